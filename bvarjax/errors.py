@@ -1,0 +1,31 @@
+"""The errors and warnings that users see, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be used. The message names the column or date, and the remedy."""
+
+
+class ModelError(ValueError):
+    """The model or request cannot be carried out. The message names the argument, and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result was computed but is doubtful."""
+
+
+class DataWarning(UserWarning):
+    """The data were adjusted before use, for example trimmed at the ends."""
+
+
+def suggest(word: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the nearest valid word, or lists the valid words."""
+    choices = [str(choice) for choice in valid]
+    folded = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(word).lower(), folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    more = ", ..." if len(choices) > 20 else ""
+    return f"Choose from: {', '.join(choices[:20])}{more}."

@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+import threadpoolctl
+
+import bvarjax  # noqa: F401  (sets the XLA flag before the back end starts)
+
+matplotlib.use("Agg")
+threadpoolctl.threadpool_limits(1)
+
+
+@pytest.fixture
+def x64():
+    """Float64 for tests that call traceable functions. Verbs must work without it."""
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with the papers' data and the agencies' files."""
+    folder = os.environ.get("BVARJAX_SHARED")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set BVARJAX_SHARED to the folder with data/, files/ and reference/")
+    return Path(folder)
