@@ -1,0 +1,106 @@
+"""Cholesky factors and triangular solves that are safe on stacks and under ``vmap``.
+
+A batched LAPACK call can deadlock XLA's CPU thread pool, and a single one costs more than it saves on a tiny
+matrix. So small problems are plain array arithmetic, vectorised over the stack, and on the CPU large ones
+reach LAPACK one matrix at a time. Everything here has derivatives of any order, forward and reverse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+_UNROLLED_SIZE = 4  # Up to here the arithmetic is written out.
+_STACKED_SIZE = 8  # Up to here a stack is swept column by column, all matrices at once.
+
+
+def _is_small(a: Array) -> bool:
+    return a.shape[-1] <= (_STACKED_SIZE if a.ndim > 2 else _UNROLLED_SIZE)
+
+
+def _one_at_a_time(routine: Callable[..., Array], *matrices: Array) -> Array:
+    """Apply a LAPACK routine to equally long stacks: in a loop on the CPU, batched elsewhere."""
+    looped = sequential_vmap(routine)
+    for _ in matrices[0].shape[:-2]:
+        looped = jax.vmap(looped)
+    return lax.platform_dependent(*matrices, cpu=looped, default=routine)
+
+
+@jax.jit
+def cholesky(a: Array) -> Array:
+    """The lower Cholesky factor of each ``(..., n, n)`` matrix; it holds NaN unless positive definite."""
+    return _cholesky((a + a.mT) / 2)
+
+
+@jax.custom_jvp
+def _cholesky(a: Array) -> Array:
+    size = a.shape[-1]
+    if size == 0:
+        return a
+    if not _is_small(a):
+        return _one_at_a_time(partial(lax.linalg.cholesky, symmetrize_input=False), a)
+    index = jnp.arange(size)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = jnp.where(index >= j, rest[..., j] / jnp.sqrt(rest[..., j, j, None]), 0)
+        return rest - column[..., :, None] * column[..., None, :], column
+
+    _, columns = lax.scan(eliminate, a, index, unroll=size <= _UNROLLED_SIZE)
+    return jnp.moveaxis(columns, 0, -1)
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _cholesky(*primals)
+    whitened = solve_lower(root, solve_lower(root, *tangents).mT)
+    size = root.shape[-1]
+    return root, root @ (whitened * (jnp.tri(size, dtype=root.dtype) - jnp.eye(size, dtype=root.dtype) / 2))
+
+
+def _substitute(triangle: Array, b: Array, lower: bool) -> Array:
+    size = triangle.shape[-1]
+    if not _is_small(triangle):
+        return _one_at_a_time(partial(lax.linalg.triangular_solve, left_side=True, lower=lower), triangle, b)
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        row = rest[..., j, :] / triangle[..., j, j, None]
+        return rest - triangle[..., j, None] * row[..., None, :], row
+
+    _, rows = lax.scan(eliminate, b, jnp.arange(size), reverse=not lower, unroll=size <= _UNROLLED_SIZE)
+    return jnp.moveaxis(rows, 0, -2)
+
+
+@partial(jax.jit, static_argnames="lower")
+def _solve(triangle: Array, b: Array, lower: bool) -> Array:
+    if b.ndim == triangle.ndim - 1:
+        return _solve(triangle, b[..., None], lower)[..., 0]
+    dtype = jnp.result_type(triangle, b, float)
+    stack = jnp.broadcast_shapes(triangle.shape[:-2], b.shape[:-2])
+    triangle = jnp.tril(triangle) if lower else jnp.triu(triangle)
+    triangle, b = (jnp.broadcast_to(x, stack + x.shape[-2:]).astype(dtype) for x in (triangle, b))
+    if b.size == 0:
+        return b
+    return lax.custom_linear_solve(
+        lambda x: triangle @ x,
+        b,
+        solve=lambda _, x: _substitute(triangle, x, lower),
+        transpose_solve=lambda _, x: _substitute(triangle.mT, x, not lower),
+    )
+
+
+def solve_lower(lower: Array, b: Array) -> Array:
+    """Solve ``lower @ x = b``. ``b`` is a matrix or, with one dimension fewer than ``lower``, a vector."""
+    return _solve(lower, b, lower=True)
+
+
+def solve_upper(upper: Array, b: Array) -> Array:
+    """Solve ``upper @ x = b``. ``b`` is a matrix or, with one dimension fewer than ``upper``, a vector."""
+    return _solve(upper, b, lower=False)
+
+
+def invert_lower(lower: Array) -> Array:
+    """The inverse of each lower-triangular ``(..., n, n)`` matrix."""
+    return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
