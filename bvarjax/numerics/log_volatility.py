@@ -1,0 +1,126 @@
+"""The pieces of a stochastic-volatility step.
+
+With e = exp(log_vol) * N(0, 1), log e² = 2 log_vol + log χ²(1). Omori, Chib, Shephard and Nakajima (2007,
+Journal of Econometrics 140, 425-449) approximate log χ²(1) by a mixture of ten normals; given each
+observation's component, the log volatilities are the state of a normal linear model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bvarjax.numerics.random import normal, uniform
+
+MIXTURE_WEIGHTS = np.array(
+    [0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115]
+)
+MIXTURE_MEANS = np.array(
+    [1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65]
+)
+MIXTURE_SDS = np.sqrt(
+    [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
+)
+
+
+def _component_log_densities(x: Array) -> Array:
+    """Log of weight times density, with the components on a new first axis."""
+    weights, means, sds = (
+        c.reshape(-1, *[1] * x.ndim) for c in (MIXTURE_WEIGHTS, MIXTURE_MEANS, MIXTURE_SDS)
+    )
+    return np.log(weights / sds / np.sqrt(2 * np.pi)) - (x - means) ** 2 * (0.5 / sds**2)
+
+
+@jax.jit
+def mixture_log_density(x: Array) -> Array:
+    """The mixture's approximation to the log density of log χ²(1), elementwise."""
+    return jax.nn.logsumexp(_component_log_densities(x), axis=0)
+
+
+@jax.jit
+def draw_mixture(key: Array, log_square: Array, log_vol: Array) -> tuple[Array, Array]:
+    """Draw each element's component and return its mean and standard deviation.
+
+    Given the component, ``log_square ~ 2 * log_vol + N(mean, sd²)``, where ``log_square`` is log(e² + offset).
+    """
+    log_densities = _component_log_densities(log_square - 2 * log_vol)
+    # No component exceeds the widest by more than a factor of e^25, so dividing by that one cannot overflow.
+    cumulative = jnp.cumsum(jnp.exp(log_densities - log_densities[-1]), axis=0)
+    component = jnp.sum(cumulative[:-1] < uniform(key, cumulative.shape[1:]) * cumulative[-1], axis=0)
+    return jnp.asarray(MIXTURE_MEANS)[component], jnp.asarray(MIXTURE_SDS)[component]
+
+
+class ScalarWalks(NamedTuple):
+    """The laws of k independent scalar states; each field is a number or has shape (k,).
+
+    ``state[0] ~ N(start_mean, start_sd²)`` and
+    ``state[t] = mean + transition * (state[t - 1] - mean) + step_sd * N(0, 1)``.
+    """
+
+    start_mean: Array | float
+    start_sd: Array | float
+    step_sd: Array | float
+    transition: Array | float = 1.0
+    mean: Array | float = 0.0
+
+
+class ScalarFiltered(NamedTuple):
+    """The result of ``filter_scalar_paths``. The last axis of every field runs over the series."""
+
+    log_likelihood: Array  # (k,)
+    means: Array  # (T + 1, k), given the observations up to each date
+    variances: Array  # (T + 1, k)
+
+
+def _predict(walks: ScalarWalks, mean: Array, variance: Array) -> tuple[Array, Array]:
+    return walks.mean + walks.transition * (
+        mean - walks.mean
+    ), walks.transition**2 * variance + walks.step_sd**2
+
+
+@jax.jit
+def filter_scalar_paths(walks: ScalarWalks, obs: Array, design: Array) -> ScalarFiltered:
+    """Filter k series at once: ``obs[t] = design[t] * state[t] + N(0, 1)`` for t = 1..T, both (T, k).
+
+    For log volatilities, ``obs = (log_square - mean) / sd`` and ``design = 2 / sd``. A missing observation is
+    a zero in both. The log likelihoods omit the constant -log(2π)/2 per observation, and are differentiable.
+    """
+
+    def date(moments: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, loading = inputs
+        mean, variance = _predict(walks, moments[0], moments[1])
+        variance = variance / (1 + loading**2 * variance)
+        moments = jnp.stack([mean + variance * loading * (value - loading * mean), variance])
+        return moments, moments
+
+    ones = jnp.ones(obs.shape[1:])
+    start = jnp.stack([walks.start_mean * ones, walks.start_sd**2 * ones])
+    moments = jnp.concatenate([start[None], lax.scan(date, start, (obs, design))[1]])
+    means, variances = moments[:, 0], moments[:, 1]
+    mean, variance = _predict(walks, means[:-1], variances[:-1])
+    error_var = 1 + design**2 * variance
+    log_likelihood = -jnp.sum(jnp.log(error_var) + (obs - design * mean) ** 2 / error_var, axis=0) / 2
+    return ScalarFiltered(log_likelihood, means, variances)
+
+
+@jax.jit
+def draw_scalar_paths(
+    key: Array, walks: ScalarWalks, obs: Array, design: Array, filtered: ScalarFiltered | None = None
+) -> Array:
+    """Draw the states of dates 0..T, shape (T + 1, k), backwards from the last (Carter and Kohn 1994).
+
+    Pass ``filtered``, from ``filter_scalar_paths`` on the same arguments, to save filtering again.
+    """
+    _, means, variances = filtered or filter_scalar_paths(walks, obs, design)
+    noise = normal(key, means.shape)
+    next_mean, next_var = _predict(walks, means[:-1], variances[:-1])
+    informative = next_var > 0
+    ratio = jnp.where(informative, variances[:-1] / jnp.where(informative, next_var, 1), 0)
+    slopes = walks.transition * ratio
+    sds = jnp.sqrt(jnp.where(informative, ratio * walks.step_sd**2, variances[:-1]))
+    intercepts = means[:-1] - slopes * next_mean + sds * noise[:-1]
+    last = means[-1] + jnp.sqrt(variances[-1]) * noise[-1]
+    _, path = lax.scan(lambda later, x: (x[0] + x[1] * later,) * 2, last, (intercepts, slopes), reverse=True)
+    return jnp.concatenate([path, last[None]])

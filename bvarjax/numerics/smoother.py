@@ -1,0 +1,236 @@
+"""Likelihood and posterior draws of a drifting state: the engine of every time-varying model.
+
+For t = 1..T, with observations already whitened::
+
+    obs[t] = design[t] @ state[t] + N(0, I)
+    state[t] = transition * state[t - 1] + step_scale[t] * (step_root @ N(0, I))
+    state[0] ~ N(start_mean, start_root @ start_root')
+
+A missing observation is a zero row of ``design`` with a zero ``obs``. Roots may be singular.
+
+The draw is that of Durbin and Koopman (2002, Biometrika 89, 603-615), which never inverts a state covariance.
+A small state is filtered one scalar observation at a time; a large one several dates at a time, so that the
+work is in matrix products. Both give the same numbers up to rounding.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper
+from bvarjax.numerics.random import normal
+
+_LARGEST_SCALAR_STATE = 40
+_BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in.
+
+
+class Walk(NamedTuple):
+    """The law of a state of size m before any observation."""
+
+    start_mean: Array  # (m,)
+    start_root: Array  # (m, m)
+    step_root: Array  # (m, m)
+    step_scale: Array | None = None  # (T, m); None is one
+    transition: Array | None = None  # (m,), the diagonal; None is a random walk
+
+
+class Filtered(NamedTuple):
+    """The result of ``filter_walk``. Only ``log_likelihood`` has a meaning outside this module."""
+
+    log_likelihood: Array
+    gains: Array  # Covariance of the state with each standardised forecast error.
+    error_roots: Array  # Cholesky factor of the covariance of each step's forecast errors.
+
+
+@jax.jit
+def filter_walk(walk: Walk, obs: Array, design: Array) -> Filtered:
+    """Run the Kalman filter on ``obs`` (T, n) and ``design`` (T, n, m).
+
+    The log likelihood has the path integrated out and omits the constant -log(2π)/2 per observation, so that
+    missing ones add nothing. It is differentiable.
+    """
+    return (_filter_scalars if _is_small(design) else _filter_blocks)(walk, obs, design)
+
+
+@jax.jit
+def draw_path(key: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered | None = None) -> Array:
+    """Draw the states of dates 0..T, shape (T + 1, m), from their posterior.
+
+    Pass ``filtered``, from ``filter_walk`` on the same arguments, to save the costly pass over covariances.
+    """
+    dates, rows, size = design.shape
+    noise = normal(key, (dates + 1, size + rows))
+    return _path_from_noise(noise, walk, obs, design, filtered or filter_walk(walk, obs, design))
+
+
+def _path_from_noise(noise: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
+    """Simulate from the prior, then correct the shocks by their expectation given what the data add."""
+    shocks, obs_noise = noise[:, : design.shape[-1]], noise[1:, design.shape[-1] :]
+    prior_path = _accumulate(walk, shocks)
+    surprise = obs - obs_noise - jnp.sum(design * prior_path[1:, None], axis=-1)
+    scores = (_scalar_scores if _is_small(design) else _block_scores)(walk, surprise, design, filtered)
+    start = _decay(walk, scores[0]) @ walk.start_root
+    steps = _scale(walk.step_scale, scores) @ walk.step_root
+    return _accumulate(walk, shocks + jnp.concatenate([start[None], steps]))
+
+
+def _is_small(design: Array) -> bool:
+    return design.shape[-1] <= _LARGEST_SCALAR_STATE
+
+
+def _scale(factor: Array | None, x: Array) -> Array:
+    return x if factor is None else factor * x
+
+
+def _decay(walk: Walk, x: Array) -> Array:
+    return _scale(walk.transition, x)
+
+
+def _accumulate(walk: Walk, shocks: Array) -> Array:
+    """The path that standardised shocks (T + 1, m) produce."""
+    start = walk.start_mean + walk.start_root @ shocks[0]
+    steps = _scale(walk.step_scale, shocks[1:] @ walk.step_root.T)
+    _, path = lax.scan(lambda state, step: (_decay(walk, state) + step,) * 2, start, steps)
+    return jnp.concatenate([start[None], path])
+
+
+def _predict_cov(walk: Walk, cov: Array, step_cov: Array, scale: Array | None) -> Array:
+    if walk.transition is not None:
+        cov = cov * jnp.outer(walk.transition, walk.transition)
+    return cov + (step_cov if scale is None else step_cov * jnp.outer(scale, scale))
+
+
+def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
+    step_cov = walk.step_root @ walk.step_root.T
+
+    def observe(cov: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        cross = cov @ row
+        sd = jnp.sqrt(1 + row @ cross)
+        gain = cross / sd
+        return cov - jnp.outer(gain, gain), (gain, sd)
+
+    def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
+        rows, scale = inputs
+        return lax.scan(observe, _predict_cov(walk, cov, step_cov, scale), rows)
+
+    _, (gains, sds) = lax.scan(date, walk.start_root @ walk.start_root.T, (design, walk.step_scale))
+    errors = _scalar_errors(walk, walk.start_mean, obs, design, gains, sds)
+    return Filtered(-jnp.sum(jnp.log(sds) + errors**2 / 2), gains, sds)
+
+
+def _scalar_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Array, sds: Array) -> Array:
+    """Standardised one-step forecast errors, (T, n)."""
+
+    def observe(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        value, row, gain, sd = inputs
+        error = (value - row @ mean) / sd
+        return mean + gain * error, error
+
+    return lax.scan(
+        lambda mean, x: lax.scan(observe, _decay(walk, mean), x), start, (obs, design, gains, sds)
+    )[1]
+
+
+def _scalar_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
+    """The gradient of the log likelihood in an addition to each date's state, (T, m), from a zero start."""
+    _, gains, sds = filtered
+    zero = jnp.zeros(design.shape[-1])
+    errors = _scalar_errors(walk, zero, obs, design, gains, sds)
+
+    def observe(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        error, row, gain, sd = inputs
+        return score + row * ((error - gain @ score) / sd), None
+
+    def date(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        score, _ = lax.scan(observe, _decay(walk, score), inputs, reverse=True)
+        return score, score
+
+    return lax.scan(date, zero, (errors, design, gains, sds), reverse=True)[1]
+
+
+def _in_blocks(x: Array, rows: int) -> Array:
+    """Fold the date axis into (blocks, dates in a block), padding the last block with zeros."""
+    blocks = -(-len(x) // max(1, _BLOCK_ROWS // rows))
+    length = -(-len(x) // blocks)
+    padding = [(0, blocks * length - len(x))] + [(0, 0)] * (x.ndim - 1)
+    return jnp.pad(x, padding).reshape(blocks, length, *x.shape[1:])
+
+
+def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
+    _, rows, size = design.shape
+    step_cov = walk.step_root @ walk.step_root.T
+    blocks = _in_blocks(design, rows)
+    length = blocks.shape[1]
+    scales = None if walk.step_scale is None else _in_blocks(walk.step_scale, rows)
+    date_of_row = jnp.repeat(jnp.arange(length), rows)
+
+    def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        cov = _predict_cov(walk, cov, step_cov, inputs[1])
+        return cov, inputs[0] @ cov
+
+    def block(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
+        stacked = inputs[0].reshape(-1, size)
+        cov, cross = lax.scan(date, cov, inputs)
+        cross = cross.reshape(-1, size)  # Of each observation with the state of its own date.
+        if walk.transition is None:
+            products = stacked @ cross.T
+        else:
+            powers = _powers(walk.transition, length)
+            lags = jnp.maximum(jnp.arange(length)[:, None] - date_of_row, 0)
+            products = jnp.einsum("dim,djm->dij", inputs[0], powers[lags] * cross).reshape(len(cross), -1)
+            cross = cross * powers[lags[-1]]
+        root = cholesky(jnp.tril(products) + jnp.tril(products, -1).T + jnp.eye(len(cross)))
+        gains = solve_lower(root, cross)
+        return cov - gains.T @ gains, (gains, root)
+
+    _, (gains, roots) = lax.scan(block, walk.start_root @ walk.start_root.T, (blocks, scales))
+    errors = _block_errors(walk, walk.start_mean, obs, design, gains, roots)
+    log_sds = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2))
+    return Filtered(-jnp.sum(log_sds + errors**2 / 2), gains, roots)
+
+
+def _powers(transition: Array, highest: int) -> Array:
+    """Powers 0..highest of each element, by products so that the derivative exists at zero."""
+    return jnp.cumprod(jnp.ones((highest + 1, len(transition))).at[1:].set(transition), axis=0)
+
+
+def _seen_from_block_start(walk: Walk, design: Array) -> tuple[Array, Array | None]:
+    """Each block's loadings on the state just before it, and the transition across a whole block."""
+    blocks = _in_blocks(design, design.shape[1])
+    across = None
+    if walk.transition is not None:
+        powers = _powers(walk.transition, blocks.shape[1])
+        blocks, across = blocks * powers[1:, None], powers[-1]
+    return blocks.reshape(len(blocks), -1, design.shape[-1]), across
+
+
+def _block_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Array, roots: Array) -> Array:
+    """Standardised forecast errors, (blocks, observations in a block)."""
+    loadings, across = _seen_from_block_start(walk, design)
+    values = _in_blocks(obs, obs.shape[1]).reshape(len(gains), -1)
+
+    def block(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        value, loading, gain, root = inputs
+        error = solve_lower(root, value - loading @ mean)
+        return _scale(across, mean) + error @ gain, error
+
+    return lax.scan(block, start, (values, loadings, gains, roots))[1]
+
+
+def _block_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
+    """As ``_scalar_scores``."""
+    _, gains, roots = filtered
+    zero = jnp.zeros(design.shape[-1])
+    errors = _block_errors(walk, zero, obs, design, gains, roots)
+    loadings, across = _seen_from_block_start(walk, design)
+
+    def block(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        error, loading, gain, root = inputs
+        residual = solve_upper(root.T, error - gain @ score)
+        return _scale(across, score) + residual @ loading, residual
+
+    _, residuals = lax.scan(block, zero, (errors, loadings, gains, roots), reverse=True)
+    own = jnp.sum(residuals.reshape(-1, obs.shape[1], 1)[: len(obs)] * design, axis=1)
+    return lax.scan(lambda score, x: (_decay(walk, score) + x,) * 2, zero, own, reverse=True)[1]
