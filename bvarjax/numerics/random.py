@@ -1,28 +1,136 @@
-"""Random draws that are cheap inside a compiled Gibbs sweep."""
+"""Random draws that are cheap to compile and to run inside a Gibbs sweep.
+
+On the CPU every use of JAX's default generator compiles a loop of its own, and a sweep has dozens. The
+generator here is a dozen integer operations that fuse into their consumer: the SplitMix64 sequence of Steele,
+Lea and Flood (2014, OOPSLA, 453-472) started from the key, then keyed and scrambled once more so that no two
+keys give overlapping stretches of one sequence.
+
+The functions take any JAX key and need 64-bit mode. Element i of a draw depends only on the key and i, so
+draws are the same under ``vmap``, and the leading rows of a draw do not depend on how many follow.
+"""
+
+import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
 from bvarjax.numerics.linalg import solve_upper
 
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_DRAWS, _SPLITS, _FOLDS = range(3)  # A key has a separate sequence for each use.
 
+
+def _scramble(x: Array) -> Array:
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+@partial(jax.jit, static_argnames="use")
+def _hash(words: Array, index: Array, use: int) -> Array:
+    """64 random bits for each index, from the 32-bit words of a key."""
+    state = jnp.zeros((), "uint64")
+    if state.dtype != np.uint64:
+        raise RuntimeError("Random draws need 64-bit mode: run them inside `with jax.enable_x64():`.")
+    for high, low in words.astype("uint64").reshape(-1, 2):
+        state = _scramble(state + (high << 32 | low) + _GOLDEN)
+    return _scramble(_scramble(state + (3 * index.astype("uint64") + use + 1) * _GOLDEN) ^ state)
+
+
+def _positions(shape: tuple[int, ...]) -> Array:
+    return lax.iota("uint64", math.prod(shape)).reshape(shape)
+
+
+def _words(bits: Array) -> Array:
+    return (bits[..., None] >> np.array([32, 0], "uint64")).astype("uint32")
+
+
+def _random_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
+    return (_hash(words, _positions(shape), _DRAWS) >> (64 - width)).astype(f"uint{width}")
+
+
+_SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _words(seed.astype("uint64")),
+    split=lambda words, shape: _words(_hash(words, _positions(shape), _SPLITS)),
+    fold_in=lambda words, data: _words(_hash(words, data, _FOLDS)),
+    random_bits=_random_bits,
+    name="bvarjax_splitmix64",
+    tag="splitmix",
+)
+
+
+def key(seed: ArrayLike) -> Array:
+    """A key for which ``jax.random.split``, ``fold_in`` and all of ``jax.random`` use this generator too."""
+    return jax.random.key(seed, impl=_SPLITMIX)
+
+
+def from_key_data(words: ArrayLike) -> Array:
+    """The inverse of ``jax.random.key_data`` for such keys."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
+
+
+def _unit(words: Array, index: Array) -> Array:
+    """Uniform on the midpoints of 2⁵² equal cells, so never 0 or 1."""
+    return ((_hash(words, index, _DRAWS) >> 11) | 1).astype("float64") * 2.0**-53
+
+
+def _to_normal(radial: Array, angular: Array) -> Array:
+    """Box and Muller's transform. The series is exact to rounding, and unlike ``jnp.sin`` it vectorises."""
+    angle = math.pi * (angular - 0.5)
+    series = jnp.zeros_like(angle)
+    for power in range(21, 0, -2):
+        series = 1 / math.factorial(power) - angle**2 * series
+    return jnp.sqrt(-2 * jnp.log(radial)) * angle * series
+
+
+@partial(jax.jit, static_argnames="shape")
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Uniform draws on the unit interval."""
-    return jax.random.uniform(key, shape)
+    """Uniform draws on the open unit interval."""
+    return _unit(jax.random.key_data(key), _positions(shape))
 
 
+@partial(jax.jit, static_argnames="shape")
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal draws."""
-    return jax.random.normal(key, shape)
+    words, index = jax.random.key_data(key), _positions(shape)
+    return _to_normal(_unit(words, 2 * index), _unit(words, 2 * index + 1))
 
 
+@jax.jit
 def gamma(key: Array, concentration: ArrayLike) -> Array:
-    """Gamma draws with unit rate, one for each element of ``concentration``."""
-    return jax.random.gamma(key, concentration)
+    """Gamma draws with unit rate, one for each element of ``concentration``; NaN where that is not positive.
+
+    The rejection sampler of Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), run on all elements until the
+    last accepts. A draw too small for float64 is returned as the smallest positive number. Not differentiable.
+    """
+    concentration = lax.stop_gradient(jnp.asarray(concentration, float))
+    boosted = concentration < 1  # Gamma(a) is Gamma(a + 1) times U^(1/a).
+    centre = concentration + boosted - 1 / 3
+    words = jax.random.key_data(key)
+
+    def unit(stream: Array | int) -> Array:
+        return _unit(words, (_positions(concentration.shape) << 16) + stream)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, draws = state
+        z = _to_normal(unit(stream), unit(stream + 1))
+        cube = (1 + z / jnp.sqrt(9 * centre)) ** 3
+        rejected = (cube <= 0) | (jnp.log(unit(stream + 2)) > z**2 / 2 + centre * (1 - cube + jnp.log(cube)))
+        return stream + 3, jnp.where((draws < 0) & ~rejected, cube, draws)
+
+    pending = jnp.where(concentration > 0, -1.0, jnp.nan)
+    _, cubes = lax.while_loop(lambda state: jnp.any(state[1] < 0), attempt, (jnp.uint64(1), pending))
+    draws = centre * cubes * jnp.where(boosted, unit(0) ** (1 / concentration), 1)
+    return jnp.maximum(draws, np.finfo(float).tiny)
 
 
+@jax.jit
 def inverse_wishart_root(key: Array, scale_root: Array, df: ArrayLike) -> Array:
     """The lower Cholesky factor of a draw from IW(scale, df), given that of ``scale``.
 
