@@ -1,0 +1,1 @@
+"""The optimiser loop, the chain runner and the batch runner."""

@@ -1,0 +1,1 @@
+"""Models, priors, volatilities and drifts: each supplies a marginal likelihood or Gibbs blocks."""

@@ -1,0 +1,118 @@
+"""The normal-inverse-Wishart distribution in square-root form.
+
+The model is Y = X A + U with rows of U distributed N(0, Σ), under Σ ~ IW(S, ν) and vec A | Σ ~ N(vec M, Σ ⊗ K⁻¹).
+The distribution is held as the triangular factor of the observations [X Y] that would have produced it,
+
+    [ R  R M ]     with R'R = K
+    [ 0   C  ]     and  C'C = S,
+
+so an update is one QR factorisation. Cross-products are never formed: they square the condition number, which
+log levels and tight dummy observations cannot afford.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln
+
+from bvarjax.numerics import random
+
+
+class NIW(NamedTuple):
+    """A normal-inverse-Wishart distribution over k regressors and n equations."""
+
+    precision_root: Array  # R, upper triangular (k, k)
+    weighted_mean: Array  # R M, (k, n)
+    scale_root: Array  # C, upper triangular (n, n)
+    df: Array  # ν
+
+    @property
+    def rows(self) -> Array:
+        """The whole triangular factor, (k + n, k + n)."""
+        zeros = jnp.zeros_like(self.weighted_mean).T
+        return jnp.block([[self.precision_root, self.weighted_mean], [zeros, self.scale_root]])
+
+
+class Moments(NamedTuple):
+    """The same distribution in the form that draws and predictions use."""
+
+    mean: Array  # M, (k, n)
+    var_root: Array  # R⁻¹, whose outer product is K⁻¹, (k, k)
+    scale_root: Array  # the lower Cholesky factor of S, (n, n)
+    df: Array
+
+
+def diagonal(mean: Array, var: Array, scale: Array, df: Array) -> NIW:
+    """The distribution with K⁻¹ = diag(var) and S = diag(scale)."""
+    root = jax.lax.rsqrt(var)
+    return NIW(jnp.diag(root), root[:, None] * mean, jnp.diag(jnp.sqrt(scale)), df)
+
+
+def from_factor(factor: Array, regressors: int, df: Array) -> NIW:
+    """The distribution whose `rows` are the upper triangular `factor`."""
+    k = regressors
+    return NIW(factor[:k, :k], factor[:k, k:], factor[k:, k:], df)
+
+
+def compress(rows: Array) -> Array:
+    """A square upper triangular matrix with the same cross-products as `rows`, and no negative diagonal."""
+    short = max(rows.shape[1] - rows.shape[0], 0)
+    factor = jnp.linalg.qr(jnp.pad(rows, ((0, short), (0, 0))), mode="r")
+    return jnp.where(jnp.diag(factor)[:, None] < 0, -factor, factor)
+
+
+def update(prior: NIW, rows: Array, count: Array | float) -> NIW:
+    """The posterior after `count` observations whose cross-products are those of `rows`, [X Y]."""
+    factor = compress(jnp.concatenate([rows, prior.rows]))
+    return from_factor(factor, len(prior.precision_root), prior.df + count)
+
+
+def log_marginal_likelihood(prior: NIW, rows: Array, count: Array | float) -> Array:
+    """The log density of those observations, with A and Σ integrated out."""
+    k, n = prior.weighted_mean.shape
+
+    def log_normaliser(log_diagonal: Array, df: Array) -> Array:
+        gamma = gammaln((df - jnp.arange(n)) / 2).sum()
+        return gamma - n * log_diagonal[:k].sum() - df * log_diagonal[k:].sum()
+
+    before = jnp.log(jnp.concatenate([jnp.diag(prior.precision_root), jnp.diag(prior.scale_root)]))
+    after = _log_diagonal(jnp.concatenate([rows, prior.rows]))
+    ratio = log_normaliser(after, prior.df + count) - log_normaliser(before, prior.df)
+    return ratio - 0.5 * n * count * jnp.log(jnp.pi)
+
+
+@jax.custom_jvp
+def _log_diagonal(rows: Array) -> Array:
+    """The log diagonal of `compress(rows)`, whose derivative is much cheaper than the whole factor's."""
+    return jnp.log(jnp.diag(compress(rows)))
+
+
+@_log_diagonal.defjvp
+def _log_diagonal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (rows,), (change,) = primals, tangents
+    factor = compress(rows)
+    inverse = solve_triangular(factor, jnp.eye(len(factor)))
+    return jnp.log(jnp.diag(factor)), jnp.sum((rows @ inverse) * (change @ inverse), axis=0)
+
+
+def moments(niw: NIW) -> Moments:
+    """Solve for the mean and the covariance root."""
+    root = niw.precision_root
+    mean, var_root = solve_triangular(root, niw.weighted_mean), solve_triangular(root, jnp.eye(len(root)))
+    return Moments(mean, var_root, niw.scale_root.T, niw.df)
+
+
+def mean_cov(niw: Moments) -> Array:
+    """The mean of Σ."""
+    return niw.scale_root @ niw.scale_root.T / (niw.df - len(niw.scale_root) - 1)
+
+
+def draw(key: Array, niw: Moments) -> tuple[Array, Array]:
+    """One exact draw of A and Σ. The Kronecker structure makes it two matrix products."""
+    cov_key, coef_key = jax.random.split(key)
+    cov_root = random.inverse_wishart_root(cov_key, niw.scale_root, niw.df)
+    noise = random.normal(coef_key, niw.mean.shape)
+    return niw.mean + niw.var_root @ (noise @ cov_root.T), cov_root @ cov_root.T
