@@ -103,6 +103,8 @@ def recognise(value: Any) -> Label | None:
         return _recognise_text(value) if len(value) < 50 else None
     if not pd.api.types.is_scalar(value) or pd.isna(value):
         return None
+    if isinstance(value, pd.Period):
+        return Label(str(value), "D", value.year, value.month, value.day)
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)
     if isinstance(value, datetime.date):

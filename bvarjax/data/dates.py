@@ -1,8 +1,10 @@
 """From date labels to periods: the frequency, the century, and the order of day and month."""
 
+import contextlib
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +26,15 @@ _EXCEL_EPOCH = datetime.date(1899, 12, 30)
 _EXAMPLES = "Write dates like 1974, 1974Q1, 1974-01 or 1974-01-31."
 
 
+@contextlib.contextmanager
+def quiet_business_days() -> Iterator[None]:
+    """Silence pandas' notice that it has deprecated business-day periods, for which it has no successor."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"PeriodDtype\[B\]|Period with BDay")
+        yield
+
+
+@quiet_business_days()
 def parse_dates(
     values: Iterable[Any], *, frequency: Any = None, dayfirst: bool | None = None
 ) -> pd.PeriodIndex:
@@ -60,6 +71,7 @@ def parse_dates(
     return _resolve(labels, freq, dayfirst)
 
 
+@quiet_business_days()
 def parse_date(value: Any, freq: Any, *, how: Literal["start", "end"] = "start") -> pd.Period:
     """The period of frequency `freq` that one typed date names.
 

@@ -1,0 +1,65 @@
+"""Turn tables whose dates run across the columns, so that the dates run down."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.data.reading.date_search import HEADER_ROWS, Dates, dates_in, part_of_year
+from bvarjax.data.reading.grid import Grid, is_blank, text_of
+from bvarjax.data.reading.long_format import series_names
+from bvarjax.data.reading.numbers import is_number, is_text
+from bvarjax.errors import DataError
+
+
+def turn(grid: Grid, down: Dates | None) -> Grid | None:
+    """The turned grid, or None if the dates already run down."""
+    if down is not None and (stacked := _stack_years(grid, down)):
+        return stacked
+    if down is not None and down.columns[0] == 0 and down.distinct > 2:
+        return None
+    for row, cells in enumerate(grid.cells[: HEADER_ROWS if down is None else min(down.labels) + 1]):
+        labels = dates_in(cells, leading=True)
+        if len(set(labels.values())) > (1 if down is None else down.distinct):
+            return _transpose(grid, row, min(labels), max(labels))
+        if down is None and sum(map(is_number, cells)) > max(2, len(cells) / 2):
+            break  # the numbers have begun
+    return None
+
+
+def _transpose(grid: Grid, date_row: int, first: int, last: int) -> Grid:
+    rows = [
+        row
+        for row in range(date_row + 1, len(grid.cells))
+        if any(not is_blank(cell) and not is_text(cell) for cell in grid.cells[row, first : last + 1])
+    ]
+    if not rows:
+        raise DataError(f"There are no numbers below the dates in {grid.place(date_row)}.")
+    keys = []
+    for column in range(first):
+        parts = [text_of(cell) for cell in grid.cells[rows, column]]
+        commas = text_of(grid.cells[date_row, column]).count(",")  # several keys in one cell
+        packed = commas and all(part.count(",") == commas for part in parts)
+        keys += list(zip(*(part.split(",") for part in parts), strict=True)) if packed else [tuple(parts)]
+    # Words name a series better than a line number does.
+    keys = [key for key in keys if not all(map(is_number, key))] or keys
+    names = series_names(pd.DataFrame(keys).T) if keys else [f"y{n + 1}" for n in range(len(rows))]
+    cells = np.vstack([np.array(["date", *names], dtype=object), grid.cells[[date_row, *rows], first:].T])
+    numbering = range(first, grid.cells.shape[1] + 1)
+    return dataclasses.replace(grid, cells=cells, numbering=numbering, row_word="column")
+
+
+def _stack_years(grid: Grid, years: Dates) -> Grid | None:
+    """One series from a table with a row for each year and a column for each month or quarter."""
+    header = min(years.labels) - 1
+    if header < 0 or not all(len(text_of(year)) == 4 for year in years.labels.values()):
+        return None
+    parts = {part_of_year(cell): column for column, cell in enumerate(grid.cells[header])}
+    for wanted in ([f"M{n}" for n in range(1, 13)], [f"Q{n}" for n in range(1, 5)]):
+        if set(wanted) <= set(parts) and years.distinct == len(years.labels):
+            rows, numbering = [["date", "value"]], [grid.numbering[header]]
+            for row, year in years.labels.items():
+                rows += [[text_of(year) + part, grid.cells[row, parts[part]]] for part in wanted]
+                numbering += [grid.numbering[row]] * len(wanted)
+            return dataclasses.replace(grid, cells=np.array(rows, dtype=object), numbering=numbering)
+    return None

@@ -1,0 +1,178 @@
+"""Find the column of dates in a grid, and the rows that it dates."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bvarjax.data.date_labels import MONTHS, ROMAN_QUARTERS, recognise
+from bvarjax.data.dates import parse_dates
+from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
+from bvarjax.data.reading.names import CALENDAR, role
+from bvarjax.data.reading.numbers import is_number, is_text
+from bvarjax.errors import DataError
+
+HEADER_ROWS = 200  # how far down a header may be
+
+
+@dataclasses.dataclass(frozen=True)
+class Dates:
+    """Date labels by row, the columns they came from, and other columns that hold dates."""
+
+    labels: dict[int, Any]
+    columns: list[int]
+    others: dict[int, dict[int, Any]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def distinct(self) -> int:
+        return len(set(self.labels.values()))
+
+
+def find_dates(grid: Grid, options: Options) -> Dates | None:
+    """The dates that run down the grid: those of the column with the most distinct ones."""
+    if options.date_column == []:
+        return None
+    if options.date_column:
+        column, *parts = (_column_called(name, grid) for name in options.date_column)
+        labels = _labels_in(grid.cells[:, column])
+        if not labels:
+            raise DataError(f"Column {options.date_column[0]!r} holds no dates. Write them like 1974Q1.")
+        return _trim(_join_parts(Dates(labels, [column]), grid, parts), grid)
+    filled = [column for column, cells in enumerate(grid.cells.T) if not all(map(is_blank, cells))]
+    found = {column: dates_in(grid.cells[:, column], leading=column == filled[0]) for column in filled}
+    candidates = [
+        _join_parts(Dates(labels, [column]), grid, []) for column, labels in found.items() if labels
+    ]
+    if not candidates:
+        return None
+    best = max(
+        candidates, key=lambda dates: (dates.distinct, not is_number(next(iter(dates.labels.values()))))
+    )
+    others = {dates.columns[0]: dates.labels for dates in candidates if dates is not best}
+    return _trim(dataclasses.replace(best, others=others), grid)
+
+
+def dates_in(cells: np.ndarray, *, leading: bool) -> dict[int, Any]:
+    """The dates in one column or row by position, or nothing if it holds something else.
+
+    Numbers count as dates only under a name such as "year", or if they lead the table and are evenly spaced.
+    """
+    filled = [cell for cell in cells if not is_blank(cell)]
+    sample = filled[:: len(filled) // 30 + 1] + filled[-3:]
+    if not any(map(recognise, sample)):
+        return {}
+    labels = _labels_in(cells)
+    first = min(labels)
+    named = any(role(cell) in CALENDAR for cell in cells[max(first - 5, 0) : first])
+    written = {position: cell for position, cell in labels.items() if not is_number(cell)}
+    numbers = sum(map(is_number, cells[first:]))
+    if written and (named or len(written) > numbers):
+        return labels
+    if len(labels) > numbers / 2 and (named or (leading and _evenly_spaced(list(labels.values())))):
+        return labels
+    return {}
+
+
+def _labels_in(cells: np.ndarray) -> dict[int, Any]:
+    return {position: cell for position, cell in enumerate(cells) if recognise(cell)}
+
+
+def _evenly_spaced(numbers: list[Any]) -> bool:
+    try:
+        periods = parse_dates(numbers)
+    except DataError:
+        return False
+    steps = np.diff(np.unique(periods.asi8))
+    labels = [label for label in map(recognise, numbers) if label and label.kind == "number"]
+    serials = np.array([float(label.text) for label in labels if float(label.text) >= 10000])
+    if len(serials) and periods.freqstr[0] in "YQM" and len(set(serials % 10)) != 4:
+        days = parse_dates(serials, frequency="D")
+        if days.day.nunique() > 1 and days.day.min() < 26 and days.day.max() > 4:
+            return False  # a series that happens to grow by about 30 or 90 a period
+    return len(steps) > 0 and bool(np.mean(steps == 1) >= (0.8 if len(steps) > 1 else 1))
+
+
+def _column_called(name: str, grid: Grid) -> int:
+    for row in grid.cells[:HEADER_ROWS]:
+        for column, cell in enumerate(row):
+            if text_of(cell) == name:
+                return column
+    raise DataError(f"date_column={name!r} is not among the column names.")
+
+
+def part_of_year(cell: Any) -> str | None:
+    """ "Q1" or "M1" for a quarter's or month's name, "1" for a bare number."""
+    text = text_of(cell).lower().rstrip(".")
+    if text in MONTHS:
+        return f"M{MONTHS[text]}"
+    if text in ROMAN_QUARTERS:
+        return f"Q{ROMAN_QUARTERS[text]}"
+    match = re.fullmatch(r"(q|m|)(?:tr)? ?(\d\d?)(?:\.0)?|([1-4])q", text)
+    return match and (f"Q{match[3]}" if match[3] else match[1].upper() + str(int(match[2])))
+
+
+def _join_parts(dates: Dates, grid: Grid, given: Sequence[int]) -> Dates:
+    """Complete a column of years with the columns of quarters, or of months and days."""
+    if not all(re.fullmatch(r"\d{4}", text_of(label)) for label in dates.labels.values()):
+        return dates
+    first, [year_column] = min(dates.labels), dates.columns
+    roles = {
+        column: next((role(cell) for cell in cells[::-1] if role(cell) in CALENDAR), None)
+        for column, cells in enumerate(grid.cells[max(first - 5, 0) : first].T)
+    }
+    options = [
+        column for column in given[:1] or roles if _holds_parts(column, dates, grid, roles[column], given)
+    ]
+    if not options:
+        return dates
+    column = max(options, key=lambda column: len(set(grid.cells[first:, column])))
+    day = given[1] if len(given) > 1 else next((c for c, name in roles.items() if name == "day"), None)
+    labels, year, previous = {}, "", 0
+    for row in range(first, len(grid.cells)):
+        part, year_cell = part_of_year(grid.cells[row, column]), grid.cells[row, year_column]
+        if part is None or not (row in dates.labels or is_blank(year_cell)):
+            continue
+        number = int(part.lstrip("QM"))
+        if is_blank(year_cell) and abs(number - previous) != 1:
+            raise DataError(f"The year is missing in {grid.place(row)}. Write it in every row.")
+        year, previous = text_of(year_cell) or year, number
+        marker = {"quarter": "Q", "month": "M"}.get(roles[column] or "", ":") if part.isdigit() else ""
+        labels[row] = year + marker + part
+        if day is not None:
+            labels[row] = f"{year}-{number}-{text_of(grid.cells[row, day])}"
+    return Dates(labels, [year_column, column] + ([] if day is None else [day]))
+
+
+def _holds_parts(column: int, years: Dates, grid: Grid, name: str | None, given: Sequence[int]) -> bool:
+    if column in years.columns or name == "day":
+        return False
+    rows = range(min(years.labels), max(years.labels) + 1)
+    if name is None and not given and abs(column - years.columns[0]) > 1:
+        return False
+    parts = [part_of_year(cell) for cell in grid.cells[rows, column] if not is_blank(cell)]
+    known = [part for part in parts if part]
+    if len(known) <= len(parts) / 2:
+        return False
+    if given or name in ("quarter", "month") or (name and not known[0].isdigit()):
+        return True
+    numbers = {int(part.lstrip("QM")) for part in known}
+    return years.distinct < len(known) and numbers in (set(range(1, 5)), set(range(1, 13)))
+
+
+def _trim(dates: Dates, grid: Grid) -> Dates:
+    """Leave out dates in titles and footers: those that have no values and stand apart from the table."""
+
+    def has_values(row: int) -> bool:
+        cells = np.delete(grid.cells[row], dates.columns)
+        return any(not is_blank(cell) and not is_text(cell) for cell in cells)
+
+    rows = list(dates.labels)
+    first = next((row for row in rows if has_values(row)), rows[0])
+    last = next((row for row in reversed(rows) if has_values(row)), rows[-1])
+    while first - 1 in dates.labels:
+        first -= 1
+    while last + 1 in dates.labels:
+        last += 1
+    return dataclasses.replace(dates, labels={row: dates.labels[row] for row in rows if first <= row <= last})

@@ -1,0 +1,56 @@
+"""Spread series that are stacked in one column, with their names beside them."""
+
+import pandas as pd
+
+from bvarjax.data.reading.names import role
+from bvarjax.errors import DataError, suggest
+
+
+def series_names(keys: pd.DataFrame) -> list[str]:
+    """A name for each row, from just enough columns to tell the rows apart, preferring the left."""
+    distinct = len(keys.drop_duplicates())
+    kept = [column for column in keys if (keys[column] != "").any()] or list(keys)
+    for column in kept[::-1]:
+        rest = [other for other in kept if other != column]
+        if rest and len(keys[rest].drop_duplicates()) == distinct:
+            kept = rest
+    return ["_".join(filter(None, parts)) for parts in keys[kept].itertuples(index=False, name=None)]
+
+
+def key_columns(texts: pd.DataFrame, values: list[str], given: list[str] | None) -> list[str]:
+    """The text columns that say which series a row belongs to. There are none in a wide table."""
+    if given:
+        for name in given:
+            if name not in texts:
+                raise DataError(f"name_column={name!r} is not a column. {suggest(name, [*texts, *values])}")
+        return given
+    repeated = texts.index.has_duplicates
+    if not repeated and not any(role(name) == "value" for name in values):
+        return []
+
+    def names_series(column: pd.Series) -> bool:
+        follows_date = column.groupby(level=0).nunique().max() == 1 if repeated else column.is_unique
+        return column.nunique() > 1 and not follows_date and (column != "").mean() > (0 if repeated else 0.99)
+
+    return [name for name in texts if role(name) != "flag" and names_series(texts[name])]
+
+
+def spread(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+    """One column for each series, in order of first appearance."""
+    series = pd.Index(series_names(keys))
+    pairs = pd.MultiIndex.from_arrays([values.index, series])
+    if pairs.has_duplicates:
+        date, name = pairs[pairs.duplicated()][0]
+        raise DataError(
+            f"The series {name!r} has several rows for {date}. Remove the repeats, or pass the columns "
+            "that tell the series apart as name_column=."
+        )
+    if any(role(name) == "value" for name in values):  # leave out attributes such as the number of decimals
+        varies = values.groupby(series.to_numpy()).nunique().max() > 1
+        values = values[[name for name in values if role(name) == "value" or varies[name]]]
+    columns = {
+        name if values.shape[1] == 1 else f"{name}_{variable}": part[variable]
+        for name, part in values.groupby(series.to_numpy(), sort=False)
+        for variable in values
+    }
+    return pd.concat(columns, axis=1)

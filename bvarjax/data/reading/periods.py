@@ -1,0 +1,89 @@
+"""Give the dated rows their periods, and put the periods in order."""
+
+from typing import Any
+
+import pandas as pd
+
+from bvarjax.data.date_labels import recognise
+from bvarjax.data.dates import FREQUENCY_NAMES, parse_dates
+from bvarjax.data.reading import grid as limits
+from bvarjax.data.reading.date_search import Dates
+from bvarjax.data.reading.grid import Grid, Options
+from bvarjax.errors import DataError
+
+
+def date_rows(
+    dates: Dates, grid: Grid, names: list[str], options: Options
+) -> tuple[list[int], pd.PeriodIndex]:
+    """The rows at the wanted frequency, and their periods."""
+    labels = _one_frequency(dates.labels, options.frequency)
+    frequency = "D" if options.frequency == "B" else options.frequency  # `regular` drops the weekends
+    periods = parse_dates(labels.values(), frequency=frequency, dayfirst=options.dayfirst)
+    for column, others in dates.others.items():
+        row = _first_disagreement(dict(zip(labels, periods, strict=True)), others, options)
+        if row is not None:
+            raise DataError(
+                f"Columns {names[dates.columns[0]]!r} and {names[column]!r} give different dates in "
+                f"{grid.place(row)}. Pass date_column=, and the series that it dates as columns=."
+            )
+    return list(labels), periods
+
+
+def _unit(cell: Any) -> str | None:
+    label = recognise(cell)
+    if label is None or label.kind == "number":
+        return "Y" if label and float(label.text) % 1 == 0 and float(label.text) < 3000 else None
+    return {"numbered": "M", "swappable": "D"}.get(label.kind, label.kind)
+
+
+def _one_frequency(labels: dict[int, Any], frequency: str | None) -> dict[int, Any]:
+    """Choose among annual, quarterly and monthly rows stacked in one file."""
+    units = {row: _unit(label) for row, label in labels.items()}
+    present = [unit for unit in FREQUENCY_NAMES if unit in units.values()]
+    if len(present) < 2 or None in units.values():
+        return labels
+    examples = {units[row]: labels[row] for row in reversed(labels)}
+    mix = ", ".join(f"{FREQUENCY_NAMES[unit]} ({examples[unit]!r})" for unit in present)
+    if "D" in present and "Y" not in present:  # as when a spreadsheet has converted some of the labels
+        raise DataError(f"The dates are written in several ways: {mix}. Write them all alike.")
+    if frequency is None or frequency[0] not in present:
+        choices = " or ".join(f'frequency="{unit}"' for unit in present)
+        raise DataError(f"The file stacks several frequencies: {mix}. Pass {choices}.")
+    return {row: label for row, label in labels.items() if units[row] == frequency[0]}
+
+
+def _first_disagreement(
+    periods: dict[int, pd.Period], others: dict[int, Any], options: Options
+) -> int | None:
+    """The first row where a second column of dates, such as that of a table alongside, says otherwise."""
+    rows = [row for row in periods if row in others]
+    if len({others[row] for row in rows}) < 2:  # a date of release or of download
+        return None
+    try:
+        second = parse_dates([others[row] for row in rows], dayfirst=options.dayfirst)
+    except DataError:
+        return rows[0]
+    first = pd.PeriodIndex([periods[row] for row in rows])
+    if len(rows) == len(periods):
+        apart = (first.start_time > second.end_time) | (second.start_time > first.end_time)
+    else:
+        apart = first.astype(str) != second.astype(str)
+    return rows[apart.argmax()] if apart.any() else None
+
+
+def regular(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
+    """Oldest first, with an empty row for each period that the file skips."""
+    frame = frame.sort_index()
+    if frequency == "B":
+        weekend = frame.index.dayofweek > 4
+        observed = frame.index[weekend & frame.notna().any(axis=1)]
+        if len(observed):
+            raise DataError(f'There are values for {observed[0]}, on a weekend. Pass frequency="D".')
+        frame = frame[~weekend]
+        frame.index = frame.index.asfreq("B")
+    first, last = frame.index[0], frame.index[-1]
+    if (last.ordinal - first.ordinal + 1) * frame.shape[1] > limits.MAX_CELLS:
+        raise DataError(
+            f"The periods from {first} to {last} need over {limits.MAX_CELLS:,} cells. Pass columns=."
+        )
+    return frame.reindex(pd.period_range(first, last, name="date"))

@@ -1,0 +1,180 @@
+"""`read`: check the arguments, choose the sheet, then transform and select."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bvarjax.data import transforms
+from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
+from bvarjax.data.reading.date_search import Dates
+from bvarjax.data.reading.files import load
+from bvarjax.data.reading.grid import Grid, Options, notify
+from bvarjax.data.reading.numbers import is_number
+from bvarjax.data.reading.table import locate, to_frame
+from bvarjax.errors import DataError
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    transform: Any = False,
+    frequency: str | None = None,
+    columns: str | Iterable[str] | None = None,
+    start: Any = None,
+    end: Any = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    missing: Any = None,
+    header: int | None = None,
+    date_column: str | Iterable[str] | bool | None = None,
+    name_column: str | Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Read time series from a CSV, TSV, Excel, Stata or Parquet file of up to 100 MB.
+
+    The dates, names and numbers are found among titles, metadata, flags and footers. Where a file can be
+    read in two ways, the error names the argument that settles it.
+
+    Args:
+        path: The file.
+        transform: True applies the FRED-QD/MD codes in the file. A code, a name or a mapping by column
+            applies those instead; see `transform`.
+        frequency: "Y", "Q", "M", "W", "B" or "D". It picks among stacked frequencies and never aggregates.
+        columns: The series to keep, in this order.
+        start, end: The first and last date to keep. Differences at `start` use the periods before it.
+        sheet: A workbook's sheet, by name or by position from 0.
+        dayfirst: Whether 3/1/1959 is 3 January.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of a text file, such as "cp1250".
+        separator: The character between cells; " " stands for any run of spaces.
+        missing: Further marks for a missing value, such as -999.
+        header: The line that holds the names, counted from 1.
+        date_column: The column of dates, or a list such as ["yr", "q"], or False if there are no dates.
+        name_column: The column or columns that name the series in a long table.
+
+    Returns:
+        Floats on a PeriodIndex, oldest first, with a row of NaN for each period that the file skips.
+        A file without dates gives a RangeIndex. ``attrs["transforms"]`` holds the transformations applied,
+        and ``attrs["fred_codes"]`` the file's codes when none were.
+
+    Raises:
+        DataError: The file cannot be read, or is ambiguous.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read needs the path of a file, not {type(path).__name__}.")
+    if "://" in str(path):
+        raise DataError(f"{path}: read takes files on this computer. Download it first.")
+    _require(decimal in (None, ".", ","), "decimal", decimal, '"." or ","')
+    _require(dayfirst in (None, True, False), "dayfirst", dayfirst, "True or False")
+    _require(header is None or type(header) is int, "header", header, "a line number")
+    _require(date_column is not True, "date_column", date_column, "a name or False")
+    one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
+    _require(separator is None or one_character, "separator", separator, "one character")
+    options = Options(
+        columns=_names(columns, "columns"),
+        frequency=None if frequency is None else period_frequency(frequency),
+        dayfirst=dayfirst,
+        decimal=decimal,
+        missing=_as_list(missing),
+        header=header,
+        date_column=[] if date_column is False else _names(date_column, "date_column"),
+        name_column=_names(name_column, "name_column"),
+    )
+    try:
+        with quiet_business_days():
+            grids = load(Path(path).expanduser(), sheet, encoding, separator)
+            frame, codes, available = to_frame(*_choose_sheet(grids, options), options)
+            names = _transformations(transform, codes, frame, available)
+            frame = _sample(frame, start, end, names)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from error.__cause__
+    if codes and names is None:
+        frame.attrs["fred_codes"] = {
+            name: int(codes[name]) for name in frame if codes.get(name, "").isdecimal()
+        }
+    return frame
+
+
+def _require(condition: bool, argument: str, value: Any, expected: str) -> None:
+    if not condition:
+        raise DataError(f"{argument} must be {expected}, not {value!r}.")
+
+
+def _as_list(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _names(value: Any, argument: str) -> list[str] | None:
+    names = [str(name) for name in _as_list(value)]
+    _require(
+        value is None or 0 < len(names) == len(set(names)), argument, value, "one or more distinct names"
+    )
+    return names or None
+
+
+def _choose_sheet(grids: dict[str, Grid], options: Options) -> tuple[Grid, Dates | None]:
+    """The only sheet that holds a table, beside any that hold notes."""
+    filled = {name: grid for name, grid in grids.items() if grid.cells.size}
+    if not filled:
+        raise DataError("The file is empty.")
+    tables = [name for name, grid in filled.items() if len(filled) == 1 or _holds_table(grid)]
+    if len(tables) != 1:
+        raise DataError(f"The workbook has several sheets. Pass one of {tables or list(filled)} as sheet=.")
+    return locate(filled[tables[0]], options)
+
+
+def _holds_table(grid: Grid) -> bool:
+    numbers = (cell for cell in grid.cells.flat if is_number(cell))
+    return len(list(itertools.islice(numbers, 3))) == 3
+
+
+def _transformations(
+    transform: Any, codes: dict[str, str], frame: pd.DataFrame, available: list[str]
+) -> dict[str, str] | None:
+    if transform is False or transform is None:
+        return None
+    if transform is True:
+        if not codes:
+            raise DataError(
+                "transform=True needs a row of codes, as in FRED-QD and FRED-MD. "
+                'Name the transformations instead, as in transform={"gdp": "growth"}.'
+            )
+        transform = {name: codes.get(name, "") for name in frame}
+    elif isinstance(transform, Mapping):  # it may cover series that were not selected
+        transform = {name: code for name, code in transform.items() if name in frame or name not in available}
+    return transforms.names_by_column(transform, frame.columns)
+
+
+def _sample(frame: pd.DataFrame, start: Any, end: Any, names: dict[str, str] | None) -> pd.DataFrame:
+    """The transformed rows from `start` to `end`. Values that these do not need cannot cause an error."""
+    first, stop = _positions(frame.index, start, end)
+    if names is None:
+        return frame.iloc[first:stop]
+    frame = frame.iloc[:stop].copy()
+    for name, transformation in names.items():
+        unused = max(first - transforms.periods_lost(transformation, frame.index), 0)
+        frame.iloc[:unused, frame.columns.get_loc(name)] = float("nan")
+    return transforms.transform(frame, names).iloc[first:]
+
+
+def _positions(index: pd.Index, start: Any, end: Any) -> tuple[int, int]:
+    if start is None and end is None:
+        return 0, len(index)
+    if not isinstance(index, pd.PeriodIndex):
+        raise DataError("start= and end= need dates, and the file has none. Slice the frame instead.")
+    first = index[0] if start is None else parse_date(start, index.freq)
+    last = index[-1] if end is None else parse_date(end, index.freq, how="end")
+    span = f"The data run from {index[0]} to {index[-1]}"
+    if max(first, index[0]) > min(last, index[-1]):
+        raise DataError(f"{span}, so nothing lies between start={start!r} and end={end!r}.")
+    if first < index[0] or last > index[-1]:
+        notify(f"{span}, which is less than the {first} to {last} asked for.")
+    return index.searchsorted(first), index.searchsorted(last, side="right")

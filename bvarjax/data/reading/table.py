@@ -1,0 +1,231 @@
+"""From a grid to a frame: sort the columns into dates, series and text, and read the series."""
+
+import math
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.data.reading import header as headers
+from bvarjax.data.reading.across import turn
+from bvarjax.data.reading.date_search import Dates, find_dates
+from bvarjax.data.reading.grid import Grid, Options, is_blank, notify, text_of
+from bvarjax.data.reading.long_format import key_columns, spread
+from bvarjax.data.reading.names import CALENDAR, role
+from bvarjax.data.reading.numbers import Readings, decimal_mark, is_number, is_text, readings
+from bvarjax.data.reading.periods import date_rows, regular
+from bvarjax.errors import DataError, suggest
+
+_TEXT: Readings = (None, None)
+_EMPTY_LINES = ([None, None], ["", None])
+
+
+def locate(grid: Grid, options: Options) -> tuple[Grid, Dates | None]:
+    """The grid with its dates running down, and those dates."""
+    dates = find_dates(grid, options)
+    turned = turn(grid, dates) if options.date_column is None else None
+    return (turned, find_dates(turned, options)) if turned else (grid, dates)
+
+
+def to_frame(
+    grid: Grid, dates: Dates | None, options: Options
+) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+    """The wanted series, the transformation codes in the file, and the names of all its series."""
+    rows = list(dates.labels) if dates else _undated_rows(grid, options)
+    dated_by, other_dates = (dates.columns, list(dates.others)) if dates else ([], [])
+    read = {
+        column: _read_column(grid.cells[rows, column], options.missing)
+        for column in range(grid.cells.shape[1])
+        if column not in dated_by + other_dates
+    }
+    numeric = [column for column in read if _count_numbers(read[column]) >= max(read[column].count(_TEXT), 1)]
+    if not numeric:
+        raise DataError("There is no column of numbers beside the dates.")
+    header = headers.find_header(grid, rows[0], dated_by[0] if dates else None, numeric, options.header)
+    names = headers.column_names(grid, header, rows[0], dated_by, numeric)
+    series, texts = _sort_columns(grid, rows, read, numeric, names, options, dated=dates is not None)
+    _check_short_rows(grid, rows, [column for column in numeric if column in series])
+
+    if dates is None:
+        _require_no_labels(grid, rows, texts, names, options)
+        kept, index, codes = rows, pd.RangeIndex(len(rows)), {}
+    else:
+        headers.check_undated_rows(grid, rows, header, dated_by[0], numeric)
+        kept, index = date_rows(dates, grid, names, options)
+        codes = headers.fred_codes(grid, rows[0], dated_by[0], names)
+    labels = pd.DataFrame({names[c]: list(map(text_of, grid.cells[kept, c])) for c in texts}, index=index)
+    available = [names[column] for column in series]
+    keys = key_columns(labels, available, options.name_column) if dates else []
+    cells = (pair for column in series for pair in zip(grid.cells[rows, column], read[column], strict=True))
+    decimal = options.decimal or decimal_mark(cells, grid.separator)
+    if not keys:
+        _require_distinct(index, grid, kept, options)
+        series = _wanted(series, texts, names, grid, rows, options)
+    values = _values(grid, rows, {column: read[column] for column in series}, names, decimal)
+    frame = values.loc[kept].set_axis(index)
+    if keys:
+        frame = spread(frame, labels[keys])
+        available = list(frame)
+        frame = frame[_select(available, options.columns)]
+    if grid.guessed_encoding and (accented := [name for name in frame if not name.isascii()]):
+        notify(
+            f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=."
+        )
+    return (regular(frame, options.frequency) if dates else frame), codes, available
+
+
+def _read_column(cells: np.ndarray, missing: list[Any]) -> list[Readings]:
+    marks = {text_of(mark) for mark in missing}
+    read = [readings("" if marks and text_of(cell) in marks else cell) for cell in cells]
+    codes = {mark for mark in missing if isinstance(mark, int | float)}
+    return [tuple(math.nan if v in codes else v for v in pair) for pair in read] if codes else read  # type: ignore[misc]
+
+
+def _count_numbers(read: list[Readings]) -> int:
+    return sum(pair != _TEXT and not math.isnan(pair[0] or 0) for pair in read)
+
+
+def _undated_rows(grid: Grid, options: Options) -> list[int]:
+    """From the first to the last row that is mostly numbers."""
+    counts = [sum(not is_blank(cell) and not is_text(cell) for cell in row) for row in grid.cells]
+    usual = Counter(count for count in counts if count).most_common(1)
+    if not usual or not any(map(is_number, grid.cells.flat)):
+        raise DataError("There are no numbers in the file.")
+    full = [row for row, count in enumerate(counts) if count > usual[0][0] / 2]
+    first, last = full[0], full[-1]
+    while first > 0 and counts[first - 1] and not any(map(is_text, grid.cells[first - 1])):
+        first -= 1
+    while last + 1 < len(counts) and counts[last + 1]:
+        last += 1
+    top = [text_of(cell) for cell in grid.cells[first] if not is_blank(cell)]
+    numbered_names = first == 0 and len(top) > 1 and top == list(map(str, range(len(top))))
+    first += numbered_names or grid.numbering[first] in (0, options.header)
+    one_column = grid.cells.shape[1] == 1  # where an empty line is a missing value
+    rows = [
+        row for row in range(first, last + 1) if one_column or list(grid.cells[row, :2]) not in _EMPTY_LINES
+    ]
+    if not rows:
+        raise DataError("There are no numbers below the names.")
+    return rows
+
+
+def _sort_columns(
+    grid: Grid,
+    rows: list[int],
+    read: dict[int, list[Readings]],
+    numeric: list[int],
+    names: list[str],
+    options: Options,
+    dated: bool,
+) -> tuple[list[int], list[int]]:
+    """The columns that are series, and those that are text. Flags, row numbers and calendars are neither."""
+    series, texts = [], []
+    for column, name in ((column, names[column]) for column in read):
+        asked = name in (options.columns or [])
+        if name in (options.name_column or []) or (column not in numeric and _TEXT in read[column]):
+            texts.append(column)
+        elif not name and column in numeric:
+            if column == 0 and all(re.fullmatch(r"\d+", text_of(cell)) for cell in grid.cells[rows, 0]):
+                continue
+            row = next(row for row in rows if is_number(grid.cells[row, column]))
+            raise DataError(
+                f"Column {column + 1} has a number in {grid.place(row)} but no name. Name it, pass header=, or "
+                'if a comma in a number split the line, quote it or pass separator=";".'
+            )
+        elif asked or (name and not _is_annotation(name, grid.cells[rows, column], column in numeric, dated)):
+            series.append(column)
+    return series, texts
+
+
+def _is_annotation(name: str, cells: np.ndarray, has_numbers: bool, dated: bool) -> bool:
+    """Whether this is an empty column of flags, or a part of the date again."""
+    if role(name) == "flag":
+        return not has_numbers or (dated and bool(re.search(r"(?i)footnote|_flags$", name)))
+    return dated and role(name) in CALENDAR[:4] and all(text_of(cell).isdigit() for cell in cells)
+
+
+def _check_short_rows(grid: Grid, rows: list[int], series: list[int]) -> None:
+    """Warn of lines that end early, unless the file's writer leaves off empty cells as a habit."""
+    short = [row for row in rows if series and grid.cells[row, series[-1]] is None]
+    short = [row for row in short if any(map(is_number, grid.cells[row, series]))]
+    if short and (len(short) < 3 or grid.separator == " "):
+        notify(f"Cells are missing from {grid.place(short[0])}. They were taken to be its last ones.")
+
+
+def _require_no_labels(
+    grid: Grid, rows: list[int], texts: list[int], names: list[str], options: Options
+) -> None:
+    """Text in a file without dates may be dates in an unknown form, and so may a column called "date"."""
+    suspects = texts + [column for column, name in enumerate(names) if role(name) in ("date", "year")]
+    if suspects and options.date_column is None:
+        example = next((text_of(cell) for cell in grid.cells[rows, suspects[0]] if not is_blank(cell)), "")
+        raise DataError(
+            f"No dates were found, and column {names[suspects[0]] or suspects[0] + 1!r} holds {example!r}. "
+            "Write dates like 1974Q1 or 1974-01-31, or pass date_column=False for a file without dates."
+        )
+
+
+def _require_distinct(index: pd.Index, grid: Grid, rows: list[int], options: Options) -> None:
+    if index.has_duplicates:
+        date = index[index.duplicated()][0]
+        first, second = (grid.place(rows[position]) for position in np.flatnonzero(index == date)[:2])
+        remedy = "Remove one, or if the file stacks series, pass the column that names them as name_column=."
+        if options.frequency:
+            remedy += " frequency= does not aggregate: leave it out and resample the frame."
+        raise DataError(f"The date {date} is in both {first} and {second}. {remedy}")
+
+
+def _select(available: list[str], wanted: list[str] | None) -> list[str]:
+    for name in wanted or []:
+        if name not in available:
+            raise DataError(f"There is no series {name!r}. {suggest(name, available)}")
+    return wanted or available
+
+
+def _wanted(
+    series: list[int], texts: list[int], names: list[str], grid: Grid, rows: list[int], options: Options
+) -> list[int]:
+    """The columns to return from a wide table."""
+    for column in texts:
+        if names[column] in (options.columns or []):
+            series = [*series, column]  # reading it will name the cell that is no number
+        elif options.columns is None and role(names[column]) != "flag":
+            cells = {text_of(cell) for cell in grid.cells[rows, column]}
+            if len(cells) > 1 and any(re.match(r"\W*\d", cell) for cell in cells):
+                example = min(cell for cell in cells if is_text(cell))
+                notify(
+                    f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}."
+                )
+    if options.columns is None:
+        return series
+    wanted = _select([names[column] for column in series], options.columns)
+    return [column for name in wanted for column in series if names[column] == name]
+
+
+def _values(
+    grid: Grid, rows: list[int], read: dict[int, list[Readings]], names: list[str], decimal: str
+) -> pd.DataFrame:
+    if not read:
+        raise DataError("There is no column of numbers beside the dates.")
+    name, count = Counter(names[column] for column in read).most_common(1)[0]
+    if count > 1:
+        raise DataError(
+            f"{count} series are called {name!r}. Rename them, or pass the row of names as header=."
+        )
+    values = {}
+    for column, pairs in read.items():
+        values[names[column]] = numbers = [pair[decimal == ","] for pair in pairs]
+        if None in numbers:
+            row = rows[numbers.index(None)]
+            cell = grid.cells[row, column]
+            remedy = (
+                f"pass missing=[{cell!r}]"
+                if is_text(cell)
+                else f"use the decimal mark {decimal!r} throughout"
+            )
+            raise DataError(
+                f"In {grid.place(row)}, {names[column]!r} is {cell!r}, not a number. Correct it, or {remedy}."
+            )
+    return pd.DataFrame(values, index=rows, dtype=float)

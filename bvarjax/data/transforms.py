@@ -1,0 +1,188 @@
+"""Logs, differences and growth rates, by name or by FRED-QD/MD code."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.data.dates import parse_dates, quiet_business_days
+from bvarjax.errors import DataError, suggest
+
+
+class Recipe(NamedTuple):
+    """Take logs or the relative change, difference, then scale."""
+
+    log: bool = False
+    relative: bool = False
+    differences: int = 0
+    scale: float = 1.0
+    yearly: str | None = None  # "rate" scales by the periods in a year, "lag" differences over a year
+
+
+_RECIPES = {
+    "level": Recipe(),
+    "diff": Recipe(differences=1),
+    "diff2": Recipe(differences=2),
+    "log": Recipe(log=True),
+    "log_diff": Recipe(log=True, differences=1),
+    "log_diff2": Recipe(log=True, differences=2),
+    "pct_change_diff": Recipe(relative=True, differences=1),
+    "pct_change": Recipe(relative=True),
+    "growth": Recipe(log=True, differences=1, scale=100),
+    "annualized_growth": Recipe(log=True, differences=1, scale=100, yearly="rate"),
+    "yoy_growth": Recipe(log=True, differences=1, scale=100, yearly="lag"),
+}
+_ALIASES = {str(code): name for code, name in zip(range(1, 8), _RECIPES, strict=False)} | {
+    "none": "level",
+    "ln": "log",
+    "dln": "log_diff",
+    "dlog": "log_diff",
+    "annualised_growth": "annualized_growth",
+}
+_PERIODS_PER_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 52}
+_THEN = " then "
+
+
+def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
+    """Transform the columns of a frame.
+
+    ======  ======================  ===============================================
+    code    name                    result
+    ======  ======================  ===============================================
+    1       ``level``               x
+    2, 3    ``diff``, ``diff2``     Δx, Δ²x
+    4       ``log``                 log x
+    5, 6    ``log_diff(2)``         Δ log x, Δ² log x
+    7       ``pct_change_diff``     Δ(x[t] / x[t-1] - 1)
+    -       ``pct_change``          x[t] / x[t-1] - 1
+    -       ``growth``              100 Δ log x
+    -       ``annualized_growth``   100 f Δ log x, with f periods in a year
+    -       ``yoy_growth``          100 (log x[t] - log x[t-f])
+    ======  ======================  ===============================================
+
+    A name may carry a multiplier, as in ``"100*log"``.
+
+    Args:
+        frame: Series in columns. Dated rows are differenced by date, others in the order given.
+        codes: One code or name for all columns, or a mapping by column. Columns that the mapping
+            omits stay as they are.
+
+    Returns:
+        A frame on the same index, missing where a difference lacks its earlier period.
+        ``attrs["transforms"]`` holds the name applied to each column.
+    """
+    frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise DataError(f"transform needs a DataFrame, not {type(frame).__name__}.")
+    if frame.columns.has_duplicates:
+        raise DataError(
+            f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
+        )
+    names = names_by_column(codes, frame.columns)
+    result = frame.copy()
+    with quiet_business_days():
+        periods = _periods(frame.index)
+        for column, name in names.items():
+            if name != "level":
+                result[column] = _apply(frame[column], name, periods)
+    earlier = frame.attrs.get("transforms", {})
+    result.attrs.pop("fred_codes", None)
+    result.attrs["transforms"] = {
+        column: _THEN.join(step for step in (earlier.get(column, "level"), name) if step != "level")
+        or "level"
+        for column, name in names.items()
+    }
+    return result
+
+
+def differences(name: str | int) -> int:
+    """How often a response must be cumulated to undo the differences in a transformation.
+
+    This is 0 for ``yoy_growth``, which a running sum does not undo.
+    """
+    recipes = [_recipe(step) for step in str(name).split(_THEN)]
+    return sum(recipe.differences + recipe.relative for recipe in recipes if recipe.yearly != "lag")
+
+
+def periods_lost(name: str, index: pd.Index) -> int:
+    """How many earlier periods the first transformed value needs."""
+    return _per_year(index, name) if _recipe(name).yearly == "lag" else differences(name)
+
+
+def names_by_column(codes: Any, columns: pd.Index) -> dict[Any, str]:
+    """The standard name of the transformation for each column."""
+    if not isinstance(codes, Mapping | pd.Series):
+        return dict.fromkeys(columns, _standard_name(codes))
+    names = dict.fromkeys(columns, "level")
+    for column, code in codes.items():
+        if column not in names:
+            raise DataError(f"There is no column {column!r} to transform. {suggest(column, columns)}")
+        names[column] = _standard_name(code, f" for column {column!r}")
+    return names
+
+
+def _standard_name(code: Any, context: str = "") -> str:
+    text = str(code).strip().lower().removesuffix(".0")
+    match = re.fullmatch(r"(\d+(?:\.\d+)?) ?\*? ?([a-z].*)", text)
+    multiplier, name = (f"{match[1]}*", match[2]) if match else ("", text)
+    name = _ALIASES.get(name, name)
+    if name not in _RECIPES:
+        raise DataError(
+            f"The transformation {code!r}{context} is neither a code from 1 to 7 nor a name. "
+            + suggest(name, _RECIPES)
+        )
+    return multiplier + name
+
+
+def _recipe(code: Any) -> Recipe:
+    multiplier, _, name = _standard_name(code).rpartition("*")
+    return _RECIPES[name]._replace(scale=_RECIPES[name].scale * float(multiplier or 1))
+
+
+def _periods(index: pd.Index) -> pd.Index:
+    """The rows' periods, or their positions if they have no dates."""
+    if len(index) == 0 or not isinstance(index, pd.PeriodIndex | pd.DatetimeIndex):
+        return pd.RangeIndex(len(index))
+    periods = parse_dates(index)
+    if periods.has_duplicates:
+        raise DataError(f"The date {periods[periods.duplicated()][0]} is repeated. Keep one row for it.")
+    return periods
+
+
+def _per_year(periods: pd.Index, name: str) -> int:
+    unit = periods.freqstr[0] if isinstance(periods, pd.PeriodIndex) else None
+    if unit not in _PERIODS_PER_YEAR:
+        raise DataError(
+            f"{name!r} needs annual, quarterly, monthly or weekly dates in the index. "
+            'Without them, give the multiplier, as in "400*log_diff".'
+        )
+    return _PERIODS_PER_YEAR[unit]
+
+
+def _apply(series: pd.Series, name: str, periods: pd.Index) -> np.ndarray:
+    recipe = _recipe(name)
+    if not pd.api.types.is_numeric_dtype(series):
+        raise DataError(f"Column {series.name!r} is not numeric, so {name!r} cannot be applied to it.")
+    values = series.to_numpy(dtype=float, na_value=np.nan)
+
+    def earlier(x: np.ndarray, lag: int) -> np.ndarray:
+        return np.append(x, np.nan)[periods.get_indexer(periods - lag)]
+
+    def refuse(bad: np.ndarray, need: str) -> None:
+        if bad.any():
+            raise DataError(
+                f"Column {series.name!r} is {values[bad.argmax()]:g} at {series.index[bad.argmax()]}, and "
+                f'{name!r} needs {need} values. Use "diff" or "level" for it, or shorten the sample.'
+            )
+
+    if recipe.log:
+        refuse(values <= 0, "positive")
+        values = np.log(values)
+    if recipe.relative:
+        refuse((values == 0) & ~np.isnan(earlier(values, -1)), "non-zero")
+        values = values / earlier(values, 1) - 1
+    for _ in range(recipe.differences):
+        values = values - earlier(values, _per_year(periods, name) if recipe.yearly == "lag" else 1)
+    return values * recipe.scale * (_per_year(periods, name) if recipe.yearly == "rate" else 1)
