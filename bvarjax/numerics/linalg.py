@@ -63,7 +63,9 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def _substitute(triangle: Array, b: Array, lower: bool) -> Array:
     size = triangle.shape[-1]
     if not _is_small(triangle):
-        return _one_at_a_time(partial(lax.linalg.triangular_solve, left_side=True, lower=lower), triangle, b)
+        # LAPACK stores by column, so the transposed problem reaches it without a copy.
+        routine = partial(lax.linalg.triangular_solve, left_side=False, lower=not lower)
+        return _one_at_a_time(routine, triangle.mT, b.mT).mT
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
         row = rest[..., j, :] / triangle[..., j, j, None]
@@ -79,12 +81,11 @@ def _solve(triangle: Array, b: Array, lower: bool) -> Array:
         return _solve(triangle, b[..., None], lower)[..., 0]
     dtype = jnp.result_type(triangle, b, float)
     stack = jnp.broadcast_shapes(triangle.shape[:-2], b.shape[:-2])
-    triangle = jnp.tril(triangle) if lower else jnp.triu(triangle)
     triangle, b = (jnp.broadcast_to(x, stack + x.shape[-2:]).astype(dtype) for x in (triangle, b))
     if b.size == 0:
         return b
     return lax.custom_linear_solve(
-        lambda x: triangle @ x,
+        lambda x: (jnp.tril if lower else jnp.triu)(triangle) @ x,
         b,
         solve=lambda _, x: _substitute(triangle, x, lower),
         transpose_solve=lambda _, x: _substitute(triangle.mT, x, not lower),

@@ -98,8 +98,9 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal draws."""
-    words, index = jax.random.key_data(key), _positions(shape)
-    return _to_normal(_unit(words, 2 * index), _unit(words, 2 * index + 1))
+    words, index = jax.random.key_data(key), _positions((math.prod(shape),))
+    draws = _to_normal(_unit(words, 2 * index), _unit(words, 2 * index + 1))
+    return lax.optimization_barrier(draws).reshape(shape)  # One long loop vectorises; short rows do not.
 
 
 @jax.jit

@@ -23,6 +23,7 @@ from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper
 from bvarjax.numerics.random import normal
 
 _LARGEST_SCALAR_STATE = 40
+_UNROLLED_ROWS = 4
 _BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in.
 
 
@@ -105,15 +106,21 @@ def _predict_cov(walk: Walk, cov: Array, step_cov: Array, scale: Array | None) -
 def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
     step_cov = walk.step_root @ walk.step_root.T
 
-    def observe(cov: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
-        cross = cov @ row
-        sd = jnp.sqrt(1 + row @ cross)
-        gain = cross / sd
-        return cov - jnp.outer(gain, gain), (gain, sd)
+    def observe(cov: Array, rows: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Take in a few rows one after another, with a single update of the covariance."""
+        gains: list[Array] = []
+        sds = []
+        for row in rows:
+            cross = jnp.sum(row[:, None] * cov, axis=0) - sum(gain * (gain @ row) for gain in gains)
+            sds.append(jnp.sqrt(1 + row @ cross))
+            gains.append(cross / sds[-1])
+        return cov - sum(jnp.outer(gain, gain) for gain in gains), (jnp.stack(gains), jnp.stack(sds))
 
     def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
         rows, scale = inputs
-        return lax.scan(observe, _predict_cov(walk, cov, step_cov, scale), rows)
+        groups = rows[None] if len(rows) <= _UNROLLED_ROWS else rows[:, None]
+        cov, (gains, sds) = lax.scan(observe, _predict_cov(walk, cov, step_cov, scale), groups)
+        return cov, (gains.reshape(rows.shape), sds.ravel())
 
     _, (gains, sds) = lax.scan(date, walk.start_root @ walk.start_root.T, (design, walk.step_scale))
     errors = _scalar_errors(walk, walk.start_mean, obs, design, gains, sds)
