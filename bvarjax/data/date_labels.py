@@ -119,6 +119,7 @@ def _recognise_text(original: str) -> Label | None:
     text = re.sub("[\u2010-\u2015\u2212]", "-", re.sub("[\u0300-\u036f]", "", text)).lstrip("'")
     if re.fullmatch(r"[0-9]{4,8}([.,][0-9]+)?", text):
         return _recognise_number(text.replace(",", "."))
+    text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", text)  # pandas writes a week as first/last day
     text = _FOOTNOTE.sub("", _TIME_OF_DAY.sub("", text))
     if not _PUNCTUATED.fullmatch(text):
         return None

@@ -174,6 +174,8 @@ def _settle_numbered(labels: list[Label], freq: str | None) -> list[Label]:
         return labels
     numbers = {label.first for label in numbered}
     several_years = len({label.year for label in numbered}) > 1
+    if several_years and all(label.first == (label.year + 1) % 100 for label in numbered):
+        raise DataError(f"{numbered[0].text!r} looks like a fiscal year. Write one calendar year for it.")
     if max(numbers) > 4 or freq == "M":
         kind = "M"
     elif all(map(_written_like_month, numbered)):

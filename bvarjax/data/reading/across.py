@@ -6,28 +6,30 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.data.reading.date_search import HEADER_ROWS, Dates, dates_in, part_of_year
-from bvarjax.data.reading.grid import Grid, is_blank, text_of
+from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.long_format import series_names
 from bvarjax.data.reading.numbers import is_number, is_text
-from bvarjax.errors import DataError
+from bvarjax.errors import DataError, suggest
 
 
-def turn(grid: Grid, down: Dates | None) -> Grid | None:
+def turn(grid: Grid, down: Dates | None, options: Options) -> Grid | None:
     """The turned grid, or None if the dates already run down."""
     if down is not None and (stacked := _stack_years(grid, down)):
         return stacked
     if down is not None and down.columns[0] == 0 and down.distinct > 2:
         return None
     for row, cells in enumerate(grid.cells[: HEADER_ROWS if down is None else min(down.labels) + 1]):
+        if options.header is not None and grid.numbering[row] < options.header:
+            continue
         labels = dates_in(cells, leading=True)
         if len(set(labels.values())) > (1 if down is None else down.distinct):
-            return _transpose(grid, row, min(labels), max(labels))
+            return _transpose(grid, row, min(labels), max(labels), options.name_column)
         if down is None and sum(map(is_number, cells)) > max(2, len(cells) / 2):
             break  # the numbers have begun
     return None
 
 
-def _transpose(grid: Grid, date_row: int, first: int, last: int) -> Grid:
+def _transpose(grid: Grid, date_row: int, first: int, last: int, name_column: list[str] | None) -> Grid:
     rows = [
         row
         for row in range(date_row + 1, len(grid.cells))
@@ -35,10 +37,15 @@ def _transpose(grid: Grid, date_row: int, first: int, last: int) -> Grid:
     ]
     if not rows:
         raise DataError(f"There are no numbers below the dates in {grid.place(date_row)}.")
+    titles = [text_of(cell) for cell in grid.cells[date_row]]
+    for name in name_column or []:
+        if name not in titles:
+            raise DataError(f"name_column={name!r} is not a column. {suggest(name, titles[:first])}")
+    after = [column for column in range(last + 1, len(titles)) if all(map(is_text, grid.cells[rows, column]))]
     keys = []
-    for column in range(first):
+    for column in map(titles.index, name_column) if name_column else range(first) or after:
         parts = [text_of(cell) for cell in grid.cells[rows, column]]
-        commas = text_of(grid.cells[date_row, column]).count(",")  # several keys in one cell
+        commas = titles[column].count(",")  # several keys in one cell
         packed = commas and all(part.count(",") == commas for part in parts)
         keys += list(zip(*(part.split(",") for part in parts), strict=True)) if packed else [tuple(parts)]
     # Words name a series better than a line number does.

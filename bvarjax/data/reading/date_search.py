@@ -103,7 +103,7 @@ def _column_called(name: str, grid: Grid) -> int:
 
 
 def part_of_year(cell: Any) -> str | None:
-    """ "Q1" or "M1" for a quarter's or month's name, "1" for a bare number."""
+    """The name of a quarter or month as "Q1" or "M1", and a bare number as "1"."""
     text = text_of(cell).lower().rstrip(".")
     if text in MONTHS:
         return f"M{MONTHS[text]}"
@@ -115,7 +115,7 @@ def part_of_year(cell: Any) -> str | None:
 
 def _join_parts(dates: Dates, grid: Grid, given: Sequence[int]) -> Dates:
     """Complete a column of years with the columns of quarters, or of months and days."""
-    if not all(re.fullmatch(r"\d{4}", text_of(label)) for label in dates.labels.values()):
+    if not all(re.fullmatch(r"\d{4}(\.0+)?", text_of(label)) for label in dates.labels.values()):
         return dates
     first, [year_column] = min(dates.labels), dates.columns
     roles = {
@@ -137,11 +137,11 @@ def _join_parts(dates: Dates, grid: Grid, given: Sequence[int]) -> Dates:
         number = int(part.lstrip("QM"))
         if is_blank(year_cell) and abs(number - previous) != 1:
             raise DataError(f"The year is missing in {grid.place(row)}. Write it in every row.")
-        year, previous = text_of(year_cell) or year, number
+        year, previous = text_of(year_cell)[:4] or year, number
         marker = {"quarter": "Q", "month": "M"}.get(roles[column] or "", ":") if part.isdigit() else ""
         labels[row] = year + marker + part
         if day is not None:
-            labels[row] = f"{year}-{number}-{text_of(grid.cells[row, day])}"
+            labels[row] = f"{year}-{number}-{text_of(grid.cells[row, day]).removesuffix('.0')}"
     return Dates(labels, [year_column, column] + ([] if day is None else [day]))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bvarjax.data.reading.grid import Grid, is_blank, notify, text_of
 from bvarjax.data.reading.names import CALENDAR, role
-from bvarjax.data.reading.numbers import is_number, is_text
+from bvarjax.data.reading.numbers import is_number, is_text, readings
 from bvarjax.errors import DataError
 
 
@@ -38,7 +38,9 @@ def find_header(
     fullest = max(map(count, worded))
     best = [row for row in worded if count(row) == fullest]
     gaps = [row for row in range(best[-1]) if all(map(is_blank, grid.cells[row]))]
-    best = [row for row in best if row > max(gaps, default=-1)]
+    below_gap = [row for row in best if row > max(gaps, default=-1)]
+    if corner(best[0]) or len(below_gap) == 1 or not all(map(corner, below_gap)):
+        best = below_gap  # otherwise they are metadata that continue below the names
     if len(numeric) == 1 and (corner(best[0]) or date_column is None):
         # With one series, "Source,FRED" looks like a header too.
         return [row for row in best if corner(row) or date_column is None][-1]
@@ -71,7 +73,7 @@ def fred_codes(grid: Grid, first: int, date_column: int, names: list[str]) -> di
     """The transformation codes that FRED-QD and FRED-MD give above the data."""
     for cells in grid.cells[:first]:
         if role(cells[date_column]) == "codes":
-            return {name: text_of(cell) for name, cell in zip(names, cells, strict=True)}
+            return {name: text_of(readings(cell)[0] or cell) for name, cell in zip(names, cells, strict=True)}
     return {}
 
 
@@ -87,12 +89,15 @@ def check_undated_rows(
         if not numbers:
             repeats_header = header is not None and list(cells) == list(grid.cells[header, numeric])
             if inside and any(map(is_text, cells)) and not repeats_header:
-                raise DataError(f"A second table seems to begin in {grid.place(row)}. Keep only one.")
-        elif inside or re.fullmatch(r"\W*\d.{,20}", label):
+                raise DataError(f"A second table begins in {grid.place(row)}. Keep only one.")
+        elif inside or re.fullmatch(r"\W*\d.{,20}|.{,10}\d{4}", label):
             problem = f"{label!r} is not a date" if label else "the date is missing"
             raise DataError(f"In {grid.place(row)}, {problem}. Correct it or remove the {grid.row_word}.")
-        elif row > dated[-1] or not label or not all(re.fullmatch(r"\d{1,4}", number) for number in numbers):
-            # Small whole numbers above the data are codes, base years or counts of decimals.
-            notify(
-                f"Left out {grid.place(row)}{f' ({label!r})' if label else ''}, which has numbers but no date."
-            )
+        elif row > dated[-1] or not label or not all(_is_code(number) for number in numbers):
+            named = f" ({label!r})" if label else ""
+            notify(f"Left out {grid.place(row)}{named}, which has numbers but no date.")
+
+
+def _is_code(cell: str) -> bool:
+    """Whether this is a small whole number, like the codes and base years above a table."""
+    return any(value is not None and value % 1 == 0 and 0 <= value < 3000 for value in readings(cell))

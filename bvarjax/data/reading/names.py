@@ -9,7 +9,7 @@ from bvarjax.data.reading.grid import text_of
 _ROLES = {
     "year": r"years?|yr|yyyy|jahr|annee|ano|anno|jaar",
     "quarter": r"quarters?|qtr|quartal|trimestre|kwartaal",
-    "month": r"months?|mon|monat|mois|mes|mese|maand",
+    "month": r"months?|monat|mois|mes|mese|maand",
     "day": r"day|tag|jour|dia",
     "date": r"(obs|observation|sas|ref|cal)? ?(dates?|time|periode?|time ?period)|datum|fecha|zeit(raum)?"
     r"|week|datetime|timestamp|year ?(q|qtr|quarter|mon|month)|yyyy ?(q|mm|mmdd)|[qm]date",

@@ -70,17 +70,15 @@ def is_text(cell: Any) -> bool:
 
 def decimal_mark(cells: Iterable[tuple[Any, Readings]], separator: str | None) -> str:
     """The mark that most cells need. 1,234 alone does not tell, nor does 1.234 between semicolons."""
-    votes, doubtful = {".": 0, ",": 0}, None
+    votes = {".": 0, ",": 0}
+    either: dict[str, list[str]] = {".": [], ",": []}  # cells valid both ways, by the mark in them
     for cell, (point, comma) in cells:
         if (point is None) != (comma is None):
             votes["." if comma is None else ","] += 1
-        elif (
-            point is not None
-            and point != comma
-            and not math.isnan(point)
-            and ("," in cell or separator == ";")
-        ):
-            doubtful = doubtful or cell
-    if doubtful and not any(votes.values()):
-        raise DataError(f'{doubtful!r} could have a decimal or a thousands mark. Pass decimal="." or ",".')
-    return max(votes, key=votes.__getitem__)
+        elif point is not None and point != comma and not math.isnan(point):
+            either["," if "," in cell else "."].append(cell)
+    mark, grouping = (",", ".") if votes[","] > votes["."] else (".", ",")
+    doubtful = either[grouping] or (either["."] if separator == ";" and not any(votes.values()) else [])
+    if votes[mark] < min(len(doubtful), 3):  # one mistyped cell must not turn the rest into thousands
+        raise DataError(f'{doubtful[0]!r} could have a decimal or a thousands mark. Pass decimal="." or ",".')
+    return mark

@@ -8,7 +8,7 @@ from bvarjax.data.date_labels import recognise
 from bvarjax.data.dates import FREQUENCY_NAMES, parse_dates
 from bvarjax.data.reading import grid as limits
 from bvarjax.data.reading.date_search import Dates
-from bvarjax.data.reading.grid import Grid, Options
+from bvarjax.data.reading.grid import Grid, Options, notify, text_of
 from bvarjax.errors import DataError
 
 
@@ -33,19 +33,21 @@ def _unit(cell: Any) -> str | None:
     label = recognise(cell)
     if label is None or label.kind == "number":
         return "Y" if label and float(label.text) % 1 == 0 and float(label.text) < 3000 else None
-    return {"numbered": "M", "swappable": "D"}.get(label.kind, label.kind)
+    return "M" if label.kind == "numbered" else label.kind
 
 
 def _one_frequency(labels: dict[int, Any], frequency: str | None) -> dict[int, Any]:
     """Choose among annual, quarterly and monthly rows stacked in one file."""
     units = {row: _unit(label) for row, label in labels.items()}
-    present = [unit for unit in FREQUENCY_NAMES if unit in units.values()]
-    if len(present) < 2 or None in units.values():
+    examples = {units[row]: text_of(labels[row]) for row in reversed(labels)}
+    if len(examples) < 2 or None in examples:
         return labels
-    examples = {units[row]: labels[row] for row in reversed(labels)}
+    if "swappable" in examples or {"M", "D"} == set(examples):
+        # A spreadsheet converts the labels that it can, and may swap day and month as it does.
+        first, second, *_ = examples.values()
+        raise DataError(f"The dates are written in two ways, as {first!r} and {second!r}. Write them alike.")
+    present = [unit for unit in FREQUENCY_NAMES if unit in examples]
     mix = ", ".join(f"{FREQUENCY_NAMES[unit]} ({examples[unit]!r})" for unit in present)
-    if "D" in present and "Y" not in present:  # as when a spreadsheet has converted some of the labels
-        raise DataError(f"The dates are written in several ways: {mix}. Write them all alike.")
     if frequency is None or frequency[0] not in present:
         choices = " or ".join(f'frequency="{unit}"' for unit in present)
         raise DataError(f"The file stacks several frequencies: {mix}. Pass {choices}.")
@@ -75,10 +77,12 @@ def regular(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
     """Oldest first, with an empty row for each period that the file skips."""
     frame = frame.sort_index()
     if frequency == "B":
-        weekend = frame.index.dayofweek > 4
+        weekend = frame.index.day_of_week > 4
         observed = frame.index[weekend & frame.notna().any(axis=1)]
         if len(observed):
             raise DataError(f'There are values for {observed[0]}, on a weekend. Pass frequency="D".')
+        if weekend.all():
+            raise DataError('All the dates are on weekends. Pass frequency="D".')
         frame = frame[~weekend]
         frame.index = frame.index.asfreq("B")
     first, last = frame.index[0], frame.index[-1]
@@ -86,4 +90,7 @@ def regular(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
         raise DataError(
             f"The periods from {first} to {last} need over {limits.MAX_CELLS:,} cells. Pass columns=."
         )
-    return frame.reindex(pd.period_range(first, last, name="date"))
+    periods = pd.period_range(first, last, name="date")
+    if len(frame) < len(periods) / 2:
+        notify(f"The file has only {len(frame)} of the {len(periods)} periods from {first} to {last}.")
+    return frame.reindex(periods)

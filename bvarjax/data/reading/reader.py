@@ -10,11 +10,10 @@ import pandas as pd
 
 from bvarjax.data import transforms
 from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
-from bvarjax.data.reading.date_search import Dates
 from bvarjax.data.reading.files import load
 from bvarjax.data.reading.grid import Grid, Options, notify
 from bvarjax.data.reading.numbers import is_number
-from bvarjax.data.reading.table import locate, to_frame
+from bvarjax.data.reading.table import to_frame
 from bvarjax.errors import DataError
 
 
@@ -89,7 +88,7 @@ def read(
     try:
         with quiet_business_days():
             grids = load(Path(path).expanduser(), sheet, encoding, separator)
-            frame, codes, available = to_frame(*_choose_sheet(grids, options), options)
+            frame, codes, available = to_frame(_choose_sheet(grids), options)
             names = _transformations(transform, codes, frame, available)
             frame = _sample(frame, start, end, names)
     except DataError as error:
@@ -120,7 +119,7 @@ def _names(value: Any, argument: str) -> list[str] | None:
     return names or None
 
 
-def _choose_sheet(grids: dict[str, Grid], options: Options) -> tuple[Grid, Dates | None]:
+def _choose_sheet(grids: dict[str, Grid]) -> Grid:
     """The only sheet that holds a table, beside any that hold notes."""
     filled = {name: grid for name, grid in grids.items() if grid.cells.size}
     if not filled:
@@ -128,7 +127,7 @@ def _choose_sheet(grids: dict[str, Grid], options: Options) -> tuple[Grid, Dates
     tables = [name for name, grid in filled.items() if len(filled) == 1 or _holds_table(grid)]
     if len(tables) != 1:
         raise DataError(f"The workbook has several sheets. Pass one of {tables or list(filled)} as sheet=.")
-    return locate(filled[tables[0]], options)
+    return filled[tables[0]]
 
 
 def _holds_table(grid: Grid) -> bool:

@@ -1,5 +1,6 @@
 """From a grid to a frame: sort the columns into dates, series and text, and read the series."""
 
+import dataclasses
 import math
 import re
 from collections import Counter
@@ -10,7 +11,7 @@ import pandas as pd
 
 from bvarjax.data.reading import header as headers
 from bvarjax.data.reading.across import turn
-from bvarjax.data.reading.date_search import Dates, find_dates
+from bvarjax.data.reading.date_search import find_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, notify, text_of
 from bvarjax.data.reading.long_format import key_columns, spread
 from bvarjax.data.reading.names import CALENDAR, role
@@ -19,20 +20,16 @@ from bvarjax.data.reading.periods import date_rows, regular
 from bvarjax.errors import DataError, suggest
 
 _TEXT: Readings = (None, None)
+_CALENDAR_PART = re.compile(r"[0-3]?\d|[12]\d{3}")
 _EMPTY_LINES = ([None, None], ["", None])
 
 
-def locate(grid: Grid, options: Options) -> tuple[Grid, Dates | None]:
-    """The grid with its dates running down, and those dates."""
-    dates = find_dates(grid, options)
-    turned = turn(grid, dates) if options.date_column is None else None
-    return (turned, find_dates(turned, options)) if turned else (grid, dates)
-
-
-def to_frame(
-    grid: Grid, dates: Dates | None, options: Options
-) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
     """The wanted series, the transformation codes in the file, and the names of all its series."""
+    dates = find_dates(grid, options)
+    if options.date_column is None and (turned := turn(grid, dates, options)):
+        grid, options = turned, dataclasses.replace(options, header=None, name_column=None)
+        dates = find_dates(grid, options)
     rows = list(dates.labels) if dates else _undated_rows(grid, options)
     dated_by, other_dates = (dates.columns, list(dates.others)) if dates else ([], [])
     read = {
@@ -95,6 +92,10 @@ def _undated_rows(grid: Grid, options: Options) -> list[int]:
         raise DataError("There are no numbers in the file.")
     full = [row for row, count in enumerate(counts) if count > usual[0][0] / 2]
     first, last = full[0], full[-1]
+    while (
+        first < last and any(map(is_text, grid.cells[first])) and not any(map(is_number, grid.cells[first]))
+    ):
+        first += 1  # units, some of them written like missing values
     while first > 0 and counts[first - 1] and not any(map(is_text, grid.cells[first - 1])):
         first -= 1
     while last + 1 < len(counts) and counts[last + 1]:
@@ -131,8 +132,9 @@ def _sort_columns(
                 continue
             row = next(row for row in rows if is_number(grid.cells[row, column]))
             raise DataError(
-                f"Column {column + 1} has a number in {grid.place(row)} but no name. Name it, pass header=, or "
-                'if a comma in a number split the line, quote it or pass separator=";".'
+                f"Column {column + 1} has a number in {grid.place(row)} but no name. "
+                "Name it or pass header=. "
+                "If a comma in a number split the line, quote the number."
             )
         elif asked or (name and not _is_annotation(name, grid.cells[rows, column], column in numeric, dated)):
             series.append(column)
@@ -143,7 +145,7 @@ def _is_annotation(name: str, cells: np.ndarray, has_numbers: bool, dated: bool)
     """Whether this is an empty column of flags, or a part of the date again."""
     if role(name) == "flag":
         return not has_numbers or (dated and bool(re.search(r"(?i)footnote|_flags$", name)))
-    return dated and role(name) in CALENDAR[:4] and all(text_of(cell).isdigit() for cell in cells)
+    return dated and role(name) in CALENDAR[:4] and all(map(_CALENDAR_PART.fullmatch, map(text_of, cells)))
 
 
 def _check_short_rows(grid: Grid, rows: list[int], series: list[int]) -> None:
@@ -158,7 +160,8 @@ def _require_no_labels(
     grid: Grid, rows: list[int], texts: list[int], names: list[str], options: Options
 ) -> None:
     """Text in a file without dates may be dates in an unknown form, and so may a column called "date"."""
-    suspects = texts + [column for column, name in enumerate(names) if role(name) in ("date", "year")]
+    suspects = [column for column in texts if role(names[column]) != "flag"]
+    suspects += [column for column, name in enumerate(names) if role(name) in ("date", "year")]
     if suspects and options.date_column is None:
         example = next((text_of(cell) for cell in grid.cells[rows, suspects[0]] if not is_blank(cell)), "")
         raise DataError(
