@@ -61,7 +61,7 @@ _MARKERS = {
 }
 _FILLER = re.compile(r"st|nd|rd|th|er|of|de|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?")
 _TIME_OF_DAY = re.compile(r"(?<=\d)[ t]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
-_FOOTNOTE = re.compile(r"\s*(\*+|[(\[][a-z]{1,2}[)\]]| [pre])$")
+_FOOTNOTE = re.compile(r"\s*(\*+|[(\[][a-z]{1,2}[)\]]|\[yr\d{4}\]| [pre])$")
 _PUNCTUATED = re.compile(r"[a-z0-9][a-z0-9 \-/.:,_']*")
 
 # Tokens: y four digits, n one or two, b a month's name, r a Roman numeral, and the markers q, m and w.
@@ -97,6 +97,11 @@ _SHAPES: dict[str, tuple[Any, ...]] = {
 _LARGEST_FIRST = {"Y": 1, "Q": 4, "M": 12, "W": 53, "D": 12, "numbered": 12, "swappable": 99}
 
 
+def fold(text: str) -> str:
+    """Lower case, without accents."""
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.lower()))
+
+
 def recognise(value: Any) -> Label | None:
     """The label that `value` is, or None if it cannot be a date."""
     if isinstance(value, str):
@@ -115,8 +120,7 @@ def recognise(value: Any) -> Label | None:
 @functools.lru_cache(maxsize=1 << 16)
 def _recognise_text(original: str) -> Label | None:
     original = original.strip()
-    text = unicodedata.normalize("NFKD", original.lower())
-    text = re.sub("[\u2010-\u2015\u2212]", "-", re.sub("[\u0300-\u036f]", "", text)).lstrip("'")
+    text = re.sub("[\u2010-\u2015\u2212]", "-", fold(original)).lstrip("'")
     if re.fullmatch(r"[0-9]{4,8}([.,][0-9]+)?", text):
         return _recognise_number(text.replace(",", "."))
     text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", text)  # pandas writes a week as first/last day

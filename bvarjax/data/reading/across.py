@@ -18,6 +18,8 @@ def turn(grid: Grid, down: Dates | None, options: Options) -> Grid | None:
         return stacked
     if down is not None and down.columns[0] == 0 and down.distinct > 2:
         return None
+    if down is not None and down.distinct == 1:
+        down = None  # a date of release, unless there are no others
     for row, cells in enumerate(grid.cells[: HEADER_ROWS if down is None else min(down.labels) + 1]):
         if options.header is not None and grid.numbering[row] < options.header:
             continue
@@ -30,9 +32,12 @@ def turn(grid: Grid, down: Dates | None, options: Options) -> Grid | None:
 
 
 def _transpose(grid: Grid, date_row: int, first: int, last: int, name_column: list[str] | None) -> Grid:
+    below = grid.cells[date_row + 1 : date_row + 2, first : last + 1].ravel()
+    years_over_parts = below.size > 0 and all(is_text(cell) and part_of_year(cell) for cell in below)
+    dating = {"year": date_row, "period": date_row + 1} if years_over_parts else {"date": date_row}
     rows = [
         row
-        for row in range(date_row + 1, len(grid.cells))
+        for row in range(date_row + len(dating), len(grid.cells))
         if any(not is_blank(cell) and not is_text(cell) for cell in grid.cells[row, first : last + 1])
     ]
     if not rows:
@@ -42,7 +47,7 @@ def _transpose(grid: Grid, date_row: int, first: int, last: int, name_column: li
         if name not in titles:
             raise DataError(f"name_column={name!r} is not a column. {suggest(name, titles[:first])}")
     after = [column for column in range(last + 1, len(titles)) if all(map(is_text, grid.cells[rows, column]))]
-    keys = []
+    keys: list[tuple[str, ...]] = []
     for column in map(titles.index, name_column) if name_column else range(first) or after:
         parts = [text_of(cell) for cell in grid.cells[rows, column]]
         commas = titles[column].count(",")  # several keys in one cell
@@ -51,7 +56,8 @@ def _transpose(grid: Grid, date_row: int, first: int, last: int, name_column: li
     # Words name a series better than a line number does.
     keys = [key for key in keys if not all(map(is_number, key))] or keys
     names = series_names(pd.DataFrame(keys).T) if keys else [f"y{n + 1}" for n in range(len(rows))]
-    cells = np.vstack([np.array(["date", *names], dtype=object), grid.cells[[date_row, *rows], first:].T])
+    body = grid.cells[[*dating.values(), *rows], first:].T
+    cells = np.vstack([np.array([*dating, *names], dtype=object), body])
     numbering = range(first, grid.cells.shape[1] + 1)
     return dataclasses.replace(grid, cells=cells, numbering=numbering, row_word="column")
 

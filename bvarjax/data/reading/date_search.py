@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.data.date_labels import MONTHS, ROMAN_QUARTERS, recognise
+from bvarjax.data.date_labels import MONTHS, ROMAN_QUARTERS, fold, recognise
 from bvarjax.data.dates import parse_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.names import CALENDAR, role
@@ -104,7 +104,7 @@ def _column_called(name: str, grid: Grid) -> int:
 
 def part_of_year(cell: Any) -> str | None:
     """The name of a quarter or month as "Q1" or "M1", and a bare number as "1"."""
-    text = text_of(cell).lower().rstrip(".")
+    text = fold(text_of(cell)).rstrip(".")
     if text in MONTHS:
         return f"M{MONTHS[text]}"
     if text in ROMAN_QUARTERS:
@@ -157,7 +157,9 @@ def _holds_parts(column: int, years: Dates, grid: Grid, name: str | None, given:
         return False
     if given or name in ("quarter", "month") or (name and not known[0].isdigit()):
         return True
-    numbers = {int(part.lstrip("QM")) for part in known}
+    if all(part[0] == "Q" for part in known) or all(text_of(c).isalpha() for c in grid.cells[rows, column]):
+        return years.distinct < len(known)
+    numbers = {int(part.lstrip("QM")) for part in known}  # M1 to M3 could be money, and 1 to 3 anything
     return years.distinct < len(known) and numbers in (set(range(1, 5)), set(range(1, 13)))
 
 

@@ -45,12 +45,18 @@ def spread(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
             f"The series {name!r} has several rows for {date}. Remove the repeats, or pass the columns "
             "that tell the series apart as name_column=."
         )
-    if any(role(name) == "value" for name in values):  # leave out attributes such as the number of decimals
-        varies = values.groupby(series.to_numpy()).nunique().max() > 1
-        values = values[[name for name in values if role(name) == "value" or varies[name]]]
+    values = without_attributes(values, series)
     columns = {
         name if values.shape[1] == 1 else f"{name}_{variable}": part[variable]
         for name, part in values.groupby(series.to_numpy(), sort=False)
         for variable in values
     }
     return pd.concat(columns, axis=1)
+
+
+def without_attributes(values: pd.DataFrame, series: pd.Index) -> pd.DataFrame:
+    """Beside a column called "value", leave out what is constant in each series, such as its decimals."""
+    if not any(role(name) == "value" for name in values):
+        return values
+    varies = values.groupby(series.to_numpy()).nunique().max() > 1
+    return values[[name for name in values if role(name) == "value" or varies[name]]]

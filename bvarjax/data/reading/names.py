@@ -1,9 +1,9 @@
 """The column names that say what a column is for."""
 
 import re
-import unicodedata
 from typing import Any
 
+from bvarjax.data.date_labels import fold
 from bvarjax.data.reading.grid import text_of
 
 _ROLES = {
@@ -25,6 +25,5 @@ CALENDAR = ("year", "quarter", "month", "day", "date")
 
 def role(name: Any) -> str | None:
     """What a column or row with this name holds, if the name tells."""
-    plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text_of(name).lower()))
-    match = _PATTERN.fullmatch(" ".join(re.findall(r"[^\W_]+", plain)))
+    match = _PATTERN.fullmatch(" ".join(re.findall(r"[^\W_]+", fold(text_of(name)))))
     return match.lastgroup if match else None

@@ -13,7 +13,7 @@ from bvarjax.data.reading import header as headers
 from bvarjax.data.reading.across import turn
 from bvarjax.data.reading.date_search import find_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, notify, text_of
-from bvarjax.data.reading.long_format import key_columns, spread
+from bvarjax.data.reading.long_format import key_columns, spread, without_attributes
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import Readings, decimal_mark, is_number, is_text, readings
 from bvarjax.data.reading.periods import date_rows, regular
@@ -62,6 +62,8 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
         series = _wanted(series, texts, names, grid, rows, options)
     values = _values(grid, rows, {column: read[column] for column in series}, names, decimal)
     frame = values.loc[kept].set_axis(index)
+    if not keys and options.columns is None and labels.shape[1] > 1:  # a long table of one series
+        frame = without_attributes(frame, pd.Index([""] * len(frame)))
     if keys:
         frame = spread(frame, labels[keys])
         available = list(frame)

@@ -33,7 +33,9 @@ LAYOUTS = {
     "year, month and day": "day,month,year,a,b~31,12,1999,1.5,-4~31,3,2000,2.5,~30,6,2000,3.5,6000",
     "dates twice": "date,q,year,a,b~1999-12-31,1999Q4,1999,1.5,-4~2000-03-31,2000Q1,2000,2.5,"
     "~2000-06-30,2000Q2,2000,3.5,6000",
-    "across": "Title~name,unit,1999Q4,2000Q1,2000Q2~a,%,1.5,2.5,3.5~b,bn,-4,..,6000~Source: x",
+    "across": "Updated,2024-05-01~name,unit,1999Q4,2000Q1,2000Q2~a,%,1.5,2.5,3.5~b,bn,-4,..,6000~Source: x",
+    "across, years over quarters": "Line,,1999,2000,~,,Q4,Q1,Q2~1,a,1.5,2.5,3.5~2,b,-4,,6000",
+    "year and month's name": ",,a,b~1999,Dezember,1.5,-4~2000,März,2.5,~2000,Juni,3.5,6000",
     "across, names last": "1999Q4,2000Q1,2000Q2,name~1.5,2.5,3.5,a~-4,,6000,b",
     "across, packed keys": "f,geo\\time\t1999-Q4 \t2000-Q1\t2000-Q2~Q,a\t1.5 \t2.5 p\t3.5~Q,b\t-4\t: \t6000",
     "long": "id,label,time,value,decimals,status~a,A,1999Q4,1.5,1,ok~b,B,1999Q4,-4,0,ok~a,A,2000Q1,2.5,1,ok"
@@ -135,6 +137,15 @@ def test_skipped_periods_stay_visible(read_text):
 def test_series_that_do_not_overlap_are_not_spliced(read_text):
     frame = read_text("geo,time,value~DE,2000,1~DE,2001,2~FR,2002,3~FR,2003,4")
     assert frame.count().to_dict() == {"DE": 2, "FR": 2}
+
+
+def test_one_long_series_comes_without_its_attributes(read_text):
+    assert list(read_text("key,freq,time,value,decimals~k,A,2000,1.5,1~k,A,2001,2.5,1")) == ["value"]
+
+
+def test_money_stocks_are_not_months(read_text):
+    frame = read_text("year,series,value~2000,M1,1~2000,M2,2~2001,M1,3~2001,M2,4")
+    assert frame.to_dict("list") == {"M1": [1, 3], "M2": [2, 4]}
 
 
 def test_panels_and_grouped_names(read_text):
