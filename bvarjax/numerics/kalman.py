@@ -98,7 +98,9 @@ def _eliminate(cov: Array, right: Array) -> tuple[Array, Array, Array]:
     def column(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         pivot = rest[0][..., j, j]
         zero = (pivot <= _ROUNDING * cov[..., j, j]) & (pivot >= -math.sqrt(_ROUNDING) * cov[..., j, j])
-        below = jnp.where((index > j) & ~zero[..., None], rest[0][..., j] / jnp.where(zero, 1, pivot)[..., None], 0)
+        below = jnp.where(
+            (index > j) & ~zero[..., None], rest[0][..., j] / jnp.where(zero, 1, pivot)[..., None], 0
+        )
         reduced, solved = (x - below[..., None] * x[..., j, None, :] for x in rest)
         return (reduced, solved), (below + (index == j), jnp.where(zero, 0, pivot))
 
@@ -129,13 +131,19 @@ def _system(model: Model, y: Array) -> _System:
         obs_var = jnp.where(seen, model.obs_var, 1)
     else:
         obs_cov = jnp.where(seen[:, :, None] & seen[:, None], model.obs_cov, jnp.eye(series))
-        _, obs_var, solved = _eliminate(obs_cov, jnp.concatenate([obs[..., None], design], axis=-1))
-        obs, design = solved[..., 0], solved[..., 1:]
+        lower, obs_var, solved = _eliminate(obs_cov, jnp.concatenate([obs[..., None], design], axis=-1))
+        # A series that is a sum of others leaves a row of rounding errors, which must not pass for exact data.
+        cancelled = solved**2 <= _ROUNDING * lower**2 @ solved**2
+        redundant = (obs_var == 0) & cancelled[..., 1:].all(axis=-1)
+        obs = jnp.where(redundant & cancelled[..., 0], 0, solved[..., 0])
+        design = jnp.where(redundant[..., None], 0, solved[..., 1:])
     return _System(
         obs,
         design,
         jnp.where(obs_var < 0, jnp.nan, obs_var),
-        jnp.broadcast_to(jnp.eye(size) if model.transition is None else model.transition, (dates, size, size)),
+        jnp.broadcast_to(
+            jnp.eye(size) if model.transition is None else model.transition, (dates, size, size)
+        ),
         jnp.broadcast_to(0.0 if model.state_intercept is None else model.state_intercept, (dates, size)),
         jnp.broadcast_to(model.state_cov, (dates, size, size)),
     )
