@@ -18,14 +18,17 @@ REGISTRY: dict[str, type["Spec"]] = {}
 """Every specification by class name. Configs and saved fits refer to these names."""
 
 
-def hyper(*, default: Any, lower: float = 0.0, upper: float = math.inf, tunable: bool = True) -> Any:
+def hyper(
+    *, default: Any, lower: float = 0.0, upper: float = math.inf, closed: bool = False, tunable: bool = True
+) -> Any:
     """Declare a numeric field, strictly between `lower` and `upper`, that is a leaf of the pytree.
 
     A tunable field is a hyperparameter: it also takes `Optimize` and `Sample`, and its name must be unique
     within a model. `default` may be a function that builds the default. None is allowed where it is the
-    default; strings and mappings only in fields that are not tunable, whose class checks them.
+    default; strings and mappings only in fields that are not tunable, whose class checks them. With `closed`,
+    a fixed value may equal a bound.
     """
-    metadata = {"bounds": (lower, upper), "tunable": tunable}
+    metadata = {"bounds": (lower, upper), "closed": closed, "tunable": tunable}
     if callable(default):
         return dataclasses.field(default_factory=default, metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
@@ -158,9 +161,14 @@ def _numeric(field: dataclasses.Field, value: Any) -> Any:
     else:
         start = value = numbers(value, field.name)
     lower, upper = field.metadata["bounds"]
-    if not isinstance(start, jax.core.Tracer) and not np.all((start > lower) & (start < upper)):
-        allowed = "positive" if (lower, upper) == (0, math.inf) else f"between {lower:g} and {upper:g}"
-        raise ModelError(f"{field.name} must be finite and {allowed}; got {code(start)}.")
+    if isinstance(start, jax.core.Tracer):
+        return value
+    closed = field.metadata["closed"] and value is start
+    inside = (start >= lower) & (start <= upper) if closed else (start > lower) & (start < upper)
+    if not np.all(inside & np.isfinite(start)):
+        limits = [f"{'at least' if closed else 'above'} {lower:g}"] * (lower > -math.inf)
+        limits += [f"{'at most' if closed else 'below'} {upper:g}"] * (upper < math.inf)
+        raise ModelError(f"{field.name} must be {' and '.join(['finite', *limits])}; got {code(start)}.")
     return value
 
 

@@ -22,6 +22,7 @@ from bvarjax import runtime
 from bvarjax.errors import ModelError
 from bvarjax.hyper import Hyperprior
 from bvarjax.models.base import Context, Model, Problem, Sampler, Settings
+from bvarjax.numerics import random
 
 _CHUNK_SECONDS = 0.25
 _CHUNK_NUMBERS = 2**18
@@ -46,7 +47,7 @@ class Chain(NamedTuple):
 
     def keys(self) -> Array:
         """The key of the start, and the key of the sweeps."""
-        return jax.random.split(jax.random.fold_in(jax.random.key(self.seed), self.number))
+        return jax.random.split(jax.random.fold_in(random.key(self.seed), self.number))
 
 
 def start(chain: Chain) -> Any:

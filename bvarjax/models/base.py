@@ -12,6 +12,7 @@ from jax import Array
 from bvarjax.data.observations import Observations
 from bvarjax.errors import ModelError
 from bvarjax.hyper import Hyperprior, Optimize, Sample
+from bvarjax.models.design import Design, Labels
 from bvarjax.spec import Spec, hyperparameters
 
 if TYPE_CHECKING:
@@ -146,8 +147,8 @@ class Model(Spec):
         """The fitted model as VAR draws, which is all that analysis sees of it."""
         raise NotImplementedError
 
-    def log_marginal_likelihood(self, y: Any, exog: Any, labels: tuple[Any, Any, pd.Index]) -> Array:
-        """The public, pure function of the series; `labels` names their columns, exog's, and the dates."""
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        """The body of the public, pure function. The model is not yet bound, and anything may be traced."""
         raise ModelError(f"{self!r} has no closed-form marginal likelihood. bv.BVAR's conjugate priors do.")
 
 

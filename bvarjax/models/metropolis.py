@@ -43,7 +43,7 @@ def metropolis(
     size = jnp.size(value)
     normal_key, uniform_key = jax.random.split(key)
     normals = random.normal(normal_key, (repeats * size,))
-    thresholds = jnp.log(jax.random.uniform(uniform_key, (repeats * size,)))
+    thresholds = jnp.log(random.uniform(uniform_key, (repeats * size,)))
 
     def evaluate(free: Array, value: Array) -> tuple[Array, ...]:
         density, extra = log_likelihood(value)

@@ -46,3 +46,31 @@ class VAR(NamedTuple):
     def exog_coefs(self) -> Any:
         """The coefficients on the exogenous regressors, (draw, regressors, n)."""
         return self.coefs[..., self.intercept + self.lags * self.size :, :]
+
+    def largest_root(self) -> np.ndarray:
+        """The largest modulus among the companion matrix's eigenvalues, (draw,). Below one is stable."""
+        order = self.lags * self.size
+        lag_coefs = self.lag_coefs.reshape(-1, order, self.size)
+        moduli, step = np.empty(len(lag_coefs)), max(2**20 // order**2, 1)
+        for first in range(0, len(moduli), step):
+            part = lag_coefs[first : first + step]
+            companion = np.tile(np.eye(order, k=self.size), (len(part), 1, 1))
+            companion[..., : self.size] = part
+            moduli[first : first + step] = np.abs(np.linalg.eigvals(companion)).max(axis=-1)
+        return moduli.reshape(self.coefs.shape[:-2])
+
+
+def covariance_root(cov: np.ndarray) -> np.ndarray:
+    """R with R R' = cov, for a stack of covariances: the Cholesky factor, unless one of them is singular."""
+    try:
+        return np.linalg.cholesky(cov)
+    except np.linalg.LinAlgError:
+        sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
+        unit = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(cov / unit / unit.mT)
+        return sd * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+
+
+def correlated(generator: np.random.Generator, root: np.ndarray) -> np.ndarray:
+    """One N(0, R R') vector for each root in a stack."""
+    return (root @ generator.standard_normal((*root.shape[:-2], root.shape[-1], 1)))[..., 0]

@@ -1,0 +1,1 @@
+"""Forecasts, identification, responses, decompositions and scores, on NumPy arrays of VAR draws."""

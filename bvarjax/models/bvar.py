@@ -1,0 +1,52 @@
+"""The VAR with constant coefficients."""
+
+import dataclasses
+from typing import Any
+
+from jax import Array
+
+from bvarjax.data.observations import Observations
+from bvarjax.models.base import Estimate, Model, Problem
+from bvarjax.models.closed_form import _ClosedFormVAR
+from bvarjax.models.design import Design, Labels, check_lags
+from bvarjax.models.priors.base import ClosedFormPrior
+from bvarjax.models.priors.conjugate import Conjugate
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.spec import check_kind
+
+
+class BVAR(Model):
+    """y_t = c + A_1 y_{t-1} + ... + A_p y_{t-p} + B z_t + e_t, with normal errors.
+
+    Args:
+        lags: The number of lags, p.
+        prior: A member of `bv.priors` for constant coefficients.
+        volatility: A member of `bv.volatility`, or None for a constant error covariance.
+        intercept: Whether to include c.
+    """
+
+    lags: int
+    prior: Any = dataclasses.field(default_factory=Conjugate)
+    volatility: Any = None
+    intercept: bool = True
+
+    def check(self) -> None:
+        check_lags(self.lags, self.intercept)
+        check_kind("prior", self.prior, ClosedFormPrior)
+        check_kind("volatility", self.volatility, type(None))
+
+    def engine(self) -> Model:
+        """The model that estimates this combination of prior and volatility."""
+        return _ClosedFormVAR(self.lags, self.prior, self.intercept)
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        return self.engine().prepare(observations, padding)
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        return self.engine().finish(estimate)
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        return self.engine().reduce(estimate)
+
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        return self.engine().log_marginal_likelihood(design, labels)

@@ -1,0 +1,1 @@
+"""The members of `bv.drift`, one to a file."""

@@ -1,0 +1,158 @@
+"""Gibbs steps for a state that drifts with an unknown covariance, whose prior has an unknown scale.
+
+    state_t = state_{t-1} + N(0, Q),    Q ~ IW(K Ψ K, ν),    K = diag(k)
+
+This is the law of a TVP-VAR's coefficients (k_q), of its contemporaneous relations (k_s) and of its log
+volatilities (k_w). Q is held as its lower Cholesky factor, `step_root`.
+
+Given Q, k is nearly known, and given a path, so is Q; so the textbook steps crawl. K⁻¹ Q K⁻¹ has a prior that
+does not depend on k, and the two faster moves here hold it fixed while they change k and Q together.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import InverseGamma
+
+from bvarjax.hyper import Hyperprior, Sample
+from bvarjax.models.metropolis import metropolis
+from bvarjax.numerics import linalg, random
+
+
+def sampled_scale() -> Sample:
+    """The default for a scale: the hyperprior of Amir-Ahmadi, Matthes and Wang, mode 0.05 and infinite variance."""
+    return Sample(InverseGamma(2.0, 0.15), start=0.05)
+
+
+class Law(NamedTuple):
+    """The prior of a drifting state of size m, or of a stack of them.
+
+    An element whose row of `scale_root` is zero does not drift.
+    """
+
+    start_mean: Array  # (..., m)
+    start_root: Array  # (..., m, m)
+    scale_root: Array  # the lower Cholesky factor of Ψ, (..., m, m)
+    df: Array  # ν, (...)
+
+    @property
+    def drifts(self) -> Array:
+        """True for each element that drifts."""
+        return jnp.diagonal(self.scale_root, axis1=-2, axis2=-1) > 0
+
+    def typical_step_root(self, scale: Array) -> Array:
+        """The root of K Ψ K / ν, the centre of Q's prior."""
+        return jnp.asarray(scale)[..., None] * self.scale_root / jnp.sqrt(self.df)[..., None, None]
+
+    def filled(self, matrix: Array) -> Array:
+        """`matrix` with ones on the diagonal where nothing drifts, which makes it invertible."""
+        return matrix + jnp.eye(matrix.shape[-1]) * ~self.drifts[..., None]
+
+    def log_density(self, scale: Array, step_root: Array) -> Array:
+        """The terms of log p(Q) that depend on k or on Ψ."""
+        root = jnp.asarray(scale)[..., None] * self.scale_root
+        log_det = jnp.log(jnp.diagonal(self.filled(root), axis1=-2, axis2=-1)).sum(axis=-1)
+        return jnp.sum(self.df * log_det) - jnp.sum(linalg.solve_lower(self.filled(step_root), root) ** 2) / 2
+
+
+def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:
+    """Draw Q's root given `count` steps (..., T, m), where padded dates are zero, and k for each element."""
+    root = jnp.asarray(scale)[..., None] * law.scale_root
+    posterior = linalg.cholesky(law.filled(root @ root.mT + steps.mT @ steps))
+    # A block of an inverse Wishart is inverse Wishart, with one degree of freedom less for each row left out.
+    df = law.df + count + jnp.sum(~law.drifts, axis=-1)
+    return law.drifts[..., None] * random.inverse_wishart_root(key, posterior, df)
+
+
+class Scale(NamedTuple):
+    """k, a number or one for each group of elements, and the log proposal scales of its three moves."""
+
+    value: Array
+    given_cov: Array
+    collapsed: Array
+    stretched: Array
+
+
+class Scaler(NamedTuple):
+    """The moves of one k. Each leaves everything as it is when k is fixed, that is, has no hyperprior."""
+
+    hyperprior: Hyperprior | None
+    gain: Any
+    groups: Any = None  # each element's position in k; None if k is one number
+
+    def spread(self, value: Array) -> Array:
+        """k for each element."""
+        return value if self.groups is None else value[self.groups]
+
+    def init(self, key: Array, value: Array) -> Scale:
+        """A first k: a sampled one is scattered about `value`, so that R-hat compares different starts."""
+        if self.hyperprior is not None:
+            free = self.hyperprior.unconstrain(value) + random.uniform(key, jnp.shape(value)) - 0.5
+            value = self.hyperprior.constrain(free)
+        return Scale(jnp.asarray(value), *[jnp.full(jnp.shape(value), -1.0)] * 3)
+
+    def given_cov(self, key: Array, scale: Scale, law: Law, step_root: Array) -> Scale:
+        """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""
+        if self.hyperprior is None:
+            return scale
+        root = self.spread(scale.value)[..., None] * law.scale_root
+        inverse = linalg.invert_lower(law.filled(step_root))
+        weights = (inverse.mT @ inverse) * (root @ root.mT)  # tr(Q⁻¹ K Ψ K) is a quadratic form in k.
+
+        def log_likelihood(value: Array) -> tuple[Array, None]:
+            ratio = self.spread(value / scale.value) * law.drifts
+            log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0)).sum(axis=-1)
+            return jnp.sum(law.df * log_det) - jnp.sum(ratio[..., None] * weights * ratio[..., None, :]) / 2, None
+
+        move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
+        return scale._replace(value=move.value, given_cov=move.log_step)
+
+    def collapsed(
+        self, key: Array, scale: Scale, step_root: Array, run_filter: Callable[[Array], Any]
+    ) -> tuple[Scale, Array, Any]:
+        """Move (k, Q) with the path integrated out. The path must be drawn next, from the filter's output.
+
+        `run_filter` takes a root of Q and returns something with a `log_likelihood`.
+        """
+        if self.hyperprior is None:
+            return scale, step_root, run_filter(step_root)
+
+        def root_at(value: Array) -> Array:
+            return self.spread(value / scale.value)[..., None] * step_root
+
+        def log_likelihood(value: Array) -> tuple[Array, Any]:
+            filtered = run_filter(root_at(value))
+            return filtered.log_likelihood.sum(), filtered
+
+        move = metropolis(key, scale.value, scale.collapsed, log_likelihood, self.hyperprior, self.gain)
+        return scale._replace(value=move.value, collapsed=move.log_step), root_at(move.value), move.extra
+
+    def stretched(
+        self, key: Array, scale: Scale, step_root: Array, path: Array, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Scale, Array, Array]:
+        """Move (k, Q) and stretch the path (..., T + 1, m) about its start to match, on the exact likelihood."""
+        if self.hyperprior is None:
+            return scale, step_root, path
+        start = path[..., :1, :]
+
+        def path_at(value: Array) -> Array:
+            return start + self.spread(value / scale.value) * (path - start)
+
+        def density(value: Array) -> tuple[Array, None]:
+            return log_likelihood(path_at(value)), None
+
+        move = metropolis(key, scale.value, scale.stretched, density, self.hyperprior, self.gain, repeats=2)
+        step_root = self.spread(move.value / scale.value)[..., None] * step_root
+        return scale._replace(value=move.value, stretched=move.log_step), step_root, path_at(move.value)
+
+
+def update_cov(
+    key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array
+) -> tuple[Scale, Array]:
+    """Draw Q's root given the steps (..., T, m) of the observed dates, then k given Q."""
+    cov_key, scale_key = jax.random.split(key)
+    step_root = draw_step_root(cov_key, law, scaler.spread(scale.value), steps * mask[:, None], mask.sum())
+    return scaler.given_cov(scale_key, scale, law, step_root), step_root

@@ -1,0 +1,1 @@
+"""The members of `bv.priors`, one to a file."""

@@ -1,0 +1,167 @@
+"""The VAR with drifting coefficients and stochastic volatility."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax import runtime
+from bvarjax.data.observations import Observations
+from bvarjax.errors import DataError, ModelError
+from bvarjax.hyper import Optimize, as_float64
+from bvarjax.models.base import (
+    Context,
+    Estimate,
+    Model,
+    Problem,
+    Sampler,
+    Settings,
+    expanded,
+    marked,
+    refuse_marks,
+    require_scalars,
+)
+from bvarjax.models.design import Design, Labels, check_lags, regression
+from bvarjax.models.drift.base import Drift
+from bvarjax.models.drift.random_walk import RandomWalk
+from bvarjax.models.groups import coef_names, grouping
+from bvarjax.models.priors.base import Calibration, DriftPrior, statistics
+from bvarjax.models.priors.training_sample import TrainingSample
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.models.tvp_sampler import Blocks, Data, whitened
+from bvarjax.models.volatility.base import Volatility
+from bvarjax.models.volatility.constant import _Constant
+from bvarjax.models.volatility.primiceri import Primiceri
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.smoother import Walk, filter_walk
+from bvarjax.numerics.var import VAR, correlated, covariance_root
+from bvarjax.spec import at_start, check_kind, with_values
+
+_DEFAULT_DRAWS = 2500
+_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
+
+
+class TVPVAR(Model):
+    """y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t).
+
+    Args:
+        lags: The number of lags, p.
+        prior: A member of `bv.priors` for drifting coefficients.
+        volatility: A member of `bv.volatility`, or None for a constant Σ.
+        drift: A member of `bv.drift`: how the coefficients move.
+        intercept: Whether to include c_t.
+    """
+
+    lags: int
+    prior: Any = dataclasses.field(default_factory=TrainingSample)
+    volatility: Any = dataclasses.field(default_factory=Primiceri)
+    drift: Any = dataclasses.field(default_factory=RandomWalk)
+    intercept: bool = True
+
+    def check(self) -> None:
+        check_lags(self.lags, self.intercept)
+        check_kind("prior", self.prior, DriftPrior)
+        check_kind("volatility", self.volatility, Volatility, type(None))
+        check_kind("drift", self.drift, Drift)
+        if self.volatility is not None:
+            refuse_marks(self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample.")
+
+    @property
+    def errors(self) -> Volatility:
+        """The law of the error covariance."""
+        return _Constant() if self.volatility is None else self.volatility
+
+    def _bind(self, design: Design, labels: Labels) -> tuple["TVPVAR", Any, dict[str, Any]]:
+        """The model with names resolved, each coefficient's position in k_q, and that dimension's labels."""
+        prior, groups, coords = self.prior.bind(labels, design.columns), None, {}
+        if prior.groups is None:
+            require_scalars(prior, "k_q")
+        else:
+            groups, coords["group"] = grouping(prior.groups, labels)
+            prior = with_values(prior, {"k_q": expanded("k_q", prior.k_q, len(coords["group"]))})
+        volatility = None if self.volatility is None else self.volatility.bind(labels)
+        return dataclasses.replace(self, prior=prior, volatility=volatility), groups, coords
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        design, labels = regression(observations, self.lags, self.intercept)
+        skip = self.prior.training_rows(design, labels)
+        self.prior.check_training(design, labels)
+        if marked(self, Optimize):
+            _check_least_squares(design.rows(skip))
+        size = design.columns.count * design.columns.variables
+        runtime.require_memory(
+            size * (20 * size + 6 * design.y.size), f"Filtering {size:,} coefficients", "Lower lags, or use bv.KernelVAR."
+        )
+        bound, groups, coords = self._bind(design, labels)
+        design = design.padded(padding)
+        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), design), groups)
+
+        labels = dataclasses.replace(labels, dates=labels.dates[skip:])
+        coords |= labels.coords() | dict.fromkeys(("coef", "coef2"), coef_names(labels))
+        dims = {"coefs": ("time", "regressor", "equation"), "drift_cov": ("coef", "coef2")}
+        dims |= {} if groups is None else {"k_q": ("group",)}
+        for own_dims, own_coords in (bound.prior.layout(labels, design.columns), bound.errors.layout(labels)):
+            dims, coords = dims | own_dims, coords | own_coords
+        per_draw = size**2 + len(labels.dates) * (size + design.columns.variables**2)
+        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
+        return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
+
+    def objective(self, data: Data) -> Array:
+        """The Kalman-filter likelihood: the path of the coefficients, its start included, is integrated out.
+
+        Held fixed: Q at the centre of its prior, k_q² V; Σ at the least-squares estimate of the constant VAR
+        on the estimation sample; and any parameters of the prior at their starting values.
+        """
+        design, k = data.design, data.design.columns.count
+        calibrated = data.calibration.coefs
+        law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)
+        summary = statistics(design)
+        whitener = linalg.invert_lower(summary.rows[k:, k:].T / jnp.sqrt(summary.count - k))
+        scale = self.prior.k_q if data.groups is None else self.prior.k_q[data.groups]
+        walk = Walk(law.start_mean, law.start_root, law.typical_step_root(scale))
+        jacobian = summary.count * jnp.sum(jnp.log(jnp.diag(whitener) / np.sqrt(2 * np.pi)))
+        return filter_walk(walk, *whitened(design, whitener[None])).log_likelihood + jacobian
+
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        if self.volatility is not None:
+            raise ModelError("A TVPVAR has a Kalman-filter likelihood only with volatility=None.")
+        sample = design.rows(self.prior.training_rows(design, labels))
+        _check_least_squares(sample)
+        bound, groups, _ = at_start(self)._bind(design, labels)
+        return bound.objective(Data(sample, bound.prior.calibrate(design), groups))
+
+    def sampler(self, context: Context) -> Sampler:
+        return Blocks(self.prior, self.prior.k_q, self.errors, context).sampler()
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        return _Drifting(estimate, self)
+
+
+def _calibrate(prior: DriftPrior, design: Design) -> Calibration:
+    return prior.calibrate(design)
+
+
+def _check_least_squares(design: Design) -> None:
+    if len(design.y) <= (needed := design.columns.count + design.columns.variables):
+        raise DataError(
+            f"The Kalman-filter likelihood fixes the error covariance by least squares, which needs more than "
+            f"{needed} dates; there are {len(design.y)}. Use bv.Sample, or lower lags."
+        )
+
+
+class _Drifting(ReducedForm):
+    """After the sample, coefficients and volatilities go on drifting."""
+
+    def __init__(self, estimate: Estimate, model: TVPVAR) -> None:
+        super().__init__(estimate, model.lags, model.intercept)
+        self.model = model
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        var, step_root = self.at(-1), covariance_root(self.estimate.pooled("drift_cov"))
+        for cov in self.model.errors.future(self.estimate, generator):
+            step = correlated(generator, step_root).reshape(var.coefs.mT.shape).mT
+            var = var._replace(coefs=var.coefs + step, cov=cov)
+            yield var

@@ -1,0 +1,1 @@
+"""The members of `bv.volatility`, one to a file."""

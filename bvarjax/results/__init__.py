@@ -1,0 +1,1 @@
+"""Fits, labelled draws, reports, storage and plots."""

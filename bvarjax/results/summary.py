@@ -1,0 +1,90 @@
+"""The contents of `summary()` and `diagnostics()`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.hyper import Optimize
+from bvarjax.models.base import Estimate
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.results import convergence
+from bvarjax.results.report import Report
+from bvarjax.spec import hyperparameters
+
+_EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: about a second.
+
+
+def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
+    """One row per hyperparameter, or per element of one: its value, how it was set, and a sampled one's range."""
+    given = hyperparameters(estimate.model)
+    rows = {}
+    for name in given.keys() & (estimate.draws.keys() | estimate.constants.keys()):
+        values, sampled = estimate.pooled(name), name in estimate.draws
+        how = "sampled" if sampled else "optimised" if isinstance(given[name][0], Optimize) else "fixed"
+        for index in np.ndindex(values.shape[1:]):
+            labels = [str(estimate.coords[dim][i]) for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)]
+            low, middle, high = np.quantile(values[:, *index], [0.05, 0.5, 0.95])
+            row = {"value": middle, "set": how} | ({"5%": low, "95%": high} if sampled else {})
+            rows[list(given).index(name), index, f"{name}[{', '.join(labels)}]" if labels else name] = row
+    table = pd.DataFrame.from_dict({key[2]: rows[key] for key in sorted(rows)}, orient="index")
+    return table if rows else pd.DataFrame({"value": pd.Series(dtype=float)})
+
+
+def _sampling(estimate: Estimate) -> str:
+    settings = estimate.settings
+    draws = next((d.shape[1] for d in estimate.draws.values()), settings.num_samples)
+    if estimate.status["independent draws"]:
+        return f"{settings.num_chains * draws:,} exact, independent draws; seed {settings.seed}"
+    return (
+        f"{settings.num_chains} x {draws:,} draws after {settings.num_warmup:,} of warm-up; "
+        f"thin {settings.thin}; seed {settings.seed}"
+    )
+
+
+def _health(reduced: ReducedForm) -> dict[str, Any]:
+    """The optimiser's outcome, acceptance rates, and the share of draws that are explosive at the last date."""
+    estimate, var = reduced.estimate, reduced.at(-1)
+    facts = {name: value for name, value in estimate.status.items() if name != "independent draws"}
+    for name, draws in estimate.draws.items():
+        if name.startswith("accept_"):
+            facts[f"acceptance rate, {name.removeprefix('accept_')}"] = float(draws.mean())
+    most = max(int(_EIGENVALUE_WORK / (var.lags * var.size) ** 3), 50)
+    coefs = var.coefs[:: -(-len(var.coefs) // most)]
+    facts["share of unstable draws"] = float(np.mean(var._replace(coefs=coefs).largest_root() >= 1))
+    notes = [f"at {reduced.dates[-1]}"] * reduced.time_varying + [f"in {len(coefs)} draws"] * (len(coefs) < len(var.coefs))
+    return facts | ({"stability checked": ", ".join(notes)} if notes else {})
+
+
+def diagnostics(reduced: ReducedForm) -> Report:
+    """Whether the numbers can be trusted."""
+    estimate = reduced.estimate
+    tables = {"Convergence": convergence.table(estimate)} if estimate.draws else {}
+    return Report(repr(estimate.model), {"draws": _sampling(estimate), **_health(reduced)}, tables)
+
+
+def summary(reduced: ReducedForm) -> Report:
+    """What was fitted, and what came out."""
+    estimate, dates = reduced.estimate, reduced.dates
+    names = ", ".join(reduced.series[:12]) + (f", ... ({len(reduced.series)} in all)" if len(reduced.series) > 12 else "")
+    facts = {"variables": names, "sample": f"{dates[0]} to {dates[-1]} ({len(dates)} dates)", "draws": _sampling(estimate)}
+    if "log_marginal_likelihood" in estimate.constants:
+        facts["log marginal likelihood"] = float(estimate.constants["log_marginal_likelihood"])
+    if not estimate.status["independent draws"] and len(r_hat := convergence.r_hat(estimate).dropna()):
+        facts["largest R-hat"] = f"{r_hat.max():.3f} ({r_hat.idxmax()})"
+
+    tables = {}
+    if len(table := hyperparameter_table(estimate)):
+        tables["Hyperparameters"] = table
+    if "own_lag_mean" in estimate.constants:
+        means = estimate.constants["own_lag_mean"]
+        tables["Prior mean of the own first lag"] = pd.DataFrame([means], ["own_lag_mean"], reduced.variables)
+    var, regressors = reduced.at(-1), estimate.coords["regressor"]
+    when = f" at {dates[-1]}" if reduced.time_varying else ""
+    exact = reduced.mean("coefs") if not reduced.time_varying else None
+    mean = var.coefs.mean(axis=0) if exact is None else exact
+    spread = np.sqrt(np.maximum(np.einsum("dkn,dkn->kn", var.coefs, var.coefs) / len(var.coefs) - var.coefs.mean(0) ** 2, 0))
+    tables[f"Coefficients{when}: posterior mean"] = pd.DataFrame(mean, regressors, reduced.variables)
+    tables[f"Coefficients{when}: posterior standard deviation"] = pd.DataFrame(spread, regressors, reduced.variables)
+    tables[f"Error covariance{when}: posterior mean"] = pd.DataFrame(var.cov.mean(0), reduced.variables, reduced.variables)
+    return Report(repr(estimate.model), facts | _health(reduced), tables)
