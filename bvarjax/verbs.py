@@ -55,7 +55,12 @@ def fit(
     with runtime.computing():
         problem = model.prepare(observations)
         settings = settle(
-            problem.defaults, num_samples=num_samples, num_warmup=num_warmup, num_chains=num_chains, thin=thin, seed=seed
+            problem.defaults,
+            num_samples=num_samples,
+            num_warmup=num_warmup,
+            num_chains=num_chains,
+            thin=thin,
+            seed=seed,
         )
         result = estimate(model, observations, problem, settings, optimizer=optimizer, progress=progress)
     warn_if_unconverged(result)
@@ -83,11 +88,17 @@ def log_marginal_likelihood(model: Model, y: Any, exog: Any = None) -> jax.Array
         dates = pd.RangeIndex(len(series))
     else:
         observations = observe(y, exog)
-        series, names, dates = observations.series.to_numpy(), observations.series.columns, observations.series.index
+        series, names, dates = (
+            observations.series.to_numpy(),
+            observations.series.columns,
+            observations.series.index,
+        )
         regressors, exog_names = observations.exog.to_numpy(), observations.exog.columns
     check_rows(len(series), model.lags)
     labels = Labels.of(names, exog_names, dates, model.lags, bool(model.intercept))
-    return model.log_marginal_likelihood(lagged(series, model.lags, bool(model.intercept), regressors), labels)
+    return model.log_marginal_likelihood(
+        lagged(series, model.lags, bool(model.intercept), regressors), labels
+    )
 
 
 def _traced(table: Any, prefix: str) -> tuple[jax.Array, list[str]]:

@@ -105,9 +105,13 @@ class Scaler(NamedTuple):
         def log_likelihood(value: Array) -> tuple[Array, None]:
             ratio = self.spread(value / scale.value) * law.drifts
             log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0)).sum(axis=-1)
-            return jnp.sum(law.df * log_det) - jnp.sum(ratio[..., None] * weights * ratio[..., None, :]) / 2, None
+            return jnp.sum(law.df * log_det) - jnp.sum(
+                ratio[..., None] * weights * ratio[..., None, :]
+            ) / 2, None
 
-        move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
+        move = metropolis(
+            key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4
+        )
         return scale._replace(value=move.value, given_cov=move.log_step)
 
     def collapsed(
@@ -131,7 +135,12 @@ class Scaler(NamedTuple):
         return scale._replace(value=move.value, collapsed=move.log_step), root_at(move.value), move.extra
 
     def stretched(
-        self, key: Array, scale: Scale, step_root: Array, path: Array, log_likelihood: Callable[[Array], Array]
+        self,
+        key: Array,
+        scale: Scale,
+        step_root: Array,
+        path: Array,
+        log_likelihood: Callable[[Array], Array],
     ) -> tuple[Scale, Array, Array]:
         """Move (k, Q) and stretch the path (..., T + 1, m) about its start to match, on the exact likelihood."""
         if self.hyperprior is None:

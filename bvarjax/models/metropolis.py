@@ -56,7 +56,9 @@ def metropolis(
         proposed = evaluate(free, hyperprior.constrain(free))
         log_ratio = jnp.nan_to_num(proposed[2] - current[2], nan=-jnp.inf)
         log_step += chosen * gain * (jnp.exp(jnp.minimum(log_ratio, 0.0)) - TARGET_ACCEPTANCE)
-        return jax.tree.map(lambda new, old: jnp.where(log_ratio > thresholds[i], new, old), proposed, current), log_step
+        return jax.tree.map(
+            lambda new, old: jnp.where(log_ratio > thresholds[i], new, old), proposed, current
+        ), log_step
 
     start = evaluate(hyperprior.unconstrain(value), value)
     (_, value, _, extra), log_step = jax.lax.fori_loop(0, repeats * size, step, (start, log_step))

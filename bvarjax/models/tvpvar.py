@@ -67,7 +67,9 @@ class TVPVAR(Model):
         check_kind("volatility", self.volatility, Volatility, type(None))
         check_kind("drift", self.drift, Drift)
         if self.volatility is not None:
-            refuse_marks(self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample.")
+            refuse_marks(
+                self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample."
+            )
 
     @property
     def errors(self) -> Volatility:
@@ -93,7 +95,9 @@ class TVPVAR(Model):
             _check_least_squares(design.rows(skip))
         size = design.columns.count * design.columns.variables
         runtime.require_memory(
-            size * (20 * size + 6 * design.y.size), f"Filtering {size:,} coefficients", "Lower lags, or use bv.KernelVAR."
+            size * (20 * size + 6 * design.y.size),
+            f"Filtering {size:,} coefficients",
+            "Lower lags, or use bv.KernelVAR.",
         )
         bound, groups, coords = self._bind(design, labels)
         design = design.padded(padding)

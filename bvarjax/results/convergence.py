@@ -42,7 +42,9 @@ def _judged(estimate: Estimate) -> dict[str, np.ndarray]:
 def r_hat(estimate: Estimate) -> pd.Series:
     """The largest split R-hat among the elements of each variable."""
     judged = _judged(estimate).items()
-    return pd.Series({name: np.fmax.reduce(_by_element(split_gelman_rubin, d)) for name, d in judged}, dtype=float)
+    return pd.Series(
+        {name: np.fmax.reduce(_by_element(split_gelman_rubin, d)) for name, d in judged}, dtype=float
+    )
 
 
 def table(estimate: Estimate) -> pd.DataFrame:

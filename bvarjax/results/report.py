@@ -24,7 +24,10 @@ class Report:
 
     def __repr__(self) -> str:
         width = max(map(len, self.facts), default=0)
-        parts = [self.title, "\n".join(f"{name:<{width}}  {_text(value)}" for name, value in self.facts.items())]
+        parts = [
+            self.title,
+            "\n".join(f"{name:<{width}}  {_text(value)}" for name, value in self.facts.items()),
+        ]
         parts += [f"{title}\n{table.to_string(**_STYLE)}" for title, table in self.tables.items()]
         return "\n\n".join(parts)
 
@@ -32,7 +35,9 @@ class Report:
         facts = pd.DataFrame({"": {name: _text(value) for name, value in self.facts.items()}})
         with pd.option_context("display.html.use_mathjax", False):
             parts = [f"<p><code>{html.escape(self.title)}</code></p>", facts.to_html(header=False)]
-            parts += [f"<h4>{html.escape(title)}</h4>{t.to_html(**_STYLE)}" for title, t in self.tables.items()]
+            parts += [
+                f"<h4>{html.escape(title)}</h4>{t.to_html(**_STYLE)}" for title, t in self.tables.items()
+            ]
         return "\n".join(parts)
 
 
@@ -42,4 +47,9 @@ def _text(value: Any) -> str:
     return str(value)
 
 
-_STYLE: dict[str, Any] = {"max_rows": _MAX_ROWS, "max_cols": _MAX_COLUMNS, "float_format": _text, "na_rep": ""}
+_STYLE: dict[str, Any] = {
+    "max_rows": _MAX_ROWS,
+    "max_cols": _MAX_COLUMNS,
+    "float_format": _text,
+    "na_rep": "",
+}

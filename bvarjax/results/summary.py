@@ -23,7 +23,10 @@ def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
         values, sampled = estimate.pooled(name), name in estimate.draws
         how = "sampled" if sampled else "optimised" if isinstance(given[name][0], Optimize) else "fixed"
         for index in np.ndindex(values.shape[1:]):
-            labels = [str(estimate.coords[dim][i]) for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)]
+            labels = [
+                str(estimate.coords[dim][i])
+                for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)
+            ]
             low, middle, high = np.quantile(values[:, *index], [0.05, 0.5, 0.95])
             row = {"value": middle, "set": how} | ({"5%": low, "95%": high} if sampled else {})
             rows[list(given).index(name), index, f"{name}[{', '.join(labels)}]" if labels else name] = row
@@ -52,7 +55,9 @@ def _health(reduced: ReducedForm) -> dict[str, Any]:
     most = max(int(_EIGENVALUE_WORK / (var.lags * var.size) ** 3), 50)
     coefs = var.coefs[:: -(-len(var.coefs) // most)]
     facts["share of unstable draws"] = float(np.mean(var._replace(coefs=coefs).largest_root() >= 1))
-    notes = [f"at {reduced.dates[-1]}"] * reduced.time_varying + [f"in {len(coefs)} draws"] * (len(coefs) < len(var.coefs))
+    notes = [f"at {reduced.dates[-1]}"] * reduced.time_varying + [f"in {len(coefs)} draws"] * (
+        len(coefs) < len(var.coefs)
+    )
     return facts | ({"stability checked": ", ".join(notes)} if notes else {})
 
 
@@ -66,8 +71,14 @@ def diagnostics(reduced: ReducedForm) -> Report:
 def summary(reduced: ReducedForm) -> Report:
     """What was fitted, and what came out."""
     estimate, dates = reduced.estimate, reduced.dates
-    names = ", ".join(reduced.series[:12]) + (f", ... ({len(reduced.series)} in all)" if len(reduced.series) > 12 else "")
-    facts = {"variables": names, "sample": f"{dates[0]} to {dates[-1]} ({len(dates)} dates)", "draws": _sampling(estimate)}
+    names = ", ".join(reduced.series[:12]) + (
+        f", ... ({len(reduced.series)} in all)" if len(reduced.series) > 12 else ""
+    )
+    facts = {
+        "variables": names,
+        "sample": f"{dates[0]} to {dates[-1]} ({len(dates)} dates)",
+        "draws": _sampling(estimate),
+    }
     if "log_marginal_likelihood" in estimate.constants:
         facts["log marginal likelihood"] = float(estimate.constants["log_marginal_likelihood"])
     if not estimate.status["independent draws"] and len(r_hat := convergence.r_hat(estimate).dropna()):
@@ -83,8 +94,16 @@ def summary(reduced: ReducedForm) -> Report:
     when = f" at {dates[-1]}" if reduced.time_varying else ""
     exact = reduced.mean("coefs") if not reduced.time_varying else None
     mean = var.coefs.mean(axis=0) if exact is None else exact
-    spread = np.sqrt(np.maximum(np.einsum("dkn,dkn->kn", var.coefs, var.coefs) / len(var.coefs) - var.coefs.mean(0) ** 2, 0))
+    spread = np.sqrt(
+        np.maximum(
+            np.einsum("dkn,dkn->kn", var.coefs, var.coefs) / len(var.coefs) - var.coefs.mean(0) ** 2, 0
+        )
+    )
     tables[f"Coefficients{when}: posterior mean"] = pd.DataFrame(mean, regressors, reduced.variables)
-    tables[f"Coefficients{when}: posterior standard deviation"] = pd.DataFrame(spread, regressors, reduced.variables)
-    tables[f"Error covariance{when}: posterior mean"] = pd.DataFrame(var.cov.mean(0), reduced.variables, reduced.variables)
+    tables[f"Coefficients{when}: posterior standard deviation"] = pd.DataFrame(
+        spread, regressors, reduced.variables
+    )
+    tables[f"Error covariance{when}: posterior mean"] = pd.DataFrame(
+        var.cov.mean(0), reduced.variables, reduced.variables
+    )
     return Report(repr(estimate.model), facts | _health(reduced), tables)

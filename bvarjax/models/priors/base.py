@@ -80,7 +80,9 @@ class NIWPrior(ClosedFormPrior):
         raise NotImplementedError
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
-        return niw.log_marginal_likelihood(self.distribution(data.scales, data.columns), data.rows, data.count)
+        return niw.log_marginal_likelihood(
+            self.distribution(data.scales, data.columns), data.rows, data.count
+        )
 
     def posterior(self, data: Statistics) -> niw.Moments:
         return niw.moments(niw.update(self.distribution(data.scales, data.columns), data.rows, data.count))
@@ -132,7 +134,14 @@ class DriftPrior(Prior):
         raise NotImplementedError
 
     def update_drifting(
-        self, key: Array, state: Any, calibrated: Any, start: Array, step_root: Array, scale: Array, context: Context
+        self,
+        key: Array,
+        state: Any,
+        calibrated: Any,
+        start: Array,
+        step_root: Array,
+        scale: Array,
+        context: Context,
     ) -> Any:
         """Redraw the state given the coefficients at date 0, the root of Q, and k_q for each coefficient."""
         return state

@@ -26,7 +26,9 @@ class Diffuse(NIWPrior):
         rows = np.column_stack([design.x, design.y])
         if len(rows) < (needed := rows.shape[1] + 2):
             lags = design.columns.lags
-            raise DataError(f"Diffuse needs {needed + lags} rows here; there are {len(rows) + lags}. Lower lags, {remedy}")
+            raise DataError(
+                f"Diffuse needs {needed + lags} rows here; there are {len(rows) + lags}. Lower lags, {remedy}"
+            )
         dependent = np.abs(np.diag(np.linalg.qr(rows, mode="r"))) <= 1e-11 * np.linalg.norm(rows, axis=0)
         if dependent.any():
             name = [*labels.regressors, *labels.variables][dependent.argmax()]

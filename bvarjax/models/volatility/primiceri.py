@@ -71,13 +71,17 @@ class Primiceri(Volatility):
         if self.k_s is None:
             return dims, {}
         names = labels.variables
-        pairs = pd.Index([f"{names[i + 1]}:{names[j]}:{names[k]}" for i, j, k in zip(*_packed(len(names)), strict=True)])
+        pairs = pd.Index(
+            [f"{names[i + 1]}:{names[j]}:{names[k]}" for i, j, k in zip(*_packed(len(names)), strict=True)]
+        )
         return dims | {"relation_cov": ("relation_pair",)}, {"relation_pair": pairs}
 
     def _scalers(self, context: Context) -> tuple[Scaler, Scaler]:
         groups = np.arange(np.size(self.k_w)) if np.ndim(self.k_w) else None
         hyperpriors = context.hyperpriors
-        return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(hyperpriors.get("k_w"), context.gain, groups)
+        return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(
+            hyperpriors.get("k_w"), context.gain, groups
+        )
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         def first(key: Array, law: Law, scaler: Scaler, value: Array) -> Drifting:
@@ -93,7 +97,9 @@ class Primiceri(Volatility):
         keys, scalers = jax.random.split(key), self._scalers(context)
         if state.relations is not None:
             log_vol = state.log_vol.path[1:]
-            state = state._replace(relations=_update_relations(keys[0], state.relations, log_vol, errors, scalers[0]))
+            state = state._replace(
+                relations=_update_relations(keys[0], state.relations, log_vol, errors, scalers[0])
+            )
         shocks = jnp.sum(_impact_inverse(state) * errors.residuals[:, None], axis=-1)
         return state._replace(log_vol=_update_log_vol(keys[1], state.log_vol, shocks, errors, scalers[1]))
 
@@ -102,7 +108,10 @@ class Primiceri(Volatility):
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         root, step_root = linalg.invert_lower(self.whitener(state)), state.log_vol.step_root
-        record = {"cov": jnp.sum(root[:, :, None] * root[:, None], axis=-1), "log_vol_cov": step_root @ step_root.T}
+        record = {
+            "cov": jnp.sum(root[:, :, None] * root[:, None], axis=-1),
+            "log_vol_cov": step_root @ step_root.T,
+        }
         scales = {"k_w": state.log_vol.scale.value}
         if state.relations is not None:
             step_root = state.relations.step_root
@@ -164,7 +173,9 @@ def _impact_inverse(state: State) -> Array:
     return jnp.eye(size) + jnp.pad(state.relations.path[:, 1:].swapaxes(0, 1), ((0, 0), (1, 0), (0, 1)))
 
 
-def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
+def _update_relations(
+    key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler
+) -> Drifting:
     """Each error is a regression on minus those before it, with known variances and drifting coefficients."""
     law, keys = relation_law(errors.anchor), jax.random.split(key, 3)
     weights = jnp.exp(-log_vol[:, 1:]).T[:, :, None]
@@ -176,7 +187,13 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
         return jax.lax.map(lambda row: filter_walk(*row), (walks, obs, design))
 
     scale, step_root, filtered = scaler.collapsed(keys[0], state.scale, state.step_root, run_filter)
-    rows = jax.random.split(keys[1], len(obs)), Walk(law.start_mean, law.start_root, step_root), obs, design, filtered
+    rows = (
+        jax.random.split(keys[1], len(obs)),
+        Walk(law.start_mean, law.start_root, step_root),
+        obs,
+        design,
+        filtered,
+    )
     path = jax.lax.map(lambda row: draw_path(*row), rows)
     scale, step_root = update_cov(keys[2], law, scaler, scale, jnp.diff(path, axis=1), errors.mask)
     return Drifting(path, step_root, scale)
@@ -187,7 +204,10 @@ def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, 
     law, keys, mask = log_vol_law(errors.anchor), jax.random.split(key, 5), errors.mask[:, None]
     square = shocks**2 + OFFSET * jnp.exp(2 * law.start_mean)
     mean, sd = draw_mixture(keys[0], jnp.log(square), state.path[1:])
-    obs, design = mask * (jnp.log(square) - mean) / sd, (2 * mask / sd)[:, :, None] * jnp.eye(len(law.start_mean))
+    obs, design = (
+        mask * (jnp.log(square) - mean) / sd,
+        (2 * mask / sd)[:, :, None] * jnp.eye(len(law.start_mean)),
+    )
 
     def walk(step_root: Array) -> Walk:
         return Walk(law.start_mean, law.start_root, step_root)

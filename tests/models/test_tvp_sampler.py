@@ -1,0 +1,81 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.distributions import Gamma, Uniform
+
+import bvarjax as bv
+from bvarjax.models.base import Context, marked
+from bvarjax.models.design import Columns, Design
+from bvarjax.models.drifting import Law
+from bvarjax.models.priors.base import Calibration
+from bvarjax.models.tvp_sampler import Data, State
+from bvarjax.models.volatility.base import Anchor
+from bvarjax.spec import at_start
+from tests.joint import check_joint, inverse_wishart, random_walk, replicated
+from tests.models.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
+
+COUNT, DATES, PADDING, N, K, DF = 3000, 8, 2, 3, 2, 9
+ANCHOR = Anchor(np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), np.asarray(4.0))
+VAR = np.kron(ANCHOR.cov, [[0.5, 0.1], [0.1, 0.3]])
+LAW = Law(
+    np.linspace(-1, 1, N * K), 2 * np.linalg.cholesky(VAR), np.linalg.cholesky(DF * VAR), np.asarray(1.0 * DF)
+)
+
+
+def residuals(state, design):
+    return design.y - np.einsum("rtnk,rtk->rtn", state.path[:, 1:].reshape(*design.y.shape, K), design.x)
+
+
+@pytest.mark.parametrize("stochastic", [True, False], ids=["primiceri", "homoskedastic and grouped"])
+def test_joint_distribution(stochastic):
+    rng = np.random.default_rng(0)
+    length = DATES + PADDING
+    groups = None if stochastic else np.array([0, 1] * N)
+    k_q = rng.gamma(4, 1 / 8, (COUNT,) if stochastic else (COUNT, 2))
+    each = np.repeat(k_q[:, None], N * K, 1) if stochastic else k_q[:, groups]
+    step_cov = inverse_wishart(rng, DF * each[:, :, None] * VAR * each[:, None], DF)
+    path = random_walk(rng, LAW.start_mean, 4 * VAR, step_cov, length)
+    if stochastic:
+        errors = bv.volatility.Primiceri(bv.Sample(Gamma(4, 8), 0.5), bv.Sample(Uniform(0.02, 0.15), 0.1))
+        volatility = draw_volatility(
+            rng, ANCHOR, rng.gamma(4, 1 / 8, COUNT), rng.uniform(0.02, 0.15, COUNT), length
+        )
+        roots = error_roots
+    else:
+        errors = None
+        volatility = np.linalg.cholesky(inverse_wishart(rng, replicated(ANCHOR.cov, COUNT), N + 2))
+        roots = lambda root: root[:, None]  # noqa: E731
+    states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), (), volatility)
+
+    mask = replicated(1.0 * (np.arange(length) < DATES), COUNT)
+    x = rng.standard_normal((COUNT, length, K)) * mask[..., None]
+    y = np.einsum("rtnk,rtk->rtn", path[:, 1:].reshape(COUNT, length, N, K), x)
+    y += (roots(volatility) @ rng.standard_normal((COUNT, length, N, 1)))[..., 0] * mask[..., None]
+    designs = Design(y, x, mask, Columns(N, 0, False, K))
+    model = bv.TVPVAR(1, bv.priors.TrainingSample(k_q=bv.Sample(Gamma(4, 8), 0.5)), errors)
+    sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
+
+    def sweep(key, state, design, fault):
+        law = LAW._replace(df=LAW.df + (fault == 1))
+        anchor = ANCHOR._replace(cov=ANCHOR.cov * jnp.where(fault == 2, 2.0, 1.0))
+        return sampler.sweep(key, state, Data(design, Calibration(law, anchor), groups))
+
+    def statistics(state, design):
+        shocks = np.linalg.solve(roots(state.volatility), residuals(state, design)[..., None])[
+            :, :DATES, :, 0
+        ]
+        steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)
+        scale = state.scale.value[:, None] if stochastic else state.scale.value[:, groups]
+        own = (
+            volatility_statistics(state.volatility, DATES) if stochastic else {"cov": state.volatility[:, 2]}
+        )
+        return own | {
+            "k_q": state.scale.value,
+            "coefs": state.path[:, [0, DATES]],
+            "Q / k_q²": (state.step_root**2).sum(-1) / scale**2,
+            "steps": (steps**2).sum(axis=(1, 2)),
+            "shocks": (shocks**2).sum(axis=1),
+            "shock correlation": (shocks[..., 0] * shocks[..., 2]).sum(axis=1),
+        }
+
+    check_joint(sweep, states, designs, statistics, faults=2)
