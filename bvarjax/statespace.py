@@ -40,14 +40,14 @@ _AXES = {
 def log_likelihood(model: Model, y: Any) -> Array:
     """The log density of ``y``, with the states integrated out and every array of ``model`` held fixed.
 
-    ``y`` is (T, n), or (T,) for one series, with NaN for missing values. ``jax.grad(log_likelihood)(model, y)``
+    ``y`` is (T, n), or (T,) for one series, with NaN for missing values. The gradient in ``model``
     is a ``Model`` of derivatives.
     """
     return _without_nan(kalman.log_likelihood(*_checked(model, y)))
 
 
 def filter_states(model: Model, y: Any) -> Moments:
-    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given ``y`` up to and including that date."""
+    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given ``y`` through that date."""
     return _without_nan(kalman.filter_states(*_checked(model, y)))
 
 

@@ -92,7 +92,7 @@ def _symmetric(cov: Array) -> Array:
 
 
 def _eliminate(cov: Array, right: Array) -> tuple[Array, Array, Array]:
-    """For a stack of semidefinite ``cov = L diag(d) L'``, with L unit lower triangular: L, d, inv(L) @ right."""
+    """L, d and inv(L) @ right for semidefinite ``cov = L diag(d) L'``, with L unit lower triangular."""
     index = jnp.arange(cov.shape[-1])
 
     def column(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -132,7 +132,7 @@ def _system(model: Model, y: Array) -> _System:
     else:
         obs_cov = jnp.where(seen[:, :, None] & seen[:, None], model.obs_cov, jnp.eye(series))
         lower, obs_var, solved = _eliminate(obs_cov, jnp.concatenate([obs[..., None], design], axis=-1))
-        # A series that is a sum of others leaves a row of rounding errors, which must not pass for exact data.
+        # A series that sums others leaves a row of rounding errors, which must not pass for exact data.
         cancelled = solved**2 <= _ROUNDING * lower**2 @ solved**2
         redundant = (obs_var == 0) & cancelled[..., 1:].all(axis=-1)
         obs = jnp.where(redundant & cancelled[..., 0], 0, solved[..., 0])
@@ -151,7 +151,7 @@ def _system(model: Model, y: Array) -> _System:
 
 def _gains(system: _System, start_cov: Array) -> _Gains:
     def date(predicted: Array, now: _System) -> tuple[Array, _Gains]:
-        def observe(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def observe(cov: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
             row, obs_var, negligible = inputs
             cross = cov @ row
             variance = row @ cross + obs_var
@@ -254,7 +254,7 @@ def sample_states(key: Array, model: Model, y: Array, shape: tuple[int, ...] = (
 
 
 def _path_from_noise(noise: Array, model: Model, y: Array) -> Array:
-    """Durbin and Koopman (2002): simulate without means, and add the smoothed mean of data minus simulation."""
+    """Durbin and Koopman (2002): simulate without means, add the smoothed mean of what that leaves."""
     system, size = _system(model, y), len(model.start_mean)
     start = _correlate(model.start_cov, noise[-1, :size])  # The last date has no step that needs this row.
     steps = _correlate(model.state_cov, noise[:, :size])

@@ -43,7 +43,7 @@ def mixture_log_density(x: Array) -> Array:
 def draw_mixture(key: Array, log_square: Array, log_vol: Array) -> tuple[Array, Array]:
     """Draw each element's component and return its mean and standard deviation.
 
-    Given the component, ``log_square ~ 2 * log_vol + N(mean, sd²)``, where ``log_square`` is log(e² + offset).
+    Given the component, ``log_square ~ 2 * log_vol + N(mean, sd²)``, with ``log_square`` log(e² + offset).
     """
     log_densities = _component_log_densities(log_square - 2 * log_vol)
     # No component exceeds the widest by more than a factor of e^25, so dividing by that one cannot overflow.

@@ -105,7 +105,7 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
 
 @jax.jit
 def gamma(key: Array, concentration: ArrayLike) -> Array:
-    """Gamma draws with unit rate, one for each element of ``concentration``; NaN where that is not positive.
+    """Gamma draws with unit rate, one per element of ``concentration``; NaN where that is not positive.
 
     The rejection sampler of Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), run on all elements until the
     last accepts. A draw too small for float64 is returned as the smallest positive number. Not differentiable.

@@ -13,7 +13,7 @@ A small state is filtered one scalar observation at a time; a large one several 
 work is in matrix products. Both give the same numbers up to rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ def _predict_cov(walk: Walk, cov: Array, step_cov: Array, scale: Array | None) -
 def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
     step_cov = walk.step_root @ walk.step_root.T
 
-    def observe(cov: Array, rows: Array) -> tuple[Array, tuple[Array, Array]]:
+    def observe(cov: Array, rows: Array) -> tuple[Array, Any]:
         """Take in a few rows one after another, with a single update of the covariance."""
         gains: list[Array] = []
         sds = []
@@ -116,7 +116,7 @@ def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
             gains.append(cross / sds[-1])
         return cov - sum(jnp.outer(gain, gain) for gain in gains), (jnp.stack(gains), jnp.stack(sds))
 
-    def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
+    def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Any]:
         rows, scale = inputs
         groups = rows[None] if len(rows) <= _UNROLLED_ROWS else rows[:, None]
         cov, (gains, sds) = lax.scan(observe, _predict_cov(walk, cov, step_cov, scale), groups)
@@ -131,13 +131,14 @@ def _scalar_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: A
     """Standardised one-step forecast errors, (T, n)."""
 
     def observe(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        value, row, gain, sd = inputs
-        error = (value - row @ mean) / sd
+        value, row, gain, inverse_sd = inputs
+        error = (value - row @ mean) * inverse_sd
         return mean + gain * error, error
 
-    return lax.scan(
-        lambda mean, x: lax.scan(observe, _decay(walk, mean), x), start, (obs, design, gains, sds)
-    )[1]
+    def date(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        return lax.scan(observe, _decay(walk, mean), inputs, unroll=obs.shape[1] <= _UNROLLED_ROWS)
+
+    return lax.scan(date, start, (obs, design, gains, 1 / sds))[1]
 
 
 def _scalar_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
@@ -147,14 +148,15 @@ def _scalar_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) ->
     errors = _scalar_errors(walk, zero, obs, design, gains, sds)
 
     def observe(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        error, row, gain, sd = inputs
-        return score + row * ((error - gain @ score) / sd), None
+        error, row, gain, inverse_sd = inputs
+        return score + row * ((error - gain @ score) * inverse_sd), None
 
     def date(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        score, _ = lax.scan(observe, _decay(walk, score), inputs, reverse=True)
+        unroll = obs.shape[1] <= _UNROLLED_ROWS
+        score, _ = lax.scan(observe, _decay(walk, score), inputs, reverse=True, unroll=unroll)
         return score, score
 
-    return lax.scan(date, zero, (errors, design, gains, sds), reverse=True)[1]
+    return lax.scan(date, zero, (errors, design, gains, 1 / sds), reverse=True)[1]
 
 
 def _in_blocks(x: Array, rows: int) -> Array:
@@ -177,10 +179,15 @@ def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
         cov = _predict_cov(walk, cov, step_cov, inputs[1])
         return cov, inputs[0] @ cov
 
-    def block(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, tuple[Array, Array]]:
+    def block(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Any]:
         stacked = inputs[0].reshape(-1, size)
-        cov, cross = lax.scan(date, cov, inputs)
-        cross = cross.reshape(-1, size)  # Of each observation with the state of its own date.
+        # `cross` is the covariance of each observation with the state of its own date.
+        if walk.transition is None and scales is None:
+            cross = stacked @ cov + (date_of_row[:, None] + 1) * (stacked @ step_cov)
+            cov = cov + length * step_cov
+        else:
+            cov, cross = lax.scan(date, cov, inputs)
+            cross = cross.reshape(-1, size)
         if walk.transition is None:
             products = stacked @ cross.T
         else:

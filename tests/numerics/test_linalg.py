@@ -30,7 +30,7 @@ def test_equals_numpy(shape):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
-@pytest.mark.parametrize("size", [2, 9])
+@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.slow), 9])
 def test_first_and_second_derivatives_equal_those_of_jax(size):
     def derivatives(factor, solve):
         def objective(x):

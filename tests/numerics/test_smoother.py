@@ -40,8 +40,9 @@ def dense_posterior(walk, obs, design):
     return log_likelihood, mean + gain @ error, root @ root.T - gain @ cross.T
 
 
-@pytest.mark.parametrize("general", [False, True])
-@pytest.mark.parametrize("shape", [SMALL, LARGE])
+@pytest.mark.parametrize(
+    ("shape", "general"), [(SMALL, True), ((5, 6, 2), False), (LARGE, False), (LARGE, True)]
+)
 def test_likelihood_and_law_of_the_draw_equal_the_dense_posterior(shape, general):
     """A draw is affine in its noise, so unit noise vectors reveal its mean and covariance exactly."""
     dates, rows, size = shape
@@ -68,7 +69,7 @@ def test_draws_under_vmap_have_the_posterior_moments():
     assert np.all(np.abs(np.cov(draws.T) - cov) <= 5 * cov_error + 1e-12)
 
 
-@pytest.mark.parametrize("shape", [SMALL, LARGE])
+@pytest.mark.parametrize("shape", [SMALL, pytest.param(LARGE, marks=pytest.mark.slow)])
 def test_gradient_equals_a_finite_difference_of_the_dense_likelihood(shape):
     walk, obs, design = problem(*shape, True)
 
