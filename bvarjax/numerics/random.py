@@ -107,8 +107,8 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
 def gamma(key: Array, concentration: ArrayLike) -> Array:
     """Gamma draws with unit rate, one per element of ``concentration``; NaN where that is not positive.
 
-    The rejection sampler of Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), run on all elements until the
-    last accepts. A draw too small for float64 is returned as the smallest positive number. Not differentiable.
+    Rejection sampling after Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), on all elements until the
+    last accepts. A draw too small for float64 becomes the smallest positive number. Not differentiable.
     """
     concentration = lax.stop_gradient(jnp.asarray(concentration, float))
     boosted = concentration < 1  # Gamma(a) is Gamma(a + 1) times U^(1/a).
