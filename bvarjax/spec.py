@@ -89,9 +89,7 @@ class Spec:
             value = getattr(self, field.name)
             if isinstance(value, Optimize | Sample):
                 marks[field.name], children[field.name] = value, value.start
-            elif isinstance(value, Spec) or (
-                "bounds" in field.metadata and not isinstance(value, str | Mapping)
-            ):
+            elif isinstance(value, Spec) or ("bounds" in field.metadata and not isinstance(value, str | Mapping)):
                 children[field.name] = value
             else:
                 static[field.name] = value
@@ -223,9 +221,7 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
 def check_kind(name: str, value: Any, *kinds: type) -> None:
     """Raise a ModelError, listing what would do, unless `value` is an instance of one of `kinds`."""
     if not isinstance(value, kinds):
-        valid = [
-            f"{c.namespace}.{key}()" for key, c in REGISTRY.items() if issubclass(c, kinds) and _is_leaf(c)
-        ]
+        valid = [f"{c.namespace}.{key}()" for key, c in REGISTRY.items() if issubclass(c, kinds) and _is_leaf(c)]
         valid += ["None"] if type(None) in kinds else []
         raise ModelError(f"{name} cannot be {value!r} here. Choose from: {', '.join(valid)}.")
 

@@ -96,9 +96,7 @@ def log_marginal_likelihood(model: Model, y: Any, exog: Any = None) -> jax.Array
         regressors, exog_names = observations.exog.to_numpy(), observations.exog.columns
     check_rows(len(series), model.lags)
     labels = Labels.of(names, exog_names, dates, model.lags, bool(model.intercept))
-    return model.log_marginal_likelihood(
-        lagged(series, model.lags, bool(model.intercept), regressors), labels
-    )
+    return model.log_marginal_likelihood(lagged(series, model.lags, bool(model.intercept), regressors), labels)
 
 
 def _traced(table: Any, prefix: str) -> tuple[jax.Array, list[str]]:

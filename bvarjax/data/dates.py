@@ -35,9 +35,7 @@ def quiet_business_days() -> Iterator[None]:
 
 
 @quiet_business_days()
-def parse_dates(
-    values: Iterable[Any], *, frequency: Any = None, dayfirst: bool | None = None
-) -> pd.PeriodIndex:
+def parse_dates(values: Iterable[Any], *, frequency: Any = None, dayfirst: bool | None = None) -> pd.PeriodIndex:
     """Periods for a sequence of date labels or timestamps, in the order given.
 
     Skipped and repeated dates are kept as they are.
@@ -92,9 +90,7 @@ def parse_date(value: Any, freq: Any, *, how: Literal["start", "end"] = "start")
     try:
         return _resolve([label], unit, None)[0].asfreq(freq, how=how)
     except DataError:
-        raise DataError(
-            f"{str(value)!r} is not a valid date, or day and month could swap. {_EXAMPLES}"
-        ) from None
+        raise DataError(f"{str(value)!r} is not a valid date, or day and month could swap. {_EXAMPLES}") from None
 
 
 def period_frequency(frequency: Any) -> str:
@@ -138,9 +134,7 @@ def _settle_numbers(labels: list[Label]) -> list[Label]:
 def _is_year_then_quarter(numbers: np.ndarray) -> bool:
     """Whether these are 19741, 19742, ... rather than Excel serials."""
     in_range = numbers.min() > FIRST_YEAR * 10 and numbers.max() < LAST_YEAR * 10
-    return bool(
-        in_range and set(numbers % 10) == {1, 2, 3, 4} and np.median(np.diff(np.unique(numbers))) == 1
-    )
+    return bool(in_range and set(numbers % 10) == {1, 2, 3, 4} and np.median(np.diff(np.unique(numbers))) == 1)
 
 
 def _parts_of_years(texts: list[str], years: np.ndarray, fractions: np.ndarray) -> list[Label]:
@@ -217,9 +211,7 @@ def _settle_day_order(labels: list[Label], freq: str | None, dayfirst: bool | No
     if (0, 2, 1) in close and all("." in label.text[:3] for label in swappable):
         return readings[0, 2, 1]  # nobody who writes dates with dots puts the month first
     example = next((label for label in swappable if label.first != label.second), swappable[0])
-    raise DataError(
-        f"Day and month could swap in dates such as {example.text!r}. Pass dayfirst=True or False."
-    )
+    raise DataError(f"Day and month could swap in dates such as {example.text!r}. Pass dayfirst=True or False.")
 
 
 def _coverage(index: pd.PeriodIndex) -> float:
@@ -234,9 +226,7 @@ def _full_years(years: Sequence[int]) -> list[int]:
     if len(short) == 0:
         return list(years)
     if len(short) == 100:
-        raise DataError(
-            "Two-digit years that span a century are ambiguous. Write the years with four digits."
-        )
+        raise DataError("Two-digit years that span a century are ambiguous. Write the years with four digits.")
     newest = int(short[np.diff(short, append=short[0] + 100).argmax()])
     latest_allowed = datetime.date.today().year + 10
     newest = latest_allowed - (latest_allowed - newest) % 100
@@ -254,9 +244,7 @@ def _first_day(label: Label, year: int) -> datetime.date:
 
 def _require_no_finer(freq: str, unit: str, example: str) -> None:
     if 0 <= _COARSE_TO_FINE.find(unit) < _COARSE_TO_FINE.find(freq[0].replace("B", "D")):
-        raise DataError(
-            f"frequency={freq!r} does not suit {FREQUENCY_NAMES[unit]} dates such as {example!r}."
-        )
+        raise DataError(f"frequency={freq!r} does not suit {FREQUENCY_NAMES[unit]} dates such as {example!r}.")
 
 
 def _periods(labels: list[Label], freq: str | None) -> pd.PeriodIndex:

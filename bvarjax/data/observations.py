@@ -55,17 +55,13 @@ def as_frame(data: Any, prefix: str) -> pd.DataFrame:
     _check_unique(frame.columns)
     frame = _dated(frame)
     if not frame.index.is_unique:
-        raise DataError(
-            f"The date {frame.index[frame.index.duplicated()][0]} is repeated. Keep one row per date."
-        )
+        raise DataError(f"The date {frame.index[frame.index.duplicated()][0]} is repeated. Keep one row per date.")
     if all(dtype == np.float64 for dtype in frame.dtypes):
         values = frame.to_numpy(copy=True)
     else:
         values = np.column_stack([_floats(frame[name]) for name in frame.columns])
     frame = pd.DataFrame(values, frame.index.rename(None), frame.columns).sort_index()
-    _refuse(
-        frame, np.isinf(frame.to_numpy()), "is infinite", "Correct it; the log of zero is a common cause."
-    )
+    _refuse(frame, np.isinf(frame.to_numpy()), "is infinite", "Correct it; the log of zero is a common cause.")
     return frame
 
 
@@ -85,9 +81,7 @@ def locate(index: pd.Index, date: Any, argument: str) -> int:
     """The position in `index` of a date that the user gave as `argument`."""
     label = parse_date(date, index.freq) if isinstance(index, pd.PeriodIndex) else date
     if label not in index:
-        raise ModelError(
-            f"{argument}={date!r} is outside the sample, which runs from {index[0]} to {index[-1]}."
-        )
+        raise ModelError(f"{argument}={date!r} is outside the sample, which runs from {index[0]} to {index[-1]}.")
     return int(index.get_loc(label))
 
 
@@ -107,11 +101,7 @@ def future_exog(observations: Observations, exog: Any, horizon: int) -> np.ndarr
     frame = as_frame(exog, "x")
     if not labelled and frame.shape[1] == len(names):
         frame.columns = names
-    if (
-        isinstance(frame.index, pd.PeriodIndex)
-        or dates[0] in frame.index
-        and len(frame) > len(observations.exog)
-    ):
+    if isinstance(frame.index, pd.PeriodIndex) or dates[0] in frame.index and len(frame) > len(observations.exog):
         frame = frame.reindex(dates)
     if len(frame) < horizon or not names.isin(frame.columns).all():
         raise DataError(f"exog must hold {wanted}; it has {len(frame)} rows of {', '.join(frame.columns)}.")
@@ -124,9 +114,7 @@ def _from_array(data: Any, prefix: str) -> pd.DataFrame:
     try:
         values = np.asarray(data)
     except ValueError:
-        raise DataError(
-            "The rows of the data differ in length. Pass a table with one column per series."
-        ) from None
+        raise DataError("The rows of the data differ in length. Pass a table with one column per series.") from None
     if values.ndim not in (1, 2):
         hint = " Read a file with bv.read(path)." if values.ndim == 0 else ""
         raise DataError(f"The data must be a DataFrame, a Series or an array of dates by series.{hint}")
@@ -155,9 +143,7 @@ def _floats(column: pd.Series) -> np.ndarray:
     text = (values.isna() & column.notna()).to_numpy()
     if text.any():
         date, cell = column.index[text][0], column[text].iloc[0]
-        raise DataError(
-            f"Column {column.name!r} holds the text {cell!r} at {date}. Correct it, or drop the column."
-        )
+        raise DataError(f"Column {column.name!r} holds the text {cell!r} at {date}. Correct it, or drop the column.")
     return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
 
@@ -189,9 +175,7 @@ def _align(exog: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     if all(dated) or (not any(dated) and index.isin(exog.index).all()):
         return exog.reindex(index)
     if len(exog) != len(index):
-        raise DataError(
-            f"exog has {len(exog)} rows and the data {len(index)}. Give one row of exog per date."
-        )
+        raise DataError(f"exog has {len(exog)} rows and the data {len(index)}. Give one row of exog per date.")
     return exog.set_axis(index)
 
 
@@ -205,9 +189,7 @@ def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
     if start >= end:
         raise DataError(f"Column {early!r} ends before column {late!r} starts. Drop one of them.")
     if end - start < len(frame):
-        causes = [f"{late!r} starts late"] * int(start > 0) + [f"{early!r} ends early"] * int(
-            end < len(frame)
-        )
+        causes = [f"{late!r} starts late"] * int(start > 0) + [f"{early!r} ends early"] * int(end < len(frame))
         message = f"The sample is trimmed to {frame.index[start]} to {frame.index[end - 1]}: {' and '.join(causes)}."
         warnings.warn(message, DataWarning, stacklevel=4)
     return frame.iloc[start:end]
@@ -220,9 +202,7 @@ def _check_variation(frame: pd.DataFrame) -> None:
     if (constant := high - low <= 1e-14 * np.abs(high)).any():
         raise DataError(f"Column {frame.columns[constant][0]!r} is constant. Drop it.")
     if (extreme := (high - low > 1e100) | (high - low < 1e-100)).any():
-        raise DataError(
-            f"Column {frame.columns[extreme][0]!r} is too large or too small to square. Rescale it."
-        )
+        raise DataError(f"Column {frame.columns[extreme][0]!r} is too large or too small to square. Rescale it.")
 
 
 def _check_collinearity(frame: pd.DataFrame) -> None:
@@ -234,6 +214,4 @@ def _check_collinearity(frame: pd.DataFrame) -> None:
         at = int(dependent.argmax())
         weights = np.linalg.solve(factor[:at, :at], factor[:at, at])
         others = ", ".join(map(repr, frame.columns[:at][np.abs(weights) > 1e-5]))
-        raise DataError(
-            f"Column {frame.columns[at]!r} is perfectly collinear with {others}. Drop one of them."
-        )
+        raise DataError(f"Column {frame.columns[at]!r} is perfectly collinear with {others}. Drop one of them.")

@@ -77,9 +77,7 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise DataError(f"transform needs a DataFrame, not {type(frame).__name__}.")
     if frame.columns.has_duplicates:
-        raise DataError(
-            f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-        )
+        raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     names = names_by_column(codes, frame.columns)
     result = frame.copy()
     with quiet_business_days():
@@ -90,8 +88,7 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     earlier = frame.attrs.get("transforms", {})
     result.attrs.pop("fred_codes", None)
     result.attrs["transforms"] = {
-        column: _THEN.join(step for step in (earlier.get(column, "level"), name) if step != "level")
-        or "level"
+        column: _THEN.join(step for step in (earlier.get(column, "level"), name) if step != "level") or "level"
         for column, name in names.items()
     }
     return result
@@ -130,8 +127,7 @@ def _standard_name(code: Any, context: str = "") -> str:
     name = _ALIASES.get(name, name)
     if name not in _RECIPES:
         raise DataError(
-            f"The transformation {code!r}{context} is neither a code from 1 to 7 nor a name. "
-            + suggest(name, _RECIPES)
+            f"The transformation {code!r}{context} is neither a code from 1 to 7 nor a name. " + suggest(name, _RECIPES)
         )
     return multiplier + name
 

@@ -56,9 +56,7 @@ def start(chain: Chain) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def advance(
-    chain: Chain, state: Any, done: Array, count: Array, stride: Array
-) -> tuple[Any, dict[str, Array]]:
+def advance(chain: Chain, state: Any, done: Array, count: Array, stride: Array) -> tuple[Any, dict[str, Array]]:
     """Continue after sweep `done`: `count` times, run `stride` sweeps and record the state.
 
     The records fill the first `count` rows of buffers whose fixed length is the most that `count` may be.
@@ -73,9 +71,7 @@ def advance(
 
     def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
         state = jax.lax.fori_loop(done + row * stride, done + (row + 1) * stride, sweep, carry[0])
-        return state, jax.tree.map(
-            lambda rows, new: rows.at[row].set(new), carry[1], record(state, chain.data)
-        )
+        return state, jax.tree.map(lambda rows, new: rows.at[row].set(new), carry[1], record(state, chain.data))
 
     buffers = {name: jnp.zeros((capacity, *shape.shape), shape.dtype) for name, shape in shapes.items()}
     return jax.lax.fori_loop(0, count, keep, (state, buffers))
@@ -102,9 +98,7 @@ def allocate(problem: Problem, settings: Settings, buffers: dict[str, Any]) -> d
 def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, sweeps: np.ndarray) -> None:
     """Raise a ModelError that says where and when a chain stopped being finite."""
     faults = [
-        (np.argwhere(~np.isfinite(rows))[0], name)
-        for name, rows in records.items()
-        if not np.isfinite(rows).all()
+        (np.argwhere(~np.isfinite(rows))[0], name) for name, rows in records.items() if not np.isfinite(rows).all()
     ]
     if faults:
         (row, *index), name = min(faults, key=lambda fault: fault[0][0])
@@ -175,9 +169,7 @@ def _run_chain(
             count = min(budget // stride, capacity, settings.num_samples - kept)
         began = time.perf_counter()
         state, buffers = step(chain, state, *np.array([done, count, stride], np.int64))
-        records = {
-            name: unpadded(problem, name, np.asarray(rows)[:count], 1) for name, rows in buffers.items()
-        }
+        records = {name: unpadded(problem, name, np.asarray(rows)[:count], 1) for name, rows in buffers.items()}
         budget = max(int(count * stride * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
         check_finite(problem, records, int(chain.number), done + stride * np.arange(1, count + 1))
         if keeping:

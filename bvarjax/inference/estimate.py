@@ -36,18 +36,12 @@ def estimate(
     tuned, status = as_float64(problem.model), {}
     if optimised := marked(problem.model, Optimize):
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ModelError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}."
-            )
+            raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}.")
         optimum = runtime.call(maximiser(optimizer), tuned, problem.data, optimised)
         tuned, status = with_values(tuned, optimum.values), judge(optimum)
     sampled = marked(problem.model, Sample)
     constants = runtime.call(closed_forms, tuned, problem.data)
-    draws = (
-        {}
-        if tuned.sampler(Context(sampled)) is None
-        else run_chains(problem, tuned, sampled, settings, progress)
-    )
+    draws = {} if tuned.sampler(Context(sampled)) is None else run_chains(problem, tuned, sampled, settings, progress)
     return assemble(model, observations, problem, settings, tuned, draws, constants, status)
 
 
@@ -67,17 +61,11 @@ def assemble(
     status: dict[str, Any],
 ) -> Estimate:
     """Put the results of the compiled programs together, and let the model finish them."""
-    fixed = {
-        name: np.asarray(value) for name, (value, _) in hyperparameters(tuned).items() if name not in draws
-    }
+    fixed = {name: np.asarray(value) for name, (value, _) in hyperparameters(tuned).items() if name not in draws}
     constants = {name: unpadded(problem, name, value) for name, value in constants.items()}
     for name, value in constants.items():
         if not np.isfinite(value).all():
-            raise ModelError(
-                f"The posterior's {name} is not finite. Check the hyperparameters for extreme values."
-            )
+            raise ModelError(f"The posterior's {name} is not finite. Check the hyperparameters for extreme values.")
     constants = problem.constants | fixed | constants
     status = status | {"independent draws": problem.independent}
-    return model.finish(
-        Estimate(model, observations, settings, draws, constants, problem.dims, problem.coords, status)
-    )
+    return model.finish(Estimate(model, observations, settings, draws, constants, problem.dims, problem.coords, status))

@@ -53,9 +53,7 @@ def maximiser(optimizer: optax.GradientTransformation | None) -> Callable[..., O
 
     def maximise(model: Model, data: Any, hyperpriors: dict[str, Hyperprior]) -> Optimum:
         values = hyperparameters(model)
-        start, unravel = ravel_pytree(
-            {name: p.unconstrain(values[name][0]) for name, p in hyperpriors.items()}
-        )
+        start, unravel = ravel_pytree({name: p.unconstrain(values[name][0]) for name, p in hyperpriors.items()})
 
         def constrain(free: Array) -> dict[str, Array]:
             return {name: hyperpriors[name].constrain(part) for name, part in unravel(free).items()}
@@ -91,24 +89,18 @@ def _descend(solver: Any, loss: Callable[[Array], Array], start: Array) -> _Sear
         return jax.tree.map(lambda new, old: jnp.where(finite, new, old), moved, stopped)
 
     def unfinished(search: _Search) -> Array:
-        return (
-            (jnp.abs(search.gradient).max() > _STOP_SLOPE) & (search.steps < MAX_STEPS) & (search.stalled < 3)
-        )
+        return (jnp.abs(search.gradient).max() > _STOP_SLOPE) & (search.steps < MAX_STEPS) & (search.stalled < 3)
 
     value, gradient = jax.value_and_grad(loss)(start)
     zero = jnp.zeros((), int)
-    return jax.lax.while_loop(
-        unfinished, step, _Search(start, value, gradient, solver.init(start), zero, zero)
-    )
+    return jax.lax.while_loop(unfinished, step, _Search(start, value, gradient, solver.init(start), zero, zero))
 
 
 def judge(optimum: Optimum) -> dict[str, Any]:
     """The optimiser's status, with a warning for each doubt and an error if it could not start."""
     if not all(np.isfinite(part).all() for part in (optimum.objective, *optimum.slope.values())):
         start = ", ".join(f"{name}={np.round(value, 6)}" for name, value in optimum.values.items())
-        raise ModelError(
-            f"The objective or its gradient is not finite at the start, {start}. Start elsewhere."
-        )
+        raise ModelError(f"The objective or its gradient is not finite at the start, {start}. Start elsewhere.")
     steep = [name for name, slope in optimum.slope.items() if np.abs(slope).max() > _CONVERGED_SLOPE]
     loose = [name for name, flag in optimum.loose.items() if flag.any() and name not in steep]
     doubts = []

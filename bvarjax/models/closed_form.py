@@ -62,7 +62,5 @@ class _ClosedFormVAR(Model):
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         if not self.prior.proper:
-            raise ModelError(
-                f"{self.prior!r} is improper and has no marginal likelihood. Use bv.priors.Conjugate()."
-            )
+            raise ModelError(f"{self.prior!r} is improper and has no marginal likelihood. Use bv.priors.Conjugate().")
         return at_start(self.prior).bind(labels, design.columns).log_marginal_likelihood(statistics(design))

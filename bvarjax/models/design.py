@@ -110,15 +110,11 @@ class Labels:
         """One number per variable, from a number, a sequence or a mapping by name."""
         if not isinstance(value, Mapping):
             if np.shape(value) not in ((), (len(self.variables),)):
-                raise ModelError(
-                    f"{argument} needs one value, or one for each of {len(self.variables)} variables."
-                )
+                raise ModelError(f"{argument} needs one value, or one for each of {len(self.variables)} variables.")
             return value * np.ones(len(self.variables))
         for name in value:
             if name not in self.variables:
-                raise ModelError(
-                    f"{argument} names {name!r}, not a variable. {suggest(name, self.variables)}"
-                )
+                raise ModelError(f"{argument} names {name!r}, not a variable. {suggest(name, self.variables)}")
         if default is None and (absent := [name for name in self.variables if name not in value]):
             raise ModelError(f"{argument} has no value for {absent[0]!r}. Give one for every variable.")
         return np.array([value.get(name, default) for name in self.variables], float)
@@ -141,9 +137,7 @@ def regression(observations: Observations, lags: int, intercept: bool) -> tuple[
     series, exog = observations.series, observations.exog
     check_rows(len(series), lags)
     if (count := lags * series.shape[1]) > MAX_REGRESSORS:
-        raise ModelError(
-            f"lags={lags} gives {count:,} regressors; the limit is {MAX_REGRESSORS:,}. Lower lags."
-        )
+        raise ModelError(f"lags={lags} gives {count:,} regressors; the limit is {MAX_REGRESSORS:,}. Lower lags.")
     labels = Labels.of(series.columns, exog.columns, series.index, lags, bool(intercept))
     design = lagged(series.to_numpy(), lags, bool(intercept), exog.to_numpy())
     _check_random(design, labels)
@@ -158,11 +152,7 @@ def _check_random(design: Design, labels: Labels) -> None:
         rows = rows - rows.mean(axis=0)
         residual = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
         if np.linalg.norm(residual) <= 1e-9 * np.linalg.norm(rows[:, -1]):
-            raise DataError(
-                f"Column {name!r} is fitted exactly by its own lags. Pass it as exog=, or drop it."
-            )
+            raise DataError(f"Column {name!r} is fitted exactly by its own lags. Pass it as exog=, or drop it.")
     start = design.columns.lagged.stop
     if (flat := np.ptp(design.x[:, start:], axis=0) == 0).any():
-        raise DataError(
-            f"Column {labels.regressors[start:][flat][0]!r} is constant from {labels.dates[0]}. Drop it."
-        )
+        raise DataError(f"Column {labels.regressors[start:][flat][0]!r} is constant from {labels.dates[0]}. Drop it.")

@@ -105,13 +105,9 @@ class Scaler(NamedTuple):
         def log_likelihood(value: Array) -> tuple[Array, None]:
             ratio = self.spread(value / scale.value) * law.drifts
             log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0)).sum(axis=-1)
-            return jnp.sum(law.df * log_det) - jnp.sum(
-                ratio[..., None] * weights * ratio[..., None, :]
-            ) / 2, None
+            return jnp.sum(law.df * log_det) - jnp.sum(ratio[..., None] * weights * ratio[..., None, :]) / 2, None
 
-        move = metropolis(
-            key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4
-        )
+        move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
         return scale._replace(value=move.value, given_cov=move.log_step)
 
     def collapsed(
@@ -158,9 +154,7 @@ class Scaler(NamedTuple):
         return scale._replace(value=move.value, stretched=move.log_step), step_root, path_at(move.value)
 
 
-def update_cov(
-    key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array
-) -> tuple[Scale, Array]:
+def update_cov(key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array) -> tuple[Scale, Array]:
     """Draw Q's root given the steps (..., T, m) of the observed dates, then k given Q."""
     cov_key, scale_key = jax.random.split(key)
     step_root = draw_step_root(cov_key, law, scaler.spread(scale.value), steps * mask[:, None], mask.sum())

@@ -13,9 +13,7 @@ from bvarjax.spec import check_choice
 
 def coef_names(labels: Labels) -> pd.Index:
     """ "equation:regressor" for each stacked coefficient."""
-    return pd.Index(
-        [f"{equation}:{regressor}" for equation in labels.variables for regressor in labels.regressors]
-    )
+    return pd.Index([f"{equation}:{regressor}" for equation in labels.variables for regressor in labels.regressors])
 
 
 def select(argument: str, names: str | Iterable[str], labels: Labels) -> np.ndarray:
@@ -28,9 +26,7 @@ def select(argument: str, names: str | Iterable[str], labels: Labels) -> np.ndar
         match = (full == name) | (equations == name) | (regressors == name)
         if not match.any():
             hint = suggest(name, [*labels.variables, *labels.regressors, *full])
-            raise ModelError(
-                f"{argument} names {name!r}, which is no equation, regressor or coefficient. {hint}"
-            )
+            raise ModelError(f"{argument} names {name!r}, which is no equation, regressor or coefficient. {hint}")
         chosen |= match
     return chosen
 

@@ -35,9 +35,7 @@ def scales(design: Design) -> Scales:
         norm = jnp.sum(pivot**2, axis=0)
         return rows - pivot * jnp.sum(pivot * rows, axis=0) / jnp.where(norm > 0, norm, 1.0)
 
-    residuals = jax.lax.fori_loop(0, columns.lags, project_out, jnp.concatenate([own_lags, y[:, None]], 1))[
-        :, -1
-    ]
+    residuals = jax.lax.fori_loop(0, columns.lags, project_out, jnp.concatenate([own_lags, y[:, None]], 1))[:, -1]
     first = own_lags[:, 0]
     return Scales(
         residual_var=jnp.sum(residuals**2, axis=0) / count,

@@ -98,9 +98,7 @@ class Blocks:
     def errors(self, key: Array, state: State, data: Data) -> State:
         """Draw the error covariances given the residuals."""
         design = data.design
-        residuals = design.y - jnp.sum(
-            state.path[1:].reshape(*design.y.shape, -1) * design.x[:, None], axis=-1
-        )
+        residuals = design.y - jnp.sum(state.path[1:].reshape(*design.y.shape, -1) * design.x[:, None], axis=-1)
         errors = Errors(residuals, design.mask, data.calibration.anchor)
         return state._replace(volatility=self.volatility.update(key, state.volatility, errors, self.context))
 

@@ -67,9 +67,7 @@ class TVPVAR(Model):
         check_kind("volatility", self.volatility, Volatility, type(None))
         check_kind("drift", self.drift, Drift)
         if self.volatility is not None:
-            refuse_marks(
-                self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample."
-            )
+            refuse_marks(self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample.")
 
     @property
     def errors(self) -> Volatility:

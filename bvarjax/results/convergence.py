@@ -42,9 +42,7 @@ def _judged(estimate: Estimate) -> dict[str, np.ndarray]:
 def r_hat(estimate: Estimate) -> pd.Series:
     """The largest split R-hat among the elements of each variable."""
     judged = _judged(estimate).items()
-    return pd.Series(
-        {name: np.fmax.reduce(_by_element(split_gelman_rubin, d)) for name, d in judged}, dtype=float
-    )
+    return pd.Series({name: np.fmax.reduce(_by_element(split_gelman_rubin, d)) for name, d in judged}, dtype=float)
 
 
 def table(estimate: Estimate) -> pd.DataFrame:
@@ -63,5 +61,7 @@ def warn_if_unconverged(estimate: Estimate) -> None:
         values = r_hat(estimate)
         if len(high := values[values > R_HAT_LIMIT]):
             listed = ", ".join(f"{name} ({value:.2f})" for name, value in high.items())
-            message = f"R-hat exceeds {R_HAT_LIMIT} for {listed}. Run longer: raise thin or num_samples, and num_warmup."
+            message = (
+                f"R-hat exceeds {R_HAT_LIMIT} for {listed}. Run longer: raise thin or num_samples, and num_warmup."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)

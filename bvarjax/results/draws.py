@@ -44,9 +44,7 @@ class Draws:
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.16, 0.5, 0.84, 0.95)) -> pd.DataFrame:
         """A table with one row per element: its mean, standard deviation and quantiles."""
         columns = {"mean": self.mean(), "std": self.std()}
-        columns |= {
-            f"{100 * q:g}%": values for q, values in zip(quantiles, self.quantile(quantiles), strict=True)
-        }
+        columns |= {f"{100 * q:g}%": values for q, values in zip(quantiles, self.quantile(quantiles), strict=True)}
         return pd.DataFrame({name: values.to_series() for name, values in columns.items()})
 
     def plot(self, **options: Any) -> "Figure":

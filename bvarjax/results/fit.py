@@ -68,12 +68,8 @@ class Fit:
         estimate = self._estimate
         values = self._reduced.mean(name)
         if values is None and name not in estimate.draws:
-            raise ModelError(
-                f"The posterior has no {name!r}. {suggest(name, {'coefs', 'cov', *estimate.draws})}"
-            )
-        return labelling.constant(
-            estimate, name, estimate.pooled(name).mean(0) if values is None else values.copy()
-        )
+            raise ModelError(f"The posterior has no {name!r}. {suggest(name, {'coefs', 'cov', *estimate.draws})}")
+        return labelling.constant(estimate, name, estimate.pooled(name).mean(0) if values is None else values.copy())
 
     def summary(self) -> Report:
         """The model, sample, hyperparameters, coefficients and convergence, for a terminal or a notebook."""
@@ -97,9 +93,7 @@ class Fit:
         future = reduced.future(estimate.generator("future")) if drift else itertools.repeat(reduced.at(-1))
         paths = simulate(future, reduced.history(), exog, estimate.generator("forecast"))
         dates = future_dates(reduced.dates, horizon)
-        return Draws(
-            labelling.by_draw(estimate, "forecast", paths, time=dates, variable=reduced.series), self.data
-        )
+        return Draws(labelling.by_draw(estimate, "forecast", paths, time=dates, variable=reduced.series), self.data)
 
     def irf(self, horizon: int, *, at: Any = None) -> Draws:
         """Responses to one-standard-deviation Cholesky shocks, over `[time,] horizon, variable, shock`."""
@@ -107,13 +101,9 @@ class Fit:
         reduced = self._reduced
         coords = {"horizon": np.arange(horizon + 1), "variable": reduced.series, "shock": reduced.variables}
         dates = [-1] if at is None else [locate(reduced.dates, date, "at") for date in np.atleast_1d(at)]
-        values = np.stack(
-            [responses(v, np.linalg.cholesky(v.cov), horizon) for v in map(reduced.at, dates)], 1
-        )
+        values = np.stack([responses(v, np.linalg.cholesky(v.cov), horizon) for v in map(reduced.at, dates)], 1)
         if reduced.time_varying:
-            return Draws(
-                labelling.by_draw(self._estimate, "response", values, time=reduced.dates[dates], **coords)
-            )
+            return Draws(labelling.by_draw(self._estimate, "response", values, time=reduced.dates[dates], **coords))
         return Draws(labelling.by_draw(self._estimate, "response", values[:, 0], **coords))
 
     def __repr__(self) -> str:

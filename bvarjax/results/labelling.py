@@ -40,9 +40,7 @@ def posterior(reduced: ReducedForm) -> xr.Dataset:
             "All draws at every date",
             "Use fit.mean(name), fit.forecast(...) or fit.irf(..., at=dates), or lower num_samples.",
         )
-        arrays = {
-            name: np.repeat(getattr(last, name)[:, None], len(reduced.dates), axis=1) for name in absent
-        }
+        arrays = {name: np.repeat(getattr(last, name)[:, None], len(reduced.dates), axis=1) for name in absent}
         for date in range(len(reduced.dates) - 1):
             var = reduced.at(date)
             for name, array in arrays.items():
@@ -54,6 +52,4 @@ def posterior(reduced: ReducedForm) -> xr.Dataset:
 def _drawn(estimate: Estimate, name: str, pooled: np.ndarray) -> xr.DataArray:
     pooled = pooled.view()
     pooled.flags.writeable = False
-    return by_draw(
-        estimate, name, pooled, **{dim: estimate.coords[dim] for dim in estimate.dims.get(name, ())}
-    )
+    return by_draw(estimate, name, pooled, **{dim: estimate.coords[dim] for dim in estimate.dims.get(name, ())})

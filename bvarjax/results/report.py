@@ -35,9 +35,7 @@ class Report:
         facts = pd.DataFrame({"": {name: _text(value) for name, value in self.facts.items()}})
         with pd.option_context("display.html.use_mathjax", False):
             parts = [f"<p><code>{html.escape(self.title)}</code></p>", facts.to_html(header=False)]
-            parts += [
-                f"<h4>{html.escape(title)}</h4>{t.to_html(**_STYLE)}" for title, t in self.tables.items()
-            ]
+            parts += [f"<h4>{html.escape(title)}</h4>{t.to_html(**_STYLE)}" for title, t in self.tables.items()]
         return "\n".join(parts)
 
 

@@ -23,10 +23,7 @@ def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
         values, sampled = estimate.pooled(name), name in estimate.draws
         how = "sampled" if sampled else "optimised" if isinstance(given[name][0], Optimize) else "fixed"
         for index in np.ndindex(values.shape[1:]):
-            labels = [
-                str(estimate.coords[dim][i])
-                for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)
-            ]
+            labels = [str(estimate.coords[dim][i]) for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)]
             low, middle, high = np.quantile(values[:, *index], [0.05, 0.5, 0.95])
             row = {"value": middle, "set": how} | ({"5%": low, "95%": high} if sampled else {})
             rows[list(given).index(name), index, f"{name}[{', '.join(labels)}]" if labels else name] = row
@@ -95,14 +92,10 @@ def summary(reduced: ReducedForm) -> Report:
     exact = reduced.mean("coefs") if not reduced.time_varying else None
     mean = var.coefs.mean(axis=0) if exact is None else exact
     spread = np.sqrt(
-        np.maximum(
-            np.einsum("dkn,dkn->kn", var.coefs, var.coefs) / len(var.coefs) - var.coefs.mean(0) ** 2, 0
-        )
+        np.maximum(np.einsum("dkn,dkn->kn", var.coefs, var.coefs) / len(var.coefs) - var.coefs.mean(0) ** 2, 0)
     )
     tables[f"Coefficients{when}: posterior mean"] = pd.DataFrame(mean, regressors, reduced.variables)
-    tables[f"Coefficients{when}: posterior standard deviation"] = pd.DataFrame(
-        spread, regressors, reduced.variables
-    )
+    tables[f"Coefficients{when}: posterior standard deviation"] = pd.DataFrame(spread, regressors, reduced.variables)
     tables[f"Error covariance{when}: posterior mean"] = pd.DataFrame(
         var.cov.mean(0), reduced.variables, reduced.variables
     )

@@ -50,8 +50,7 @@ def volatility_statistics(state, last):
         "k_w": log_vol.scale.value,
         "relations": relations.path.swapaxes(1, 2)[:, [0, last]][..., active],
         "S / k_s²": (relations.step_root**2).sum(-1)[:, active] / relations.scale.value[:, None] ** 2,
-        "S correlation": relations.step_root[:, -1, -1, 0]
-        / relations.step_root[:, -1, -1, -1] ** (len(active) > 1),
+        "S correlation": relations.step_root[:, -1, -1, 0] / relations.step_root[:, -1, -1, -1] ** (len(active) > 1),
         "log_vol": log_vol.path[:, [0, last]],
         "W / k_w²": (log_vol.step_root**2).sum(-1) / log_vol.scale.value.reshape(len(step), -1) ** 2,
         "W correlation": log_vol.step_root[:, 1, 0] / log_vol.step_root[:, 1, 1],

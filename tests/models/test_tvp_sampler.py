@@ -17,9 +17,7 @@ from tests.models.primiceri_prior import draw_volatility, error_roots, scale_sta
 COUNT, DATES, PADDING, N, K, DF = 3000, 8, 2, 3, 2, 9
 ANCHOR = Anchor(np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), np.asarray(4.0))
 VAR = np.kron(ANCHOR.cov, [[0.5, 0.1], [0.1, 0.3]])
-LAW = Law(
-    np.linspace(-1, 1, N * K), 2 * np.linalg.cholesky(VAR), np.linalg.cholesky(DF * VAR), np.asarray(1.0 * DF)
-)
+LAW = Law(np.linspace(-1, 1, N * K), 2 * np.linalg.cholesky(VAR), np.linalg.cholesky(DF * VAR), np.asarray(1.0 * DF))
 
 
 def residuals(state, design):
@@ -37,9 +35,7 @@ def test_joint_distribution(stochastic):
     path = random_walk(rng, LAW.start_mean, 4 * VAR, step_cov, length)
     if stochastic:
         errors = bv.volatility.Primiceri(bv.Sample(Gamma(4, 8), 0.5), bv.Sample(Uniform(0.02, 0.15), 0.1))
-        volatility = draw_volatility(
-            rng, ANCHOR, rng.gamma(4, 1 / 8, COUNT), rng.uniform(0.02, 0.15, COUNT), length
-        )
+        volatility = draw_volatility(rng, ANCHOR, rng.gamma(4, 1 / 8, COUNT), rng.uniform(0.02, 0.15, COUNT), length)
         roots = error_roots
     else:
         errors = None
@@ -61,14 +57,10 @@ def test_joint_distribution(stochastic):
         return sampler.sweep(key, state, Data(design, Calibration(law, anchor), groups))
 
     def statistics(state, design):
-        shocks = np.linalg.solve(roots(state.volatility), residuals(state, design)[..., None])[
-            :, :DATES, :, 0
-        ]
+        shocks = np.linalg.solve(roots(state.volatility), residuals(state, design)[..., None])[:, :DATES, :, 0]
         steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)
         scale = state.scale.value[:, None] if stochastic else state.scale.value[:, groups]
-        own = (
-            volatility_statistics(state.volatility, DATES) if stochastic else {"cov": state.volatility[:, 2]}
-        )
+        own = volatility_statistics(state.volatility, DATES) if stochastic else {"cov": state.volatility[:, 2]}
         return own | {
             "k_q": state.scale.value,
             "coefs": state.path[:, [0, DATES]],

@@ -42,14 +42,10 @@ def find_dates(grid: Grid, options: Options) -> Dates | None:
         return _trim(_join_parts(Dates(labels, [column]), grid, parts), grid)
     filled = [column for column, cells in enumerate(grid.cells.T) if not all(map(is_blank, cells))]
     found = {column: dates_in(grid.cells[:, column], leading=column == filled[0]) for column in filled}
-    candidates = [
-        _join_parts(Dates(labels, [column]), grid, []) for column, labels in found.items() if labels
-    ]
+    candidates = [_join_parts(Dates(labels, [column]), grid, []) for column, labels in found.items() if labels]
     if not candidates:
         return None
-    best = max(
-        candidates, key=lambda dates: (dates.distinct, not is_number(next(iter(dates.labels.values()))))
-    )
+    best = max(candidates, key=lambda dates: (dates.distinct, not is_number(next(iter(dates.labels.values())))))
     others = {dates.columns[0]: dates.labels for dates in candidates if dates is not best}
     return _trim(dataclasses.replace(best, others=others), grid)
 
@@ -122,9 +118,7 @@ def _join_parts(dates: Dates, grid: Grid, given: Sequence[int]) -> Dates:
         column: next((role(cell) for cell in cells[::-1] if role(cell) in CALENDAR), None)
         for column, cells in enumerate(grid.cells[max(first - 5, 0) : first].T)
     }
-    options = [
-        column for column in given[:1] or roles if _holds_parts(column, dates, grid, roles[column], given)
-    ]
+    options = [column for column in given[:1] or roles if _holds_parts(column, dates, grid, roles[column], given)]
     if not options:
         return dates
     column = max(options, key=lambda column: len(set(grid.cells[first:, column])))

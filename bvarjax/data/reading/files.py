@@ -45,9 +45,7 @@ def load(path: Path, sheet: Sheet, encoding: str | None, separator: str | None) 
 def _content(path: Path) -> bytes:
     try:
         if not path.is_file():
-            raise DataError(
-                "This is a folder. Name a file in it." if path.is_dir() else "There is no such file."
-            )
+            raise DataError("This is a folder. Name a file in it." if path.is_dir() else "There is no such file.")
         _check_size(path.stat().st_size, grid.MAX_FILE_BYTES, "The file")
         content = path.read_bytes()
     except OSError as error:
@@ -63,9 +61,7 @@ def _content(path: Path) -> bytes:
 
 def _check_size(size: int, limit: int, subject: str) -> None:
     if size > limit:
-        raise DataError(
-            f"{subject} is above the limit of {limit / 1e6:g} MB. Export only the series you need."
-        )
+        raise DataError(f"{subject} is above the limit of {limit / 1e6:g} MB. Export only the series you need.")
 
 
 def _chosen(names: list[str], visible: list[str], sheet: Sheet) -> list[str]:

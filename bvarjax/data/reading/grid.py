@@ -41,9 +41,7 @@ class Grid:
     guessed_encoding: bool = False
 
     @classmethod
-    def from_rows(
-        cls, rows: list[list[Any]], numbering: Sequence[int] | None = None, **details: Any
-    ) -> "Grid":
+    def from_rows(cls, rows: list[list[Any]], numbering: Sequence[int] | None = None, **details: Any) -> "Grid":
         width = max(map(len, rows), default=0)
         check_cells(len(rows) * width)
         cells = np.full((len(rows), width), None, dtype=object)

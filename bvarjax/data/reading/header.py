@@ -10,9 +10,7 @@ from bvarjax.data.reading.numbers import is_number, is_text, readings
 from bvarjax.errors import DataError
 
 
-def find_header(
-    grid: Grid, first: int, date_column: int | None, numeric: list[int], given: int | None
-) -> int | None:
+def find_header(grid: Grid, first: int, date_column: int | None, numeric: list[int], given: int | None) -> int | None:
     """The row of names among the titles, metadata and units above row `first`."""
     if given is not None:
         if given not in grid.numbering[:first]:
@@ -47,9 +45,7 @@ def find_header(
     return best[0]
 
 
-def column_names(
-    grid: Grid, header: int | None, first: int, dated_by: list[int], numeric: list[int]
-) -> list[str]:
+def column_names(grid: Grid, header: int | None, first: int, dated_by: list[int], numeric: list[int]) -> list[str]:
     """A name for each column, "" where it has none."""
     names = [""] * grid.cells.shape[1]
     if header is None:
@@ -77,9 +73,7 @@ def fred_codes(grid: Grid, first: int, date_column: int, names: list[str]) -> di
     return {}
 
 
-def check_undated_rows(
-    grid: Grid, dated: list[int], header: int | None, date_column: int, numeric: list[int]
-) -> None:
+def check_undated_rows(grid: Grid, dated: list[int], header: int | None, date_column: int, numeric: list[int]) -> None:
     """Make sure that no observation is lost among the rows without a date."""
     start = 0 if header is None else header + 1
     for row in np.setdiff1d(np.arange(start, len(grid.cells)), dated):

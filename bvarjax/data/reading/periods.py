@@ -12,9 +12,7 @@ from bvarjax.data.reading.grid import Grid, Options, notify, text_of
 from bvarjax.errors import DataError
 
 
-def date_rows(
-    dates: Dates, grid: Grid, names: list[str], options: Options
-) -> tuple[list[int], pd.PeriodIndex]:
+def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> tuple[list[int], pd.PeriodIndex]:
     """The rows at the wanted frequency, and their periods."""
     labels = _one_frequency(dates.labels, options.frequency)
     frequency = "D" if options.frequency == "B" else options.frequency  # `regular` drops the weekends
@@ -54,9 +52,7 @@ def _one_frequency(labels: dict[int, Any], frequency: str | None) -> dict[int, A
     return {row: label for row, label in labels.items() if units[row] == frequency[0]}
 
 
-def _first_disagreement(
-    periods: dict[int, pd.Period], others: dict[int, Any], options: Options
-) -> int | None:
+def _first_disagreement(periods: dict[int, pd.Period], others: dict[int, Any], options: Options) -> int | None:
     """The first row where a second column of dates, such as that of a table alongside, says otherwise."""
     rows = [row for row in periods if row in others]
     if len({others[row] for row in rows}) < 2:  # a date of release or of download
@@ -87,9 +83,7 @@ def regular(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
         frame.index = frame.index.asfreq("B")
     first, last = frame.index[0], frame.index[-1]
     if (last.ordinal - first.ordinal + 1) * frame.shape[1] > limits.MAX_CELLS:
-        raise DataError(
-            f"The periods from {first} to {last} need over {limits.MAX_CELLS:,} cells. Pass columns=."
-        )
+        raise DataError(f"The periods from {first} to {last} need over {limits.MAX_CELLS:,} cells. Pass columns=.")
     periods = pd.period_range(first, last, name="date")
     if len(frame) < len(periods) / 2:
         notify(f"The file has only {len(frame)} of the {len(periods)} periods from {first} to {last}.")

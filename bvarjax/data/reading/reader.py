@@ -94,9 +94,7 @@ def read(
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
     if codes and names is None:
-        frame.attrs["fred_codes"] = {
-            name: int(codes[name]) for name in frame if codes.get(name, "").isdecimal()
-        }
+        frame.attrs["fred_codes"] = {name: int(codes[name]) for name in frame if codes.get(name, "").isdecimal()}
     return frame
 
 
@@ -113,9 +111,7 @@ def _as_list(value: Any) -> list[Any]:
 
 def _names(value: Any, argument: str) -> list[str] | None:
     names = [str(name) for name in _as_list(value)]
-    _require(
-        value is None or 0 < len(names) == len(set(names)), argument, value, "one or more distinct names"
-    )
+    _require(value is None or 0 < len(names) == len(set(names)), argument, value, "one or more distinct names")
     return names or None
 
 

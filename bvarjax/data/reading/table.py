@@ -69,9 +69,7 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
         available = list(frame)
         frame = frame[_select(available, options.columns)]
     if grid.guessed_encoding and (accented := [name for name in frame if not name.isascii()]):
-        notify(
-            f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=."
-        )
+        notify(f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=.")
     return (regular(frame, options.frequency) if dates else frame), codes, available
 
 
@@ -94,9 +92,7 @@ def _undated_rows(grid: Grid, options: Options) -> list[int]:
         raise DataError("There are no numbers in the file.")
     full = [row for row, count in enumerate(counts) if count > usual[0][0] / 2]
     first, last = full[0], full[-1]
-    while (
-        first < last and any(map(is_text, grid.cells[first])) and not any(map(is_number, grid.cells[first]))
-    ):
+    while first < last and any(map(is_text, grid.cells[first])) and not any(map(is_number, grid.cells[first])):
         first += 1  # units, some of them written like missing values
     while first > 0 and counts[first - 1] and not any(map(is_text, grid.cells[first - 1])):
         first -= 1
@@ -106,9 +102,7 @@ def _undated_rows(grid: Grid, options: Options) -> list[int]:
     numbered_names = first == 0 and len(top) > 1 and top == list(map(str, range(len(top))))
     first += numbered_names or grid.numbering[first] in (0, options.header)
     one_column = grid.cells.shape[1] == 1  # where an empty line is a missing value
-    rows = [
-        row for row in range(first, last + 1) if one_column or list(grid.cells[row, :2]) not in _EMPTY_LINES
-    ]
+    rows = [row for row in range(first, last + 1) if one_column or list(grid.cells[row, :2]) not in _EMPTY_LINES]
     if not rows:
         raise DataError("There are no numbers below the names.")
     return rows
@@ -158,9 +152,7 @@ def _check_short_rows(grid: Grid, rows: list[int], series: list[int]) -> None:
         notify(f"Cells are missing from {grid.place(short[0])}. They were taken to be its last ones.")
 
 
-def _require_no_labels(
-    grid: Grid, rows: list[int], texts: list[int], names: list[str], options: Options
-) -> None:
+def _require_no_labels(grid: Grid, rows: list[int], texts: list[int], names: list[str], options: Options) -> None:
     """Text in a file without dates may be dates in an unknown form, and so may a column called "date"."""
     suspects = [column for column in texts if role(names[column]) != "flag"]
     suspects += [column for column, name in enumerate(names) if role(name) in ("date", "year")]
@@ -200,9 +192,7 @@ def _wanted(
             cells = {text_of(cell) for cell in grid.cells[rows, column]}
             if len(cells) > 1 and any(re.match(r"\W*\d", cell) for cell in cells):
                 example = min(cell for cell in cells if is_text(cell))
-                notify(
-                    f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}."
-                )
+                notify(f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}.")
     if options.columns is None:
         return series
     wanted = _select([names[column] for column in series], options.columns)
@@ -216,20 +206,14 @@ def _values(
         raise DataError("There is no column of numbers beside the dates.")
     name, count = Counter(names[column] for column in read).most_common(1)[0]
     if count > 1:
-        raise DataError(
-            f"{count} series are called {name!r}. Rename them, or pass the row of names as header=."
-        )
+        raise DataError(f"{count} series are called {name!r}. Rename them, or pass the row of names as header=.")
     values = {}
     for column, pairs in read.items():
         values[names[column]] = numbers = [pair[decimal == ","] for pair in pairs]
         if None in numbers:
             row = rows[numbers.index(None)]
             cell = grid.cells[row, column]
-            remedy = (
-                f"pass missing=[{cell!r}]"
-                if is_text(cell)
-                else f"use the decimal mark {decimal!r} throughout"
-            )
+            remedy = f"pass missing=[{cell!r}]" if is_text(cell) else f"use the decimal mark {decimal!r} throughout"
             raise DataError(
                 f"In {grid.place(row)}, {names[column]!r} is {cell!r}, not a number. Correct it, or {remedy}."
             )

@@ -49,9 +49,7 @@ def text_grid(content: bytes, encoding: str | None, separator: str | None) -> Gr
             count += len(row)
             check_cells(count)
     except csv.Error:
-        raise DataError(
-            f"Line {numbering[-1]} opens a quote that it does not close, or is too long."
-        ) from None
+        raise DataError(f"Line {numbering[-1]} opens a quote that it does not close, or is too long.") from None
     return Grid.from_rows(rows, numbering, row_word="line", separator=separator, guessed_encoding=guessed)
 
 

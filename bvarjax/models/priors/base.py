@@ -80,9 +80,7 @@ class NIWPrior(ClosedFormPrior):
         raise NotImplementedError
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
-        return niw.log_marginal_likelihood(
-            self.distribution(data.scales, data.columns), data.rows, data.count
-        )
+        return niw.log_marginal_likelihood(self.distribution(data.scales, data.columns), data.rows, data.count)
 
     def posterior(self, data: Statistics) -> niw.Moments:
         return niw.moments(niw.update(self.distribution(data.scales, data.columns), data.rows, data.count))

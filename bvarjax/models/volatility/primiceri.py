@@ -79,9 +79,7 @@ class Primiceri(Volatility):
     def _scalers(self, context: Context) -> tuple[Scaler, Scaler]:
         groups = np.arange(np.size(self.k_w)) if np.ndim(self.k_w) else None
         hyperpriors = context.hyperpriors
-        return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(
-            hyperpriors.get("k_w"), context.gain, groups
-        )
+        return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(hyperpriors.get("k_w"), context.gain, groups)
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         def first(key: Array, law: Law, scaler: Scaler, value: Array) -> Drifting:
@@ -97,9 +95,7 @@ class Primiceri(Volatility):
         keys, scalers = jax.random.split(key), self._scalers(context)
         if state.relations is not None:
             log_vol = state.log_vol.path[1:]
-            state = state._replace(
-                relations=_update_relations(keys[0], state.relations, log_vol, errors, scalers[0])
-            )
+            state = state._replace(relations=_update_relations(keys[0], state.relations, log_vol, errors, scalers[0]))
         shocks = jnp.sum(_impact_inverse(state) * errors.residuals[:, None], axis=-1)
         return state._replace(log_vol=_update_log_vol(keys[1], state.log_vol, shocks, errors, scalers[1]))
 
@@ -173,9 +169,7 @@ def _impact_inverse(state: State) -> Array:
     return jnp.eye(size) + jnp.pad(state.relations.path[:, 1:].swapaxes(0, 1), ((0, 0), (1, 0), (0, 1)))
 
 
-def _update_relations(
-    key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler
-) -> Drifting:
+def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Each error is a regression on minus those before it, with known variances and drifting coefficients."""
     law, keys = relation_law(errors.anchor), jax.random.split(key, 3)
     weights = jnp.exp(-log_vol[:, 1:]).T[:, :, None]
