@@ -38,7 +38,7 @@ from bvarjax.models.volatility.primiceri import Primiceri
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import Walk, filter_walk
 from bvarjax.numerics.var import VAR, correlated, covariance_root
-from bvarjax.spec import at_start, check_kind, with_values
+from bvarjax.spec import at_start, check_choice, check_kind, with_values
 
 _DEFAULT_DRAWS = 2500
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
@@ -52,6 +52,7 @@ class TVPVAR(Model):
         prior: A member of `bv.priors` for drifting coefficients.
         volatility: A member of `bv.volatility`, or None for a constant Σ.
         drift: A member of `bv.drift`: how the coefficients move.
+        stable: Whether the VAR must be stable at every date.
         intercept: Whether to include c_t.
     """
 
@@ -59,6 +60,7 @@ class TVPVAR(Model):
     prior: Any = dataclasses.field(default_factory=TrainingSample)
     volatility: Any = dataclasses.field(default_factory=Primiceri)
     drift: Any = dataclasses.field(default_factory=RandomWalk)
+    stable: bool | str = False
     intercept: bool = True
 
     def check(self) -> None:
@@ -66,6 +68,7 @@ class TVPVAR(Model):
         check_kind("prior", self.prior, DriftPrior)
         check_kind("volatility", self.volatility, Volatility, type(None))
         check_kind("drift", self.drift, Drift)
+        check_choice("stable", self.stable, (False,))
         if self.volatility is not None:
             refuse_marks(self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample.")
 
