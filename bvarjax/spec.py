@@ -223,7 +223,8 @@ def check_kind(name: str, value: Any, *kinds: type) -> None:
     if not isinstance(value, kinds):
         valid = [f"{c.namespace}.{key}()" for key, c in REGISTRY.items() if issubclass(c, kinds) and _is_leaf(c)]
         valid += ["None"] if type(None) in kinds else []
-        raise ModelError(f"{name} cannot be {value!r} here. Choose from: {', '.join(valid)}.")
+        shown = repr(value) if len(repr(value)) < 200 else f"a {type(value).__name__}"
+        raise ModelError(f"{name} cannot be {shown} here. Choose from: {', '.join(valid)}.")
 
 
 def _is_leaf(cls: type[Spec]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.data.dates import parse_date, parse_dates
+from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
 from bvarjax.errors import DataError, DataWarning, ModelError
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
@@ -73,7 +73,8 @@ def check_complete(frame: pd.DataFrame) -> None:
 def future_dates(index: pd.Index, horizon: int) -> pd.Index:
     """The `horizon` dates after the end of `index`."""
     if isinstance(index, pd.PeriodIndex):
-        return pd.period_range(index[-1] + 1, periods=horizon, freq=index.freq)
+        with quiet_business_days():
+            return pd.period_range(index[-1] + 1, periods=horizon, freq=index.freq)
     return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + horizon)
 
 

@@ -6,7 +6,7 @@ This is the law of a TVP-VAR's coefficients (k_q), of its contemporaneous relati
 volatilities (k_w). Q is held as its lower Cholesky factor, `step_root`.
 
 Given Q, k is nearly known, and given a path, so is Q; so the textbook steps crawl. K⁻¹ Q K⁻¹ has a prior that
-does not depend on k, and the two faster moves here hold it fixed while they change k and Q together.
+does not depend on k, so the faster moves here integrate the path out and change one of the two, holding the other.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,10 @@ from jax import Array
 from numpyro.distributions import InverseGamma
 
 from bvarjax.hyper import Hyperprior, Sample
-from bvarjax.models.metropolis import metropolis
+from bvarjax.models.metropolis import accepted, metropolis
 from bvarjax.numerics import linalg, random
+
+_RESHAPE_ACCEPTANCE = 0.25
 
 
 def sampled_scale() -> Sample:
@@ -68,12 +70,11 @@ def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Arra
 
 
 class Scale(NamedTuple):
-    """k, a number or one for each group of elements, and the log proposal scales of its three moves."""
+    """k, a number or one for each group of elements, and the log proposal scales of its two moves."""
 
     value: Array
     given_cov: Array
     collapsed: Array
-    stretched: Array
 
 
 class Scaler(NamedTuple):
@@ -92,7 +93,7 @@ class Scaler(NamedTuple):
         if self.hyperprior is not None:
             free = self.hyperprior.unconstrain(value) + random.uniform(key, jnp.shape(value)) - 0.5
             value = self.hyperprior.constrain(free)
-        return Scale(jnp.asarray(value), *[jnp.full(jnp.shape(value), -1.0)] * 3)
+        return Scale(jnp.asarray(value), *[jnp.full(jnp.shape(value), -1.0)] * 2)
 
     def given_cov(self, key: Array, scale: Scale, law: Law, step_root: Array) -> Scale:
         """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""
@@ -130,28 +131,54 @@ class Scaler(NamedTuple):
         move = metropolis(key, scale.value, scale.collapsed, log_likelihood, self.hyperprior, self.gain)
         return scale._replace(value=move.value, collapsed=move.log_step), root_at(move.value), move.extra
 
-    def stretched(
-        self,
-        key: Array,
-        scale: Scale,
-        step_root: Array,
-        path: Array,
-        log_likelihood: Callable[[Array], Array],
-    ) -> tuple[Scale, Array, Array]:
-        """Move (k, Q) and stretch the path (..., T + 1, m) about its start to match, on the exact likelihood."""
-        if self.hyperprior is None:
-            return scale, step_root, path
-        start = path[..., :1, :]
 
-        def path_at(value: Array) -> Array:
-            return start + self.spread(value / scale.value) * (path - start)
+def reshaped(
+    key: Array,
+    law: Law,
+    scale: Array,
+    current: tuple[Array, Any],
+    log_step: Array,
+    run_filter: Callable[[Array], Any],
+    gain: Array,
+    repeats: int,
+) -> tuple[Array, Any, Array]:
+    """Move all of Q given k, with the path integrated out. The path must be drawn next, from the filter's output.
 
-        def density(value: Array) -> tuple[Array, None]:
-            return log_likelihood(path_at(value)), None
+    With few degrees of freedom the data say little about Q while a path pins it down, so the textbook draw crawls.
+    Q's root is K Ψ^½ B⁻¹, where Bartlett's factor B has independent elements a priori. The normal ones below the
+    diagonal take an autoregressive step that keeps their prior, and the chi ones on it a step in logarithms.
 
-        move = metropolis(key, scale.value, scale.stretched, density, self.hyperprior, self.gain, repeats=2)
-        step_root = self.spread(move.value / scale.value)[..., None] * step_root
-        return scale._replace(value=move.value, stretched=move.log_step), step_root, path_at(move.value)
+    Args:
+        scale: k for each element.
+        current: Q's root, and the output of `run_filter` at it.
+        log_step: The logit of the step's size.
+
+    Returns:
+        The new root, the filter's output and `log_step`.
+    """
+    root, size = jnp.asarray(scale)[..., None] * law.scale_root, law.scale_root.shape[-1]
+    dfs = jnp.where(law.drifts, law.df[..., None] - law.drifts.sum(-1, keepdims=True) + law.drifts.cumsum(-1), 1.0)
+    active = law.drifts[..., None] & law.drifts[..., None, :]
+
+    def log_density(bartlett: Array, filtered: Any) -> Array:
+        diagonal = jnp.diagonal(bartlett, axis1=-2, axis2=-1)
+        return filtered.log_likelihood.sum() + jnp.sum(dfs * jnp.log(diagonal) - diagonal**2 / 2)
+
+    def step(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], None]:
+        (bartlett, _, filtered), log_step = carry
+        (normal_key, accept_key), length = jax.random.split(key), jax.nn.sigmoid(log_step)
+        noise = length * active * random.normal(normal_key, root.shape)
+        below = jnp.tril(jnp.sqrt(1 - length**2) * bartlett + noise, -1)
+        proposal = below + jnp.eye(size) * bartlett * jnp.exp(noise / jnp.sqrt(2 * dfs)[..., None])
+        step_root = linalg.solve_upper(proposal.mT, root.mT).mT
+        proposed = proposal, step_root, run_filter(step_root)
+        log_ratio = log_density(proposal, proposed[2]) - log_density(bartlett, filtered)
+        point, chance = accepted(accept_key, log_ratio, proposed, carry[0])
+        return (point, log_step + gain * (chance - _RESHAPE_ACCEPTANCE)), None
+
+    start = linalg.solve_lower(law.filled(current[0]), law.filled(root)), *current
+    ((_, step_root, filtered), log_step), _ = jax.lax.scan(step, (start, log_step), jax.random.split(key, repeats))
+    return step_root, filtered, log_step
 
 
 def update_cov(key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array) -> tuple[Scale, Array]:

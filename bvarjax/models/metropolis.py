@@ -21,6 +21,13 @@ class Move(NamedTuple):
     extra: Any  # what `log_likelihood` returned beside its value, at the point reached
 
 
+class _Point(NamedTuple):
+    free: Array
+    value: Array
+    density: Array
+    extra: Any
+
+
 def metropolis(
     key: Array,
     value: Array,
@@ -40,26 +47,30 @@ def metropolis(
         gain: The rate at which the scales adapt. The step leaves the posterior invariant when it is zero.
         repeats: The number of passes over the elements.
     """
-    size = jnp.size(value)
-    normal_key, uniform_key = jax.random.split(key)
-    normals = random.normal(normal_key, (repeats * size,))
-    thresholds = jnp.log(random.uniform(uniform_key, (repeats * size,)))
+    size, free = jnp.size(value), hyperprior.unconstrain(value)
 
-    def evaluate(free: Array, value: Array) -> tuple[Array, ...]:
-        density, extra = log_likelihood(value)
-        return free, value, density + hyperprior.log_free(free).sum(), extra
+    def step(carry: tuple[Any, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Any, Array], None]:
+        (current, log_step), (element, key) = carry, inputs
+        normal_key, accept_key = jax.random.split(key)
+        chosen = (jnp.arange(size) == element).reshape(jnp.shape(value))
+        free = current.free + chosen * jnp.exp(log_step) * random.normal(normal_key)
+        proposal = jnp.where(chosen, hyperprior.constrain(free), current.value)
+        density, extra = log_likelihood(proposal)
+        proposed = _Point(free, proposal, density + hyperprior.log_free(free).sum(), extra)
+        log_ratio = jnp.where(element < 0, jnp.inf, proposed.density - current.density)
+        point, chance = accepted(accept_key, log_ratio, proposed, current)
+        return (point, log_step + chosen * gain * (chance - TARGET_ACCEPTANCE)), None
 
-    def step(i: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        current, log_step = carry
-        chosen = (jnp.arange(size) == i % size).reshape(jnp.shape(value))
-        free = current[0] + chosen * jnp.exp(log_step) * normals[i]
-        proposed = evaluate(free, hyperprior.constrain(free))
-        log_ratio = jnp.nan_to_num(proposed[2] - current[2], nan=-jnp.inf)
-        log_step += chosen * gain * (jnp.exp(jnp.minimum(log_ratio, 0.0)) - TARGET_ACCEPTANCE)
-        return jax.tree.map(
-            lambda new, old: jnp.where(log_ratio > thresholds[i], new, old), proposed, current
-        ), log_step
+    # A first step that moves nothing evaluates the current point, so that the likelihood is compiled only once.
+    elements = jnp.concatenate([jnp.array([-1]), jnp.tile(jnp.arange(size), repeats)])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(log_likelihood, value))
+    start = _Point(free, value, *blank), log_step
+    (point, log_step), _ = jax.lax.scan(step, start, (elements, jax.random.split(key, len(elements))))
+    return Move(point.value, log_step, point.extra)
 
-    start = evaluate(hyperprior.unconstrain(value), value)
-    (_, value, _, extra), log_step = jax.lax.fori_loop(0, repeats * size, step, (start, log_step))
-    return Move(value, log_step, extra)
+
+def accepted(key: Array, log_ratio: Array, proposed: Any, current: Any) -> tuple[Any, Array]:
+    """Choose between two pytrees by the Metropolis rule; returns the choice and the chance of acceptance."""
+    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
+    take = random.uniform(key) < chance
+    return jax.tree.map(lambda new, old: jnp.where(take, new, old), proposed, current), chance

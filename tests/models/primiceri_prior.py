@@ -27,8 +27,8 @@ def draw_volatility(rng, anchor, k_s, k_w, length):
     step_cov = inverse_wishart(rng, k_w.reshape(count, -1, 1) ** 2 * (size + 1) * np.eye(size), size + 1)
     log_vol = random_walk(rng, np.log(sds), np.eye(size), step_cov, length)
     return State(
-        Drifting(paths, roots, scale_state(k_s)),
-        Drifting(log_vol, np.linalg.cholesky(step_cov), scale_state(k_w)),
+        Drifting(paths, roots, scale_state(k_s), np.zeros(count)),
+        Drifting(log_vol, np.linalg.cholesky(step_cov), scale_state(k_w), np.zeros(count)),
     )
 
 

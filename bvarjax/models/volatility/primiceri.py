@@ -1,6 +1,6 @@
 """Primiceri's stochastic volatility, with drifting contemporaneous relations."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,7 +12,7 @@ from jax import Array
 from bvarjax.hyper import Hyper, Optimize
 from bvarjax.models.base import Context, Dims, Estimate, expanded, refuse_marks, require_scalars, start_of
 from bvarjax.models.design import Labels
-from bvarjax.models.drifting import Law, Scale, Scaler, sampled_scale, update_cov
+from bvarjax.models.drifting import Law, Scale, Scaler, reshaped, sampled_scale, update_cov
 from bvarjax.models.volatility.base import Anchor, Errors, Volatility
 from bvarjax.numerics import linalg
 from bvarjax.numerics.log_volatility import draw_mixture
@@ -30,6 +30,7 @@ class Drifting(NamedTuple):
     path: Array
     step_root: Array
     scale: Scale
+    log_step: Array  # of the proposals for the covariance
 
 
 class State(NamedTuple):
@@ -85,7 +86,7 @@ class Primiceri(Volatility):
         def first(key: Array, law: Law, scaler: Scaler, value: Array) -> Drifting:
             scale = scaler.init(key, value)
             path = jnp.repeat(law.start_mean[..., None, :], length + 1, axis=-2)
-            return Drifting(path, law.typical_step_root(scale.value), scale)
+            return Drifting(path, law.typical_step_root(scale.value), scale, jnp.zeros(()))
 
         keys, scalers = jax.random.split(key), self._scalers(context)
         relations = None if self.k_s is None else first(keys[0], relation_law(anchor), scalers[0], self.k_s)
@@ -169,6 +170,19 @@ def _impact_inverse(state: State) -> Array:
     return jnp.eye(size) + jnp.pad(state.relations.path[:, 1:].swapaxes(0, 1), ((0, 0), (1, 0), (0, 1)))
 
 
+def _move_cov(
+    key: Array, state: Drifting, law: Law, scaler: Scaler, run_filter: Callable[[Array], Any]
+) -> tuple[Drifting, Any]:
+    """Move the steps' covariance with the path integrated out: first with its prior's scale, then on its own."""
+    scale_key, shape_key = jax.random.split(key)
+    scale, *current = scaler.collapsed(scale_key, state.scale, state.step_root, run_filter)
+    repeats = 1 if scaler.hyperprior is None else 3
+    step_root, filtered, log_step = reshaped(
+        shape_key, law, scaler.spread(scale.value), tuple(current), state.log_step, run_filter, scaler.gain, repeats
+    )
+    return Drifting(state.path, step_root, scale, log_step), filtered
+
+
 def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Each error is a regression on minus those before it, with known variances and drifting coefficients."""
     law, keys = relation_law(errors.anchor), jax.random.split(key, 3)
@@ -180,22 +194,16 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
         walks = Walk(law.start_mean, law.start_root, step_root)
         return jax.lax.map(lambda row: filter_walk(*row), (walks, obs, design))
 
-    scale, step_root, filtered = scaler.collapsed(keys[0], state.scale, state.step_root, run_filter)
-    rows = (
-        jax.random.split(keys[1], len(obs)),
-        Walk(law.start_mean, law.start_root, step_root),
-        obs,
-        design,
-        filtered,
-    )
-    path = jax.lax.map(lambda row: draw_path(*row), rows)
-    scale, step_root = update_cov(keys[2], law, scaler, scale, jnp.diff(path, axis=1), errors.mask)
-    return Drifting(path, step_root, scale)
+    state, filtered = _move_cov(keys[0], state, law, scaler, run_filter)
+    walks = Walk(law.start_mean, law.start_root, state.step_root)
+    path = jax.lax.map(lambda row: draw_path(*row), (jax.random.split(keys[1], len(obs)), walks, obs, design, filtered))
+    scale, step_root = update_cov(keys[2], law, scaler, state.scale, jnp.diff(path, axis=1), errors.mask)
+    return Drifting(path, step_root, scale, state.log_step)
 
 
 def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """The mixture indicators are drawn directly before the path, as Del Negro and Primiceri (2015) require."""
-    law, keys, mask = log_vol_law(errors.anchor), jax.random.split(key, 5), errors.mask[:, None]
+    law, keys, mask = log_vol_law(errors.anchor), jax.random.split(key, 4), errors.mask[:, None]
     square = shocks**2 + OFFSET * jnp.exp(2 * law.start_mean)
     mean, sd = draw_mixture(keys[0], jnp.log(square), state.path[1:])
     obs, design = (
@@ -206,13 +214,7 @@ def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, 
     def walk(step_root: Array) -> Walk:
         return Walk(law.start_mean, law.start_root, step_root)
 
-    def log_likelihood(path: Array) -> Array:
-        return -jnp.sum(mask * (path[1:] + square * jnp.exp(-2 * path[1:]) / 2))
-
-    scale, step_root, filtered = scaler.collapsed(
-        keys[1], state.scale, state.step_root, lambda root: filter_walk(walk(root), obs, design)
-    )
-    path = draw_path(keys[2], walk(step_root), obs, design, filtered)
-    scale, step_root, path = scaler.stretched(keys[3], scale, step_root, path, log_likelihood)
-    scale, step_root = update_cov(keys[4], law, scaler, scale, jnp.diff(path, axis=0), errors.mask)
-    return Drifting(path, step_root, scale)
+    state, filtered = _move_cov(keys[1], state, law, scaler, lambda root: filter_walk(walk(root), obs, design))
+    path = draw_path(keys[2], walk(state.step_root), obs, design, filtered)
+    scale, step_root = update_cov(keys[3], law, scaler, state.scale, jnp.diff(path, axis=0), errors.mask)
+    return Drifting(path, step_root, scale, state.log_step)
