@@ -1,0 +1,206 @@
+import dataclasses
+import errno
+import json
+import os
+import signal
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
+from numpyro import distributions as dist
+
+import bvarjax as bv
+from bvarjax import runtime
+from bvarjax.data.observations import Observations
+from bvarjax.models.base import Estimate, Settings
+from bvarjax.results import storage
+
+NAMES = ["=SUM(A1)", "$x_1$", "a/b", "Größe"]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    data = bv.datasets.us_macro().set_axis(NAMES, axis=1)
+    data.attrs = {"transforms": {"a/b": "log"}}
+    prior = bv.priors.Conjugate(bv.Optimize(0.1, dist.TruncatedNormal(0.2, 1.0, low=0.0)), own_lag_mean={"a/b": 1})
+    return bv.fit(bv.BVAR(1, prior), data[NAMES[:3]], exog=data[NAMES[3:]], num_samples=50, seed=3)
+
+
+@pytest.fixture
+def saved(fit, tmp_path):
+    storage.save(fit, tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def assert_same(loaded, original):
+    for part in ("model", "settings", "dims", "status"):
+        assert getattr(loaded, part) == getattr(original, part)
+    for part in ("draws", "constants", "coords"):
+        assert list(getattr(loaded, part)) == list(getattr(original, part))
+    for name, array in original.draws.items():
+        np.testing.assert_array_equal(loaded.draws[name], array, strict=True)
+    for name, array in original.constants.items():
+        np.testing.assert_array_equal(loaded.constants[name], array, strict=True)
+    for name, labels in original.coords.items():
+        pd.testing.assert_index_equal(loaded.coords[name], labels, exact=len(labels) > 0)
+    for name in ("series", "exog"):
+        ours, theirs = getattr(loaded.observations, name), getattr(original.observations, name)
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True, check_column_type=False)
+        assert ours.attrs == theirs.attrs
+
+
+def test_a_loaded_fit_answers_identically_without_preparing(fit, saved, monkeypatch):
+    monkeypatch.delattr(bv.BVAR, "prepare")
+    loaded = bv.load(saved)
+    assert_same(loaded._estimate, fit._estimate)
+    assert loaded.data.attrs == {"transforms": {"a/b": "log"}}
+    assert repr(loaded.summary()) == repr(fit.summary())
+    xr.testing.assert_identical(loaded.forecast(3, exog=[1, 2, 3]).draws, fit.forecast(3, exog=[1, 2, 3]).draws)
+    xr.testing.assert_identical(loaded.irf(3).draws, fit.irf(3).draws)
+
+
+@st.composite
+def estimates(draw):
+    characters = st.characters(exclude_categories=["Cs"])
+    names = st.text(characters, max_size=6) | st.sampled_from([*NAMES, "type", "time", "nan", "\0"])
+    names = draw(st.lists(names, min_size=1, max_size=4, unique=True))
+    count, split = draw(st.integers(1, 4)), draw(st.integers(1, len(names)))
+    freq = draw(st.sampled_from(["Y", "Y-JUN", "Q", "Q-MAR", "2Q", "M", "W-FRI", "B", "D", "h", "range", "integers"]))
+    start = draw(st.integers(-1900, 1900))
+    if freq in ("range", "integers"):
+        dates = pd.RangeIndex(start, start + count)
+        dates = dates if freq == "range" else pd.Index(list(dates))
+    else:
+        dates = pd.period_range(pd.Period(ordinal=start, freq=freq), periods=count)
+    table = pd.DataFrame(draw(arrays.arrays(float, (count, len(names)))), dates, names)
+    series = table.iloc[:, :split]
+    series.attrs = {"transforms": dict.fromkeys(names, "log")}
+    dtypes = st.sampled_from(["float64", "float32", "bool", "int8", "int32", "int64", "uint32"])
+    sample = draw(st.integers(1, 2)), draw(st.integers(1, 3))
+    draws = {"path": draw(arrays.arrays(dtypes, (*sample, count, split))), "k_q": draw(arrays.arrays(dtypes, sample))}
+    return Estimate(
+        model=bv.BVAR(1, bv.priors.Conjugate(draw(st.floats(1e-300, 1e300)), own_lag_mean={names[0]: 1.0})),
+        observations=Observations(series, table.iloc[:, split:]),
+        settings=Settings(sample[1], 0, sample[0], 1, draw(st.integers(0, 2**63 - 1))),
+        draws=draw(st.sampled_from([draws, draws, {}])),
+        constants={
+            "unlabelled": draw(arrays.arrays(dtypes, arrays.array_shapes(min_dims=0, min_side=0, max_side=2))),
+            "square": np.eye(split),
+        },
+        dims={"path": ("time", "variable"), "square": ("variable", "variable")},
+        coords={"time": dates, "variable": series.columns},
+        status={"independent draws": draw(st.booleans()), names[0]: draw(st.floats(allow_nan=False))},
+    )
+
+
+@pytest.mark.filterwarnings("ignore:PeriodDtype.B", "ignore:Period with BDay")
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(estimates())
+def test_any_estimate_returns(tmp_path_factory, estimate):
+    path = tmp_path_factory.getbasetemp() / "any.nc"
+    storage.save(bv.Fit(estimate), path)
+    assert_same(bv.load(path)._estimate, estimate)
+
+
+def test_xarray_and_arviz_open_the_file_and_the_tree(fit, saved):
+    with warnings.catch_warnings(action="ignore"):
+        arviz = pytest.importorskip("arviz")
+    with xr.open_datatree(saved) as tree:
+        xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.posterior)
+        assert tree["observed_data"]["series"].sel(time="1959-04-01", variable="a/b") == fit.data["a/b"].iloc[0]
+    convert = getattr(arviz, "from_datatree", lambda tree: tree)  # ArviZ 1 takes the tree itself
+    for source in (arviz.from_netcdf(saved), convert(storage.to_datatree(fit))):
+        means = arviz.summary(source, var_names=["cov"], kind="stats", round_to="none")["mean"]
+        assert means["cov[a/b, a/b]"] == pytest.approx(float(fit.posterior["cov"][..., 2, 2].mean()))
+
+
+def test_a_manifest_of_any_length_and_attrs_of_any_kind(fit, tmp_path):
+    series = fit.data
+    series.attrs = {"notes": "x" * 200_000, "source": object()}
+    observations = dataclasses.replace(fit._estimate.observations, series=series)
+    with pytest.warns(bv.DataWarning, match="source"):
+        storage.save(bv.Fit(dataclasses.replace(fit._estimate, observations=observations)), tmp_path / "fit.nc")
+    assert bv.load(tmp_path / "fit.nc").data.attrs == {"notes": "x" * 200_000}
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(fit, saved):
+    resource = pytest.importorskip("resource")
+    before, limits = saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
+    try:
+        with pytest.raises(OSError, match="fit.nc") as caught:
+            storage.save(fit, saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert caught.value.errno == errno.EFBIG
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == ["fit.nc"]
+
+
+def test_the_old_file_is_whole_until_the_new_one_is_on_disk(fit, saved, monkeypatch):
+    saved.write_bytes(b"old")
+
+    def interrupt(descriptor):
+        assert saved.read_bytes() == b"old"  # what a kill would leave
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        storage.save(fit, saved)
+    assert saved.read_bytes() == b"old"
+
+
+def test_a_fit_too_large_to_copy_in_memory_goes_straight_to_disk(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(runtime, "available_memory", lambda: 0.0)
+    storage.save(fit, tmp_path / "fit.nc")
+    assert_same(bv.load(tmp_path / "fit.nc")._estimate, fit._estimate)
+
+
+def test_truncated_and_damaged_files_are_refused(fit, saved):
+    whole = saved.read_bytes()
+    with h5py.File(saved) as file:
+        at = file["posterior/coefs"].id.get_chunk_info(0).byte_offset
+    flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
+    for content in (b"", whole[:5], whole[:600], whole[: len(whole) // 2], whole[:-1], flipped):
+        saved.write_bytes(content)
+        with pytest.raises(bv.DataError, match="fit.nc is truncated or damaged"):
+            bv.load(saved)
+
+
+def test_foreign_and_absent_files_are_refused(tmp_path):
+    (tmp_path / "a.csv").write_text("date,x\n")
+    xr.Dataset({"x": 1}).to_netcdf(tmp_path / "b.nc", engine="h5netcdf")
+    for name, message in {"a.csv": "bv.read", "b.nc": "not one that fit.save", "c.nc": "No such", "": "opened"}.items():
+        with pytest.raises(bv.DataError, match=message):
+            bv.load(tmp_path / name)
+
+
+def test_newer_files_are_refused(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["bvarjax_manifest"] = file.attrs["bvarjax_manifest"].replace("Conjugate", "PriorOfTheFuture")
+    with pytest.raises(bv.DataError, match="PriorOfTheFuture.*upgrade bvarjax"):
+        bv.load(saved)
+    with h5py.File(saved, "r+") as file:
+        file.attrs["bvarjax_format"] = storage.FORMAT + 1
+    with pytest.raises(bv.DataError, match=f"format {storage.FORMAT + 1}.*Upgrade"):
+        bv.load(saved)
+
+
+def test_older_files_pass_through_the_migrations(fit, saved, monkeypatch):
+    with h5py.File(saved, "r+") as file:
+        manifest = json.loads(file.attrs["bvarjax_manifest"])
+        manifest["model"]["order"] = manifest["model"].pop("lags")
+        file.attrs["bvarjax_manifest"] = json.dumps(manifest)
+
+    def rename(manifest, arrays):
+        manifest["model"]["lags"] = manifest["model"].pop("order")
+
+    monkeypatch.setitem(storage.MIGRATIONS, storage.FORMAT, rename)
+    monkeypatch.setattr(storage, "FORMAT", storage.FORMAT + 1)
+    assert bv.load(saved).model == fit.model
