@@ -8,9 +8,9 @@ import optax
 from bvarjax import runtime
 from bvarjax.data.observations import Observations
 from bvarjax.errors import ModelError
-from bvarjax.hyper import Optimize, Sample, as_float64
+from bvarjax.hyper import Hyperprior, Optimize, Sample, as_float64
 from bvarjax.inference.chains import run_chains, unpadded
-from bvarjax.inference.optimize import judge, maximiser
+from bvarjax.inference.optimize import Optimum, judge, maximiser
 from bvarjax.models.base import Context, Estimate, Model, Problem, Settings, marked
 from bvarjax.spec import check_integer, hyperparameters, with_values
 
@@ -33,16 +33,43 @@ def estimate(
     progress: bool = False,
 ) -> Estimate:
     """Solve `problem`, which `model` prepared from `observations`. Call inside `runtime.computing()`."""
-    tuned, status = as_float64(problem.model), {}
-    if optimised := marked(problem.model, Optimize):
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}.")
-        optimum = runtime.call(maximiser(optimizer), tuned, problem.data, optimised)
-        tuned, status = with_values(tuned, optimum.values), judge(optimum)
+    tuned, status = tune(problem, optimizer)
     sampled = marked(problem.model, Sample)
     constants = runtime.call(closed_forms, tuned, problem.data)
     draws = {} if tuned.sampler(Context(sampled)) is None else run_chains(problem, tuned, sampled, settings, progress)
     return assemble(model, observations, problem, settings, tuned, draws, constants, status)
+
+
+def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None) -> tuple[Model, dict[str, Any]]:
+    """The problem's model with numbers for hyperparameters, after any search, and the optimiser's status."""
+    model, hyperpriors = as_float64(problem.model), searched(problem.model)
+    if not hyperpriors:
+        return model, {}
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}.")
+    optimum = runtime.call(maximiser(optimizer), model, problem.data, hyperpriors)
+    return with_values(model, optimum.values), verdict(problem.model, optimum)
+
+
+class _OnRealLine(Hyperprior):
+    """A hyperprior whose density is that of the coordinate that NUTS moves, so that its mode is never at a bound."""
+
+    def log_density(self, value: Any) -> Any:
+        return Hyperprior(*self).log_free(self.unconstrain(value))
+
+
+def searched(model: Model) -> dict[str, Hyperprior]:
+    """The hyperpriors of what the optimiser moves: all marked `Optimize`, and what is sampled from the joint mode."""
+    sampled = marked(model, Sample) if getattr(model, "starts_at_mode", False) else {}
+    return marked(model, Optimize) | {name: _OnRealLine(*hyperprior) for name, hyperprior in sampled.items()}
+
+
+def verdict(model: Model, optimum: Optimum) -> dict[str, Any]:
+    """The optimiser's status. A sampled hyperparameter only starts at the optimum, so it raises no doubt."""
+    optimised = marked(model, Optimize)
+    slope = {name: value * (name in optimised) for name, value in optimum.slope.items()}
+    status = judge(optimum._replace(slope=slope, loose={name: optimum.loose[name] for name in optimised}))
+    return status if optimised else {}
 
 
 def closed_forms(model: Model, data: Any) -> dict[str, Any]:

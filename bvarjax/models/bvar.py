@@ -6,13 +6,17 @@ from typing import Any
 from jax import Array
 
 from bvarjax.data.observations import Observations
+from bvarjax.errors import ModelError
 from bvarjax.models.base import Estimate, Model, Problem
 from bvarjax.models.closed_form import _ClosedFormVAR
 from bvarjax.models.design import Design, Labels, check_lags
+from bvarjax.models.pandemic_var import _PandemicVAR
 from bvarjax.models.priors.base import ClosedFormPrior
 from bvarjax.models.priors.conjugate import Conjugate
 from bvarjax.models.reduced import ReducedForm
-from bvarjax.spec import check_kind
+from bvarjax.models.stability import keep_stable
+from bvarjax.models.volatility.pandemic import Pandemic
+from bvarjax.spec import check_choice, check_kind
 
 
 class BVAR(Model):
@@ -23,30 +27,39 @@ class BVAR(Model):
         prior: A member of `bv.priors` for constant coefficients.
         volatility: A member of `bv.volatility`, or None for a constant error covariance.
         intercept: Whether to include c.
+        stable: Whether to keep only the draws that are not explosive. Fewer than `num_samples` remain, and
+            `Fit.mean` averages them.
     """
 
     lags: int
     prior: Any = dataclasses.field(default_factory=Conjugate)
     volatility: Any = None
     intercept: bool = True
+    stable: bool = False
 
     def check(self) -> None:
         check_lags(self.lags, self.intercept)
+        check_choice("stable", self.stable, (True, False))
         check_kind("prior", self.prior, ClosedFormPrior)
-        check_kind("volatility", self.volatility, type(None))
+        check_kind("volatility", self.volatility, Pandemic, type(None))
 
     def engine(self) -> Model:
         """The model that estimates this combination of prior and volatility."""
+        if isinstance(self.volatility, Pandemic):
+            return _PandemicVAR(self.lags, self.prior, self.intercept, self.volatility)
         return _ClosedFormVAR(self.lags, self.prior, self.intercept)
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         return self.engine().prepare(observations, padding)
 
     def finish(self, estimate: Estimate) -> Estimate:
-        return self.engine().finish(estimate)
+        estimate = self.engine().finish(estimate)
+        return keep_stable(estimate, self.reduce(estimate)) if self.stable else estimate
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
         return self.engine().reduce(estimate)
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        if self.stable:
+            raise ModelError("With stable=True the marginal likelihood has no closed form. Set stable=False.")
         return self.engine().log_marginal_likelihood(design, labels)

@@ -10,11 +10,12 @@ so an update is one QR factorisation. Cross-products are never formed: they squa
 log levels and tight dummy observations cannot afford.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
@@ -72,30 +73,37 @@ def update(prior: NIW, rows: Array, count: Array | float) -> NIW:
 
 def log_marginal_likelihood(prior: NIW, rows: Array, count: Array | float) -> Array:
     """The log density of those observations, with A and Σ integrated out."""
-    k, n = prior.weighted_mean.shape
+    diagonal = jnp.concatenate([jnp.diag(prior.precision_root), jnp.diag(prior.scale_root)])
+    return log_integral(prior, rows, count) - _log_normaliser(jnp.log(diagonal), len(prior.scale_root), prior.df)
 
-    def log_normaliser(log_diagonal: Array, df: Array) -> Array:
-        gamma = gammaln((df - jnp.arange(n)) / 2).sum()
-        return gamma - n * log_diagonal[:k].sum() - df * log_diagonal[k:].sum()
 
-    before = jnp.log(jnp.concatenate([jnp.diag(prior.precision_root), jnp.diag(prior.scale_root)]))
-    after = _log_diagonal(jnp.concatenate([rows, prior.rows]))
-    ratio = log_normaliser(after, prior.df + count) - log_normaliser(before, prior.df)
-    return ratio - 0.5 * n * count * jnp.log(jnp.pi)
+def log_integral(prior: NIW, rows: Array, count: Array | float) -> Array:
+    """The log marginal likelihood without the prior's normalising constant, which an improper prior lacks."""
+    n = len(prior.scale_root)
+    return _log_normaliser(_log_diagonal(rows, prior.rows), n, prior.df + count) - 0.5 * n * count * jnp.log(jnp.pi)
+
+
+def _log_normaliser(log_diagonal: Array, n: int, df: Array) -> Array:
+    return gammaln((df - jnp.arange(n)) / 2).sum() - n * log_diagonal[:-n].sum() - df * log_diagonal[-n:].sum()
 
 
 @jax.custom_jvp
-def _log_diagonal(rows: Array) -> Array:
-    """The log diagonal of `compress(rows)`, whose derivative is much cheaper than the whole factor's."""
-    return jnp.log(jnp.diag(compress(rows)))
+def _log_diagonal(*blocks: Array) -> Array:
+    """The log diagonal of the stacked blocks' factor, whose derivative is much cheaper than the whole factor's."""
+    return jnp.log(jnp.diag(compress(jnp.concatenate(blocks))))
 
 
-@_log_diagonal.defjvp
-def _log_diagonal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (rows,), (change,) = primals, tangents
-    factor = compress(rows)
+def _log_diagonal_jvp(blocks: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+    factor = compress(jnp.concatenate(blocks))
     inverse = solve_triangular(factor, jnp.eye(len(factor)))
-    return jnp.log(jnp.diag(factor)), jnp.sum((rows @ inverse) * (change @ inverse), axis=0)
+    slope = jnp.zeros(len(factor))
+    for block, change in zip(blocks, changes, strict=True):
+        if not isinstance(change, SymbolicZero):
+            slope += jnp.sum((block @ inverse) * (change @ inverse), axis=0)
+    return jnp.log(jnp.diag(factor)), slope
+
+
+_log_diagonal.defjvp(_log_diagonal_jvp, symbolic_zeros=True)
 
 
 def moments(niw: NIW) -> Moments:

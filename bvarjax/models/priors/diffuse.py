@@ -4,10 +4,11 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from bvarjax.errors import DataError
 from bvarjax.models.design import Columns, Design, Labels
-from bvarjax.models.priors.base import NIWPrior
+from bvarjax.models.priors.base import NIWPrior, Statistics
 from bvarjax.models.scales import Scales
 from bvarjax.numerics import niw
 
@@ -37,3 +38,7 @@ class Diffuse(NIWPrior):
     def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
         size = columns.count + columns.variables
         return niw.from_factor(jnp.zeros((size, size)), columns.count, jnp.asarray(-float(columns.count)))
+
+    def log_marginal_likelihood(self, data: Statistics) -> Array:
+        """Known up to a constant, which is enough to choose a volatility's hyperparameters."""
+        return niw.log_integral(self.distribution(data.scales, data.columns), data.rows, data.count)

@@ -1,0 +1,116 @@
+"""A recursive system of conjugate regressions that share one QR factorisation.
+
+Equation i regresses column i of Y on X and on the columns of Y before it. Its coefficients are N(0, σ²ᵢ K⁻¹) and
+σ²ᵢ ~ IG((df - n + 1 + i) / 2, scaleᵢ / 2), counting i from 0. K is diagonal: `precision` for X and `scale` for Y,
+except that p regressors, which differ by equation, have their precision multiplied by `ratio`.
+
+With ratio 1 this is a normal-inverse-Wishart prior, and every equation's posterior precision is R'R for a leading
+block R of one triangular factor. Otherwise it is R'(I + c Z Z')R, where c = ratio - 1 and Z has p columns. So n
+systems of order p take the place of n factorisations of order k + n.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from bvarjax.numerics import linalg, niw, random
+
+
+class Prior(NamedTuple):
+    """The prior of the system."""
+
+    precision: Array  # (k,)
+    scale: Array  # (n,)
+    df: Array
+    special: np.ndarray  # the p regressors that each equation treats apart, (n, p)
+    ratio: Array
+
+
+class Posterior(NamedTuple):
+    """The posterior. Equation i has the coefficients `inverse` @ w, where w is zero from element k + i on."""
+
+    inverse: Array  # R⁻¹, (k + n, k + n)
+    mean: Array  # of each equation's w, (n, k + n)
+    directions: Array  # Z', (n, p, k + n)
+    core_root: Array  # L with L L' = I + c Z'Z, (n, p, p)
+    change: Array  # c
+    squares: Array  # twice the scale of each σ², (n,)
+    df: Array  # twice its shape, (n,)
+
+
+def _used(size: int, n: int) -> np.ndarray:
+    """Ones at each equation's regressors, (n, k + n)."""
+    return np.tri(n, size, size - n - 1)
+
+
+def update(prior: Prior, rows: Array, count: Array) -> Posterior:
+    """The posterior after `count` observations whose cross-products are those of `rows`, [X Y]."""
+    k, n = len(prior.precision), len(prior.scale)
+    root = jnp.sqrt(jnp.concatenate([prior.precision, prior.scale]))
+    factor = niw.compress(jnp.concatenate([rows, jnp.diag(root)]))
+    inverse = linalg.solve_upper(factor, jnp.eye(k + n))
+    used, change = _used(k + n, n), prior.ratio - 1
+    directions = (root[:, None] * inverse)[prior.special] * used[:, None]
+    core_root = linalg.cholesky(jnp.eye(prior.special.shape[1]) + change * directions @ directions.mT)
+    common_mean = factor[:, k:].T * used
+    half = linalg.solve_lower(core_root, jnp.einsum("npm,nm->np", directions, common_mean))
+    mean = common_mean - change * jnp.einsum("npm,np->nm", directions, linalg.solve_upper(core_root.mT, half))
+    squares = jnp.diag(factor)[k:] ** 2 + change * jnp.sum(half**2, axis=1)
+    return Posterior(inverse, mean, directions, core_root, change, squares, prior.df + count - n + 1 + jnp.arange(n))
+
+
+def log_marginal_likelihood(prior: Prior, rows: Array, count: Array) -> Array:
+    """The log density of those observations, with every parameter integrated out."""
+    posterior = update(prior, rows, count)
+    n, prior_df = len(prior.scale), posterior.df - count
+    precision = jnp.concatenate([prior.precision, prior.scale])
+    # Half the log determinant of the prior precisions, less that of the posterior ones.
+    volume = jnp.sum(_used(len(precision), n) @ jnp.log(jnp.sqrt(precision) * jnp.diag(posterior.inverse)))
+    volume += prior.special.size / 2 * jnp.log(prior.ratio)
+    volume -= jnp.log(jnp.diagonal(posterior.core_root, axis1=1, axis2=2)).sum()
+    fit = prior_df * jnp.log(prior.scale) - posterior.df * jnp.log(posterior.squares) - count * jnp.log(jnp.pi)
+    return volume + jnp.sum(fit / 2 + gammaln(posterior.df / 2) - gammaln(prior_df / 2))
+
+
+def _reduced(posterior: Posterior, weights: Array) -> tuple[Array, Array]:
+    """The coefficients of Y on X alone, and the upper triangular matrix that mixes the equations' errors."""
+    n = len(weights)
+    structural = posterior.inverse @ weights.T
+    mixing = linalg.solve_upper(jnp.eye(n) - structural[-n:], jnp.eye(n))
+    return structural[:-n] @ mixing, mixing
+
+
+def draw(key: Array, posterior: Posterior) -> tuple[Array, Array]:
+    """One exact draw of the reduced form's coefficients (k, n) and covariance (n, n)."""
+    variance_key, noise_key = jax.random.split(key)
+    (n, p, size), root = posterior.directions.shape, posterior.core_root
+    sd = jnp.sqrt(posterior.squares / (2 * random.gamma(variance_key, posterior.df / 2)))
+    noise = random.normal(noise_key, (n, size)) * _used(size, n)
+    # I - c Z L⁻ᵀ (L + I)⁻¹ Z' is a square root of (I + c Z Z')⁻¹.
+    half = linalg.solve_lower(root + jnp.eye(p), jnp.einsum("npm,nm->np", posterior.directions, noise))
+    noise -= posterior.change * jnp.einsum("npm,np->nm", posterior.directions, linalg.solve_upper(root.mT, half))
+    coefs, mixing = _reduced(posterior, posterior.mean + sd[:, None] * noise)
+    impact = sd[:, None] * mixing
+    return coefs, impact.T @ impact
+
+
+def means(posterior: Posterior) -> tuple[Array, Array]:
+    """The exact means of the reduced form's coefficients and covariance, for the equations are independent."""
+    n = len(posterior.df)
+    inverse, variances = posterior.inverse[-n:, -n:], posterior.squares / (posterior.df - 2)
+    slopes = posterior.mean[:, -n:] @ inverse.T
+    corrections = linalg.solve_lower(posterior.core_root, posterior.directions[..., -n:] @ inverse.T)
+
+    def extend(i: Array, cov: Array) -> Array:
+        """Add variable i to the mean covariance of those before it."""
+        common = inverse * (jnp.arange(n) < i)
+        slope_cov = common @ common.T - posterior.change * corrections[i].T @ corrections[i]
+        row = cov @ slopes[i]
+        row = row.at[i].set(variances[i] * (1 + jnp.sum(cov * slope_cov)) + slopes[i] @ row)
+        return cov.at[i].set(row).at[:, i].set(row)
+
+    return _reduced(posterior, posterior.mean)[0], jax.lax.fori_loop(0, n, extend, jnp.zeros((n, n)))
