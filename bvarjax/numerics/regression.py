@@ -1,0 +1,59 @@
+"""Normal regression with independent normal priors, given the cross-products of whitened data.
+
+`gram` is X'X and `score` is X'y, with y measured from the fit of the prior mean. Everything is computed in units of
+the prior standard deviations, so a standard deviation of zero is an exact restriction and no scale is too small.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvarjax.numerics import linalg
+
+
+def precision_root(gram: Array, sd: Array) -> Array:
+    """The lower Cholesky factor of the posterior precision of coefs / sd."""
+    return linalg.cholesky(sd[:, None] * gram * sd + jnp.eye(len(sd)))
+
+
+def coefs_from_noise(noise: Array, gram: Array, score: Array, sd: Array) -> Array:
+    """A posterior draw, less the prior mean, when `noise` is standard normal."""
+    root = precision_root(gram, sd)
+    return sd * linalg.solve_upper(root.T, linalg.solve_lower(root, sd * score) + noise)
+
+
+def integrate_out(gram: Array, score: Array, sd: Array) -> tuple[Array, Array]:
+    """The cross-products that remain when a N(0, sd²) part of each coefficient is counted as noise."""
+    explained = linalg.solve_lower(precision_root(gram, sd), sd[:, None] * jnp.column_stack([gram, score]))
+    removed = explained[:, :-1].T @ explained
+    return gram - removed[:, :-1], score - removed[:, -1]
+
+
+def redraw_inclusion(included: Array, thresholds: Array, gram: Array, score: Array, sd: Array) -> Array:
+    """One Gibbs pass over which coefficients are N(0, sd²) and which are zero, with all of them integrated out.
+
+    Regressor j is included when its log Bayes factor, given the others, exceeds `thresholds[j]`: a standard
+    logistic draw less the prior log odds. The sweep operator (Goodnight 1979) keeps every Bayes factor at hand,
+    at the cost of one rank-one update for each regressor that enters or leaves. A first lap over the regressors
+    enters those already included, and the second is the Gibbs pass.
+    """
+    size = len(sd)
+    index, laps = jnp.arange(size), jnp.arange(2 * size)
+
+    def next_change(table: Array, start: Array | int) -> Array:
+        pivots = jnp.diagonal(table)  # Negative for the regressors that are in.
+        log_factor = (table[:, -1] ** 2 / jnp.abs(pivots) - jnp.sign(pivots) * jnp.log(jnp.abs(pivots))) / 2
+        changes = jnp.concatenate([included, (log_factor > thresholds) != (pivots < 0)])
+        return jnp.min(jnp.where(changes & (laps >= start), laps, 2 * size))
+
+    def toggle(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, position = carry
+        j = position % size
+        row, in_row, in_column = table[j], (index == j)[:, None], jnp.arange(size + 1) == j
+        edge = jnp.where(in_column, -1 / row[j], row / jnp.abs(row[j]))
+        rest = table - row[:-1, None] * (row / row[j])
+        table = jnp.where(in_row, edge, jnp.where(in_column, edge[:-1, None], rest))
+        return table, next_change(table, position + 1)
+
+    table = jnp.column_stack([sd[:, None] * gram * sd + jnp.eye(size), sd * score])
+    table, _ = lax.while_loop(lambda carry: carry[1] < 2 * size, toggle, (table, next_change(table, 0)))
+    return jnp.diagonal(table) < 0
