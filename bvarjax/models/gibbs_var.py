@@ -61,6 +61,7 @@ class _GibbsVAR(Model):
     prior: ConditionallyNormalPrior
     volatility: Any
     intercept: bool
+    stores_cov: bool = True  # False if the draws hold only the factors of Σ_t
 
     def check(self) -> None:
         check_kind("volatility", self.volatility, Volatility, type(None))
@@ -73,20 +74,19 @@ class _GibbsVAR(Model):
         )
         prior = without_drift(self.prior).bind(labels, design.columns)
         prior.check_sample(design, labels)
-        bound = dataclasses.replace(self, prior=prior, volatility=prior.errors(self.volatility, labels).bind(labels))
+        volatility = prior.errors(self.volatility, labels).bind(labels)
+        stores_cov = size <= _LARGEST_STORED_COV or not isinstance(volatility, CogleySargent)
+        bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov)
         design = design.padded(padding)
         data = Data(design, runtime.call(_calibrate, as_float64(prior), design))
 
         dims, coords = {"coefs": ("regressor", "equation")}, labels.coords()
-        for own_dims, own_coords in (prior.layout(labels, design.columns), bound.volatility.layout(labels)):
+        for own_dims, own_coords in (prior.layout(labels, design.columns), volatility.layout(labels)):
             dims, coords = dims | own_dims, coords | own_coords
-        kept = [dims[name] for name in dims if name != "cov" or bound._stores_cov(size)]
+        kept = [dims[name] for name in dims if name != "cov" or stores_cov]
         per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
         return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
-
-    def _stores_cov(self, variables: int) -> bool:
-        return variables <= _LARGEST_STORED_COV or not isinstance(self.volatility, CogleySargent)
 
     def objective(self, data: Data) -> Array:
         return self.prior.objective(data.calibration.coefs)
@@ -114,7 +114,7 @@ class _GibbsVAR(Model):
 
         def record(state: State, data: Data) -> dict[str, Array]:
             draws = self.prior.record_coefs(state.prior, context) | self.volatility.record(state.volatility, context)
-            if not self._stores_cov(data.design.columns.variables):
+            if not self.stores_cov:
                 del draws["cov"]
             return draws
 
