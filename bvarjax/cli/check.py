@@ -1,0 +1,66 @@
+"""Finding a config's faults before the long runs start."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+import optax
+
+from bvarjax import runtime, verbs
+from bvarjax.cli import output
+from bvarjax.cli.config import Config, Job
+from bvarjax.data.observations import observe
+from bvarjax.errors import DataError, ModelError
+from bvarjax.inference.estimate import settle
+from bvarjax.models.base import Settings
+
+_TRIAL = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
+
+
+def check(config: Config) -> None:
+    """Bind each model to its data and settings, without sampling."""
+    for job in config.jobs:
+        with _named(f"models.{job.name}"), runtime.computing():
+            settle(Settings(), **{key: value for key, value in job.settings.items() if key in Settings._fields})
+            if not isinstance(job.settings.get("optimizer"), optax.GradientTransformation | None):
+                raise ModelError('optimizer must be a table such as { type = "optax.adam", learning_rate = 0.05 }.')
+            job.model.prepare(observe(*job.data, allow_missing=job.model.allows_missing))
+
+
+def rehearse(job: Job) -> None:
+    """Try the job's analyses on a handful of draws. The full run reuses what this compiles.
+
+    A complaint about the draws themselves, such as that none meets a restriction, says nothing about the full run.
+    """
+    if not job.steps:
+        return
+    with _unless_about_draws(), _named(f"models.{job.name}"):
+        fit = verbs.fit(job.model, job.data.series, exog=job.data.exog, **job.settings | _TRIAL)
+        for step in job.steps:
+            with _unless_about_draws(), _named(step.file):
+                result = getattr(fit, step.method)(**step.arguments)
+                if step.table:
+                    output.tables(result, step.table)
+                if step.plot:
+                    with output.figure(result, step.plot):
+                        pass
+
+
+@contextlib.contextmanager
+def _named(where: str) -> Iterator[None]:
+    """Say where an error arose. Warnings are left for the full run to give."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (ValueError, TypeError, LookupError) as error:
+        raise (DataError if isinstance(error, DataError) else ModelError)(f"{where}: {error}") from error
+
+
+@contextlib.contextmanager
+def _unless_about_draws() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        cause = error.__cause__
+        if not isinstance(cause, ModelError) or not any(word in str(cause) for word in (" draw", "num_samples")):
+            raise

@@ -1,0 +1,117 @@
+"""Carrying a checked config out, keeping whatever finishes."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import bvarjax
+from bvarjax import verbs
+from bvarjax.cli import output
+from bvarjax.cli.check import rehearse
+from bvarjax.cli.config import Config, Job, Step
+from bvarjax.errors import DataError, ModelError
+from bvarjax.results import storage
+from bvarjax.results.fit import Fit
+
+
+def describe(error: Exception) -> str:
+    """An error in one short message."""
+    if isinstance(error, DataError | ModelError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}." if error.filename else str(error)
+    return f"{type(error).__name__}: {error}"[:500]
+
+
+class Run:
+    """One run's folder, its summary so far, and the steps that failed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.failures: list[str] = []
+        self._summary: list[str] = []
+        self._where = "data"
+
+    def note(self, message: Any, *_: Any, **__: Any) -> None:
+        """Show a warning and keep it for the summary; stands in for `warnings.showwarning`."""
+        if (text := f"Warning: {self._where}: {message}") not in self._summary:
+            self._complain(text)
+
+    def check_folder(self, config: Config, overwrite: bool) -> None:
+        """Refuse a folder that cannot be written, or that holds results which are not to be replaced."""
+        nearest = next(path for path in (self.folder, *self.folder.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+            raise ModelError(f"{nearest} is not a folder that can be written to. Choose another with --out.")
+        names = ["summary.txt", *(job.folder for job in config.jobs), *["backtest"] * bool(config.backtest)]
+        for path in (self.folder / name for name in names):
+            if not overwrite and (path.is_file() or any(path.glob("[!.]*"))):
+                raise ModelError(f"{path} exists. Pass --overwrite to replace it, or choose another folder with --out.")
+
+    def carry_out(self, config: Config) -> None:
+        """Fit, save and analyse each model, then backtest. A step that fails does not stop the others."""
+        jobs = config.jobs if config.fits else []
+        for job in jobs:
+            print(f"Checking {job.name}", flush=True)
+            rehearse(job)
+        for job in jobs:
+            print(f"Fitting {job.name}", flush=True)
+            with self._attempt(job.name):
+                self._fit(job)
+        if config.backtest is not None:
+            print("Backtesting", flush=True)
+            with self._attempt("backtest"):
+                self._backtest(config.backtest)
+
+    def _fit(self, job: Job) -> None:
+        folder = self.folder / job.folder
+        folder.mkdir(parents=True, exist_ok=True)
+        fit = verbs.fit(job.model, job.data.series, exog=job.data.exog, **job.settings)
+        with self._attempt(f"{job.name}/fit.nc"):
+            storage.save(fit, folder / "fit.nc")
+        with self._attempt(f"{job.name}/summary"):
+            summary = fit.summary()
+            self._summary.append(f"== {job.name} ==\n\n{summary}")
+            output.write_tables(summary.tables, folder, "summary")
+            self._summary.append(f"-- {job.name}: diagnostics --\n\n{fit.diagnostics()}")
+        for step in job.steps:
+            with self._attempt(f"{job.name}/{step.file}"):
+                _analyse(fit, step, folder)
+
+    def _backtest(self, arguments: dict[str, Any]) -> None:
+        folder = self.folder / "backtest"
+        folder.mkdir(parents=True, exist_ok=True)
+        scores = output.tables(vars(bvarjax)["backtest"](**arguments).scores, {})
+        output.write_tables(scores, folder, "scores")
+        self._summary.append(f"== backtest ==\n\n{scores[''].to_string()}")
+
+    @contextlib.contextmanager
+    def _attempt(self, where: str) -> Iterator[None]:
+        """Report a failure and go on, and bring the summary on disk up to date."""
+        outer, self._where = self._where, where
+        try:
+            yield
+        except Exception as error:
+            self.failures.append(where)
+            self._complain(f"Error: {where}: {describe(error)}")
+        finally:
+            self._where = outer
+        if self._summary:
+            output.write_text("\n\n".join(self._summary) + "\n", self.folder / "summary.txt")
+
+    def _complain(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+        self._summary.append(text)
+
+
+def _analyse(fit: Fit, step: Step, folder: Path) -> None:
+    result = getattr(fit, step.method)(**step.arguments)
+    output.write_tables(output.tables(result, step.table), folder, step.file)
+    if step.plot is not None:
+        with output.figure(result, step.plot) as drawn:
+            if drawn is None:
+                return
+            for extension in step.formats:
+                output.write_figure(drawn, folder / f"{step.file}.{extension}")
