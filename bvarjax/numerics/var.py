@@ -1,5 +1,6 @@
 """What every model reduces to: draws of a VAR at one date."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,16 @@ class Measurement(NamedTuple):
     offset: np.ndarray  # (draw, N)
     noise_var: np.ndarray  # (draw, N)
     noise_coefs: np.ndarray | None = None  # (draw, q, N), lag 1 first
+
+    def take(self, draws: Any) -> "Measurement":
+        """Some of the draws, by slice or position."""
+        return Measurement(*(take(array, draws) for array in self))
+
+    def noise(self) -> "VAR":
+        """The noise of each draw and series as a VAR in one variable, with the series running fastest."""
+        coefs = np.zeros((1, 1, 1)) if self.noise_coefs is None else self.noise_coefs
+        coefs, var = np.broadcast_arrays(coefs.mT, self.noise_var[..., None])
+        return VAR(coefs.reshape(-1, coefs.shape[-1], 1), var[..., 0].reshape(-1, 1, 1), coefs.shape[-1], False)
 
 
 class VAR(NamedTuple):
@@ -47,17 +58,54 @@ class VAR(NamedTuple):
         """The coefficients on the exogenous regressors, (draw, regressors, n)."""
         return self.coefs[..., self.intercept + self.lags * self.size :, :]
 
-    def largest_root(self) -> np.ndarray:
-        """The largest modulus among the companion matrix's eigenvalues, (draw,). Below one is stable."""
+    def take(self, draws: Any) -> "VAR":
+        """Some of the draws, by slice or position; all of them for None."""
+        measurement = None if self.measurement is None else self.measurement.take(draws)
+        return self._replace(coefs=take(self.coefs, draws), cov=take(self.cov, draws), measurement=measurement)
+
+    def companions(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The transposed companion matrices, a few draws at a time, each stack with the draws that it covers."""
         order = self.lags * self.size
         lag_coefs = self.lag_coefs.reshape(-1, order, self.size)
-        moduli, step = np.empty(len(lag_coefs)), max(2**20 // order**2, 1)
-        for first in range(0, len(moduli), step):
-            part = lag_coefs[first : first + step]
-            companion = np.tile(np.eye(order, k=self.size), (len(part), 1, 1))
-            companion[..., : self.size] = part
-            moduli[first : first + step] = np.abs(np.linalg.eigvals(companion)).max(axis=-1)
-        return moduli.reshape(self.coefs.shape[:-2])
+        for part in chunks(len(lag_coefs), 8 * order**2):
+            companion = np.tile(np.eye(order, k=self.size), (len(lag_coefs[part]), 1, 1))
+            companion[..., : self.size] = lag_coefs[part]
+            yield part, companion
+
+    def largest_root(self) -> np.ndarray:
+        """The largest modulus among the companion matrix's eigenvalues, (draw,). Below one is stable."""
+        moduli = [np.abs(np.linalg.eigvals(companion)).max(axis=-1) for _, companion in self.companions()]
+        return np.concatenate(moduli).reshape(self.coefs.shape[:-2])
+
+    def stable(self) -> np.ndarray:
+        """`largest_root() < 1`, several times faster, (draw,)."""
+        return np.concatenate([_stable(companion) for _, companion in self.companions()])
+
+
+def _stable(companion: np.ndarray) -> np.ndarray:
+    """A power with norm below one proves stability, and one whose trace exceeds the order disproves it."""
+    stable, undecided, power = np.zeros(len(companion), bool), np.arange(len(companion)), companion
+    with np.errstate(all="ignore"):
+        for _ in range(6):
+            power = power @ power
+            power = power @ power
+            shrunk = np.einsum("dij,dij->d", power, power) < 1
+            stable[undecided[shrunk]] = True
+            still = ~shrunk & ~(np.abs(np.einsum("dii->d", power)) > 2 * power.shape[-1])
+            undecided, power = undecided[still], power[still]
+    stable[undecided] = np.abs(np.linalg.eigvals(companion[undecided])).max(axis=-1) < 1
+    return stable
+
+
+def take(array: Any, draws: Any) -> Any:
+    """Some draws of an array, unless it is absent or has one entry that all draws share."""
+    return array if array is None or draws is None or len(array) == 1 else array[draws]
+
+
+def chunks(count: int, numbers_each: float) -> Iterator[slice]:
+    """Slices that cover `count` items, each with about 32 MB of working space."""
+    step = max(int(2**22 // max(numbers_each, 1)), 1)
+    return (slice(first, first + step) for first in range(0, count, step))
 
 
 def covariance_root(cov: np.ndarray) -> np.ndarray:

@@ -2,30 +2,37 @@
 
 import dataclasses
 import functools
-import itertools
+import os
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.forecast import simulate
-from bvarjax.analysis.responses import responses
-from bvarjax.data.observations import future_dates, future_exog, locate
+from bvarjax.analysis.identification.base import Identification
 from bvarjax.errors import ModelError, suggest
+from bvarjax.identify import Cholesky, Generalized
 from bvarjax.models.base import Estimate, Model
 from bvarjax.models.reduced import ReducedForm
-from bvarjax.results import labelling, summary
+from bvarjax.results import forecasts, labelling, paths, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
-from bvarjax.spec import check_integer
 
-MAX_HORIZON = 10_000
+_CHOLESKY, _GENERALIZED = Cholesky(), Generalized()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """The result of `bv.fit`. It never changes, and the same question always gets the same draws."""
+    """The result of `bv.fit`. It never changes, and the same question always gets the same draws.
+
+    Several methods share these arguments:
+
+    - `at`: a date, a list, a slice or "all". It matters only where the parameters vary over time.
+    - `variables`: the series to report, by default all that were observed. For a factor model they may include
+      factors, and "var" stands for the variables of its VAR.
+    - `cumulate`: True or a list of names, for running sums over the horizon; or "levels", which sums each series
+      as often as `bv.transform` differenced it.
+    """
 
     _estimate: Estimate
 
@@ -79,32 +86,123 @@ class Fit:
         """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws."""
         return summary.diagnostics(self._reduced)
 
-    def forecast(self, horizon: int, *, exog: Any = None, drift: bool = True) -> Draws:
+    def draws(self, name: str, *, at: Any = None) -> Draws:
+        """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot."""
+        return labelling.parameter(self._reduced, name, at)
+
+    def forecast(
+        self, horizon: int, *, exog: Any = None, drift: bool = True, variables: Any = None, cumulate: Any = False
+    ) -> Draws:
         """Draws from the predictive distribution, over `time` and `variable`.
 
         Args:
             horizon: The number of dates ahead.
             exog: The future path of the exogenous regressors, if the model has any.
             drift: Whether drifting parameters go on drifting, or are held at the last date.
+            variables: The series to report.
+            cumulate: Which series to sum from the end of the sample, turning growth into a change in level.
         """
-        check_integer("horizon", horizon, 1, MAX_HORIZON)
-        estimate, reduced = self._estimate, self._reduced
-        exog = future_exog(estimate.observations, exog, horizon)
-        future = reduced.future(estimate.generator("future")) if drift else itertools.repeat(reduced.at(-1))
-        paths = simulate(future, reduced.history(), exog, estimate.generator("forecast"))
-        dates = future_dates(reduced.dates, horizon)
-        return Draws(labelling.by_draw(estimate, "forecast", paths, time=dates, variable=reduced.series), self.data)
+        return forecasts.forecast(self._reduced, horizon, exog, drift, variables, cumulate)
 
-    def irf(self, horizon: int, *, at: Any = None) -> Draws:
-        """Responses to one-standard-deviation Cholesky shocks, over `[time,] horizon, variable, shock`."""
-        check_integer("horizon", horizon, 0, MAX_HORIZON)
-        reduced = self._reduced
-        coords = {"horizon": np.arange(horizon + 1), "variable": reduced.series, "shock": reduced.variables}
-        dates = [-1] if at is None else [locate(reduced.dates, date, "at") for date in np.atleast_1d(at)]
-        values = np.stack([responses(v, np.linalg.cholesky(v.cov), horizon) for v in map(reduced.at, dates)], 1)
-        if reduced.time_varying:
-            return Draws(labelling.by_draw(self._estimate, "response", values, time=reduced.dates[dates], **coords))
-        return Draws(labelling.by_draw(self._estimate, "response", values[:, 0], **coords))
+    def irf(
+        self,
+        horizon: int,
+        identification: Identification = _CHOLESKY,
+        *,
+        at: Any = None,
+        variables: Any = None,
+        shocks: Any = None,
+        scale: str = "sd",
+        cumulate: Any = False,
+    ) -> Draws:
+        """Impulse responses over `[time,] horizon, variable, shock`, at horizons 0 to `horizon`.
+
+        Args:
+            horizon: The last horizon.
+            identification: A member of `bv.identify`.
+            at: The dates of the shock, by default the last. The parameters stay as they are at that date.
+            variables: The series to report.
+            shocks: The shocks to report.
+            scale: "sd" for shocks of one standard deviation, "unit" for shocks that move their own variable by
+                one on impact.
+            cumulate: Which responses to sum over horizons.
+        """
+        return structural.irf(self._reduced, horizon, identification, at, variables, shocks, scale, cumulate)
+
+    def multipliers(self, horizon: int, *, at: Any = None, variables: Any = None, cumulate: Any = False) -> Draws:
+        """Responses to a rise of one, for one date, in each exogenous regressor: `[time,] horizon, variable, exog`.
+
+        With `cumulate=True` they are the responses to a lasting rise.
+        """
+        return structural.multipliers(self._reduced, horizon, at, variables, cumulate)
+
+    def fevd(
+        self,
+        horizon: int,
+        identification: Identification = _CHOLESKY,
+        *,
+        at: Any = None,
+        variables: Any = None,
+        cumulate: Any = False,
+    ) -> Draws:
+        """Each shock's share in the variance of forecast errors, over `[time,] horizon, variable, shock`.
+
+        Horizons run from 1, the impact alone, to `horizon`. Shares sum to one: shocks left unidentified appear
+        together as "other", and a panel series' own noise as "noise".
+        """
+        return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
+
+    def connectedness(
+        self,
+        horizon: int = 10,
+        identification: Identification = _GENERALIZED,
+        *,
+        measure: str = "table",
+        at: Any = None,
+    ) -> Draws:
+        """Diebold and Yilmaz's (2014) connectedness among the VAR's variables, in per cent.
+
+        Args:
+            horizon: How many dates ahead the forecast errors are.
+            identification: One that gives each variable a shock.
+            measure: "table", the variance shares by `variable` and `shock`; what each variable receives "from"
+                the others, sends "to" them, and the "net" of these; or the "total", the mean of "from".
+            at: By default the last date for the table, and every date for the other measures.
+        """
+        return structural.connectedness(self._reduced, horizon, identification, measure, at)
+
+    def volatility(self, *, at: Any = None, variables: Any = None) -> Draws:
+        """The standard deviation of each series' one-step error, over `time` and `variable`."""
+        return paths.volatility(self._reduced, at, variables)
+
+    def long_run_mean(self, *, at: Any = None, variables: Any = None, exog: Any = None) -> Draws:
+        """Where forecasts would settle if the parameters stayed as at each date, over `[time,] variable`.
+
+        Exogenous regressors are held at their sample means, or at the values in the mapping `exog`. Unstable
+        draws are left out, and counted in the result's `diagnostics`. Summarise by the median: draws near a unit
+        root make the tails heavy.
+        """
+        return paths.long_run_mean(self._reduced, at, variables, exog)
+
+    def persistence(self, horizon: int | Sequence[int] = (1, 4, 8), *, at: Any = None, variables: Any = None) -> Draws:
+        """The share of each series' variance that is predictable, R², over `[time,] horizon, variable`.
+
+        `horizon` is a list, or a number for all horizons from 1 to it. Unstable draws are left out, and counted
+        in the result's `diagnostics`.
+        """
+        return paths.persistence(self._reduced, horizon, at, variables)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic."""
+        from bvarjax.results import storage
+
+        storage.save(self, path)
+
+    def to_datatree(self) -> xr.DataTree:
+        """The posterior, constants and data as an `xarray.DataTree`, for ArviZ."""
+        from bvarjax.results import storage
+
+        return storage.to_datatree(self)
 
     def __repr__(self) -> str:
         dates = self._reduced.dates

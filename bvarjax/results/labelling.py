@@ -1,13 +1,25 @@
 """Putting dates and names on an estimate's arrays."""
 
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bvarjax import runtime
+from bvarjax.analysis.identification.base import Facts
+from bvarjax.errors import ConvergenceWarning, ModelError, suggest
 from bvarjax.models.base import Estimate
 from bvarjax.models.reduced import ReducedForm
+from bvarjax.numerics.var import chunks
+from bvarjax.results.draws import Draws, date_positions
+
+MAX_HORIZON = 10_000
+_FEWEST_EFFECTIVE_DRAWS = 100
+_WEAK_INSTRUMENT = 10
 
 
 def constant(estimate: Estimate, name: str, values: np.ndarray) -> xr.DataArray:
@@ -22,6 +34,129 @@ def by_draw(estimate: Estimate, name: str, pooled: np.ndarray, **coords: Any) ->
     values = pooled.reshape(chains, len(pooled) // chains, *pooled.shape[1:])
     coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), **coords}
     return xr.DataArray(values, coords, list(coords), name)
+
+
+def draw_count(estimate: Estimate) -> int:
+    """The number of draws in all chains."""
+    settings = estimate.settings
+    return settings.num_chains * next((d.shape[1] for d in estimate.draws.values()), settings.num_samples)
+
+
+def require_room(estimate: Estimate, name: str, numbers_per_draw: float) -> None:
+    """Refuse a result that would not fit in memory."""
+    remedy = "Ask for fewer dates (at=), variables=, shocks= or horizons, or lower num_samples."
+    runtime.require_memory(draw_count(estimate) * numbers_per_draw, f"The draws of the {name}", remedy)
+
+
+def require_finite(name: str, values: np.ndarray) -> None:
+    """Refuse a result that has overflowed."""
+    if not all(np.isfinite(values[part]).all() for part in chunks(len(values), values[0].size)):
+        raise ModelError(
+            f"The {name} overflows in explosive draws. Lower the horizon, tighten the prior, or difference the data."
+        )
+
+
+def by_date(
+    reduced: ReducedForm,
+    name: str,
+    compute: Callable[[int], tuple[np.ndarray | None, Facts]],
+    at: Any,
+    coords: dict[str, Any],
+    *,
+    path: bool = False,
+) -> Draws:
+    """A quantity that is computed one date at a time. It has no `time` if the parameters are constant.
+
+    Args:
+        reduced: The fit.
+        name: What the quantity is called.
+        compute: From a position in the sample, the draws over `coords` and their diagnostics. The draws are
+            None at a date where none is stable.
+        at: The dates that the user asked for.
+        coords: The labels of one draw at one date.
+        path: Whether `at=None` means every date, rather than the last.
+    """
+    estimate, shape = reduced.estimate, [len(labels) for labels in coords.values()]
+    dates = date_positions(reduced.dates, ("all" if path else reduced.dates[-1:]) if at is None else at, "at")
+    dates = dates if reduced.time_varying else dates[:1]
+    require_room(estimate, name, (len(dates) + 1.0) * np.prod(shape, dtype=float))
+    out, facts, empty = None, [], []
+    for place, date in enumerate(dates):
+        with np.errstate(all="ignore"):
+            values, found = compute(int(date))
+        facts.append(found)
+        if values is None:
+            empty.append(place)
+            continue
+        require_finite(name, values)
+        if len(dates) == 1:
+            out = values[:, None]
+        else:
+            out = np.full((len(values), len(dates), *shape), np.nan) if out is None else out
+            out[:, place] = values
+    if out is None:
+        raise ModelError(f"No draw is stable, so there is no {name}. Difference the trending series.")
+    time = reduced.dates[dates]
+    if empty:
+        _warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")
+    if not reduced.time_varying:
+        return Draws(by_draw(estimate, name, out[:, 0], **coords), diagnostics=judged(facts, None, len(out)))
+    return Draws(by_draw(estimate, name, out, time=time, **coords), diagnostics=judged(facts, time, len(out)))
+
+
+def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[str, Any]:
+    """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
+    table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
+
+    def when(date: Any) -> str:
+        return "" if dates is None else f" at {date}"
+
+    unstable = table.get("unstable draws")
+    if unstable is not None and (unstable.mean() > 0.5 * count or unstable.max() > 0.9 * count):
+        _warn(
+            f"{unstable.max():,} of {count:,} draws are unstable{when(unstable.idxmax())} and were left out. "
+            "The result describes the others; see its .diagnostics."
+        )
+    if "effective draws" in table and (sizes := table["effective draws"]).min() < min(
+        _FEWEST_EFFECTIVE_DRAWS, count / 4
+    ):
+        _warn(
+            f"The restrictions leave {sizes.min():.0f} effective draws{when(sizes.idxmin())}. "
+            "Raise tries in bv.identify.Signs or num_samples, or drop a restriction."
+        )
+    if "first-stage F" in table and (strength := table["first-stage F"].min()) < _WEAK_INSTRUMENT:
+        _warn(
+            f"The instrument is weak: its first-stage F is {strength:.1f}, below {_WEAK_INSTRUMENT}. "
+            "The shock is poorly identified; check the instrument's dates and the variable that it is for."
+        )
+    return {name: column.iloc[0].item() if dates is None else column for name, column in table.items()}
+
+
+def _warn(message: str) -> None:
+    """Warn from the first frame outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bvarjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def parameter(reduced: ReducedForm, name: str, at: Any) -> Draws:
+    """One variable of the posterior, at some dates if it has any."""
+    estimate = reduced.estimate
+    if name not in (valid := sorted({"coefs", "cov", *estimate.draws})):
+        raise ModelError(f"The posterior has no {name!r}. {suggest(name, valid)}")
+    dims = estimate.dims.get(name, ())
+    if name in estimate.draws:
+        draws = Draws(_drawn(estimate, name, estimate.pooled(name)))
+    elif "time" in dims:
+        coords = {dim: estimate.coords[dim] for dim in dims[1:]}
+        return by_date(reduced, name, lambda date: (getattr(reduced.at(date), name), {}), at, coords, path=True)
+    else:
+        draws = Draws(_drawn(estimate, name, getattr(reduced.at(-1), name)))
+    if at is None:
+        return draws
+    dates = date_positions(reduced.dates, at, "at")
+    return draws.sel(time=reduced.dates[dates]) if "time" in dims else draws
 
 
 def stored(estimate: Estimate) -> xr.Dataset:

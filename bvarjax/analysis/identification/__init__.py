@@ -1,0 +1,1 @@
+"""Ways to turn reduced-form errors into structural shocks."""

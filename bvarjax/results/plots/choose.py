@@ -1,0 +1,91 @@
+"""Which figure suits some draws, and how much of them it can hold."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from bvarjax.analysis.selection import listed
+from bvarjax.errors import ModelError
+from bvarjax.results.draws import Draws
+from bvarjax.results.plots import canvas, lines, shares, tables
+from bvarjax.results.plots.options import Options
+from bvarjax.spec import check_integer
+
+_PANELS = 20
+_GRID_SIDE = 6
+_OVERLAID = 5
+_MOST_PANELS = 400
+
+__all__ = ["Options", "plot"]
+
+
+def plot(result: Draws, labels: dict[str, Any], options: Options) -> canvas.Figure:
+    """The figure of the draws that `labels` select."""
+    for name, lowest in (("history", 0), ("columns", 1)):
+        if getattr(options, name) is not None:
+            check_integer(name, getattr(options, name), lowest)
+    result = _with_dimensions(result.sel(**labels))
+    draw, limits = _kind(result)
+    notes = []
+    for dim, limit in limits.items():
+        if dim not in labels and (size := result.draws.sizes[dim]) > limit:
+            result = dataclasses.replace(result, draws=result.draws.isel({dim: _shown(result, dim, limit)}))
+            argument = {"variable": "variables", "shock": "shocks"}.get(str(dim), dim)
+            notes.append(f"{limit} of {size} by {dim} (choose with {argument}=)")
+    if (count := np.prod([result.draws.sizes[dim] for dim in limits])) > _MOST_PANELS:
+        raise ModelError(f"That is {count:,} curves in one figure; the limit is {_MOST_PANELS}. Select fewer.")
+    figure = draw(result, options)
+    if text := options.title if options.title is not None else "Showing " * bool(notes) + "; ".join(notes):
+        canvas.heading(figure, text)
+    return figure
+
+
+def _with_dimensions(result: Draws) -> Draws:
+    """The draws with the dimensions that selection dropped, at length one, so that their labels are shown."""
+    draws = result.draws
+    for name in [name for name, coord in draws.coords.items() if not coord.ndim]:
+        draws = draws.expand_dims(name, axis=draws.ndim)
+    return dataclasses.replace(result, draws=draws)
+
+
+def _kind(result: Draws) -> tuple[Callable[[Draws, Options], canvas.Figure], dict[Hashable, int]]:
+    """The function that draws these draws, and how many labels it shows of each dimension unless told."""
+    name, sizes = result.draws.name, dict(list(result.draws.sizes.items())[2:])
+    dates, horizons = sizes.get("time", 0), sizes.get("horizon", 0)
+
+    def panels(*apart: str) -> dict[Hashable, int]:
+        limits, room = {}, _PANELS
+        for dim in sorted((dim for dim in sizes if dim not in apart), key=sizes.__getitem__):
+            limits[dim] = min(sizes[dim], room if len(limits) == len(set(sizes) - set(apart)) - 1 else 4, room)
+            room = max(room // limits[dim], 1)
+        return limits
+
+    if result.history is not None:
+        return lines.fan, panels("time")
+    if name == "contribution" and sizes["shock"] > 1 and dates > 1:
+        return shares.contributions, {"variable": 8}
+    if name == "variance share" and sizes["shock"] > 1 and max(dates, horizons) > 1:
+        along = "time" if dates > _OVERLAID or horizons == 1 else "horizon"
+        limits = panels("shock", along) if along == "horizon" else {"horizon": 1, "variable": _PANELS}
+        return shares.variance, limits
+    if horizons and (across := next((dim for dim in ("shock", "exog") if dim in sizes), None)):
+        side = _PANELS if min(sizes["variable"], sizes[across]) == 1 else _GRID_SIDE
+        if horizons > 1 or dates <= 1:
+            return lines.response_grid, {"variable": side, across: side} | ({"time": _OVERLAID} if dates else {})
+    if dates > 1:
+        return lines.paths, panels("time", "horizon") | ({"horizon": 3} if horizons else {})
+    if horizons > 1:
+        return lines.profiles, panels("horizon")
+    several = sum(size > 1 for size in sizes.values())
+    return (tables.histogram, tables.intervals, tables.heat_map)[min(several, 2)], {}
+
+
+def _shown(result: Draws, dim: Hashable, limit: int) -> np.ndarray:
+    """Which labels to show: dates and horizons evenly spaced, and first the series that have a shock of their own."""
+    index = result.draws.get_index(dim)
+    if dim in ("time", "horizon"):
+        return np.linspace(len(index) - 1, 0, limit).round().astype(int)[::-1]
+    shocks = listed(result.draws.coords["shock"].values) if dim == "variable" and "shock" in result.draws.dims else []
+    return np.sort(np.argsort(~index.isin(shocks), kind="stable")[:limit])

@@ -1,0 +1,48 @@
+"""What the user may choose about a figure, and the panels that it is split into."""
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bvarjax.analysis.selection import listed
+from bvarjax.errors import ModelError
+
+
+class Options(NamedTuple):
+    """The arguments of `Draws.plot` that do not select."""
+
+    bands: Any = None
+    history: int | None = None
+    columns: int | None = None
+    figsize: tuple[float, float] | None = None
+    title: str | None = None
+
+    def coverage(self, default: Sequence[float] = (0.68, 0.9)) -> list[float]:
+        """The probability inside each band, widest first."""
+        bands = np.asarray(default if self.bands is None else listed(self.bands))
+        if bands.dtype.kind != "f" or bands.ndim != 1 or not np.all((bands > 0) & (bands < 1)):
+            raise ModelError(f"bands must lie between 0 and 1, as in [0.68, 0.9]; got {self.bands!r}.")
+        return sorted(set(bands.tolist()), reverse=True)
+
+
+def levels(coverage: Sequence[float]) -> list[float]:
+    """The quantiles of these bands and of the median, in rising order."""
+    return [(1 - inside) / 2 for inside in coverage] + [0.5] + [(1 + inside) / 2 for inside in coverage[::-1]]
+
+
+def panels(summary: xr.DataArray, *within: Hashable) -> list[tuple[str, xr.DataArray]]:
+    """The array split by every dimension that is not drawn `within` a panel, each part with its title."""
+    dims = [dim for dim in summary.dims if dim not in within]
+    parts = []
+    for places in itertools.product(*(range(summary.sizes[dim]) for dim in dims)):
+        names = {dim: str(summary.get_index(dim)[place]) for dim, place in zip(dims, places, strict=True)}
+        if {"equation", "regressor"} <= names.keys():
+            names["regressor"] = f"{names.pop('equation')} on {names['regressor']}"
+        if "horizon" in names:
+            names["horizon"] = f"horizon {names['horizon']}"
+        part = summary.isel(dict(zip(dims, places, strict=True)))
+        parts.append((", ".join(names.values()) or str(summary.name), part))
+    return parts

@@ -1,0 +1,131 @@
+"""Labelled responses, multipliers, variance decompositions and connectedness."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.analysis.identification.base import Facts, Identification, Scheme, bound, shocks_at
+from bvarjax.analysis.responses import common_variance, explained_variance, noise_variance, series_responses
+from bvarjax.analysis.selection import Selection, positions
+from bvarjax.errors import ModelError
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.numerics.var import VAR
+from bvarjax.results.draws import Draws
+from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
+from bvarjax.spec import check_choice, check_integer
+
+
+def irf(
+    reduced: ReducedForm,
+    horizon: int,
+    identification: Identification,
+    at: Any,
+    variables: Any,
+    shocks: Any,
+    scale: str,
+    cumulate: Any,
+) -> Draws:
+    """The body of `Fit.irf`."""
+    check_integer("horizon", horizon, 0, MAX_HORIZON)
+    check_choice("scale", scale, ("sd", "unit"))
+    selection, scheme = Selection(reduced, variables), bound(identification, reduced)
+    chosen, sums = positions(scheme.names, shocks, "shocks"), selection.sums(cumulate)
+
+    def compute(date: int) -> tuple[np.ndarray, Facts]:
+        var, found = shocks_at(scheme, reduced, date)
+        impact = found.impact[..., chosen]
+        if scale == "unit":
+            impact = impact / _own_impact(reduced, var, impact, [scheme.anchors[shock] for shock in chosen])[:, None]
+        return series_responses(var, selection.measurement(var), impact, horizon, sums), found.facts
+
+    coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "shock": scheme.names[chosen]}
+    return by_date(reduced, "response", compute, at, coords)
+
+
+def _own_impact(reduced: ReducedForm, var: VAR, impact: np.ndarray, anchors: list[str]) -> np.ndarray:
+    """The size of each shock's impact on its anchor, (draw, shock)."""
+    selection = Selection(reduced, list(dict.fromkeys(anchors)))
+    loadings = selection.measurement(var).loadings[:, selection.names.get_indexer(anchors)]
+    own = np.abs((loadings * impact.mT).sum(axis=-1))
+    if (nothing := np.all(own**2 <= 1e-20 * (loadings @ var.cov * loadings).sum(axis=-1), axis=0)).any():
+        raise ModelError(
+            f'scale="unit" cannot move {anchors[nothing.argmax()]!r} by one: the shock has no effect on it on '
+            "impact. Put first a variable that the shock moves at once."
+        )
+    return own
+
+
+def multipliers(reduced: ReducedForm, horizon: int, at: Any, variables: Any, cumulate: Any) -> Draws:
+    """The body of `Fit.multipliers`."""
+    check_integer("horizon", horizon, 0, MAX_HORIZON)
+    names, selection = reduced.estimate.observations.exog.columns, Selection(reduced, variables)
+    if names.empty:
+        raise ModelError("Multipliers need exogenous regressors. Fit the model with exog=.")
+    sums = selection.sums(cumulate)
+
+    def compute(date: int) -> tuple[np.ndarray, Facts]:
+        var = reduced.at(date)
+        return series_responses(var, selection.measurement(var), var.exog_coefs.mT, horizon, sums), {}
+
+    coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "exog": names}
+    return by_date(reduced, "multiplier", compute, at, coords)
+
+
+def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
+    """The parts of a decomposition: the shocks, any that are unidentified, a panel's noise, and `more`."""
+    rest = ["other"] * (len(scheme.names) < len(reduced.variables))
+    rest += ["noise"] * (not reduced.series.equals(reduced.variables))
+    # A shock keeps its name if it has one of these.
+    return scheme.names.append(pd.Index([f"({name})" if name in scheme.names else name for name in (*rest, *more)]))
+
+
+def fevd(
+    reduced: ReducedForm, horizon: int, identification: Identification, at: Any, variables: Any, cumulate: Any
+) -> Draws:
+    """The body of `Fit.fevd`."""
+    check_integer("horizon", horizon, 1, MAX_HORIZON)
+    selection, scheme = Selection(reduced, variables), bound(identification, reduced)
+    names, sums, count = components(reduced, scheme), selection.sums(cumulate), len(scheme.names)
+
+    def compute(date: int) -> tuple[np.ndarray, Facts]:
+        var, found = shocks_at(scheme, reduced, date)
+        seen = selection.measurement(var)
+        parts = explained_variance(var, seen, found.impact, horizon, sums)
+        if len(names) > count:
+            common, explained = common_variance(var, seen, horizon, sums), parts.sum(axis=-1)
+            rest = [np.maximum(common - explained, 0.0)] if count < var.size else []
+            if count + len(rest) < len(names):
+                rest.append(np.broadcast_to(noise_variance(seen, horizon, sums), common.shape))
+            if not identification.orthogonal:
+                parts *= (common / np.where(explained > 0, explained, 1.0))[..., None]
+            parts = np.concatenate([parts, np.stack(rest, axis=-1)], axis=-1)
+        parts /= parts.sum(axis=-1, keepdims=True)
+        return parts, found.facts
+
+    coords = {"horizon": np.arange(1, horizon + 1), "variable": selection.names, "shock": names}
+    return by_date(reduced, "variance share", compute, at, coords)
+
+
+def connectedness(reduced: ReducedForm, horizon: int, identification: Identification, measure: str, at: Any) -> Draws:
+    """The body of `Fit.connectedness`."""
+    check_integer("horizon", horizon, 1, MAX_HORIZON)
+    check_choice("measure", measure, ("table", "total", "from", "to", "net"))
+    selection, scheme = Selection(reduced, reduced.variables), bound(identification, reduced)
+    if not scheme.names.equals(reduced.variables):
+        raise ModelError("Connectedness needs a shock for each variable. Use bv.identify.Generalized or Cholesky.")
+    require_room(reduced.estimate, "connectedness", horizon * len(selection) ** 2)
+
+    def compute(date: int) -> tuple[np.ndarray, Facts]:
+        var, found = shocks_at(scheme, reduced, date)
+        seen = selection.measurement(var)
+        parts = explained_variance(var, seen, found.impact, horizon, selection.sums(False))[:, -1]
+        table = 100 * parts / parts.sum(axis=-1, keepdims=True)
+        across = table * (1 - np.eye(var.size))
+        received, sent = across.sum(axis=2), across.sum(axis=1)
+        measures = {"table": table, "total": received.mean(1), "from": received, "to": sent, "net": sent - received}
+        return measures[measure], found.facts
+
+    dims = {"table": ("variable", "shock"), "total": ()}.get(measure, ("variable",))
+    name = "connectedness" if measure == "table" else f"connectedness ({measure})"
+    return by_date(reduced, name, compute, at, dict.fromkeys(dims, reduced.variables), path=measure != "table")
