@@ -1,0 +1,1 @@
+"""The parts of `KernelVAR`: weights, local regressions, the predictive objective, samplers and draws."""
