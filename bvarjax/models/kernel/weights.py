@@ -59,9 +59,7 @@ def check_differentiable(kernel: Any, bandwidth: float, length: int) -> None:
     except TypeError as error:
         raise ModelError("To optimise the bandwidth, write the kernel with jax.numpy, without `if`.") from error
     if not np.isfinite(slope) or slope == 0:
-        raise ModelError(
-            "This kernel has no gradient in the bandwidth. Fix the bandwidth, or use a smooth kernel such as 'gaussian'."
-        )
+        raise ModelError("This kernel has no gradient in the bandwidth. Fix the bandwidth, or use a smooth kernel.")
 
 
 def local_weights(by_distance: Any, mask: Any, distance: Any, one_sided: bool) -> Any:
