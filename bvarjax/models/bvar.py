@@ -10,11 +10,14 @@ from bvarjax.errors import ModelError
 from bvarjax.models.base import Estimate, Model, Problem
 from bvarjax.models.closed_form import _ClosedFormVAR
 from bvarjax.models.design import Design, Labels, check_lags
+from bvarjax.models.gibbs_var import _GibbsVAR, needs_gibbs, without_drift
 from bvarjax.models.pandemic_var import _PandemicVAR
 from bvarjax.models.priors.base import ClosedFormPrior
+from bvarjax.models.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.models.priors.conjugate import Conjugate
 from bvarjax.models.reduced import ReducedForm
 from bvarjax.models.stability import keep_stable
+from bvarjax.models.volatility.base import Volatility
 from bvarjax.models.volatility.pandemic import Pandemic
 from bvarjax.spec import check_choice, check_kind
 
@@ -40,14 +43,21 @@ class BVAR(Model):
     def check(self) -> None:
         check_lags(self.lags, self.intercept)
         check_choice("stable", self.stable, (True, False))
-        check_kind("prior", self.prior, ClosedFormPrior)
-        check_kind("volatility", self.volatility, Pandemic, type(None))
+        check_kind("volatility", self.volatility, Pandemic, Volatility, type(None))
+        if self.volatility is None:
+            check_kind("prior", self.prior, ClosedFormPrior, ConditionallyNormalPrior)
+        else:
+            role = ClosedFormPrior if isinstance(self.volatility, Pandemic) else ConditionallyNormalPrior
+            check_kind(f"With volatility={type(self.volatility).__name__}, prior", self.prior, role)
 
     def engine(self) -> Model:
         """The model that estimates this combination of prior and volatility."""
+        prior = without_drift(self.prior)
+        if needs_gibbs(prior, self.volatility):
+            return _GibbsVAR(self.lags, prior, self.volatility, self.intercept)
         if isinstance(self.volatility, Pandemic):
-            return _PandemicVAR(self.lags, self.prior, self.intercept, self.volatility)
-        return _ClosedFormVAR(self.lags, self.prior, self.intercept)
+            return _PandemicVAR(self.lags, prior, self.intercept, self.volatility)
+        return _ClosedFormVAR(self.lags, prior, self.intercept)
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         return self.engine().prepare(observations, padding)
