@@ -115,7 +115,7 @@ def _centre(prior: dist.Distribution) -> Any:
         free = np.linspace(-20, 20, 4001).reshape(-1, *[1] * len(prior.shape())) + np.zeros(prior.shape())
         hyperprior = Hyperprior(as_float64(prior), lower, upper)
         values, density = jax.jit(jax.vmap(lambda u: (hyperprior.constrain(u), hyperprior.log_free(u))))(free)
-    mass = np.cumsum(np.exp(np.asarray(density) - np.max(density, axis=0)), axis=0)
+    mass = np.cumsum(np.exp(np.asarray(density) - np.asarray(density).max(axis=0)), axis=0)
     return np.take_along_axis(np.asarray(values), np.argmax(mass > mass[-1] / 2, axis=0)[None], 0)[0]
 
 

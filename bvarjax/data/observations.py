@@ -22,6 +22,7 @@ class Observations:
 
     series: pd.DataFrame
     exog: pd.DataFrame
+    horizon: int = 1  # how far the left side lies after its first lag; above 1 only inside direct forecasts
 
 
 def observe(data: Any, exog: Any = None, *, allow_missing: bool = False) -> Observations:

@@ -73,14 +73,15 @@ class Design:
         return jax.tree.map(lambda array: np.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1)), self)
 
 
-def lagged(series: Any, lags: int, intercept: bool, exog: Any = None) -> Design:
+def lagged(series: Any, lags: int, intercept: bool, exog: Any = None, horizon: int = 1) -> Design:
     """The design of a VAR on NumPy or JAX arrays of dates by series. The first `lags` rows are conditioned on."""
     xp = jnp if isinstance(series, jax.Array) or isinstance(exog, jax.Array) else np
-    length = len(series) - lags
+    first = lags + horizon - 1
+    length = len(series) - first
     exog = np.empty((len(series), 0)) if exog is None else exog
-    blocks = [series[lags - lag : len(series) - lag] for lag in range(1, lags + 1)]
-    x = xp.concatenate([np.ones((length, int(intercept))), *blocks, exog[lags:]], axis=1)
-    return Design(series[lags:], x, np.ones(length), Columns(series.shape[1], lags, intercept, exog.shape[1]))
+    blocks = [series[lags - lag : lags - lag + length] for lag in range(1, lags + 1)]
+    x = xp.concatenate([np.ones((length, int(intercept))), *blocks, exog[first:]], axis=1)
+    return Design(series[first:], x, np.ones(length), Columns(series.shape[1], lags, intercept, exog.shape[1]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,12 +135,12 @@ def check_rows(rows: int, lags: int) -> None:
 
 def regression(observations: Observations, lags: int, intercept: bool) -> tuple[Design, Labels]:
     """The checked design of the observations, and its labels."""
-    series, exog = observations.series, observations.exog
-    check_rows(len(series), lags)
+    series, exog, horizon = observations.series, observations.exog, observations.horizon
+    check_rows(len(series) - horizon + 1, lags)
     if (count := lags * series.shape[1]) > MAX_REGRESSORS:
         raise ModelError(f"lags={lags} gives {count:,} regressors; the limit is {MAX_REGRESSORS:,}. Lower lags.")
-    labels = Labels.of(series.columns, exog.columns, series.index, lags, bool(intercept))
-    design = lagged(series.to_numpy(), lags, bool(intercept), exog.to_numpy())
+    labels = Labels.of(series.columns, exog.columns, series.index[horizon - 1 :], lags, bool(intercept))
+    design = lagged(series.to_numpy(), lags, bool(intercept), exog.to_numpy(), horizon)
     _check_random(design, labels)
     return design, labels
 

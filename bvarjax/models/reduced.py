@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.models.base import Estimate
+from bvarjax.numerics import niw
 from bvarjax.numerics.var import VAR
 
 
@@ -63,6 +64,10 @@ class ReducedForm:
     def mean(self, name: str) -> np.ndarray | None:
         """The exact posterior mean, where there is a closed form."""
         return self.estimate.constants.get(f"mean_{name}")
+
+    def next_law(self) -> niw.Moments | None:
+        """The exact law of the parameters at the first date after the sample, if it is normal-inverse-Wishart."""
+        return None
 
     def _stored(self, name: str, date: int) -> np.ndarray:
         draws = self.estimate.pooled(name)

@@ -20,6 +20,7 @@ class Scales(NamedTuple):
     persistent: Array  # 1.0 where the AR(1) coefficient exceeds PERSISTENT, (n,)
     initial_mean: Array  # the mean of the rows that the first date conditions on, (n,)
     exog_var: Array  # the variance of each exogenous regressor
+    initial_exog: Array  # the exogenous regressors at the first date
 
 
 def scales(design: Design) -> Scales:
@@ -42,6 +43,7 @@ def scales(design: Design) -> Scales:
         persistent=(jnp.sum(first * y, axis=0) > PERSISTENT * jnp.sum(first**2, axis=0)).astype(y.dtype),
         initial_mean=design.x[0, columns.lagged].reshape(columns.lags, -1).mean(axis=0),
         exog_var=jnp.sum(x[:, columns.lagged.stop :] ** 2, axis=0) / count,
+        initial_exog=design.x[0, columns.lagged.stop :],
     )
 
 

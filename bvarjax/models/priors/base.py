@@ -34,7 +34,7 @@ class Prior(Spec):
 class Statistics:
     """All that a closed form needs of the data. Its size does not depend on the sample's length."""
 
-    rows: Array  # triangular, with the cross-products of [X Y], (k + n, k + n)
+    rows: Array  # any rows with the cross-products of [X Y], (rows, k + n)
     count: Array  # T
     scales: Scales
     columns: Columns = dataclasses.field(metadata={"static": True})
