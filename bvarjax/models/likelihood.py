@@ -34,6 +34,10 @@ class Likelihood(NamedTuple):
         """The terms of the log likelihood that depend on the coefficients."""
         return -jnp.sum(self.shocks(coefs) ** 2) / 2
 
+    def information(self) -> Array:
+        """The inverse of each coefficient's sampling variance, given all the others, (k, n)."""
+        return (self.design.x**2).T @ jnp.broadcast_to(jnp.sum(self.whitener**2, axis=1), self.design.y.shape)
+
     def redraw(self, redraw: Redraw, coefs: Array, mean: Array, inputs: Any) -> tuple[Array, Any]:
         """Apply `redraw` to each block of coefficients, with its likelihood given the other blocks.
 

@@ -11,7 +11,7 @@ from bvarjax.models.base import Context
 from bvarjax.models.design import Design, Labels
 from bvarjax.models.hyper_vector import FIRST_LOG_STEP, HyperVector
 from bvarjax.models.likelihood import Likelihood
-from bvarjax.models.priors.base import Calibration, Prior, Statistics, statistics
+from bvarjax.models.priors.base import Calibration, Prior, statistics
 from bvarjax.models.volatility.base import Anchor, Volatility
 from bvarjax.models.volatility.constant import _Constant
 from bvarjax.numerics import random
@@ -116,17 +116,22 @@ class ConditionallyNormalPrior(Prior):
     def update_coefs(
         self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
     ) -> CoefState:
-        """Redraw the coefficients and latent variables, then move the sampled hyperparameters twice.
+        """Redraw the coefficients and latent variables, then any sampled hyperparameters."""
+        (coef_key, move_key), sampled = jax.random.split(key), self.sampled(context).named(state.sampled)
+        coefs, latent = with_values(self, sampled).draw_coefs(coef_key, *state[:2], calibrated, likelihood)
+        state = state._replace(coefs=coefs, latent=latent)
+        return self.move_sampled(move_key, state, calibrated, likelihood, context) if sampled else state
+
+    def move_sampled(
+        self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
+    ) -> CoefState:
+        """Move the sampled hyperparameters twice.
 
         The first move is given the coefficients (Amir-Ahmadi, Matthes and Wang, appendix B). It crawls where the
         prior dominates them, so the second holds the standardised coefficients fixed instead, and is accepted on
         the likelihood: the interweaving of Yu and Meng (2011).
         """
-        keys, vector = jax.random.split(key, 3), self.sampled(context)
-        current = with_values(self, vector.named(state.sampled))
-        coefs, latent = current.draw_coefs(keys[0], state.coefs, state.latent, calibrated, likelihood)
-        if not vector.hyperpriors:
-            return state._replace(coefs=coefs, latent=latent)
+        keys, vector, (coefs, latent) = jax.random.split(key), self.sampled(context), state[:2]
 
         def prior_at(sampled: Array) -> tuple[Normal, Array | float]:
             prior = with_values(self, vector.named(sampled))
@@ -136,21 +141,16 @@ class ConditionallyNormalPrior(Prior):
             normal, log_latent = prior_at(sampled)
             return normal.log_density(coefs) + log_latent, normal.standardised(coefs)
 
-        first = vector.move(keys[1], state.sampled, state.log_steps[0], given_coefs, context.gain, repeats=2)
+        first = vector.move(keys[0], state.sampled, state.log_steps[0], given_coefs, context.gain, repeats=2)
 
         def given_standardised(sampled: Array) -> tuple[Array, Array]:
             normal, log_latent = prior_at(sampled)
             stretched = normal.mean + normal.sd * first.extra
             return likelihood.log_density(stretched) + log_latent, stretched
 
-        second = vector.move(keys[2], first.value, state.log_steps[1], given_standardised, context.gain, repeats=2)
+        second = vector.move(keys[1], first.value, state.log_steps[1], given_standardised, context.gain, repeats=2)
         return CoefState(second.extra, latent, second.value, jnp.stack([first.log_step, second.log_step]))
 
     def record_coefs(self, state: CoefState, context: Context) -> dict[str, Array]:
         """The draws that the fit keeps."""
         return {"coefs": state.coefs, **self.record_latent(state.latent), **self.sampled(context).named(state.sampled)}
-
-
-def mean_squares(summary: Statistics) -> Array:
-    """The mean square of each variable about zero, (n,)."""
-    return jnp.sum(summary.rows[:, summary.columns.count :] ** 2, axis=0) / summary.count
