@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpyro.distributions.transforms import Transform
 
 from bvarjax.errors import ModelError, suggest
 from bvarjax.hyper import Optimize, Sample, distribution_arguments, is_distribution, numbers
@@ -130,6 +131,11 @@ def code(value: Any) -> str:
     if is_distribution(value):
         arguments = ", ".join(f"{name}={code(item)}" for name, item in distribution_arguments(value).items())
         return f"{type(value).__name__}({arguments})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(code, value))}]"
+    if isinstance(value, Transform):
+        shown = ", ".join(f"{name}={code(item)}" for name, item in vars(value).items() if not name.startswith("_"))
+        return f"{type(value).__name__}({shown})"
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
         return repr(np.asarray(value).tolist())
     return repr(value)

@@ -1,0 +1,67 @@
+"""Primiceri's TVP-VAR with 2 lags and his fixed scales, against the R package bvarsv."""
+
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import bvarjax as bv
+from benchmarks.common import TIMEOUT, Options, dataset, main, pinned, report, run_r, simulated, timed
+
+MODEL = bv.TVPVAR(2, bv.priors.TrainingSample(k_q=0.01), bv.volatility.Primiceri(k_s=0.1, k_w=0.01))
+THIN = 10  # as bvarsv does by default
+PEER = "fit <- function(sweeps) capture.output(bvar.sv.tvp(y, p = 2, nburn = 1, nrep = sweeps, nf = 1))"
+
+
+def sweep(data: pd.DataFrame, sweeps: int, peer_sweeps: int) -> None:
+    """One chain on one core. The peer's time is the difference of two runs, which leaves its set-up out."""
+
+    def ours(sweeps: int) -> float:
+        settings = {"num_samples": sweeps // THIN, "thin": THIN, "num_warmup": 0, "num_chains": 1}
+        return timed(lambda: bv.fit(MODEL, data, progress=False, **settings))[0]
+
+    report(f"{data.shape[1]} variables: first call", ours(THIN), "s")
+    seconds = f'fit({THIN}) -> warm; seconds <- function(sweeps) system.time(fit(sweeps))[["elapsed"]]'
+    with pinned(1):
+        mine = min(ours(sweeps) for _ in range(3)) / sweeps
+        best = f"min(replicate(3, seconds({peer_sweeps + THIN}))) - seconds({THIN})"
+        peer = run_r("bvarsv", f"{PEER}\n{seconds}\ncat({best})", data)
+    against = None if peer is None else 1000 * peer[0] / peer_sweeps
+    report(f"{data.shape[1]} variables: one sweep on one core", 1000 * mine, "ms", against)
+
+
+def whole_process(data: pd.DataFrame, sweeps: int) -> None:
+    """Two chains on two cores, from the start of the process: once with no compiled program on disk, once with."""
+    with tempfile.TemporaryDirectory() as folder, pinned(2):
+        data.to_csv(Path(folder, "y.csv"))
+        script = (
+            f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})\n"
+            "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
+            f"import bvarjax as bv\nbv.fit({MODEL!r}, bv.read({str(Path(folder, 'y.csv'))!r}), num_warmup=0, "
+            f"num_samples={sweeps // THIN}, thin={THIN}, num_chains=2, progress=False)"
+        )
+        command = [sys.executable, "-W", "ignore", "-c", script]
+        ours = [timed(lambda: subprocess.run(command, check=True, timeout=TIMEOUT))[0] for _ in range(2)]
+        chains = f"cat(length(parallel::mclapply(c({sweeps}, {sweeps}), fit, mc.cores = 2)))"
+        seconds, done = timed(lambda: run_r("bvarsv", f"{PEER}\n{chains}", data))
+    for label, mine in zip(("first", "second"), ours, strict=True):
+        report(f"whole process, 2 x {sweeps:,} sweeps, {label} run", mine, "s", None if done is None else seconds)
+
+
+def run(options: Options) -> None:
+    """Sweeps with three and seven variables, and a whole process."""
+    warnings.simplefilter("ignore", bv.ConvergenceWarning)
+    data = dataset(options, "us_three_variables.csv", 215, 3)
+    if options.quick:
+        sweep(data, THIN, THIN)
+        return
+    sweep(data, 5000, 1000)
+    sweep(simulated(215, 7), 400, 50)
+    whole_process(data, 12_000)
+
+
+if __name__ == "__main__":
+    main(run)
