@@ -181,7 +181,8 @@ def _builder(name: Any, where: str, extra: Builders) -> Callable[..., Any]:
     known = {**_numpyro(), **REGISTRY, **_BASIC, **extra}
     if isinstance(name, str) and name in known:
         return known[name]
-    public = [key for key in (*REGISTRY, *_BASIC, *extra, *_numpyro()) if not key.startswith("_")]
+    concrete = [key for key, spec in REGISTRY.items() if not spec.__subclasses__() and not key.startswith("_")]
+    public = [*sorted(concrete, key=lambda key: REGISTRY[key].namespace), *_BASIC, *extra, *_numpyro()]
     raise ModelError(f"{where or 'The value'} has the unknown type {name!r}. {suggest(name, public)}")
 
 

@@ -12,7 +12,6 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bvarjax.results.draws import Draws
 from bvarjax.results.files import replacing
 from bvarjax.results.report import Report
 
@@ -42,7 +41,7 @@ class FileNames:
 
 def tables(result: Any, options: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
     """A result's tables by title. A lone table has no title."""
-    if isinstance(result, Draws):
+    if _offers(result, "to_frame"):
         return {"": result.to_frame(**options)}
     if isinstance(result, Report):
         return {"": pd.DataFrame({"value": result.facts}), **result.tables}
@@ -56,7 +55,7 @@ def tables(result: Any, options: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
 @contextlib.contextmanager
 def figure(result: Any, options: Mapping[str, Any]) -> Iterator[Figure | None]:
     """The result's figure, if it has one, which is closed afterwards."""
-    drawn = result.plot(**options) if isinstance(result, Draws) else result if isinstance(result, Figure) else None
+    drawn = result.plot(**options) if _offers(result, "plot") else result if isinstance(result, Figure) else None
     try:
         yield drawn
     finally:
@@ -90,6 +89,11 @@ def write_figure(drawn: Figure, path: Path) -> None:
     """Write a figure in the format of the path's extension."""
     with replacing(path) as temporary:
         drawn.savefig(temporary, format=path.suffix[1:], dpi=150)
+
+
+def _offers(result: Any, method: str) -> bool:
+    """Whether this is one of the package's own results, such as `Draws`, and has that method."""
+    return type(result).__module__.startswith("bvarjax.") and hasattr(result, method)
 
 
 def _inert(cell: Any) -> Any:

@@ -14,6 +14,7 @@ from bvarjax.cli.check import rehearse
 from bvarjax.cli.config import Config, Job, Step
 from bvarjax.errors import DataError, ModelError
 from bvarjax.results import storage
+from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
 
 
@@ -78,7 +79,19 @@ class Run:
             self._summary.append(f"-- {job.name}: diagnostics --\n\n{fit.diagnostics()}")
         for step in job.steps:
             with self._attempt(f"{job.name}/{step.file}"):
-                _analyse(fit, step, folder)
+                self._analyse(fit, step, folder)
+
+    def _analyse(self, fit: Fit, step: Step, folder: Path) -> None:
+        result = getattr(fit, step.method)(**step.arguments)
+        output.write_tables(output.tables(result, step.table), folder, step.file)
+        if isinstance(result, Draws) and result.diagnostics:
+            self._summary.append(f"-- {self._where} --\n\n{result!r}")
+        if step.plot is None:
+            return
+        with output.figure(result, step.plot) as drawn:
+            if drawn is not None:
+                for extension in step.formats:
+                    output.write_figure(drawn, folder / f"{step.file}.{extension}")
 
     def _backtest(self, arguments: dict[str, Any]) -> None:
         folder = self.folder / "backtest"
@@ -104,14 +117,3 @@ class Run:
     def _complain(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
         self._summary.append(text)
-
-
-def _analyse(fit: Fit, step: Step, folder: Path) -> None:
-    result = getattr(fit, step.method)(**step.arguments)
-    output.write_tables(output.tables(result, step.table), folder, step.file)
-    if step.plot is not None:
-        with output.figure(result, step.plot) as drawn:
-            if drawn is None:
-                return
-            for extension in step.formats:
-                output.write_figure(drawn, folder / f"{step.file}.{extension}")

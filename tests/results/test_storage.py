@@ -28,7 +28,7 @@ NAMES = ["=SUM(A1)", "$x_1$", "a/b", "Größe"]
 def fit():
     data = bv.datasets.us_macro().set_axis(NAMES, axis=1)
     data.attrs = {"transforms": {"a/b": "log"}}
-    prior = bv.priors.Conjugate(bv.Optimize(0.1, dist.TruncatedNormal(0.2, 1.0, low=0.0)), own_lag_mean={"a/b": 1})
+    prior = bv.priors.Conjugate(0.1, 2.0, 100.0, 3.0, 3.0, own_lag_mean={"a/b": 1})
     return bv.fit(bv.BVAR(1, prior), data[NAMES[:3]], exog=data[NAMES[3:]], num_samples=50, seed=3)
 
 
@@ -84,8 +84,9 @@ def estimates(draw):
     dtypes = st.sampled_from(["float64", "float32", "bool", "int8", "int32", "int64", "uint32"])
     sample = draw(st.integers(1, 2)), draw(st.integers(1, 3))
     draws = {"path": draw(arrays.arrays(dtypes, (*sample, count, split))), "k_q": draw(arrays.arrays(dtypes, sample))}
+    lag_var = bv.Optimize(draw(st.floats(1e-300, 1e300)), dist.Gamma(2, draw(st.floats(1e-3, 1e3))))
     return Estimate(
-        model=bv.BVAR(1, bv.priors.Conjugate(draw(st.floats(1e-300, 1e300)), own_lag_mean={names[0]: 1.0})),
+        model=bv.BVAR(1, bv.priors.Conjugate(lag_var, own_lag_mean={names[0]: 1.0})),
         observations=Observations(series, table.iloc[:, split:]),
         settings=Settings(sample[1], 0, sample[0], 1, draw(st.integers(0, 2**63 - 1))),
         draws=draw(st.sampled_from([draws, draws, {}])),
