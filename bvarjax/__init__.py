@@ -24,8 +24,8 @@ for _module, _names in {
     "models.factor.favar": "FAVAR",
     "models.factor.dfm": "DFM",
     "results.storage": "load",
-    "batch": "fit_many",
-    "evaluation": "backtest Backtest",
+    "batch": "fit_many BatchError",
+    "evaluation": "backtest Backtest OLS NoChange",
     "lag_choice": "select_lags",
 }.items():
     try:

@@ -112,7 +112,7 @@ class Backtest:
             tables |= {_TITLES[score]: self._starred(score, benchmark) for score in _LOSSES}
         calibration = self._test(statistics.berkowitz, self._common["normal_score"])["p_value"]
         if calibration.notnull().any():
-            tables["Berkowitz p-value"] = _wide(calibration).round(3)
+            tables["Berkowitz p-value"] = _wide(calibration).map("{:.3f}".format, na_action="ignore")
         return Report(f"Backtest of {', '.join(self._common.indexes['model'])}", facts, tables)
 
     def to_frame(self) -> pd.DataFrame:
@@ -185,6 +185,8 @@ class Backtest:
     def _gain(self, benchmark: str, score: str) -> xr.DataArray:
         loss = self._loss(score)
         gain = loss.sel(model=self._model("benchmark", benchmark), drop=True) - loss
+        # Two routes to one forecast differ by rounding, in which a test could find a pattern.
+        gain = gain.where(~(abs(gain) <= 1e-9 * abs(loss).sum("origin") / loss.sizes["origin"]), 0.0)
         return gain.drop_sel(model=benchmark).transpose(*loss.dims)
 
     def _horizon(self, horizon: int | None) -> int:

@@ -32,7 +32,7 @@ class Target:
         """The record of a fitted model."""
         warn_if_unconverged(estimate)
         reduced = estimate.model.reduce(estimate)
-        law, exact = getattr(reduced, "next_law", lambda: None)(), {}
+        law, exact = reduced.next_law(), {}
         if law is not None and self.horizons[0] == 1:
             first = next(parameter_path(reduced, 1))
             if first.measurement is None and (self.drift or np.array_equal(first.cov, reduced.at(-1).cov)):
