@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.models.base import Context, Sampler
+from bvarjax.models.base import Block, Context, Sampler
 from bvarjax.models.design import Design
+from bvarjax.models.drift.base import Drift, Given
+from bvarjax.models.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.models.drifting import Law, Scale, Scaler, update_cov
 from bvarjax.models.priors.base import Calibration, DriftPrior
 from bvarjax.models.volatility.base import Errors, Volatility
-from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
+from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
 
 
 class Data(NamedTuple):
@@ -31,6 +33,8 @@ class State(NamedTuple):
     scale: Scale  # k_q
     prior: Any
     volatility: Any
+    drift: Any = ()
+    restriction: Any = ()  # what the moves under `stable` keep
 
 
 def whitened(design: Design, whitener: Array) -> tuple[Array, Array]:
@@ -41,57 +45,89 @@ def whitened(design: Design, whitener: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """The blocks for one prior and volatility."""
+    """The blocks for one prior, volatility and law of motion."""
 
     prior: DriftPrior
     k_q: Array
     volatility: Volatility
+    drift: Drift
     context: Context
 
     def sampler(self) -> Sampler:
         """The blocks in order."""
-        return Sampler(self.init, [self.coefs, self.drift_cov, self.prior_state, self.errors], self.record)
+        return Sampler(self.init, [self.coefs, *self.given_path()], self.record)
 
-    def _scaler(self, data: Data) -> Scaler:
+    def given_path(self) -> list[Block]:
+        """The blocks that follow a draw of the path."""
+        return [self.drift_state, self.drift_cov, self.prior_state, self.errors]
+
+    def scaler(self, data: Data) -> Scaler:
+        """The moves of k_q."""
         return Scaler(self.context.hyperpriors.get("k_q"), self.context.gain, data.groups)
 
-    def _law(self, state: State, data: Data) -> Law:
-        return self.prior.law(state.prior, data.calibration.coefs)
+    def _law(self, prior_state: Any, data: Data) -> Law:
+        return restricted(self.prior.law(prior_state, data.calibration.coefs), self.drift.constant)
+
+    def given(self, state: State, data: Data) -> Given:
+        """What the steps of the path and of its law of motion condition on."""
+        obs, loadings = whitened(data.design, self.volatility.whitener(state.volatility))
+        return Given(self._law(state.prior, data), state.step_root, obs, loadings, data.design.mask, self.context)
+
+    def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:
+        """The log density of the data given a path, up to a constant."""
+        return -jnp.sum((given.obs - jnp.sum(given.loadings * path[1:, None], axis=-1)) ** 2) / 2
+
+    def with_new_path(self, key: Array, state: State, given: Given, filtered: Filtered) -> State:
+        """Draw the path, given the filter's output at this state."""
+        system = self.drift.system(state.drift, given._replace(step_root=state.step_root))
+        path, own = self.drift.to_path(state.drift, given.law, draw_path(key, *system, filtered))
+        return state._replace(path=path, drift=own)
 
     def init(self, key: Array, data: Data) -> State:
         """Constant coefficients and volatilities at their prior means."""
-        keys, scaler, length = jax.random.split(key, 3), self._scaler(data), len(data.design.y)
+        keys, scaler, length = jax.random.split(key, 4), self.scaler(data), len(data.design.y)
         prior = self.prior.init_drifting(keys[0], data.calibration.coefs, self.context)
-        law, scale = self.prior.law(prior, data.calibration.coefs), scaler.init(keys[1], self.k_q)
+        law, scale = self._law(prior, data), scaler.init(keys[1], self.k_q)
         volatility = self.volatility.init(keys[2], data.calibration.anchor, length, self.context)
+        own = self.drift.init(keys[3], law, data.design.mask, self.context)
         path = jnp.tile(law.start_mean, (length + 1, 1))
-        return State(path, law.typical_step_root(scaler.spread(scale.value)), scale, prior, volatility)
+        return State(path, law.typical_step_root(scaler.spread(scale.value)), scale, prior, volatility, own)
 
     def coefs(self, key: Array, state: State, data: Data) -> State:
-        """Move (k_q, Q) with the path integrated out, then draw the path."""
-        law, (scale_key, path_key) = self._law(state, data), jax.random.split(key)
-        obs, loadings = whitened(data.design, self.volatility.whitener(state.volatility))
+        """Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
+        given, (scale_key, path_key, own_key) = self.given(state, data), jax.random.split(key, 3)
+        own = self.drift.collapsed(own_key, state.drift, given)
 
-        def walk(step_root: Array) -> Walk:
-            return Walk(law.start_mean, law.start_root, step_root)
+        def run_filter(step_root: Array) -> Filtered:
+            return filter_walk(*self.drift.system(own, given._replace(step_root=step_root)))
 
-        scale, step_root, filtered = self._scaler(data).collapsed(
-            scale_key, state.scale, state.step_root, lambda root: filter_walk(walk(root), obs, loadings)
+        scale, step_root, filtered = self.scaler(data).collapsed(scale_key, state.scale, state.step_root, run_filter)
+        state = state._replace(step_root=step_root, scale=scale, drift=own)
+        return self.with_new_path(path_key, state, given, filtered)
+
+    def drift_state(self, key: Array, state: State, data: Data) -> State:
+        """Move the law of motion's parameters given the path."""
+        given = self.given(state, data)
+        own, path = self.drift.update(
+            key, state.drift, state.path, given, lambda path: self.log_likelihood(path, given, data)
         )
-        path = draw_path(path_key, walk(step_root), obs, loadings, filtered)
-        return state._replace(path=path, step_root=step_root, scale=scale)
+        return state._replace(path=path, drift=own)
 
     def drift_cov(self, key: Array, state: State, data: Data) -> State:
         """Draw Q given the path, and k_q given Q."""
-        law, steps = self._law(state, data), jnp.diff(state.path, axis=0)
-        scale, step_root = update_cov(key, law, self._scaler(data), state.scale, steps, data.design.mask)
+        given, (shock_key, cov_key) = self.given(state, data), jax.random.split(key)
+        shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
+        update = update_cov if self.drift.constant is None else update_drifting_block
+        scale, step_root = update(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)
 
     def prior_state(self, key: Array, state: State, data: Data) -> State:
         """Draw the prior's own parameters."""
-        scale, calibrated = self._scaler(data).spread(state.scale.value), data.calibration.coefs
+        scale, calibrated = self.scaler(data).spread(state.scale.value), data.calibration.coefs
+        law, (fill_key, prior_key) = self.prior.law(state.prior, calibrated), jax.random.split(key)
+        step_root = completed(fill_key, law, self.drift.constant, scale, state.step_root)
         prior = self.prior.update_drifting(
-            key, state.prior, calibrated, state.path[0], state.step_root, scale, self.context
+            prior_key, state.prior, calibrated, state.path[0], step_root, scale, self.context
         )
         return state._replace(prior=prior)
 
@@ -108,6 +144,7 @@ class Blocks:
             "coefs": state.path[1:].reshape(*data.design.y.shape, -1).mT,
             "drift_cov": state.step_root @ state.step_root.T,
             **({"k_q": state.scale.value} if "k_q" in self.context.hyperpriors else {}),
+            **self.drift.record(state.drift, self._law(state.prior, data), state.path, data.design, self.context),
             **self.prior.record_drifting(state.prior, self.context),
             **self.volatility.record(state.volatility, self.context),
         }

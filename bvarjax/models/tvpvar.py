@@ -1,7 +1,6 @@
 """The VAR with drifting coefficients and stochastic volatility."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,22 +24,25 @@ from bvarjax.models.base import (
     require_scalars,
 )
 from bvarjax.models.design import Design, Labels, check_lags, regression
-from bvarjax.models.drift.base import Drift
+from bvarjax.models.drift.base import Drift, Given
+from bvarjax.models.drift.constant import restricted
 from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.groups import coef_names, grouping
 from bvarjax.models.priors.base import Calibration, DriftPrior, statistics
 from bvarjax.models.priors.training_sample import TrainingSample
 from bvarjax.models.reduced import ReducedForm
+from bvarjax.models.tvp_future import Drifting
 from bvarjax.models.tvp_sampler import Blocks, Data, whitened
+from bvarjax.models.tvp_stable import StableBlocks, warn_if_stuck
 from bvarjax.models.volatility.base import Volatility
 from bvarjax.models.volatility.constant import _Constant
 from bvarjax.models.volatility.primiceri import Primiceri
 from bvarjax.numerics import linalg, random
-from bvarjax.numerics.smoother import Walk, filter_walk
-from bvarjax.numerics.var import VAR, correlated, covariance_root
+from bvarjax.numerics.smoother import filter_walk
 from bvarjax.spec import at_start, check_choice, check_kind, with_values
 
-_DEFAULT_DRAWS = 2500
+_KALMAN_MODELS = "volatility=None, stable=False and a drift without breaks"
+_DEFAULT_DRAWS = 4000
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
 
 
@@ -52,7 +54,8 @@ class TVPVAR(Model):
         prior: A member of `bv.priors` for drifting coefficients.
         volatility: A member of `bv.volatility`, or None for a constant Σ.
         drift: A member of `bv.drift`: how the coefficients move.
-        stable: Whether the VAR must be stable at every date.
+        stable: Whether the VAR must be stable at every date. "multi-move" proposes whole paths and "single-move"
+            one date at a time; True adds partial steps to the first, and mixes best.
         intercept: Whether to include c_t.
     """
 
@@ -68,9 +71,19 @@ class TVPVAR(Model):
         check_kind("prior", self.prior, DriftPrior)
         check_kind("volatility", self.volatility, Volatility, type(None))
         check_kind("drift", self.drift, Drift)
-        check_choice("stable", self.stable, (False,))
-        if self.volatility is not None:
-            refuse_marks(self, Optimize, "It needs volatility=None; with stochastic volatility use bv.Sample.")
+        check_choice("stable", self.stable, (False, True, "multi-move", "single-move"))
+        if self.stable and self.stable not in self.drift.stable_samplers:
+            laws = [cls for cls in Drift.__subclasses__() if self.stable in cls.stable_samplers]
+            raise ModelError(
+                f"stable={self.stable!r} has no sampler with {self.drift!r}. It has one with: "
+                f"{', '.join(f'{cls.namespace}.{cls.__name__}()' for cls in laws)}."
+            )
+        if not self._has_kalman_likelihood:
+            refuse_marks(self, Optimize, f"It needs {_KALMAN_MODELS}. Use bv.Sample.")
+
+    @property
+    def _has_kalman_likelihood(self) -> bool:
+        return self.volatility is None and not self.stable and self.drift.gaussian
 
     @property
     def errors(self) -> Volatility:
@@ -88,6 +101,10 @@ class TVPVAR(Model):
         volatility = None if self.volatility is None else self.volatility.bind(labels)
         return dataclasses.replace(self, prior=prior, volatility=volatility), groups, coords
 
+    def _bind_drift(self, labels: Labels, data: Data) -> "TVPVAR":
+        """The last step of binding, which may take its units from the calibrated prior."""
+        return dataclasses.replace(self, drift=self.drift.bind(labels, data.design, data.calibration.anchor))
+
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         design, labels = regression(observations, self.lags, self.intercept)
         skip = self.prior.training_rows(design, labels)
@@ -96,29 +113,32 @@ class TVPVAR(Model):
             _check_least_squares(design.rows(skip))
         size = design.columns.count * design.columns.variables
         runtime.require_memory(
-            size * (20 * size + 6 * design.y.size),
+            self.drift.workspace(size, design),
             f"Filtering {size:,} coefficients",
             "Lower lags, or use bv.KernelVAR.",
         )
         bound, groups, coords = self._bind(design, labels)
         design = design.padded(padding)
         data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), design), groups)
+        bound = bound._bind_drift(labels, data)
 
         labels = dataclasses.replace(labels, dates=labels.dates[skip:])
         coords |= labels.coords() | dict.fromkeys(("coef", "coef2"), coef_names(labels))
         dims = {"coefs": ("time", "regressor", "equation"), "drift_cov": ("coef", "coef2")}
         dims |= {} if groups is None else {"k_q": ("group",)}
-        for own_dims, own_coords in (bound.prior.layout(labels, design.columns), bound.errors.layout(labels)):
+        layouts = bound.prior.layout(labels, design.columns), bound.errors.layout(labels), self.drift.layout(labels)
+        for own_dims, own_coords in layouts:
             dims, coords = dims | own_dims, coords | own_coords
         per_draw = size**2 + len(labels.dates) * (size + design.columns.variables**2)
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
-        return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
+        defaults = Settings(num_samples=draws, num_warmup=1000)
+        return Problem(bound, data, dims, coords, defaults, constants=bound.drift.constants())
 
     def objective(self, data: Data) -> Array:
         """The Kalman-filter likelihood: the path of the coefficients, its start included, is integrated out.
 
         Held fixed: Q at the centre of its prior, k_q² V; Σ at the least-squares estimate of the constant VAR
-        on the estimation sample; and any parameters of the prior at their starting values.
+        on the estimation sample; any parameters of the prior at their starting values; and a hierarchy's R at k_r² I.
         """
         design, k = data.design, data.design.columns.count
         calibrated = data.calibration.coefs
@@ -126,23 +146,33 @@ class TVPVAR(Model):
         summary = statistics(design)
         whitener = linalg.invert_lower(summary.rows[k:, k:].T / jnp.sqrt(summary.count - k))
         scale = self.prior.k_q if data.groups is None else self.prior.k_q[data.groups]
-        walk = Walk(law.start_mean, law.start_root, law.typical_step_root(scale))
+        step_root = law.typical_step_root(scale) * ~np.reshape(self.drift.constant or False, (-1, 1))
+        law = restricted(law, self.drift.constant)
+        given = Given(law, step_root, *whitened(design, whitener[None]), design.mask, Context({}))
+        system = self.drift.system(self.drift.init(random.key(0), law, design.mask, given.context), given)
         jacobian = summary.count * jnp.sum(jnp.log(jnp.diag(whitener) / np.sqrt(2 * np.pi)))
-        return filter_walk(walk, *whitened(design, whitener[None])).log_likelihood + jacobian
+        return filter_walk(*system).log_likelihood + jacobian
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
-        if self.volatility is not None:
-            raise ModelError("A TVPVAR has a Kalman-filter likelihood only with volatility=None.")
+        if not self._has_kalman_likelihood:
+            raise ModelError(f"A TVPVAR has a Kalman-filter likelihood only with {_KALMAN_MODELS}.")
         sample = design.rows(self.prior.training_rows(design, labels))
         _check_least_squares(sample)
         bound, groups, _ = at_start(self)._bind(design, labels)
-        return bound.objective(Data(sample, bound.prior.calibrate(design), groups))
+        data = Data(sample, bound.prior.calibrate(design), groups)
+        return bound._bind_drift(labels, data).objective(data)
 
     def sampler(self, context: Context) -> Sampler:
-        return Blocks(self.prior, self.prior.k_q, self.errors, context).sampler()
+        parts = self.prior, self.prior.k_q, self.errors, self.drift, context
+        return (StableBlocks(*parts, self.stable) if self.stable else Blocks(*parts)).sampler()
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        if self.stable:
+            warn_if_stuck(estimate, self.stable)
+        return estimate
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
-        return _Drifting(estimate, self)
+        return Drifting(estimate, self)
 
 
 def _calibrate(prior: DriftPrior, design: Design) -> Calibration:
@@ -155,18 +185,3 @@ def _check_least_squares(design: Design) -> None:
             f"The Kalman-filter likelihood fixes the error covariance by least squares, which needs more than "
             f"{needed} dates; there are {len(design.y)}. Use bv.Sample, or lower lags."
         )
-
-
-class _Drifting(ReducedForm):
-    """After the sample, coefficients and volatilities go on drifting."""
-
-    def __init__(self, estimate: Estimate, model: TVPVAR) -> None:
-        super().__init__(estimate, model.lags, model.intercept)
-        self.model = model
-
-    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
-        var, step_root = self.at(-1), covariance_root(self.estimate.pooled("drift_cov"))
-        for cov in self.model.errors.future(self.estimate, generator):
-            step = correlated(generator, step_root).reshape(var.coefs.mT.shape).mT
-            var = var._replace(coefs=var.coefs + step, cov=cov)
-            yield var

@@ -1,0 +1,51 @@
+"""Whether a VAR is stable, without eigenvalues, which accelerators lack and which are slow on small matrices.
+
+The companion matrix C, of order d, is squared again and again. A power with norm below one proves that every
+root is inside the unit circle, and one whose trace exceeds d proves that some root is not. One or the other
+comes after about log2(1 / |1 - largest root|) squarings.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_MOST_SQUARINGS = 36  # A root within about 1e-10 of the unit circle counts as on it.
+_LARGEST_ELEMENTWISE = 12
+
+
+def _square(powers: Array) -> Array:
+    """Square each matrix of a stack held as (d, d, count), so that small ones vectorise along the stack."""
+    if len(powers) > _LARGEST_ELEMENTWISE:
+        return jnp.einsum("ijc,jkc->ikc", powers, powers)
+    return sum((powers[:, j, None] * powers[j] for j in range(len(powers))), jnp.zeros_like(powers))
+
+
+def _decide(lag_coefs: Array, stop_at_first: bool) -> Array:
+    count, size, order = lag_coefs.shape
+    shift = jnp.broadcast_to(jnp.eye(order - size, order)[..., None], (order - size, order, count))
+
+    def proceed(state: tuple[Array, ...]) -> Array:
+        done, _, stable, explosive = state
+        return (done < _MOST_SQUARINGS) & ~jnp.all(stable | explosive) & ~(stop_at_first & explosive.any())
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, powers, stable, explosive = state
+        powers = _square(powers)
+        stable |= ~explosive & (jnp.sum(powers**2, axis=(0, 1)) < 0.25)
+        explosive |= ~stable & ~(jnp.abs(sum(powers[j, j] for j in range(order))) < order)
+        return done + 1, powers, stable, explosive
+
+    companion, unknown = jnp.concatenate([jnp.moveaxis(lag_coefs, 0, -1), shift]), jnp.zeros(count, bool)
+    return lax.while_loop(proceed, step, (jnp.asarray(0), companion, unknown, unknown))[2]
+
+
+@jax.jit
+def is_stable(lag_coefs: Array) -> Array:
+    """For each [A_1 ... A_p] in a stack (count, n, n p), whether all roots are inside the unit circle."""
+    return _decide(lag_coefs, stop_at_first=False)
+
+
+@jax.jit
+def all_stable(lag_coefs: Array) -> Array:
+    """Whether `is_stable` holds for the whole stack. It stops at the first that fails."""
+    return _decide(lag_coefs, stop_at_first=True).all()
