@@ -45,6 +45,8 @@ def _as_chains(stable: np.ndarray, independent: bool) -> np.ndarray:
     empty, all become one.
     """
     positions, counts = np.flatnonzero(stable), stable.sum(axis=1)
-    chains = np.array_split(positions, len(stable) if independent else np.cumsum(counts)[:-1])
+    if independent:
+        counts[:] = len(positions) // len(counts)
+    chains = np.split(positions, np.cumsum(counts))[:-1]
     length = min(map(len, chains))
     return np.stack([chain[:length] for chain in chains]) if length else positions[None]
