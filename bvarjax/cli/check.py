@@ -25,6 +25,9 @@ def check(config: Config) -> None:
             if not isinstance(job.settings.get("optimizer"), optax.GradientTransformation | None):
                 raise ModelError('optimizer must be a table such as { type = "optax.adam", learning_rate = 0.05 }.')
             job.model.prepare(observe(*job.data, allow_missing=job.model.allows_missing))
+    if config.backtest is not None:
+        with _named("backtest"):
+            config.backtest.check()
 
 
 def rehearse(job: Job) -> None:
@@ -41,7 +44,7 @@ def rehearse(job: Job) -> None:
                 result = getattr(fit, step.method)(**step.arguments)
                 if step.table:
                     output.tables(result, step.table)
-                if step.plot:
+                if step.plot and step.formats:
                     with output.figure(result, step.plot):
                         pass
 

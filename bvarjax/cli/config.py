@@ -11,12 +11,14 @@ from typing import Any
 
 import optax
 
-import bvarjax
 from bvarjax import codec, verbs
+from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.output import FORMATS, FileNames
 from bvarjax.cli.source import Data, Source
 from bvarjax.errors import ModelError
+from bvarjax.evaluation import backtest
 from bvarjax.models.base import Model
+from bvarjax.models.benchmarks import Benchmark
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
 from bvarjax.spec import check_choice, check_kind
@@ -31,40 +33,45 @@ _OPTIMISERS = {
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One call of a `Fit` method, and how to write its result. `plot` is None for no figure."""
+    """One call of a `Fit` method, and how to write its result. Without `formats` there is no figure."""
 
     method: str
     arguments: dict[str, Any]
     file: str
-    plot: dict[str, Any] | None
+    plot: dict[str, Any]
     formats: list[str]
     table: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A model, with its data, the settings of `bv.fit` and the analyses to run on the fit."""
+    """A model, with its data and the analyses to run on its fit.
+
+    Attributes:
+        model: A `Model`, or a `Benchmark`, which only a backtest uses.
+        settings: The keyword arguments of `bv.fit`, of which `own` are from the model's table.
+    """
 
     name: str
     folder: str
-    model: Model
-    data: Data
+    model: Any
+    source: Source
     settings: dict[str, Any]
+    own: dict[str, Any]
     steps: list[Step]
+
+    @property
+    def data(self) -> Data:
+        """The series and exogenous regressors."""
+        return self.source.data
 
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """What a run is to do.
-
-    Attributes:
-        fits: Whether each job is fitted to the full sample.
-        backtest: The arguments of `bv.backtest`, if there is to be one.
-    """
+    """What a run is to do: the jobs to fit to the full sample, then any backtest."""
 
     jobs: list[Job]
-    fits: bool
-    backtest: dict[str, Any] | None
+    backtest: Comparison | None
 
 
 def read_config(path: Path, data: Path | None = None) -> Config:
@@ -80,18 +87,20 @@ def read_config(path: Path, data: Path | None = None) -> Config:
     folders = FileNames("backtest")
     jobs = {name: _job(name, folders.claim(name), table, source, settings) for name, table in models.items()}
 
-    files = {name: FileNames("fit") for name in jobs}
+    fitted = {name: job for name, job in jobs.items() if fits and isinstance(job.model, Model)}
+    files = {name: FileNames() for name in fitted}
     for method in filter(methods.__contains__, tables):
-        if not fits:
-            raise ModelError(f"[{method}] needs a fit. Remove it, or remove fit = false.")
-        for table in tables[method] if isinstance(tables[method], list) else [tables[method]]:
+        if not fitted:
+            raise ModelError(f"[{method}] needs a fit, and the config has fit = false or only benchmarks.")
+        for table in _as_list(tables[method]):
             step = _step(method, _table(table, method), source)
-            for job in _chosen(jobs, table, method):
+            for job in _chosen(fitted, table, method):
                 job.steps.append(dataclasses.replace(step, file=files[job.name].claim(step.file)))
-    backtest = _backtest(tables["backtest"], jobs, source, settings) if "backtest" in tables else None
-    if not fits and backtest is None:
-        raise ModelError("With fit = false and no [backtest] there is nothing to do.")
-    return Config(list(jobs.values()), fits, backtest)
+    if "backtest" in tables:
+        return Config(list(fitted.values()), _comparison(tables["backtest"], jobs, source, settings))
+    if unused := [name for name in jobs if name not in fitted]:
+        raise ModelError(f"models.{unused[0]} is not fitted, so without a [backtest] there is nothing to do with it.")
+    return Config(list(fitted.values()), None)
 
 
 def analysis_methods() -> list[str]:
@@ -154,8 +163,8 @@ def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings
     if "type" not in table:
         raise ModelError(f'{where} needs a type, such as type = "BVAR".')
     model = _decode(table, where, source)
-    check_kind(where, model, Model)
-    return Job(name, folder, model, source.data, settings | own, [])
+    check_kind(where, model, Model, Benchmark)
+    return Job(name, folder, model, source, settings | own, own, [])
 
 
 def _step(method: str, table: dict[str, Any], source: Source) -> Step:
@@ -163,12 +172,10 @@ def _step(method: str, table: dict[str, Any], source: Source) -> Step:
     codec.check_keys(table, _STEP_KEYS | codec.parameters(function), method)
     own = {key: value for key, value in table.items() if key in _STEP_KEYS and key not in codec.parameters(function)}
     arguments = _arguments({key: table[key] for key in table if key not in own}, function, method, source)
-    plot, formats = own.get("plot", True), _as_list(own.get("format", "png"))
-    for name in formats:
-        check_choice(f"{method}.format", name, FORMATS)
+    plot = own.get("plot", True)
     options = {} if isinstance(plot, bool) else _arguments(plot, Draws.plot, f"{method}.plot", source)
     columns = _arguments(own.get("table", {}), Draws.to_frame, f"{method}.table", source)
-    return Step(method, arguments, str(own.get("file", method)), None if plot is False else options, formats, columns)
+    return Step(method, arguments, str(own.get("file", method)), options, _formats(own, method), columns)
 
 
 def _chosen(jobs: dict[str, Job], table: dict[str, Any], where: str) -> list[Job]:
@@ -178,21 +185,36 @@ def _chosen(jobs: dict[str, Job], table: dict[str, Any], where: str) -> list[Job
     return [jobs[name] for name in dict.fromkeys(names)]
 
 
-def _backtest(table: Any, jobs: dict[str, Job], source: Source, settings: dict[str, Any]) -> dict[str, Any]:
-    backtest = getattr(bvarjax, "backtest", None)
-    if backtest is None:
-        raise ModelError("This release has no bv.backtest. Remove [backtest].")
-    chosen = _chosen(jobs, _table(table, "backtest"), "backtest")
-    for job in chosen:
-        if job.data is not source.data:
-            raise ModelError(f"A backtest compares models on one data set. Remove models.{job.name}.data.")
-    valid = codec.parameters(backtest)
-    models, data, *_ = valid
-    given = {key: value for key, value in table.items() if key != "models"}
-    arguments = {key: value for key, value in settings.items() if key in valid or "**" in valid}
-    arguments |= _arguments(given, backtest, "backtest", source, models, data, "exog")
-    arguments |= {} if source.data.exog is None else {"exog": source.data.exog}
-    return arguments | {models: {job.name: job.model for job in chosen}, data: source.data.series}
+def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict[str, Any]) -> Comparison:
+    """A model's own `fit` and `data.columns` become the backtest's `settings` and `columns`."""
+    shown, supplied = ("models", "benchmark", "plot", "format"), ("models", "data", "exog", "executor")
+    valid = {key: required for key, required in codec.parameters(backtest).items() if key not in supplied}
+    codec.check_keys(_table(table, "backtest"), valid | dict.fromkeys(shown, False), "backtest")
+    given = {key: value for key, value in table.items() if key not in shown}
+    arguments = settings | _arguments(given, backtest, "backtest", source, *supplied)
+    arguments |= {"models": {}, "data": source.data.series, "exog": source.data.exog}
+    own: dict[str, dict[str, Any]] = {"settings": {}, "columns": {}}
+    for job in _chosen(jobs, table, "backtest"):
+        if job.source.keys | {"columns": None} != source.keys | {"columns": None}:
+            raise ModelError(f"A backtest has one data set, so models.{job.name}.data may only choose columns.")
+        arguments["models"][job.name] = job.model
+        own["columns"][job.name] = list(job.data.series)
+        own["settings"][job.name] = {key: value for key, value in job.own.items() if key != "progress"}
+    for key, by_model in own.items():
+        arguments[key] = by_model | _table(arguments.get(key, {}), f"backtest.{key}")
+    if "checkpoint" in arguments:
+        arguments["checkpoint"] = source.resolve(arguments["checkpoint"])
+    if "benchmark" in table:
+        check_choice("backtest.benchmark", table["benchmark"], arguments["models"])
+    check_choice("backtest.plot", table.get("plot", True), (True, False))
+    return Comparison(arguments, table.get("benchmark"), _formats(table, "backtest"))
+
+
+def _formats(table: dict[str, Any], where: str) -> list[str]:
+    formats = _as_list(table.get("format", "png"))
+    for name in formats:
+        check_choice(f"{where}.format", name, FORMATS)
+    return [] if table.get("plot") is False else formats
 
 
 def _as_list(value: Any) -> list[Any]:

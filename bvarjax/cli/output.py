@@ -3,7 +3,7 @@
 import contextlib
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -85,10 +85,15 @@ def write_text(text: str, path: Path) -> None:
         temporary.write_bytes(text.encode(errors="backslashreplace"))
 
 
-def write_figure(drawn: Figure, path: Path) -> None:
-    """Write a figure in the format of the path's extension."""
-    with replacing(path) as temporary:
-        drawn.savefig(temporary, format=path.suffix[1:], dpi=150)
+def write_figures(result: Any, options: Mapping[str, Any], stem: Path, formats: Sequence[str]) -> None:
+    """Write the result's figure, if it has one, in each format."""
+    if not formats:
+        return
+    with figure(result, options) as drawn:
+        if drawn is not None:
+            for extension in formats:
+                with replacing(f"{stem}.{extension}") as temporary:
+                    drawn.savefig(temporary, format=extension, dpi=150)
 
 
 def _offers(result: Any, method: str) -> bool:

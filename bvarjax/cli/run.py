@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import bvarjax
 from bvarjax import verbs
 from bvarjax.cli import output
+from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.check import rehearse
 from bvarjax.cli.config import Config, Job, Step
 from bvarjax.errors import DataError, ModelError
-from bvarjax.results import storage
+from bvarjax.evaluation import backtest
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
+from bvarjax.results.outcomes import BatchError
 
 
 def describe(error: Exception) -> str:
@@ -53,11 +54,10 @@ class Run:
 
     def carry_out(self, config: Config) -> None:
         """Fit, save and analyse each model, then backtest. A step that fails does not stop the others."""
-        jobs = config.jobs if config.fits else []
-        for job in jobs:
+        for job in config.jobs:
             print(f"Checking {job.name}", flush=True)
             rehearse(job)
-        for job in jobs:
+        for job in config.jobs:
             print(f"Fitting {job.name}", flush=True)
             with self._attempt(job.name):
                 self._fit(job)
@@ -71,7 +71,7 @@ class Run:
         folder.mkdir(parents=True, exist_ok=True)
         fit = verbs.fit(job.model, job.data.series, exog=job.data.exog, **job.settings)
         with self._attempt(f"{job.name}/fit.nc"):
-            storage.save(fit, folder / "fit.nc")
+            fit.save(folder / "fit.nc")
         with self._attempt(f"{job.name}/summary"):
             summary = fit.summary()
             self._summary.append(f"== {job.name} ==\n\n{summary}")
@@ -86,19 +86,19 @@ class Run:
         output.write_tables(output.tables(result, step.table), folder, step.file)
         if isinstance(result, Draws) and result.diagnostics:
             self._summary.append(f"-- {self._where} --\n\n{result!r}")
-        if step.plot is None:
-            return
-        with output.figure(result, step.plot) as drawn:
-            if drawn is not None:
-                for extension in step.formats:
-                    output.write_figure(drawn, folder / f"{step.file}.{extension}")
+        output.write_figures(result, step.plot, folder / step.file, step.formats)
 
-    def _backtest(self, arguments: dict[str, Any]) -> None:
+    def _backtest(self, comparison: Comparison) -> None:
         folder = self.folder / "backtest"
         folder.mkdir(parents=True, exist_ok=True)
-        scores = output.tables(vars(bvarjax)["backtest"](**arguments).scores, {})
-        output.write_tables(scores, folder, "scores")
-        self._summary.append(f"== backtest ==\n\n{scores[''].to_string()}")
+        try:
+            result = backtest(**comparison.arguments)
+        except BatchError as error:
+            if (result := error.results) is None:
+                raise
+            self._fail(str(error).rpartition("\n")[0])  # Its last line is advice for Python.
+        self._summary.append(f"== backtest ==\n\n{comparison.write_tables(result, folder)}")
+        comparison.write_figures(result, folder)
 
     @contextlib.contextmanager
     def _attempt(self, where: str) -> Iterator[None]:
@@ -107,12 +107,15 @@ class Run:
         try:
             yield
         except Exception as error:
-            self.failures.append(where)
-            self._complain(f"Error: {where}: {describe(error)}")
+            self._fail(describe(error))
         finally:
             self._where = outer
         if self._summary:
             output.write_text("\n\n".join(self._summary) + "\n", self.folder / "summary.txt")
+
+    def _fail(self, cause: str) -> None:
+        self.failures.append(self._where)
+        self._complain(f"Error: {self._where}: {cause}")
 
     def _complain(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)

@@ -67,7 +67,7 @@ class Source:
         """What `type = "read"` builds: a file of its own, or else columns of this source at all its dates."""
         codec.check_keys(options, _READ_KEYS, "read")
         if "path" in options:
-            frame = read(self._resolve(options.pop("path")), **options)
+            frame = read(self.resolve(options.pop("path")), **options)
         else:
             shared = {key: value for key, value in self._options().items() if key not in ("columns", "start", "end")}
             frame = read(self._path(), **shared | options)
@@ -84,9 +84,10 @@ class Source:
             return Path(str(resources.files(datasets) / f"{self.keys['dataset']}.csv"))
         if "path" not in self.keys:
             raise DataError("The config names no data. Pass --data FILE, or give path or dataset under [data].")
-        return self._resolve(self.keys["path"])
+        return self.resolve(self.keys["path"])
 
-    def _resolve(self, path: Any) -> Path:
+    def resolve(self, path: Any) -> Path:
+        """A path in the config, which counts from the config's folder."""
         if not isinstance(path, str) or "://" in path:
             raise DataError(f"path must name a file on this computer; got {path!r}.")
         return self.folder / Path(path).expanduser()

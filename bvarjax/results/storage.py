@@ -1,11 +1,13 @@
 """Saved fits: an `Estimate` to and from netCDF. docs/saved-format.md defines the format."""
 
+import contextlib
 import errno
 import io
 import json
 import math
 import os
 import shutil
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from importlib import metadata
@@ -48,7 +50,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     estimate = fit._estimate
     tree = _tree(estimate, estimate.draws)
     tree.attrs |= {"bvarjax_format": FORMAT, "bvarjax_manifest": json.dumps(_manifest(estimate), allow_nan=False)}
-    with replacing(path) as temporary:
+    dask = sys.modules.get("dask")  # With a client open, xarray would lock this local write on the cluster.
+    local = contextlib.nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
+    with local, replacing(path) as temporary:
         _write(tree, temporary)
 
 

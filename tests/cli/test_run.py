@@ -48,6 +48,7 @@ def test_results_are_those_of_the_api(run):
         [[irf]]
         horizon = 2
         models = "b"
+        identification = { type = "Generalized" }
         plot = false
         table = { quantiles = [0.25] }
         [mean]
@@ -61,7 +62,8 @@ def test_results_are_those_of_the_api(run):
     data = bv.datasets.us_macro().loc["1980Q1":, ["inflation", "tbill"]]
     fit = bv.fit(bv.BVAR(1, bv.priors.Diffuse()), data, num_samples=20, seed=5)
     np.testing.assert_allclose(pd.read_csv("out/b/forecast.csv", index_col=[0, 1]), fit.forecast(2).to_frame())
-    np.testing.assert_allclose(pd.read_csv("out/b/irf-2.csv")["25%"], fit.irf(2).to_frame([0.25])["25%"], atol=1e-14)
+    expected = fit.irf(2, bv.identify.Generalized()).to_frame([0.25])["25%"]
+    np.testing.assert_allclose(pd.read_csv("out/b/irf-2.csv")["25%"], expected, atol=1e-14)
     assert repr(bv.load("out/b/fit.nc").summary()) in Path("out/summary.txt").read_text(encoding="utf-8")
 
 
@@ -107,6 +109,10 @@ def test_data_from_the_command_line_with_exogenous_columns(run, future):
         (BASE + '[models.b]\ntype = "Diffuse"', "bv.BVAR"),
         (BASE + "[models.b]\nlags = 1", "needs a type"),
         (DATA + '[models]\ntype = "BVAR"', "[models.baseline]"),
+        (BASE + "[backtest]\nstrat = 1", "Did you mean 'start'"),
+        (BASE + "[backtest]\nstart = '2030Q1'", "backtest: start='2030Q1' is outside"),
+        (BASE + "[backtest]\nstart = '2009Q1'\nbenchmark = 'aa'", "Did you mean 'a'"),
+        (BASE + "data = { end = 2000 }\n[backtest]\nstart = '1999Q1'", "only choose columns"),
         (DATA, "needs the key 'models'"),
         ("fit = false\n" + DATA + MODEL, "nothing to do"),
         (BASE + "intercept = True", "true, false"),
@@ -134,6 +140,19 @@ def test_configs_as_windows_saves_them(run, encoding):
     assert not Path("out").exists()
 
 
+def test_a_backtest_is_that_of_the_api(run):
+    walk = '[models."=walk"]\ntype = "NoChange"\ndata = { columns = ["tbill"] }\n'
+    table = "[backtest]\nstart = '2009Q1'\nbenchmark = '=walk'"
+    assert run(BASE + "fit = { seed = 4 }\n" + walk + table) == (0, "")
+    assert written() >= {"a/fit.nc", "backtest/cumulative.png", "backtest/pits.png", "backtest/forecasts.csv"}
+    models, data = {"a": bv.BVAR(1, bv.priors.Diffuse()), "=walk": bv.NoChange()}, bv.datasets.us_macro()
+    options = {"num_samples": 20, "seed": 4, "columns": {"=walk": ["tbill"]}}
+    expected = bv.backtest(models, data[["inflation", "tbill"]], start="2009Q1", **options).table("crps", "=walk")
+    relative = pd.read_csv("out/backtest/relative-crps.csv", index_col=[0, 1])
+    np.testing.assert_allclose(relative, expected)
+    assert list(relative.index) == [("a", 1), ("'=walk", 1)]
+
+
 def test_results_are_replaced_only_on_request(run):
     assert run(BASE)[0] == 0
     before, other = Path("out/a/fit.nc").read_bytes(), BASE + "fit = { seed = 1 }"
@@ -144,7 +163,7 @@ def test_results_are_replaced_only_on_request(run):
 
 
 def test_a_failing_step_loses_nothing_else(run, monkeypatch):
-    monkeypatch.setattr(output, "write_figure", lambda *_: 1 / 0)
+    monkeypatch.setattr(output, "figure", lambda *_: 1 / 0)
     status, printed = run(BASE + MODEL.replace(".a]", ".b]") + '[irf]\nhorizon = 1\nmodels = "a"\n' + FORECAST)
     assert status == 1 and "failed: a/irf" in printed and "Traceback" not in printed
     assert written() >= {"a/fit.nc", "a/irf.csv", "a/forecast.csv", "b/fit.nc"}

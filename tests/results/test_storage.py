@@ -34,7 +34,7 @@ def fit():
 
 @pytest.fixture
 def saved(fit, tmp_path):
-    storage.save(fit, tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc")
     return tmp_path / "fit.nc"
 
 
@@ -116,7 +116,7 @@ def test_xarray_and_arviz_open_the_file_and_the_tree(fit, saved):
         xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.posterior)
         assert tree["observed_data"]["series"].sel(time="1959-04-01", variable="a/b") == fit.data["a/b"].iloc[0]
     convert = getattr(arviz, "from_datatree", lambda tree: tree)  # ArviZ 1 takes the tree itself
-    for source in (arviz.from_netcdf(saved), convert(storage.to_datatree(fit))):
+    for source in (arviz.from_netcdf(saved), convert(fit.to_datatree())):
         means = arviz.summary(source, var_names=["cov"], kind="stats", round_to="none")["mean"]
         assert means["cov[a/b, a/b]"] == pytest.approx(float(fit.posterior["cov"][..., 2, 2].mean()))
 
@@ -136,7 +136,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(fit, saved):
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2, limits[1]))
     try:
         with pytest.raises(OSError, match="fit.nc") as caught:
-            storage.save(fit, saved)
+            fit.save(saved)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert caught.value.errno == errno.EFBIG
@@ -153,13 +153,13 @@ def test_the_old_file_is_whole_until_the_new_one_is_on_disk(fit, saved, monkeypa
 
     monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        storage.save(fit, saved)
+        fit.save(saved)
     assert saved.read_bytes() == b"old"
 
 
 def test_a_fit_too_large_to_copy_in_memory_goes_straight_to_disk(fit, tmp_path, monkeypatch):
     monkeypatch.setattr(runtime, "available_memory", lambda: 0.0)
-    storage.save(fit, tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc")
     assert_same(bv.load(tmp_path / "fit.nc")._estimate, fit._estimate)
 
 
