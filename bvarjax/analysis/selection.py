@@ -1,5 +1,6 @@
 """Which series a result is about, and how they follow from the VAR's variables."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -53,6 +54,15 @@ class Selection:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def joined(self, other: "Selection") -> tuple["Selection", np.ndarray]:
+        """These series followed by those of `other` that are new, and where each of `other` stands among them."""
+        keys = [list(zip(each._in_panel, each._in_var, strict=True)) for each in (self, other)]
+        both, new = copy.copy(self), [key not in keys[0] for key in keys[1]]
+        both.names = self.names.append(other.names[new])
+        merged = list(dict.fromkeys(keys[0] + keys[1]))
+        both._in_panel, both._in_var = np.array(merged).T
+        return both, np.array([merged.index(key) for key in keys[1]])
 
     def measurement(self, var: VAR) -> Measurement:
         """How the selection loads on the VAR's variables."""

@@ -14,9 +14,10 @@ from bvarjax.errors import ModelError, suggest
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.models.base import Estimate, Model
 from bvarjax.models.reduced import ReducedForm
-from bvarjax.results import forecasts, labelling, paths, structural, summary
+from bvarjax.results import forecasts, history, labelling, paths, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
+from bvarjax.results.sensitivity import Sensitivity, sensitivity
 
 _CHOLESKY, _GENERALIZED = Cholesky(), Generalized()
 
@@ -91,18 +92,35 @@ class Fit:
         return labelling.parameter(self._reduced, name, at)
 
     def forecast(
-        self, horizon: int, *, exog: Any = None, drift: bool = True, variables: Any = None, cumulate: Any = False
+        self,
+        horizon: int,
+        *,
+        exog: Any = None,
+        conditions: Any = None,
+        shocks: Any = None,
+        identification: Identification | None = None,
+        drift: bool = True,
+        method: str = "iterated",
+        variables: Any = None,
+        cumulate: Any = False,
     ) -> Draws:
         """Draws from the predictive distribution, over `time` and `variable`.
 
         Args:
             horizon: The number of dates ahead.
             exog: The future path of the exogenous regressors, if the model has any.
+            conditions: A DataFrame of future dates by series, NaN where a value is free. Every draw meets them,
+                and they inform earlier dates as well as later ones. They do not update the parameters.
+            shocks: The only shocks that may move to meet the conditions; by default all may.
+            identification: What those shocks are; by default `bv.identify.Cholesky()`.
             drift: Whether drifting parameters go on drifting, or are held at the last date.
+            method: "iterated", or for a `BVAR` "direct": the model is estimated again for each horizon, and the
+                dates of a draw are independent.
             variables: The series to report.
             cumulate: Which series to sum from the end of the sample, turning growth into a change in level.
         """
-        return forecasts.forecast(self._reduced, horizon, exog, drift, variables, cumulate)
+        scenario = forecasts.Scenario(conditions, shocks, identification)
+        return forecasts.forecast(self._reduced, horizon, exog, scenario, drift, method, variables, cumulate)
 
     def irf(
         self,
@@ -152,6 +170,29 @@ class Fit:
         """
         return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
 
+    def historical_decomposition(
+        self, identification: Identification = _CHOLESKY, *, at: Any = None, variables: Any = None
+    ) -> Draws:
+        """What each shock has contributed to each series, over `time, variable, shock`.
+
+        In every draw the sum over `shock` is the data. After the identified shocks come "other" (any that are
+        not), "noise" (a panel series' own) and "baseline": the path from the initial values, intercepts and
+        exogenous regressors alone.
+        """
+        return history.decomposition(self._reduced, identification, at, variables)
+
+    def shocks(self, identification: Identification = _CHOLESKY, *, at: Any = None) -> Draws:
+        """The structural shocks, in standard deviations, over `time` and `shock`."""
+        return history.shocks(self._reduced, identification, at)
+
+    def fitted(self, *, at: Any = None, variables: Any = None) -> Draws:
+        """Each draw's one-step predictions within the sample, over `time` and `variable`."""
+        return history.fitted(self._reduced, at, variables)
+
+    def residuals(self, *, at: Any = None, variables: Any = None) -> Draws:
+        """The data less `fitted`, over `time` and `variable`."""
+        return history.residuals(self._reduced, at, variables)
+
     def connectedness(
         self,
         horizon: int = 10,
@@ -191,6 +232,22 @@ class Fit:
         in the result's `diagnostics`.
         """
         return paths.persistence(self._reduced, horizon, at, variables)
+
+    def sensitivity(
+        self,
+        horizon: int = 8,
+        identification: Identification = _CHOLESKY,
+        *,
+        exog: Any = None,
+        variables: Any = None,
+        shocks: Any = None,
+    ) -> Sensitivity:
+        """The derivatives of the log marginal likelihood, point forecasts and responses by each hyperparameter.
+
+        The model needs a closed form. Forecasts and responses are those of the VAR at the posterior mean of its
+        coefficients and covariance. The result has `to_frame()` and `plot()`.
+        """
+        return sensitivity(self._reduced, horizon, identification, exog, variables, shocks)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic."""

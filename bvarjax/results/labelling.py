@@ -20,6 +20,7 @@ from bvarjax.results.draws import Draws, date_positions
 MAX_HORIZON = 10_000
 _FEWEST_EFFECTIVE_DRAWS = 100
 _WEAK_INSTRUMENT = 10
+_OPTIONAL_NUMBERS = 2**26  # Covariances beyond this size stay out of `posterior`, which keeps the rest usable.
 
 
 def constant(estimate: Estimate, name: str, values: np.ndarray) -> xr.DataArray:
@@ -104,6 +105,13 @@ def by_date(
     return Draws(by_draw(estimate, name, out, time=time, **coords), diagnostics=judged(facts, time, len(out)))
 
 
+def noting_sums(result: Draws, sums: np.ndarray) -> Draws:
+    """The result, with the names of any cumulated series in its attributes."""
+    if sums.any():
+        result.draws.attrs["cumulated"] = list(result.draws.get_index("variable")[sums > 0])
+    return result
+
+
 def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[str, Any]:
     """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
     table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
@@ -170,10 +178,12 @@ def posterior(reduced: ReducedForm) -> xr.Dataset:
     dataset = stored(estimate)
     if absent := [name for name in ("coefs", "cov") if name not in dataset]:
         last = reduced.at(-1)
+        if absent == ["cov"] and len(reduced.dates) * last.cov.size > _OPTIONAL_NUMBERS:
+            return dataset.assign_attrs(omitted='cov is too large to hold at every date; use fit.draws("cov", at=...).')
         runtime.require_memory(
             len(reduced.dates) * sum(getattr(last, name).size for name in absent),
             "All draws at every date",
-            "Use fit.mean(name), fit.forecast(...) or fit.irf(..., at=dates), or lower num_samples.",
+            "Use fit.mean(name) or fit.draws(name, at=dates), or lower num_samples.",
         )
         arrays = {name: np.repeat(getattr(last, name)[:, None], len(reduced.dates), axis=1) for name in absent}
         for date in range(len(reduced.dates) - 1):

@@ -12,7 +12,7 @@ from bvarjax.errors import ModelError
 from bvarjax.models.reduced import ReducedForm
 from bvarjax.numerics.var import VAR
 from bvarjax.results.draws import Draws
-from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
+from bvarjax.results.labelling import MAX_HORIZON, by_date, noting_sums, require_room
 from bvarjax.spec import check_choice, check_integer
 
 
@@ -40,7 +40,7 @@ def irf(
         return series_responses(var, selection.measurement(var), impact, horizon, sums), found.facts
 
     coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "shock": scheme.names[chosen]}
-    return by_date(reduced, "response", compute, at, coords)
+    return noting_sums(by_date(reduced, "response", compute, at, coords), sums)
 
 
 def _own_impact(reduced: ReducedForm, var: VAR, impact: np.ndarray, anchors: list[str]) -> np.ndarray:
@@ -69,13 +69,13 @@ def multipliers(reduced: ReducedForm, horizon: int, at: Any, variables: Any, cum
         return series_responses(var, selection.measurement(var), var.exog_coefs.mT, horizon, sums), {}
 
     coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "exog": names}
-    return by_date(reduced, "multiplier", compute, at, coords)
+    return noting_sums(by_date(reduced, "multiplier", compute, at, coords), sums)
 
 
 def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
     """The parts of a decomposition: the shocks, any that are unidentified, a panel's noise, and `more`."""
     rest = ["other"] * (len(scheme.names) < len(reduced.variables))
-    rest += ["noise"] * (not reduced.series.equals(reduced.variables))
+    rest += ["noise"] * (reduced.at(-1).measurement is not None)
     # A shock keeps its name if it has one of these.
     return scheme.names.append(pd.Index([f"({name})" if name in scheme.names else name for name in (*rest, *more)]))
 

@@ -37,7 +37,7 @@ def plot(result: Draws, labels: dict[str, Any], options: Options) -> canvas.Figu
     if (count := np.prod([result.draws.sizes[dim] for dim in limits])) > _MOST_PANELS:
         raise ModelError(f"That is {count:,} curves in one figure; the limit is {_MOST_PANELS}. Select fewer.")
     figure = draw(result, options)
-    if text := options.title if options.title is not None else "Showing " * bool(notes) + "; ".join(notes):
+    if text := options.heading(notes):
         canvas.heading(figure, text)
     return figure
 

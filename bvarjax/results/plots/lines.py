@@ -34,7 +34,7 @@ def fan(result: Draws, options: Options) -> Figure:
         if len(past) and np.isfinite(observed[-1]) and dates[0] == past.index[-1] + 1:
             values = np.column_stack([np.full(len(values), observed[-1]), values])
         _bands(ax, x[-values.shape[1] :], values, 0)
-        canvas.title(ax, name)
+        canvas.title(ax, _marked(result, name))
     handles, labels = _key(coverage)
     canvas.legend(figure, [Line2D([], [], color=INK, linewidth=1.1), *handles], ["observed", *labels])
     return figure
@@ -43,7 +43,8 @@ def fan(result: Draws, options: Options) -> Figure:
 def response_grid(result: Draws, options: Options) -> Figure:
     """A row for each variable and a column for each shock, with the dates overlaid."""
     across = "shock" if "shock" in result.draws.dims else "exog"
-    rows, columns = result.draws.get_index("variable"), result.draws.get_index(across)
+    rows = [_marked(result, name) for name in result.draws.get_index("variable")]
+    columns = result.draws.get_index(across)
     dates = result.draws.get_index("time") if "time" in result.draws.dims else []
     coverage = options.coverage((0.68,) if len(dates) > 1 else (0.68, 0.9))
     summary = result.quantile(levels(coverage))
@@ -101,6 +102,10 @@ def profiles(result: Draws, options: Options) -> Figure:
     return figure
 
 
+def _marked(result: Draws, name: str) -> str:
+    return f"{name}, cumulated" if name in result.draws.attrs.get("cumulated", ()) else name
+
+
 def _overlay(ax: Axes, summary: xr.DataArray, along: str, overlaid: str) -> None:
     summary = (
         summary if overlaid in summary.dims else summary.drop_vars(overlaid, errors="ignore").expand_dims(overlaid)
@@ -118,6 +123,7 @@ def _bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, layer: int) -> None:
             ax.vlines(x, low, high, color=style["color"], alpha=_SHADE, linewidth=10)
         else:
             ax.fill_between(x, low, high, color=style["color"], alpha=_SHADE, linewidth=0)
+    ax.margins(x=0.04 * (len(x) == 1))
     ax.plot(x, quantiles[middle], marker="o" if len(x) == 1 else "", **style)
 
 

@@ -20,6 +20,10 @@ class Options(NamedTuple):
     figsize: tuple[float, float] | None = None
     title: str | None = None
 
+    def heading(self, omissions: Sequence[str]) -> str:
+        """The user's title, or else a note of what the figure leaves out."""
+        return "Showing " * bool(omissions) + "; ".join(omissions) if self.title is None else self.title
+
     def coverage(self, default: Sequence[float] = (0.68, 0.9)) -> list[float]:
         """The probability inside each band, widest first."""
         bands = np.asarray(default if self.bands is None else listed(self.bands))
@@ -41,6 +45,8 @@ def panels(summary: xr.DataArray, *within: Hashable) -> list[tuple[str, xr.DataA
         names = {dim: str(summary.get_index(dim)[place]) for dim, place in zip(dims, places, strict=True)}
         if {"equation", "regressor"} <= names.keys():
             names["regressor"] = f"{names.pop('equation')} on {names['regressor']}"
+        if {"variable", "shock"} <= names.keys():
+            names["variable"] += f" to {names.pop('shock')} shock"
         if "horizon" in names:
             names["horizon"] = f"horizon {names['horizon']}"
         part = summary.isel(dict(zip(dims, places, strict=True)))
