@@ -66,7 +66,7 @@ def test_distribution_holds_the_dummies_with_exogenous_regressors(x64):
         return [(way.log_marginal_likelihood(prior, data), way.posterior(prior, data)) for way in (NIWPrior, type(prior))]
 
     (evidence, posterior), (own_evidence, own_posterior) = both_ways(prior, design)
-    assert evidence == pytest.approx(own_evidence, abs=1e-6)
+    np.testing.assert_allclose(evidence, own_evidence, rtol=0, atol=1e-6)
     np.testing.assert_allclose(posterior.mean, own_posterior.mean, atol=1e-7)
     level = DATA.to_numpy()[:2].mean(axis=0)
     np.testing.assert_allclose(np.r_[level, level, design.x[0, -1]] @ np.asarray(posterior.mean), level, rtol=1e-7)
