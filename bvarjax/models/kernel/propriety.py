@@ -5,9 +5,9 @@ import pandas as pd
 
 from bvarjax.errors import ModelError
 from bvarjax.models.kernel.local import Localised
-from bvarjax.models.kernel.mixed import cov_prior
+from bvarjax.numerics.var import chunks
 
-_SMALLEST_PIVOT = 1e-6  # of the weighted rows, relative to the whole sample's
+_SMALLEST_EIGENVALUE = 1e-12  # of the weighted cross-products, relative to the whole sample's
 
 
 def first_proper_row(sample: Localised, varying: str, one_sided: bool, dates: pd.Index) -> int:
@@ -16,24 +16,26 @@ def first_proper_row(sample: Localised, varying: str, one_sided: bool, dates: pd
     Returns the first row to report. That is 0, except that the closed form with a one-sided kernel skips the leading
     dates that have too little past, as a rolling window does.
     """
-    design, n = sample.design, sample.design.columns.variables
-    flat = ~sample.priors.precision_root.any(axis=(1, 2))
-    orthonormal = np.linalg.qr(np.column_stack([design.x, design.y])).Q if flat.any() else None
-    faults = {}
-    for row, number in enumerate(np.searchsorted(sample.starts, np.arange(len(dates)), side="right") - 1):
-        weights = sample.weights(row, one_sided)
-        df = cov_prior(sample.prior(row))[1] if flat[number] and varying == "cov" else sample.priors.df[number]
-        if (flat[number] or varying != "coefs") and df + weights.sum() <= n + 1:
-            faults[row] = f"weights {weights.sum():.1f} observations, and this prior needs more than {n + 1 - df:g}"
-        elif flat[number] and varying != "cov":
-            pivots = np.diag(np.linalg.qr(np.sqrt(weights)[:, None] * orthonormal, mode="r"))
-            if np.abs(pivots).min() < _SMALLEST_PIVOT:
-                faults[row] = "weights only rows whose regressors are collinear, as a dummy can make them"
-    first = 0
-    while one_sided and varying == "both" and first in faults and first < len(dates) - 1:
-        del faults[first]
-        first += 1
-    for row, fault in faults.items():
+    design, rows = sample.design, np.arange(len(dates))
+    numbers = np.searchsorted(sample.starts, rows, side="right") - 1
+    flat = ~sample.priors.precision_root.any(axis=(1, 2))[numbers]
+    needed = design.columns.variables + 1 - sample.priors.df[numbers] - (varying == "cov") * flat * design.columns.count
+    counted, collinear = np.empty(len(rows)), np.zeros(len(rows), bool)
+    local_flat = varying != "cov" and flat.any()
+    basis = np.linalg.qr(np.column_stack([design.x, design.y])).Q if local_flat else design.mask[:, None]
+    for part in chunks(len(rows), basis.size):
+        weights = sample.weights(rows[part, None], one_sided)
+        counted[part] = weights.sum(axis=1)
+        if local_flat:
+            smallest = np.linalg.eigvalsh((weights[:, None] * np.ascontiguousarray(basis.T)) @ basis)[:, 0]
+            collinear[part] = flat[part] & (smallest < _SMALLEST_EIGENVALUE)
+    short = (counted <= needed) & (flat | (varying != "coefs"))
+    faulty = short | collinear
+    first = int(faulty.argmin()) if one_sided and varying == "both" else 0
+    if faulty[first:].any():
+        row = first + faulty[first:].argmax()
+        fault = f"weights {counted[row]:.1f} observations, and this prior needs more than {needed[row]:g}"
+        fault = fault if short[row] else "weights only rows in which the series are collinear, as a dummy can make them"
         remedy = "Raise bandwidth, lower lags, or use a proper prior such as bv.priors.Conjugate()."
         raise ModelError(f"At {dates[row]} the kernel {fault}. {remedy}")
     return first
