@@ -22,27 +22,31 @@ class HyperVector(NamedTuple):
         """The elements by name."""
         return {name: vector[..., i] for i, name in enumerate(sorted(self.hyperpriors))}
 
-    def _each(self, method: Callable[[Hyperprior, Array], Array], vector: Array) -> Array:
-        return jnp.stack([method(self.hyperpriors[name], part) for name, part in self.named(vector).items()], axis=-1)
+    def _ranges(self) -> Hyperprior:
+        """A flat prior over each element's range."""
+        priors = [self.hyperpriors[name] for name in sorted(self.hyperpriors)]
+        return Hyperprior(None, _stacked([p.lower for p in priors]), _stacked([p.upper for p in priors]))
 
     def constrain(self, free: Array) -> Array:
-        """`Hyperprior.constrain`, element by element."""
-        return self._each(Hyperprior.constrain, free)
+        """The vector at a point of the real space."""
+        return self._ranges().constrain(free)
 
     def unconstrain(self, vector: Array) -> Array:
-        """`Hyperprior.unconstrain`, element by element."""
-        return self._each(Hyperprior.unconstrain, vector)
+        """The inverse of `constrain`."""
+        return self._ranges().unconstrain(vector)
 
     def log_free(self, free: Array) -> Array:
-        """`Hyperprior.log_free`, element by element."""
-        return self._each(Hyperprior.log_free, free)
+        """The log prior density in that space, up to a constant."""
+        values = self.named(self.constrain(free)).items()
+        return self._ranges().log_free(free).sum(-1) + sum(self.hyperpriors[name].log_density(v) for name, v in values)
 
     def scattered(self, key: Array, values: dict[str, Any], shape: tuple[int, ...] = ()) -> Array:
         """First vectors (*shape, elements) near `values`, so that R-hat compares different starts."""
         if not self.hyperpriors:
             return jnp.zeros((*shape, 0))
-        vector = jnp.stack([jnp.broadcast_to(values[name], shape) for name in sorted(self.hyperpriors)], axis=-1)
-        return self.constrain(self.unconstrain(vector) + random.uniform(key, vector.shape) - 0.5)
+        vector = _stacked([jnp.broadcast_to(values[name], shape) for name in sorted(self.hyperpriors)])
+        free = self.unconstrain(vector) + random.uniform(key, vector.shape) - 0.5
+        return self.constrain(free)
 
     def move(
         self,
@@ -57,3 +61,8 @@ class HyperVector(NamedTuple):
         if not self.hyperpriors:
             return Move(vector, log_step, log_likelihood(vector)[1])
         return metropolis(key, vector, log_step, log_likelihood, cast(Hyperprior, self), gain, repeats)
+
+
+def _stacked(parts: list[Any]) -> Array:
+    """The parts along a new last axis. XLA can take minutes to compile concatenations nested in one kernel."""
+    return sum(jnp.where(jnp.arange(len(parts)) == i, jnp.asarray(part)[..., None], 0.0) for i, part in enumerate(parts))
