@@ -1,0 +1,1 @@
+"""Factor models: a large panel that loads on a small VAR."""

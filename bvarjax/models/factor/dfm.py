@@ -1,0 +1,57 @@
+"""The dynamic factor model."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from bvarjax.data.observations import Observations
+from bvarjax.errors import ModelError
+from bvarjax.models.base import Estimate, Model, Problem
+from bvarjax.models.bvar import BVAR
+from bvarjax.models.design import MAX_LAGS
+from bvarjax.models.factor.engine import _FactorModel, check_sizes
+from bvarjax.models.factor.static import _Static
+from bvarjax.models.priors.conjugate import Conjugate
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.spec import check_integer
+
+
+class DFM(Model):
+    """x_it = offset_i + loadings_i' f_t + e_it, where the latent factors f_t follow a VAR and each e_it an AR.
+
+    Koop and Korobilis (2010), (49) and (50). The data may have missing values. The factors are identified by the
+    weights w_j of the standardised data's principal components: factor j is the common component of w_j' x_t.
+    That fixes their mean, scale, sign and rotation, whatever the order of the series.
+
+    Args:
+        factors: The number of factors.
+        lags: The order of their VAR. With 0 they are independent over time: the static model.
+        error_lags: The order of each idiosyncratic autoregression.
+        prior: The VAR's prior, as in `BVAR`. It is calibrated once, on the principal components.
+    """
+
+    allows_missing: ClassVar[bool] = True
+
+    factors: int
+    lags: int
+    error_lags: int = 0
+    prior: Any = dataclasses.field(default_factory=Conjugate)
+
+    def check(self) -> None:
+        check_sizes(self.factors, self.error_lags)
+        check_integer("lags", self.lags, 0, MAX_LAGS)
+        if not self.lags and self.prior != Conjugate():
+            raise ModelError("prior is that of the factors' VAR, and lags=0 has none. Raise lags, or leave prior out.")
+        self._engine()
+
+    def _engine(self) -> _FactorModel:
+        var = BVAR(self.lags, self.prior) if self.lags else _Static()
+        return _FactorModel(self.factors, var, latent=True, error_lags=self.error_lags)
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        return self._engine().prepare(observations, padding)
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        return self._engine().finish(estimate)
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        return self._engine().reduce(estimate)

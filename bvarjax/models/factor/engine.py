@@ -1,0 +1,183 @@
+"""The one model behind `FAVAR` and `DFM`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bvarjax.data.observations import Observations
+from bvarjax.errors import DataError, ModelError
+from bvarjax.hyper import Hyper, Sample
+from bvarjax.models.base import (
+    Context,
+    Dims,
+    Estimate,
+    Model,
+    Problem,
+    Sampler,
+    Settings,
+    expanded,
+    marked,
+    refuse_marks,
+)
+from bvarjax.models.closed_form import _ClosedFormVAR
+from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
+from bvarjax.models.factor.reduced import FactorForm, var_estimate
+from bvarjax.models.factor.sampler import Blocks, Data
+from bvarjax.models.gibbs_var import _GibbsVAR
+from bvarjax.models.pandemic_var import _PandemicVAR
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.spec import Spec, check_integer, hyper
+
+MAX_FACTORS = 50
+MAX_ERROR_LAGS = 12
+_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws, further apart.
+_LARGE = "factors", "loadings", "offset", "noise_var"
+_FEWEST_TERMS = 3
+
+
+def check_sizes(factors: Any, error_lags: Any) -> None:
+    """Check the two arguments that every factor model has."""
+    check_integer("factors", factors, 1, MAX_FACTORS)
+    check_integer("error_lags", error_lags, 0, MAX_ERROR_LAGS)
+
+
+class _PanelVAR(Model):
+    """A factor model bound to its data. `var` is bound too; a k is None where nothing drifts."""
+
+    var: Model
+    exact: bool
+    lags: int
+    intercept: bool
+    latent: bool
+    error_lags: int = 0
+    k_loadings: Hyper = hyper(default=None)
+    k_noise: Hyper = hyper(default=None)
+
+    @property
+    def starts_at_mode(self) -> bool:
+        """Whether the VAR wants its sampled hyperparameters optimised first. The panel's have no objective."""
+        return getattr(self.var, "starts_at_mode", False) and not {"k_loadings", "k_noise"} & set(marked(self, Sample))
+
+    def objective(self, data: Data) -> Array:
+        """The VAR's own objective, with principal components for the factors."""
+        return self.var.objective(data.var)
+
+    def constants(self, data: Data) -> dict[str, Array]:
+        """The VAR's, except its likelihood, which is not the panel's, and closed forms that take the factors as known."""
+        constants = self.var.constants(data.var)
+        if self.latent:
+            return {name: value for name, value in constants.items() if name == "own_lag_mean"}
+        return {name: value for name, value in constants.items() if name != "log_marginal_likelihood"}
+
+    def sampler(self, context: Context) -> Sampler:
+        own = {name: prior for name, prior in context.hyperpriors.items() if name not in ("k_loadings", "k_noise")}
+        var = self.var.sampler(context._replace(hyperpriors=own))
+        assert var is not None
+        options = self.lags, self.intercept, self.error_lags, self.k_loadings, self.k_noise
+        return Blocks(var, self.exact, *options, context).sampler(self.latent)
+
+
+class _FactorModel(Spec):
+    """The arguments of `FAVAR`, in the form that the sampler wants. A k is None where nothing drifts."""
+
+    factors: int
+    var: Any
+    latent: bool
+    error_lags: int
+    observed: tuple[str, ...] = ()
+    slow: tuple[str, ...] | None = None
+    k_loadings: Hyper = hyper(default=None)
+    k_noise: Hyper = hyper(default=None)
+
+    def prepare(self, observations: Observations, padding: int) -> Problem:
+        """Prepare the VAR on principal components, which calibrates its prior, and put the panel around it."""
+        check_names("observed", self.observed, observations.series.columns)
+        check_names("slow", self.slow or (), observations.series.columns)
+        observations = trimmed(observations, self.observed, warn=True)
+        panel = build_panel(observations.series, self.factors, self.observed, self.slow, self.latent)
+        var = self.var.prepare(Observations(panel.variables, observations.exog), padding)
+        lags, size = self.var.lags, panel.variables.shape[1]
+        rows = slice(-lags - len(var.coords["time"]), None)
+        k_loadings = None if self.k_loadings is None else expanded("k_loadings", self.k_loadings, size + 1)
+        options = lags, bool(self.var.intercept), self.latent, self.error_lags, k_loadings, self.k_noise
+        dims, coords = self._layout(panel, panel.series.index[rows][:lags])
+        coords |= var.coords
+        settings, passes = self._defaults(var, sum(np.prod([len(coords[dim]) for dim in dims[n]]) for n in _LARGE))
+        return Problem(
+            _PanelVAR(_given_factors(var.model) if self.latent else var.model, var.independent, *options),
+            self._data(var.data, panel, observations.exog, rows, padding)._replace(passes=np.int64(passes)),
+            var.dims | dims,
+            coords,
+            settings,
+            constants=var.constants | panel.units._asdict(),
+        )
+
+    def _data(self, var: Any, panel: Panel, exog: pd.DataFrame, rows: slice, padding: int) -> Data:
+        series = panel.series.iloc[rows]
+        terms = usable(series, self.error_lags)
+        if (few := terms.sum(axis=0) < _FEWEST_TERMS).any():
+            after = f" that follow error_lags={self.error_lags} others" if self.error_lags else ""
+            raise DataError(
+                f"Column {series.columns[few][0]!r} has fewer than {_FEWEST_TERMS} values{after} from "
+                f"{series.index[0]} to {series.index[-1]}. Drop it{', or set error_lags=0' if after else ''}."
+            )
+        variables = np.split(panel.variables.to_numpy()[rows], [self.factors], axis=1)
+        arrays = series.fillna(0.0), terms, *variables, exog.iloc[rows], np.ones((len(series), 1))
+        *padded, mask = (np.pad(np.asarray(array, float), ((0, padding), (0, 0))) for array in arrays)
+        return Data(var, *padded, mask[:, 0], panel.units, panel.weights)  # type: ignore[call-arg]
+
+    def _layout(self, panel: Panel, initial: pd.Index) -> tuple[Dims, dict[str, pd.Index]]:
+        drifting, stochastic = (() if k is None else ("time",) for k in (self.k_loadings, self.k_noise))
+        dims: Dims = {
+            "factors": ("time", "factor"),
+            "loadings": (*drifting, "series", "variable"),
+            "offset": (*drifting, "series"),
+            "noise_var": (*stochastic, "series"),
+            **dict.fromkeys(("series_mean", "series_sd"), ("series",)),
+            **dict.fromkeys(("variable_mean", "variable_sd"), ("variable",)),
+        }
+        coords = {"series": panel.series.columns, "factor": factor_names(self.factors)}
+        if len(initial):
+            dims["initial_factors"], coords["initial_time"] = ("initial_time", "factor"), initial
+        if self.error_lags:
+            dims["noise_coefs"], coords["error_lag"] = ("error_lag", "series"), pd.RangeIndex(1, self.error_lags + 1)
+        if isinstance(self.k_noise, Sample):
+            dims["k_noise"] = ("series",)
+        if drifting:
+            dims["k_loadings"], coords["loading"] = ("loading",), pd.Index([*panel.variables.columns, "const"])
+        return dims, coords
+
+    def _defaults(self, var: Problem, per_draw: int) -> tuple[Settings, int]:
+        """The default settings, and the passes in a sweep: where few draws fit in memory, they are further apart."""
+        slow = self.latent or self.k_loadings is not None or self.k_noise is not None
+        own = Settings(2500, 1000) if slow else Settings(1000, 200)
+        total, warmup = max(own.num_samples, var.defaults.num_samples), max(own.num_warmup, var.defaults.num_warmup)
+        most = var.defaults.num_samples if "time" in var.dims["cov"] + var.dims["coefs"] else total
+        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
+        passes = round(total / draws)
+        return Settings(draws, warmup // passes), passes
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """Keep the sample that was used, and let the VAR finish its own results."""
+        estimate = dataclasses.replace(estimate, observations=trimmed(estimate.observations, self.observed))
+        finished = self.var.finish(var_estimate(estimate, self.var))
+        return dataclasses.replace(finished, model=estimate.model, observations=estimate.observations)
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        """The VAR's reduced form, with the panel's measurement equations."""
+        return FactorForm(estimate, self.var.reduce(var_estimate(estimate, self.var)))
+
+
+def _given_factors(var: Model) -> Model:
+    """A bound VAR in the form that can take new factors in every sweep, or a ModelError if it has none."""
+    remedy = "FAVAR with method='pca' takes it."
+    if isinstance(var, _PandemicVAR):
+        raise ModelError(f"Latent factors have no sampler with volatility=Pandemic; use CogleySargent. {remedy}")
+    if isinstance(var, _ClosedFormVAR):
+        if not var.prior.proper:
+            raise ModelError(f"With latent factors, {var.prior!r} leaves the posterior improper. {remedy}")
+        refuse_marks(var, Sample, f"With latent factors, use bv.Optimize for a closed-form prior. {remedy}")
+    return dataclasses.replace(var, stores_cov=True) if isinstance(var, _GibbsVAR) else var

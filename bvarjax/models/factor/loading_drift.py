@@ -1,0 +1,98 @@
+"""Loadings that follow random walks, equation (55) of Koop and Korobilis (2010).
+
+A loading is its average over the sample plus a deviation. The averages are drawn, and normalised, as constant
+loadings are. Each deviation is a random walk conditioned to sum to zero, whose steps have a standard deviation k
+that all series share, one for each regressor.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvarjax.hyper import Hyperprior
+from bvarjax.models.metropolis import metropolis
+from bvarjax.numerics import random
+
+
+class Drift(NamedTuple):
+    """The deviations on each of m regressors, their k, and its log proposal scale."""
+
+    deviations: Array  # (m, L, N)
+    scale: Array  # (m,)
+    log_step: Array  # (m,)
+
+
+class Factorised(NamedTuple):
+    """The tridiagonal posterior precision U'U of N unconstrained walks. Each field is (L, N)."""
+
+    root: Array  # the diagonal of U
+    slope: Array  # of a deviation on the next date's
+    mean: Array  # U times the mean
+    constraint: Array  # U⁻ᵀ times the mask: the sum of the deviations, in the same coordinates
+
+
+def factorise(scale: Array, precision: Array, score: Array, mask: Array) -> tuple[Array, Factorised]:
+    """The log likelihood of k, and the posterior, from each date's likelihood score d - precision d² / 2."""
+
+    def date(carried: Array, now: Array) -> tuple[Array, Array]:
+        total = now + carried / (1 + scale**2 * carried[0])
+        return total, total
+
+    terms = jnp.stack([precision, score, jnp.broadcast_to(mask[:, None], score.shape)], axis=1)
+    information, score, constraint = lax.scan(date, jnp.zeros_like(terms[0]), terms)[1].swapaxes(0, 1)
+    before_last = (jnp.arange(len(mask)) < len(mask) - 1)[:, None]
+    pivot = information + before_last / scale**2
+    root = jnp.sqrt(pivot)
+    mean, constraint = score / root, constraint / root
+    spread = jnp.sum(constraint**2, axis=0)
+    fit = jnp.sum(mean**2, axis=0) - jnp.sum(mean * constraint, axis=0) ** 2 / spread
+    log_det = jnp.sum(jnp.log(pivot * jnp.where(before_last, scale**2, 1.0)), axis=0) + jnp.log(spread)
+    return jnp.sum(fit - log_det) / 2, Factorised(root, before_last / (scale**2 * pivot), mean, constraint)
+
+
+def deviations_from_noise(noise: Array, posterior: Factorised) -> Array:
+    """Turn standard normals (L, N) into deviations that sum to zero."""
+    root, slope, mean, constraint = posterior
+    free = mean + noise
+    free -= constraint * jnp.sum(constraint * free, axis=0) / jnp.sum(constraint**2, axis=0)
+    steps = free / root, slope
+    return lax.scan(lambda later, now: (now[0] + now[1] * later,) * 2, jnp.zeros_like(free[0]), steps, reverse=True)[1]
+
+
+def update_drift(
+    key: Array,
+    drift: Drift,
+    residuals: Array,
+    weights: Array,
+    regressors: Array,
+    mask: Array,
+    hyperprior: Hyperprior | None,
+    gain: Any,
+) -> Drift:
+    """For one regressor after another, move k with its deviations integrated out, then draw them.
+
+    Args:
+        residuals: (L, N), net of the present deviations.
+        weights: (L, N), their precisions; zero where missing.
+        regressors: (L, m).
+    """
+
+    def column(residuals: Array, inputs: tuple[Array, Drift, Array]) -> tuple[Array, Drift]:
+        key, (deviations, scale, log_step), regressor = inputs
+        scale_key, path_key = jax.random.split(key)
+        residuals = residuals + deviations * regressor
+
+        def posterior_at(value: Array) -> tuple[Array, Factorised]:
+            return factorise(value, weights * regressor**2, weights * regressor * residuals, mask)
+
+        if hyperprior is None:
+            posterior = posterior_at(scale)[1]
+        else:
+            move = metropolis(scale_key, scale, log_step, posterior_at, hyperprior, gain)
+            scale, log_step, posterior = move.value, move.log_step, move.extra
+        deviations = deviations_from_noise(random.normal(path_key, residuals.shape), posterior)
+        return residuals - deviations * regressor, Drift(deviations, scale, log_step)
+
+    return lax.scan(column, residuals, (jax.random.split(key, len(drift.scale)), drift, regressors.T[:, :, None]))[1]

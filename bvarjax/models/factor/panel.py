@@ -1,0 +1,118 @@
+"""The data of a factor model: the sample that it uses, its first estimate of the factors, and their units."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.data.observations import Observations, check_complete
+from bvarjax.errors import DataError, DataWarning, ModelError, suggest
+from bvarjax.models.factor.components import principal_components, purged
+
+
+class Units(NamedTuple):
+    """What was taken out of the N panel series and the VAR's n variables to standardise them."""
+
+    series_mean: Any
+    series_sd: Any
+    variable_mean: Any  # zero for a factor
+    variable_sd: Any  # one for a factor
+
+    def restore(self, loadings: Any) -> tuple[Any, Any]:
+        """Standardised loadings (..., N, n + 1), the constant last, as loadings and offsets from the series' means."""
+        slopes = self.series_sd[:, None] * loadings[..., :-1] / self.variable_sd
+        return slopes, self.series_sd * loadings[..., -1] - slopes @ self.variable_mean
+
+
+class Panel(NamedTuple):
+    """The standardised series, and the VAR's variables with principal components for factors."""
+
+    series: pd.DataFrame
+    variables: pd.DataFrame
+    units: Units
+    weights: np.ndarray | None  # (N, K), which define latent factors; None if the components are the factors
+
+
+def factor_names(count: int) -> pd.Index:
+    """factor1, factor2, ..."""
+    return pd.Index([f"factor{i + 1}" for i in range(count)])
+
+
+def check_names(argument: str, names: Sequence[str], columns: pd.Index) -> None:
+    """Raise a ModelError if one of `names` is not a column."""
+    for name in names:
+        if name not in columns:
+            raise ModelError(f"{argument} names {name!r}, which is not in the data. {suggest(name, columns)}")
+
+
+def trimmed(observations: Observations, observed: Sequence[str], warn: bool = False) -> Observations:
+    """The dates from the first to the last that have every observed and exogenous series, and some panel series."""
+    series = observations.series
+    needed = pd.concat([series[list(observed)], observations.exog], axis=1)
+    present = needed.notna().assign(**{"the panel ": series.drop(columns=list(observed)).notna().any(axis=1)})
+    names = [*map(repr, needed.columns), "the panel"]
+    starts, ends = present.to_numpy().argmax(axis=0), len(present) - present.to_numpy()[::-1].argmax(axis=0)
+    start, end, late, early = starts.max(), ends.min(), names[starts.argmax()], names[ends.argmin()]
+    if start >= end:
+        raise DataError(f"{early} ends before {late} starts. Choose other observed series.")
+    if warn and end - start < len(series):
+        causes = [f"{late} starts late"] * int(start > 0) + [f"{early} ends early"] * int(end < len(series))
+        message = f"The sample is trimmed to {series.index[start]} to {series.index[end - 1]}: {' and '.join(causes)}."
+        warnings.warn(message, DataWarning, stacklevel=6)
+    check_complete(needed.iloc[start:end])
+    return Observations(series.iloc[start:end], observations.exog.iloc[start:end])
+
+
+def build_panel(
+    series: pd.DataFrame, count: int, observed: Sequence[str], slow: Sequence[str] | None, latent: bool
+) -> Panel:
+    """Standardise, and extract `count` components from the series that are not `observed`."""
+    names = factor_names(count)
+    if len(clash := names.intersection(series.columns)):
+        raise DataError(f"Column {clash[0]!r} has the name of a factor. Rename it.")
+    if (flat := ~(series.max() > series.min())).any():
+        raise DataError(
+            f"Column {flat.idxmax()!r} does not vary from {series.index[0]} to {series.index[-1]}. Drop it."
+        )
+    panel, known = series.drop(columns=list(observed)), series[list(observed)]
+    if count >= min(panel.shape):
+        raise DataError(
+            f"factors={count} needs more than {count} dates, and as many series besides the observed ones; "
+            f"there are {len(panel)} dates and {panel.shape[1]} series. Lower factors."
+        )
+    is_slow = np.ones(panel.shape[1], bool) if slow is None else panel.columns.isin(slow)
+    if is_slow.sum() < count:
+        raise ModelError(f"slow must name at least factors={count} series that are not observed; got {is_slow.sum()}.")
+    units = Units(
+        panel.mean().to_numpy(),
+        panel.std(ddof=0).to_numpy(),
+        np.concatenate([np.zeros(count), known.mean()]),
+        np.concatenate([np.ones(count), known.std(ddof=0)]),
+    )
+    panel = (panel - units.series_mean) / units.series_sd
+    scores, slow_weights = principal_components(panel.to_numpy()[:, is_slow], count)
+    weights = None
+    if latent:
+        weights = np.zeros((len(is_slow), count))
+        weights[is_slow] = slow_weights
+    elif slow is not None:
+        fast = ((known - known.mean()) / known.std()).drop(columns=list(slow), errors="ignore")
+        scores = purged(principal_components(panel.to_numpy(), count).scores, scores, fast.to_numpy())
+    variables = pd.concat([pd.DataFrame(scores, series.index, names), known], axis=1)
+    _check_independent(variables)
+    return Panel(panel, variables, units, weights)
+
+
+def _check_independent(variables: pd.DataFrame) -> None:
+    values = (variables - variables.mean()).to_numpy()
+    pivots = np.abs(np.diag(np.linalg.qr(values, mode="r")))
+    if (dependent := pivots <= 1e-7 * np.linalg.norm(values, axis=0)[: len(pivots)]).any():
+        name = variables.columns[dependent.argmax()]
+        raise DataError(f"Column {name!r} is perfectly collinear with the factors and other observed series. Drop it.")
+
+
+def usable(panel: pd.DataFrame, error_lags: int) -> np.ndarray:
+    """True where a value and the `error_lags` before it are present: the likelihood's terms."""
+    return (panel.notna().rolling(error_lags + 1).sum() == error_lags + 1).to_numpy()

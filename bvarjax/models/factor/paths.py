@@ -1,0 +1,103 @@
+"""The draw of the factors at every date, given everything else.
+
+The measurement equations of a date enter only through their cross-products, so the work is linear in the number
+of series. What remains is a normal distribution with a banded precision matrix, which is factorised one date at
+a time. With K factors and p lags that takes K³p² operations a date, where a Kalman filter takes K³p³.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bvarjax.models.design import Design
+from bvarjax.numerics import linalg
+
+INITIAL_VAR = 10.0
+"""The prior variance of the factors at the dates that the VAR conditions on. Their sample variance is about one."""
+
+
+class Dynamics(NamedTuple):
+    """The VAR as a density of the factors: target_t = rows_t @ (f_t, ..., f_{t-p}) + N(0, I), at each of L dates."""
+
+    rows: Array  # (L, n, K (p + 1)), zero where the VAR has no equation
+    target: Array  # (L, n)
+    precision: Array  # (L,), of the prior that holds at those dates instead
+
+    def log_density(self, factors: Array) -> Array:
+        """The terms that depend on the factors (L, K)."""
+        recent = windows(factors, self.rows.shape[-1] // factors.shape[1] - 1).reshape(len(factors), 1, -1)
+        shocks = self.target - jnp.sum(self.rows * recent, axis=-1)
+        return -(jnp.sum(shocks**2) + jnp.sum(self.precision[:, None] * factors**2)) / 2
+
+
+class Evidence(NamedTuple):
+    """The panel's log likelihood as the sum over dates of score_t' w - w' precision_t w / 2, w = (f_t, ..., f_{t-q})."""
+
+    precision: Array  # (L, K (q + 1), K (q + 1))
+    score: Array  # (L, K (q + 1))
+
+
+def windows(values: Array, lags: int) -> Array:
+    """Each row and the `lags` before it, newest first, (L, lags + 1, ...). Rows before the first are zero."""
+    padded = jnp.concatenate([jnp.zeros((lags, *values.shape[1:])), values])
+    return jnp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)], axis=1)
+
+
+def dynamics(coefs: Array, cov: Array, known: Design, count: int) -> Dynamics:
+    """The equations of a VAR whose first `count` variables are the factors.
+
+    Args:
+        coefs: (k, n), or one for each date.
+        cov: (n, n), or one for each date.
+        known: The VAR's design with zeros for the factors.
+    """
+    size, lags = known.columns.variables, known.columns.lags
+    coefs, cov = coefs.reshape(-1, *coefs.shape[-2:]), cov.reshape(-1, size, size)
+    whitener = linalg.invert_lower(linalg.cholesky(cov))
+    on_lags = coefs[:, known.columns.lagged].reshape(len(coefs), lags, size, size)[:, :, :count]
+    on_lags = on_lags.reshape(len(coefs), lags * count, size).mT
+    rows = jnp.concatenate([jnp.broadcast_to(jnp.eye(size, count), (len(coefs), size, count)), -on_lags], axis=-1)
+    surprise = jnp.sum(known.x[:, :, None] * coefs, axis=1) - known.y
+    rows, target = known.mask[:, None, None] * (whitener @ rows), jnp.sum(whitener * surprise[:, None], axis=-1)
+    rows, target, mask = (jnp.pad(a, [(lags, 0)] + [(0, 0)] * (a.ndim - 1)) for a in (rows, target, known.mask))
+    return Dynamics(rows, target, (1 - mask) / INITIAL_VAR)
+
+
+def evidence(values: Array, weights: Array, loadings: Array) -> Evidence:
+    """Collapse values (L, N) with precisions `weights`, given their loadings (L or 1, N, s) on recent factors."""
+    if len(loadings) > 1:
+        weighted = weights[:, :, None] * loadings
+        return Evidence(weighted.mT @ loadings, jnp.sum(weighted * values[:, :, None], axis=1))
+    size = loadings.shape[-1]
+    products = (loadings[0, :, :, None] * loadings[0, :, None]).reshape(-1, size**2)
+    return Evidence((weights @ products).reshape(-1, size, size), (weights * values) @ loadings[0])
+
+
+def factors_from_noise(noise: Array, prior: Dynamics, seen: Evidence) -> Array:
+    """Turn standard normals (L, K) into a posterior draw of the factors.
+
+    From the last date back, f_t is integrated out, which leaves its distribution given the dates before it.
+    """
+    count = noise.shape[1]
+    size = max(prior.rows.shape[-1], seen.score.shape[-1])
+
+    def grown(array: Array) -> Array:
+        return jnp.pad(array, [(0, size - length) for length in array.shape])
+
+    def eliminate(later: tuple[Array, Array], now: tuple[Dynamics, Evidence, Array]) -> tuple[tuple, tuple]:
+        (rows, target, initial), (precision, score), shock = now
+        precision = grown(later[0]) + grown(precision) + grown(rows.T @ rows)
+        score = grown(later[1]) + grown(score) + grown(target @ rows)
+        inverse = linalg.invert_lower(linalg.cholesky(precision[:count, :count] + initial * jnp.eye(count)))
+        cross, own = inverse @ precision[:count, count:], inverse @ score[:count]
+        earlier = precision[count:, count:] - cross.T @ cross, score[count:] - own @ cross
+        return earlier, ((own + shock) @ inverse, inverse.T @ cross)
+
+    def simulate(recent: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = now[0] - now[1] @ recent
+        return jnp.concatenate([value, recent])[: size - count], value
+
+    nothing = jnp.zeros(size - count)
+    _, steps = lax.scan(eliminate, (jnp.outer(nothing, nothing), nothing), (prior, seen, noise), reverse=True)
+    return lax.scan(simulate, nothing, steps)[1]

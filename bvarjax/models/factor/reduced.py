@@ -1,0 +1,119 @@
+"""A fitted factor model as VAR draws with measurement equations."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.data.observations import Observations
+from bvarjax.models.base import Estimate, Model
+from bvarjax.models.factor.panel import Units
+from bvarjax.models.reduced import ReducedForm
+from bvarjax.numerics.var import VAR, Measurement
+
+
+def var_estimate(estimate: Estimate, var: Model) -> Estimate:
+    """The estimate as the VAR would have made it, with the factors' posterior means for data."""
+    series, names = estimate.observations.series, estimate.coords["factor"]
+    factors = pd.DataFrame(estimate.draws["factors"].mean(axis=(0, 1)), estimate.coords["time"], names)
+    if "initial_factors" in estimate.draws:
+        initial = estimate.draws["initial_factors"].mean(axis=(0, 1))
+        factors = pd.concat([pd.DataFrame(initial, estimate.coords["initial_time"], names), factors])
+    variables = pd.concat([factors.reindex(series.index), series[estimate.coords["equation"][len(names) :]]], axis=1)
+    return dataclasses.replace(estimate, model=var, observations=Observations(variables, estimate.observations.exog))
+
+
+class FactorForm(ReducedForm):
+    """The VAR's own reduced form, reported for every series. An observed one loads on itself, without noise."""
+
+    def __init__(self, estimate: Estimate, var: ReducedForm) -> None:
+        super().__init__(estimate, var.lags, var.intercept)
+        self._var = var
+        self._drifting, self._stochastic = ("time" in estimate.dims[name] for name in ("loadings", "noise_var"))
+        self._panel = self.series.get_indexer(estimate.coords["series"])
+        self._observed = self.series.get_indexer(self.variables[len(estimate.coords["factor"]) :])
+
+    @property
+    def time_varying(self) -> bool:
+        return self._var.time_varying or self._drifting or self._stochastic
+
+    def at(self, date: int) -> VAR:
+        measurement = self._measurement(date) if self._drifting or self._stochastic else self._last
+        return self._var.at(date)._replace(measurement=measurement)
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        """Besides what moves in the VAR, loadings and idiosyncratic volatilities go on drifting."""
+        estimate, now = self.estimate, self._last
+        units = Units(*(estimate.constants[name] for name in Units._fields))
+        shape = len(now.loadings), len(self._panel)
+        for var in self._var.future(generator):
+            if self._drifting:
+                steps = estimate.pooled("k_loadings")[:, None] * generator.standard_normal((*shape, var.size + 1))
+                slopes, offset = map(self._spread, units.restore(steps))
+                now = now._replace(loadings=now.loadings + slopes, offset=now.offset + offset)
+            if self._stochastic:
+                steps = estimate.pooled("k_noise") * generator.standard_normal(shape)
+                now = now._replace(noise_var=now.noise_var * np.exp(2 * self._spread(steps)))
+            yield var._replace(measurement=now)
+
+    def mean(self, name: str) -> np.ndarray | None:
+        return self._var.mean(name)
+
+    def history(self) -> np.ndarray:
+        return self._history
+
+    def last_noise(self) -> np.ndarray | None:
+        """Where a series is missing, its noise is simulated forward from its last q + 1 consecutive values."""
+        if "noise_coefs" not in self.estimate.draws:
+            return None
+        coefs, generator = self.estimate.pooled("noise_coefs"), self.estimate.generator("last noise")
+        lags, length = coefs.shape[1], self.estimate.draws["factors"].shape[2] + self._initial.shape[1]
+        values = self.estimate.observations.series.to_numpy()[-length:, self._panel]
+        complete = np.lib.stride_tricks.sliding_window_view(~np.isnan(values), lags + 1, axis=0).all(axis=-1)
+        first = length - lags - complete[::-1].argmax(axis=0)
+        loadings, offset, recent = (
+            self.estimate.pooled("loadings"),
+            self.estimate.pooled("offset"),
+            np.zeros_like(coefs),
+        )
+        for row in range(first.min(), length):
+            active = np.flatnonzero(first <= row)
+            fitted = offset[:, active] + np.sum(loadings[:, active] * self._history[:, row - length, None], axis=-1)
+            sd = np.sqrt(self._stored("noise_var", max(row - length, -len(self.dates)))[:, active])
+            simulated = np.sum(coefs[..., active] * recent[..., active], axis=1) + sd * generator.normal(size=sd.shape)
+            newest = np.where(np.isnan(values[row, active]), simulated, values[row, active] - fitted)
+            recent[..., active] = np.concatenate([newest[:, None], recent[:, :-1, active]], axis=1)
+        return self._spread(recent.mT).mT
+
+    @property
+    def _initial(self) -> np.ndarray:
+        if "initial_factors" in self.estimate.draws:
+            return self.estimate.pooled("initial_factors")
+        return self.estimate.pooled("factors")[:, :0]
+
+    @functools.cached_property
+    def _history(self) -> np.ndarray:
+        """Static factors have no initial rows, and zeros stand in for them."""
+        factors = np.concatenate([self._initial, self.estimate.pooled("factors")], axis=1)
+        observed = self.estimate.observations.series.to_numpy()[-factors.shape[1] :, self._observed]
+        both = np.concatenate([factors, np.broadcast_to(observed, (len(factors), *observed.shape))], axis=-1)
+        return np.pad(both, ((0, 0), (self.lags - self._initial.shape[1], 0), (0, 0)))
+
+    @functools.cached_property
+    def _last(self) -> Measurement:
+        return self._measurement(-1)
+
+    def _measurement(self, date: int) -> Measurement:
+        loadings, offset, variance = (self._spread(self._stored(n, date)) for n in ("loadings", "offset", "noise_var"))
+        loadings[:, self._observed, len(self.variables) - len(self._observed) :] = np.eye(len(self._observed))
+        autoregressive = "noise_coefs" in self.estimate.draws
+        coefs = self._spread(self.estimate.pooled("noise_coefs").mT).mT if autoregressive else None
+        return Measurement(loadings, offset, variance, coefs)
+
+    def _spread(self, values: np.ndarray) -> np.ndarray:
+        """Values (draw, panel series, ...) in the order of the data, with zeros for the observed series."""
+        spread = np.zeros((len(values), len(self.series), *values.shape[2:]))
+        spread[:, self._panel] = values
+        return spread

@@ -1,0 +1,239 @@
+"""The Gibbs sampler of every factor model: the blocks of its VAR, and those of the panel around them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvarjax.models.base import Block, Context, Sampler
+from bvarjax.models.design import Design, lagged
+from bvarjax.models.factor import loadings, noise, paths
+from bvarjax.models.factor.loading_drift import Drift, update_drift
+from bvarjax.models.factor.noise import Noise
+from bvarjax.models.factor.panel import Units
+from bvarjax.models.priors.base import Statistics, statistics
+from bvarjax.models.volatility.independent import IndependentVolatilities
+from bvarjax.numerics import random
+
+_START_SPREAD = 0.3  # Of the factors about the principal components, so that R-hat compares different starts.
+
+
+class Data(NamedTuple):
+    """The panel at L dates: those that the VAR conditions on, its sample, and any padding."""
+
+    var: Any  # the VAR's own data, with principal components for the factors
+    panel: Array  # (L, N), standardised, zero where missing
+    usable: Array  # (L, N), one for each term of the likelihood
+    components: Array  # (L, K)
+    observed: Array  # (L, n - K), in their own units
+    exog: Array  # (L, regressors)
+    mask: Array  # (L,), zero at padded dates
+    units: Units
+    weights: Array | None  # (N, K), the normalisation of latent factors; None holds them at `components`
+    passes: Any = 1  # over the blocks, in one sweep
+
+
+class State(NamedTuple):
+    """Everything that the sampler draws."""
+
+    var: Any
+    factors: Array  # (L, K)
+    loadings: Array  # (N, n + 1), standardised, the constant last; averages over time if they drift
+    drift: Drift | None
+    noise: Noise
+
+
+def with_design(data: Any, design: Design) -> Any:
+    """A VAR's data with another sample in them. What its prior took from the first sample stays."""
+    if isinstance(data, Statistics):
+        return dataclasses.replace(data, rows=statistics(design).rows)
+    return design if isinstance(data, Design) else data._replace(design=design)
+
+
+def _apart(key: Array) -> Array:
+    """The key, by way of a loop. A long chain of splits fused into one kernel can stall XLA's older code generator."""
+    return random.from_key_data(jax.lax.while_loop(lambda w: (w == 0).all(), lambda w: w + 1, jax.random.key_data(key)))
+
+
+def regressors(factors: Array, data: Data) -> Array:
+    """The factors, the standardised observed series and a constant, (L, n + 1)."""
+    variables = jnp.concatenate([factors, data.observed], axis=1)
+    standardised = (variables - data.units.variable_mean) / data.units.variable_sd
+    return jnp.concatenate([standardised, jnp.ones((len(factors), 1))], axis=1)
+
+
+def dated_loadings(state: State) -> Array:
+    """The loadings at each date, (L or 1, N, n + 1)."""
+    return state.loadings[None] if state.drift is None else state.loadings + jnp.moveaxis(state.drift.deviations, 0, -1)
+
+
+def errors(state: State, data: Data) -> Array:
+    """The panel less its common component, (L, N)."""
+    design = regressors(state.factors, data)
+    fitted = design @ state.loadings.T
+    if state.drift is not None:
+        fitted += jnp.sum(state.drift.deviations * design.T[:, :, None], axis=0)
+    return data.panel - fitted
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """The blocks for one VAR and one kind of measurement equation."""
+
+    var: Sampler
+    exact: bool  # whether the VAR's sampler starts from an exact draw
+    lags: int
+    intercept: bool
+    error_lags: int
+    k_loadings: Array | None  # None if the loadings are constant
+    k_noise: Array | None  # None if the idiosyncratic variances are
+    context: Context
+
+    def sampler(self, latent: bool) -> Sampler:
+        """The blocks in order."""
+        blocks: list[Block] = [self.var_parameters, *[self.factors] * latent, self.loadings]
+        blocks += [self.drift] * (self.k_loadings is not None) + [self.noise]
+
+        def sweep(key: Array, state: State, data: Data) -> State:
+            def one_pass(number: Array, state: State) -> State:
+                keys = jax.random.split(jax.random.fold_in(key, number), len(blocks))
+                for block, block_key in zip(blocks, keys, strict=True):
+                    state = block(_apart(block_key), state, data)
+                return state
+
+            return jax.lax.fori_loop(0, data.passes, one_pass, state)
+
+        return Sampler(self.init, [sweep], self.record)
+
+    def _volatilities(self, data: Data) -> IndependentVolatilities:
+        level = jnp.full(data.panel.shape[1], noise.LEVEL)
+        return IndependentVolatilities(level, self.k_noise, step_sd_prior=self.context.hyperpriors.get("k_noise"))
+
+    def _design(self, factors: Array, data: Data) -> Design:
+        design = lagged(jnp.concatenate([factors, data.observed], axis=1), self.lags, self.intercept, data.exog)
+        mask = data.mask[self.lags :]
+        return Design(design.y * mask[:, None], design.x * mask[:, None], mask, design.columns)
+
+    def _var_data(self, state: State, data: Data) -> Any:
+        return data.var if data.weights is None else with_design(data.var, self._design(state.factors, data))
+
+    def _dynamics(self, state: State, data: Data) -> paths.Dynamics:
+        drawn, known = self.var.record(state.var, data.var), self._design(jnp.zeros_like(state.factors), data)
+        coefs = drawn["coefs"][..., : known.columns.count, :]  # Static factors record lags that they do not have.
+        return paths.dynamics(coefs, drawn["cov"], known, state.factors.shape[1])
+
+    def init(self, key: Array, data: Data) -> State:
+        """Factors near the principal components, and their loadings given white noise of one variance."""
+        keys, (length, series) = jax.random.split(key, 4), data.panel.shape
+        factors, size = jnp.asarray(data.components), len(data.units.variable_sd) + 1
+        white = Noise(jnp.full((1, series), noise.LEVEL), jnp.zeros((self.error_lags, series)))
+        if self.k_noise is not None:
+            volatility = self._volatilities(data).init(keys[3], length)
+            white = white._replace(log_sd=volatility.path[1:], volatility=volatility)
+        weights = white.weights(data.usable)
+        products = loadings.regressions(data.panel, weights, regressors(factors, data), white.polynomial[:1])
+        first = loadings.Posterior.of(products).draw(random.normal(keys[0], (series, size)))
+        if data.weights is not None:
+            factors += _START_SPREAD * random.normal(keys[1], factors.shape)
+        drift = None
+        if self.k_loadings is not None:
+            drift = Drift(jnp.zeros((size, length, series)), jnp.asarray(self.k_loadings), jnp.full(size, -2.0))
+        return State(self.var.init(keys[2], data.var), factors, first, drift, white)
+
+    def var_parameters(self, key: Array, state: State, data: Data) -> State:
+        """One sweep of the VAR's own sampler, given the factors."""
+        sample = self._var_data(state, data)
+        afresh = self.exact and data.weights is not None
+        return state._replace(var=self.var.init(key, sample) if afresh else self.var.sweep(key, state.var, sample))
+
+    def factors(self, key: Array, state: State, data: Data) -> State:
+        """Draw the factors at all dates."""
+        count = state.factors.shape[1]
+        values = state.noise.filtered(errors(state._replace(factors=jnp.zeros_like(state.factors)), data))
+        on_recent = state.noise.polynomial.T[:, :, None] * dated_loadings(state)[:, :, None, :count]
+        seen = paths.evidence(values, state.noise.weights(data.usable), on_recent.reshape(*on_recent.shape[:2], -1))
+        shocks = random.normal(key, state.factors.shape)
+        return state._replace(factors=paths.factors_from_noise(shocks, self._dynamics(state, data), seen))
+
+    def loadings(self, key: Array, state: State, data: Data) -> State:
+        """Draw the loadings, or their averages over time, and move constant ones together with latent factors."""
+        draw_key, rotate_key = jax.random.split(key)
+        design = regressors(state.factors, data)
+        values = data.panel if state.drift is None else errors(state._replace(loadings=0 * state.loadings), data)
+        weights = state.noise.weights(data.usable)
+        products = loadings.regressions(state.noise.filtered(values), weights, design, state.noise.polynomial)
+        posterior = loadings.Posterior.of(products)
+        drawn = posterior.draw(random.normal(draw_key, state.loadings.shape))
+        if data.weights is None:
+            return state._replace(loadings=drawn)
+        drawn = loadings.normalised(drawn, posterior, data.weights)
+        if state.drift is not None:
+            return state._replace(loadings=drawn)
+        dynamics = self._dynamics(state, data)
+
+        def changed(change: Array) -> Array:
+            return jnp.where(data.mask[:, None] > 0, design @ change.T, state.factors)
+
+        move, change, rotated = loadings.rotate(
+            rotate_key,
+            drawn,
+            posterior,
+            products,
+            data.weights,
+            data.mask.sum(),
+            lambda change: dynamics.log_density(changed(change)),
+        )
+        return state._replace(
+            factors=jnp.where(move, changed(change), state.factors), loadings=jnp.where(move, rotated, drawn)
+        )
+
+    def drift(self, key: Array, state: State, data: Data) -> State:
+        """Draw the loadings' deviations from their averages."""
+        assert state.drift is not None
+        drift = update_drift(
+            key,
+            state.drift,
+            errors(state, data),
+            state.noise.weights(data.usable),
+            regressors(state.factors, data),
+            data.mask,
+            self.context.hyperpriors.get("k_loadings"),
+            self.context.gain,
+        )
+        return state._replace(drift=drift)
+
+    def noise(self, key: Array, state: State, data: Data) -> State:
+        """Draw the idiosyncratic autoregressions and variances."""
+        (coef_key, var_key), law, values = jax.random.split(key), state.noise, errors(state, data)
+        if self.error_lags:
+            law = noise.update_coefs(coef_key, law, values, data.usable)
+        if law.volatility is None:
+            return state._replace(noise=noise.update_variance(var_key, law, law.filtered(values), data.usable))
+        step = self._volatilities(data).update
+        volatility = step(var_key, law.volatility, law.filtered(values), data.usable, self.context.gain)
+        return state._replace(noise=law._replace(log_sd=volatility.path[1:], volatility=volatility))
+
+    def record(self, state: State, data: Data) -> dict[str, Array]:
+        """The draws that the fit keeps, in the units of the data."""
+
+        def in_sample(values: Array, varies: bool) -> Array:
+            return values[self.lags :] if varies else values[0]
+
+        slopes, offset = data.units.restore(in_sample(dated_loadings(state), state.drift is not None))
+        record = {
+            "factors": state.factors[self.lags :],
+            "loadings": slopes,
+            "offset": data.units.series_mean + offset,
+            "noise_var": data.units.series_sd**2 * jnp.exp(2 * in_sample(state.noise.log_sd, self.k_noise is not None)),
+        }
+        if self.lags:
+            record["initial_factors"] = state.factors[: self.lags]
+        if self.error_lags:
+            record["noise_coefs"] = state.noise.coefs
+        if state.drift is not None and "k_loadings" in self.context.hyperpriors:
+            record["k_loadings"] = state.drift.scale
+        if state.noise.volatility is not None and "k_noise" in self.context.hyperpriors:
+            record["k_noise"] = jnp.asarray(self._volatilities(data).walks(state.noise.volatility).step_sd)
+        return self.var.record(state.var, self._var_data(state, data)) | record
