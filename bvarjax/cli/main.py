@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -24,7 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             return _run(options)
     except KeyboardInterrupt:
-        print("\nbvarjax: stopped. Finished fits are saved.", file=sys.stderr)
+        print("\nbvarjax: stopped. Finished fits are saved.", file=sys.stderr, flush=True)
+        if arguments is None:  # The process is ours. A normal exit would wait for XLA's threads, and can crash in them.
+            os._exit(130)
         return 130
     except Exception as error:
         print(f"bvarjax: {describe(error)}", file=sys.stderr)

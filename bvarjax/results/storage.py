@@ -9,6 +9,7 @@ import os
 import shutil
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Mapping
 from importlib import metadata
 from pathlib import Path
@@ -49,7 +50,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     """
     estimate = fit._estimate
     tree = _tree(estimate, estimate.draws)
-    tree.attrs |= {"bvarjax_format": FORMAT, "bvarjax_manifest": json.dumps(_manifest(estimate), allow_nan=False)}
+    text = json.dumps(_manifest(estimate), allow_nan=False)
+    tree.attrs |= {"bvarjax_format": FORMAT, "bvarjax_manifest": text, "bvarjax_crc32": zlib.crc32(text.encode())}
     dask = sys.modules.get("dask")  # With a client open, xarray would lock this local write on the cluster.
     local = contextlib.nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
     with local, replacing(path) as temporary:
@@ -224,7 +226,10 @@ def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
         version = int(np.asarray(file.attrs["bvarjax_format"]).item())
         if version > FORMAT:
             raise DataError(f"The fit is in format {version}, and this release reads up to {FORMAT}. Upgrade bvarjax.")
-        manifest = json.loads(np.asarray(file.attrs["bvarjax_manifest"]).item())
+        text = np.asarray(file.attrs["bvarjax_manifest"]).item()
+        if zlib.crc32(text.encode()) != file.attrs["bvarjax_crc32"]:
+            raise ValueError("the manifest fails its checksum")
+        manifest = json.loads(text)
         entries = manifest.pop("arrays")
         numbers = sum(np.prod(entry["shape"], dtype=float) for entry in entries)
         runtime.require_memory(numbers, "The saved draws", "Open the file with xarray, which reads parts on demand.")

@@ -1,9 +1,9 @@
 import dataclasses
 import errno
-import json
 import os
 import signal
 import warnings
+import zlib
 
 import h5py
 import numpy as np
@@ -168,7 +168,8 @@ def test_truncated_and_damaged_files_are_refused(fit, saved):
     with h5py.File(saved) as file:
         at = file["posterior/coefs"].id.get_chunk_info(0).byte_offset
     flipped = whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]
-    for content in (b"", whole[:5], whole[:600], whole[: len(whole) // 2], whole[:-1], flipped):
+    relabelled = whole.replace(b'"lags": 1', b'"lags": 2')
+    for content in (b"", whole[:5], whole[:600], whole[: len(whole) // 2], whole[:-1], flipped, relabelled):
         saved.write_bytes(content)
         with pytest.raises(bv.DataError, match="fit.nc is truncated or damaged"):
             bv.load(saved)
@@ -182,9 +183,15 @@ def test_foreign_and_absent_files_are_refused(tmp_path):
             bv.load(tmp_path / name)
 
 
+def reword(path, old, new):
+    """Make the manifest that another release might have written."""
+    with h5py.File(path, "r+") as file:
+        text = file.attrs["bvarjax_manifest"].replace(old, new)
+        file.attrs.update(bvarjax_manifest=text, bvarjax_crc32=zlib.crc32(text.encode()))
+
+
 def test_newer_files_are_refused(saved):
-    with h5py.File(saved, "r+") as file:
-        file.attrs["bvarjax_manifest"] = file.attrs["bvarjax_manifest"].replace("Conjugate", "PriorOfTheFuture")
+    reword(saved, "Conjugate", "PriorOfTheFuture")
     with pytest.raises(bv.DataError, match="PriorOfTheFuture.*upgrade bvarjax"):
         bv.load(saved)
     with h5py.File(saved, "r+") as file:
@@ -194,10 +201,7 @@ def test_newer_files_are_refused(saved):
 
 
 def test_older_files_pass_through_the_migrations(fit, saved, monkeypatch):
-    with h5py.File(saved, "r+") as file:
-        manifest = json.loads(file.attrs["bvarjax_manifest"])
-        manifest["model"]["order"] = manifest["model"].pop("lags")
-        file.attrs["bvarjax_manifest"] = json.dumps(manifest)
+    reword(saved, '"lags":', '"order":')
 
     def rename(manifest, arrays):
         manifest["model"]["lags"] = manifest["model"].pop("order")
