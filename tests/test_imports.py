@@ -17,7 +17,7 @@ MAY_IMPORT = {
     "numerics": set(),
     "data": {"errors"},
     "models": BASE | {"numerics", "data"},
-    "analysis": BASE | {"numerics"},
+    "analysis": BASE | {"numerics", "data", "models"},
     "inference": BASE | {"numerics", "data", "models"},
     "results": BASE | {"numerics", "data", "models", "inference", "analysis", "codec", "identify"},
 }

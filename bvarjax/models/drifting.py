@@ -32,13 +32,24 @@ def sampled_scale() -> Sample:
 class Law(NamedTuple):
     """The prior of a drifting state of size m, or of a stack of them.
 
-    An element whose row of `scale_root` is zero does not drift.
+    An element whose row of `scale_root` is zero does not drift. `draw_step_root` gives a Cholesky factor only if
+    those come last. With one `df` per element Q is diagonal, and each variance a one-dimensional inverse Wishart.
     """
 
     start_mean: Array  # (..., m)
     start_root: Array  # (..., m, m)
     scale_root: Array  # the lower Cholesky factor of Ψ, (..., m, m)
-    df: Array  # ν, (...)
+    df: Array  # ν, (...) or (..., m)
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether Q is diagonal."""
+        return jnp.ndim(self.df) == jnp.ndim(self.start_mean)
+
+    @property
+    def element_df(self) -> Array:
+        """ν, in a shape that broadcasts over the elements."""
+        return self.df if self.diagonal else jnp.asarray(self.df)[..., None]
 
     @property
     def drifts(self) -> Array:
@@ -47,7 +58,7 @@ class Law(NamedTuple):
 
     def typical_step_root(self, scale: Array) -> Array:
         """The root of K Ψ K / ν, the centre of Q's prior."""
-        return jnp.asarray(scale)[..., None] * self.scale_root / jnp.sqrt(self.df)[..., None, None]
+        return jnp.asarray(scale)[..., None] * self.scale_root / jnp.sqrt(self.element_df)[..., None]
 
     def filled(self, matrix: Array) -> Array:
         """`matrix` with ones on the diagonal where nothing drifts, which makes it invertible."""
@@ -56,13 +67,17 @@ class Law(NamedTuple):
     def log_density(self, scale: Array, step_root: Array) -> Array:
         """The terms of log p(Q) that depend on k or on Ψ."""
         root = jnp.asarray(scale)[..., None] * self.scale_root
-        log_det = jnp.log(jnp.diagonal(self.filled(root), axis1=-2, axis2=-1)).sum(axis=-1)
-        return jnp.sum(self.df * log_det) - jnp.sum(linalg.solve_lower(self.filled(step_root), root) ** 2) / 2
+        log_det = jnp.log(jnp.diagonal(self.filled(root), axis1=-2, axis2=-1))
+        return jnp.sum(self.element_df * log_det) - jnp.sum(linalg.solve_lower(self.filled(step_root), root) ** 2) / 2
 
 
 def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:
     """Draw Q's root given `count` steps (..., T, m), where padded dates are zero, and k for each element."""
     root = jnp.asarray(scale)[..., None] * law.scale_root
+    if law.diagonal:
+        squares = jnp.sum(root**2, axis=-1) + jnp.sum(steps**2, axis=-2)
+        sd = law.drifts * jnp.sqrt(squares / (2 * random.gamma(key, (law.df + count) / 2)))
+        return sd[..., None] * jnp.eye(sd.shape[-1])
     posterior = linalg.cholesky(law.filled(root @ root.mT + steps.mT @ steps))
     # A block of an inverse Wishart is inverse Wishart, with one degree of freedom less for each row left out.
     df = law.df + count + jnp.sum(~law.drifts, axis=-1)
@@ -83,9 +98,11 @@ class Scaler(NamedTuple):
     hyperprior: Hyperprior | None
     gain: Any
     groups: Any = None  # each element's position in k; None if k is one number
+    power: float = 1.0  # K = diag(k ** power)
 
     def spread(self, value: Array) -> Array:
-        """k for each element."""
+        """The diagonal of K."""
+        value = value if self.power == 1 else value**self.power
         return value if self.groups is None else value[self.groups]
 
     def init(self, key: Array, value: Array) -> Scale:
@@ -105,8 +122,10 @@ class Scaler(NamedTuple):
 
         def log_likelihood(value: Array) -> tuple[Array, None]:
             ratio = self.spread(value / scale.value) * law.drifts
-            log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0)).sum(axis=-1)
-            return jnp.sum(law.df * log_det) - jnp.sum(ratio[..., None] * weights * ratio[..., None, :]) / 2, None
+            log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0))
+            return jnp.sum(law.element_df * log_det) - jnp.sum(
+                ratio[..., None] * weights * ratio[..., None, :]
+            ) / 2, None
 
         move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
         return scale._replace(value=move.value, given_cov=move.log_step)

@@ -1,5 +1,6 @@
 """The contents of `summary()` and `diagnostics()`."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,26 @@ from bvarjax.spec import hyperparameters
 _EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: about a second.
 
 
+def hyperparameter_elements(estimate: Estimate) -> Iterator[tuple[str, tuple[int, ...], str, np.ndarray]]:
+    """For each element of each hyperparameter in use: its name, index and label, and its draws or one value."""
+    for name in hyperparameters(estimate.model):
+        if name in estimate.draws or name in estimate.constants:
+            values, dims = estimate.pooled(name), estimate.dims.get(name, ())
+            for index in np.ndindex(values.shape[1:]):
+                labels = ", ".join(str(estimate.coords[dim][i]) for dim, i in zip(dims, index, strict=True))
+                yield name, index, f"{name}[{labels}]" if labels else name, values[:, *index]
+
+
 def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
     """One row per hyperparameter, or per element of one: its value, how it was set, and a sampled one's range."""
-    given = hyperparameters(estimate.model)
-    rows = {}
-    for name in given.keys() & (estimate.draws.keys() | estimate.constants.keys()):
-        values, sampled = estimate.pooled(name), name in estimate.draws
-        how = "sampled" if sampled else "optimised" if isinstance(given[name][0], Optimize) else "fixed"
-        for index in np.ndindex(values.shape[1:]):
-            labels = [str(estimate.coords[dim][i]) for dim, i in zip(estimate.dims.get(name, ()), index, strict=True)]
-            low, middle, high = np.quantile(values[:, *index], [0.05, 0.5, 0.95])
-            row = {"value": middle, "set": how} | ({"5%": low, "95%": high} if sampled else {})
-            rows[list(given).index(name), index, f"{name}[{', '.join(labels)}]" if labels else name] = row
-    table = pd.DataFrame.from_dict({key[2]: rows[key] for key in sorted(rows)}, orient="index")
-    return table if rows else pd.DataFrame({"value": pd.Series(dtype=float)})
+    given, rows = hyperparameters(estimate.model), {}
+    for name, _, label, values in hyperparameter_elements(estimate):
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+        if name in estimate.draws:
+            rows[label] = {"value": middle, "set": "sampled", "5%": low, "95%": high}
+        else:
+            rows[label] = {"value": middle, "set": "optimised" if isinstance(given[name][0], Optimize) else "fixed"}
+    return pd.DataFrame.from_dict(rows, orient="index") if rows else pd.DataFrame({"value": pd.Series(dtype=float)})
 
 
 def _sampling(estimate: Estimate) -> str:

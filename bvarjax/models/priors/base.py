@@ -105,12 +105,23 @@ class Calibration(NamedTuple):
     anchor: Anchor  # for the prior on the errors
 
 
+class Evidence(NamedTuple):
+    """The data as obs = loadings @ coefficients + N(0, I)."""
+
+    obs: Array  # (T, n)
+    loadings: Array  # (T, n, m)
+    mask: Array  # (T,)
+
+
 class DriftPrior(Prior):
     """A prior on drifting coefficients: their start, and the scale of the covariance Q of their steps.
 
     The coefficients are stacked equation by equation. Subclasses have the fields `k_q` and `groups`. A prior
-    with parameters of its own keeps them in a state, which `update` redraws.
+    with parameters of its own keeps them in a state, which `update_drifting` redraws.
     """
+
+    scale_power: ClassVar[float] = 1.0
+    """The root of Q is proportional to this power of k_q."""
 
     def training_rows(self, design: Design, labels: Labels) -> int:
         """How many leading dates the prior uses up, after checking that the sample has them. May be traced."""
@@ -143,6 +154,12 @@ class DriftPrior(Prior):
     ) -> Any:
         """Redraw the state given the coefficients at date 0, the root of Q, and k_q for each coefficient."""
         return state
+
+    def interweave(
+        self, key: Array, state: Any, calibrated: Any, path: Array, step_root: Array, evidence: Evidence
+    ) -> tuple[Any, Array, Array]:
+        """An optional move of the state together with a random-walk path and Q's root, for faster mixing."""
+        return state, path, step_root
 
     def record_drifting(self, state: Any, context: Context) -> dict[str, Array]:
         """What to keep of the state."""
