@@ -11,7 +11,7 @@ from bvarjax.models.base import Block, Context, Sampler
 from bvarjax.models.design import Design
 from bvarjax.models.drift.base import Drift, Given
 from bvarjax.models.drift.constant import completed, restricted, update_drifting_block
-from bvarjax.models.drifting import Law, Scale, Scaler, update_cov
+from bvarjax.models.drifting import Law, Scale, Scaler
 from bvarjax.models.priors.base import Calibration, DriftPrior
 from bvarjax.models.volatility.base import Errors, Volatility
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
@@ -117,8 +117,7 @@ class Blocks:
         """Draw Q given the path, and k_q given Q."""
         given, (shock_key, cov_key) = self.given(state, data), jax.random.split(key)
         shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
-        update = update_cov if self.drift.constant is None else update_drifting_block
-        scale, step_root = update(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
+        scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)
 
     def prior_state(self, key: Array, state: State, data: Data) -> State:

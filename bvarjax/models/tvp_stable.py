@@ -27,6 +27,7 @@ from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.metropolis import metropolis
 from bvarjax.models.tvp_sampler import Blocks, Data, State
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.roots import filled_root
 from bvarjax.numerics.smoother import draw_path, filter_walk
 from bvarjax.numerics.stability import all_stable, is_stable
 from bvarjax.spec import hyperparameters
@@ -200,8 +201,8 @@ class StableBlocks(Blocks):
             return jnp.where(jnp.append(False, accepted)[:, None], proposed, path), count + accepted.sum()
 
         path, count = lax.fori_loop(0, 2, half, (state.path, jnp.asarray(0)))
-        noise, start_cov = random.normal(start_key, (2, size)), law.start_root @ law.start_root.T
-        step, factor = root @ noise[1], linalg.cholesky(start_cov + root @ root.T)
+        noise = random.normal(start_key, (2, size))
+        step, factor = root @ noise[1], filled_root(jnp.hstack([law.start_root, root]))
         surprise = path[1] - step - law.start_mean - law.start_root @ noise[0]
         step += root @ (root.T @ linalg.solve_upper(factor.T, linalg.solve_lower(factor, surprise)))
         return _noting(state._replace(path=path.at[0].set(path[1] - step)), count / given.mask.sum())

@@ -28,7 +28,7 @@ from bvarjax.models.drift.base import Drift, Given
 from bvarjax.models.drift.constant import restricted
 from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.groups import coef_names, grouping
-from bvarjax.models.priors.base import Calibration, DriftPrior, statistics
+from bvarjax.models.priors.base import Calibration, ClosedFormPrior, DriftPrior, statistics
 from bvarjax.models.priors.training_sample import TrainingSample
 from bvarjax.models.reduced import ReducedForm
 from bvarjax.models.tvp_future import Drifting
@@ -39,7 +39,7 @@ from bvarjax.models.volatility.constant import _Constant
 from bvarjax.models.volatility.primiceri import Primiceri
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import filter_walk
-from bvarjax.spec import at_start, check_choice, check_kind, with_values
+from bvarjax.spec import at_start, check_choice, check_kind, hyperparameters, with_values
 
 _KALMAN_MODELS = "volatility=None, stable=False and a drift without breaks"
 _DEFAULT_DRAWS = 4000
@@ -79,7 +79,9 @@ class TVPVAR(Model):
                 f"{', '.join(f'{cls.namespace}.{cls.__name__}()' for cls in laws)}."
             )
         if not self._has_kalman_likelihood:
-            refuse_marks(self, Optimize, f"It needs {_KALMAN_MODELS}. Use bv.Sample.")
+            own = hyperparameters(self.prior).keys() - {"k_q"} if isinstance(self.prior, ClosedFormPrior) else ()
+            others = with_values(self, dict.fromkeys(own))
+            refuse_marks(others, Optimize, f"It needs {_KALMAN_MODELS}. Use bv.Sample.")
 
     @property
     def _has_kalman_likelihood(self) -> bool:
@@ -109,7 +111,7 @@ class TVPVAR(Model):
         design, labels = regression(observations, self.lags, self.intercept)
         skip = self.prior.training_rows(design, labels)
         self.prior.check_training(design, labels)
-        if marked(self, Optimize):
+        if self._has_kalman_likelihood and marked(self, Optimize):
             _check_least_squares(design.rows(skip))
         size = design.columns.count * design.columns.variables
         runtime.require_memory(
@@ -139,7 +141,10 @@ class TVPVAR(Model):
 
         Held fixed: Q at the centre of its prior, k_q² V; Σ at the least-squares estimate of the constant VAR
         on the estimation sample; any parameters of the prior at their starting values; and a hierarchy's R at k_r² I.
+        A model without that likelihood may still tune a prior like Minnesota on its closed form for the constant VAR.
         """
+        if not self._has_kalman_likelihood:
+            return self.prior.log_marginal_likelihood(statistics(data.design))
         design, k = data.design, data.design.columns.count
         calibrated = data.calibration.coefs
         law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from bvarjax.numerics.linalg import cholesky, solve_lower
 from bvarjax.numerics.random import uniform
+from bvarjax.numerics.roots import lower_root
 from bvarjax.numerics.smoother import Walk
 
 
@@ -52,7 +53,7 @@ def draw_breaks(
         breaks: The current indicators, 0.0 or 1.0, (T, G).
         log_odds: Their prior log odds, (T, G); minus infinity rules a break out.
         groups: Each state's group, (m,).
-        walk: A random walk with an invertible ``start_root``. Its ``step_scale`` is not read.
+        walk: A random walk. Its ``step_scale`` is not read.
     """
     count, size = breaks.shape[1], len(walk.start_mean)
     obs = obs - design @ walk.start_mean
@@ -90,7 +91,7 @@ def draw_breaks(
         else:
             (indicators, _), _ = lax.scan(redraw, (indicators, gain(indicators)), jnp.arange(count))
         wide = jnp.hstack([root, step_root(indicators)])
-        root = lax.cond(indicators.any(), lambda: cholesky(wide @ wide.T), lambda: root)
+        root = lax.cond(indicators.any(), lambda: lower_root(wide), lambda: root)
         return lax.scan(_observe, (mean, root), (value, rows))[0], indicators
 
     return lax.scan(forward, (nothing.score, walk.start_root), (obs, design, breaks, thresholds, evidence))[1]

@@ -14,12 +14,7 @@ from jax import Array
 
 from bvarjax.models.drifting import Law, Scale, Scaler, draw_step_root
 from bvarjax.numerics import linalg
-
-
-def _block_root(root: Array, drifts: Array) -> Array:
-    """The Cholesky factor of a block of root @ root', among rows and columns of zeros."""
-    rows = drifts[:, None] * root
-    return drifts[:, None] * linalg.cholesky(rows @ rows.T + jnp.diag(~drifts))
+from bvarjax.numerics.roots import filled_root, lower_root
 
 
 def restricted(law: Law, constant: Any) -> Law:
@@ -27,7 +22,9 @@ def restricted(law: Law, constant: Any) -> Law:
     if constant is None:
         return law
     drifts = law.drifts & ~np.array(constant)
-    return law._replace(scale_root=_block_root(law.scale_root, drifts), df=law.df - jnp.sum(law.drifts & ~drifts))
+    return law._replace(
+        scale_root=lower_root(drifts[:, None] * law.scale_root), df=law.df - jnp.sum(law.drifts & ~drifts)
+    )
 
 
 def update_drifting_block(
@@ -36,7 +33,7 @@ def update_drifting_block(
     """`update_cov` for a law whose constant elements need not come last."""
     cov_key, scale_key = jax.random.split(key)
     root = draw_step_root(cov_key, law, scaler.spread(scale.value), shocks * mask[:, None] * law.drifts, mask.sum())
-    root = _block_root(root, law.drifts)
+    root = lower_root(root)
     return scaler.given_cov(scale_key, scale, law, root), root
 
 
@@ -48,8 +45,7 @@ def completed(key: Array, law: Law, constant: Any, scale: Array, step_root: Arra
     if constant is None:
         return step_root
     order, count = np.argsort(constant, kind="stable"), constant.count(False)
-    rows = law.filled(draw_step_root(key, law, scale, jnp.zeros((1, len(order))), jnp.zeros(())))[order]
-    root = linalg.cholesky(rows @ rows.T)
+    root = filled_root(draw_step_root(key, law, scale, jnp.zeros((1, len(order))), jnp.zeros(()))[order])
     kept = law.filled(step_root)[np.ix_(order[:count], order[:count])]
     root = root.at[:, :count].set(root[:, :count] @ linalg.solve_lower(root[:count, :count], kept))
-    return _block_root(root[np.argsort(order)], law.drifts)
+    return lower_root(law.drifts[:, None] * root[np.argsort(order)])

@@ -23,6 +23,8 @@ from bvarjax.numerics.smoother import Walk, filter_walk
 from bvarjax.numerics.var import correlated, covariance_root
 from bvarjax.spec import check_choice, hyper
 
+_EXTRA_DF = 20.0  # Trends of collinear regressors are weakly identified, and need more than a vague prior on R.
+
 
 class Trends(NamedTuple):
     """θ at dates 0..T, the root of R, and k_r."""
@@ -36,7 +38,7 @@ class Hierarchical(Drift):
     """β_t = β_0 + A θ_t + N(0, Q), and θ_t = θ_{t-1} + N(0, R) from θ_0 = 0 (Koop and Korobilis 2010, (48)).
 
     Only the r trends θ move for good; the shocks with covariance Q last one date. R ~ IW(k_r² ν I, ν), where
-    ν = r + 2. β_0 has the prior's law for the start of the coefficients, so A restricts their changes and not
+    ν = r + 20. β_0 has the prior's law for the start of the coefficients, so A restricts their changes and not
     their levels.
 
     Args:
@@ -98,7 +100,7 @@ class Hierarchical(Drift):
 
     def _trend_law(self) -> Law:
         count = self.loadings.shape[1]
-        df = jnp.asarray(count + 2.0)
+        df = jnp.asarray(count + _EXTRA_DF)
         return Law(jnp.zeros(count), jnp.zeros((count, count)), jnp.sqrt(df) * jnp.eye(count), df)
 
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Trends:

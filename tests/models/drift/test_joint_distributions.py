@@ -58,7 +58,7 @@ def test_constant_coefficients_under_a_prior_with_a_state():
 @pytest.mark.parametrize(
     ("mean", "ssvs", "stable"),
     [
-        ("estimated", False, False),
+        pytest.param("estimated", False, False, marks=slow),
         ("prior", True, False),
         pytest.param("prior", False, True, marks=slow),
         pytest.param("estimated", True, True, marks=slow),
@@ -97,7 +97,7 @@ def test_mean_reverting(mean, ssvs, stable):
 def test_hierarchical(stable):
     case, loadings = Case(COUNT * (1 + stable), constant=[1]), np.array([[1, 0], [0.5, 1], [-1, 0.5], [0, 1]])
     k_r, used = case.rng.gamma(4, 1 / 50, case.count), loadings * case.drifts[:, None]
-    trend_cov = inverse_wishart(case.rng, k_r[:, None, None] ** 2 * replicated(4 * np.eye(2), case.count), 4)
+    trend_cov = inverse_wishart(case.rng, k_r[:, None, None] ** 2 * replicated(22 * np.eye(2), case.count), 22)
     trends, passing = (np.pad(a, [(0, 0), (1, 0), (0, 0)]) for a in (normal(case.rng, trend_cov, LENGTH), case.shocks))
     trends = trends.cumsum(axis=1)
     own = hierarchical.Trends(trends, np.linalg.cholesky(trend_cov), scale_state(k_r))
@@ -112,11 +112,11 @@ def test_hierarchical(stable):
             "shocks": case.standardised(state, (state.path - state.path[:, :1] - trends @ used.T)[:, 1:]),
         }
 
-    def padding_counts(update_cov, on):
-        return lambda *args: update_cov(*args[:-2], args[-2] * MASK[:, None], jnp.where(on, 1.0, args[-1]))
+    def longer_steps(update_cov, on):
+        return lambda *args: update_cov(*args[:-2], args[-2] * jnp.where(on, 1.3, 1.0), args[-1])
 
     drift = bv.drift.Hierarchical(loadings, bv.Sample(Gamma(4, 50), 0.1), constant="a:b.l1")
-    path, fault = case.start[:, None] + trends @ used.T + passing, (hierarchical, "update_cov", padding_counts)
+    path, fault = case.start[:, None] + trends @ used.T + passing, (hierarchical, "update_cov", longer_steps)
     case.check(drift, path, own, statistics, fault, stable=stable)
 
 
@@ -153,7 +153,9 @@ def test_mixture_innovation(groups):
     case.check(drift, path, mixture_innovation.Breaks(breaks, prob, np.zeros(prob.shape)), statistics, fault)
 
 
-@pytest.mark.parametrize("stable", [True, "single-move", pytest.param("multi-move", marks=slow)])
+@pytest.mark.parametrize(
+    "stable", [True, pytest.param("single-move", marks=slow), pytest.param("multi-move", marks=slow)]
+)
 def test_stable_random_walk(stable):
     single = stable == "single-move"
     case = Case(2 * COUNT, constant=[1] * single, groups=np.array([0, 1, 1, 0]) if stable is True else None)
