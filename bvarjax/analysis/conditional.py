@@ -58,7 +58,7 @@ def condition(
         seen = selection.measurement(first.take(part))
         unit = np.sqrt(loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var)[:, series, None]
         basis, triangle = np.linalg.qr((_effects(systems, steps, series) / unit).mT)
-        free = np.abs(np.einsum("dii->di", triangle)).min(axis=0) > 1e-9
+        free = np.abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=0) > 1e-9
         if free.sum() < len(steps):
             stuck = np.append(free, False).argmin()
             raise ModelError(

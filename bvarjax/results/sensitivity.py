@@ -76,7 +76,8 @@ class Sensitivity:
         table = pd.DataFrame({"value": self.hyperparameters, "d log ML": self.log_marginal_likelihood})
         last = self.forecast.isel(time=-1).to_pandas()
         when = self.forecast.get_index("time")[-1]
-        return Report("Prior sensitivity", {}, {"Hyperparameters": table, f"Derivative of the {when} forecast": last})
+        tables = {"Hyperparameters": table, f"Derivative of the {when} forecast": last}
+        return Report("Prior sensitivity", {"forecasts and responses": "at the posterior mean"}, tables)
 
     def __repr__(self) -> str:
         return repr(self._report())
