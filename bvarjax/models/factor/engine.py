@@ -66,7 +66,7 @@ class _PanelVAR(Model):
         return self.var.objective(data.var)
 
     def constants(self, data: Data) -> dict[str, Array]:
-        """The VAR's, except its likelihood, which is not the panel's, and closed forms that take the factors as known."""
+        """The VAR's, except its likelihood and any closed forms that take latent factors as known."""
         constants = self.var.constants(data.var)
         if self.latent:
             return {name: value for name, value in constants.items() if name == "own_lag_mean"}

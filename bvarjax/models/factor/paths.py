@@ -32,7 +32,7 @@ class Dynamics(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The panel's log likelihood as the sum over dates of score_t' w - w' precision_t w / 2, w = (f_t, ..., f_{t-q})."""
+    """The panel's log likelihood: the sum of score_t' w - w' precision_t w / 2, w = (f_t, ..., f_{t-q})."""
 
     precision: Array  # (L, K (q + 1), K (q + 1))
     score: Array  # (L, K (q + 1))
