@@ -73,11 +73,15 @@ class _PanelVAR(Model):
         return {name: value for name, value in constants.items() if name != "log_marginal_likelihood"}
 
     def sampler(self, context: Context) -> Sampler:
+        return self.blocks(context).sampler(self.latent)
+
+    def blocks(self, context: Context) -> Blocks:
+        """The VAR's sampler, which sees only its own hyperparameters, and the panel's blocks."""
         own = {name: prior for name, prior in context.hyperpriors.items() if name not in ("k_loadings", "k_noise")}
         var = self.var.sampler(context._replace(hyperpriors=own))
         assert var is not None
         options = self.lags, self.intercept, self.error_lags, self.k_loadings, self.k_noise
-        return Blocks(var, self.exact, *options, context).sampler(self.latent)
+        return Blocks(var, self.exact, *options, context)
 
 
 class _FactorModel(Spec):

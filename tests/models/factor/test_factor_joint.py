@@ -12,7 +12,7 @@ import bvarjax as bv
 from bvarjax.models import tvp_sampler
 from bvarjax.models.base import Context, marked
 from bvarjax.models.closed_form import _ClosedFormVAR
-from bvarjax.models.design import Columns, Design
+from bvarjax.models.design import Columns, Design, lagged
 from bvarjax.models.drifting import Law
 from bvarjax.models.factor import loadings, noise, paths, static
 from bvarjax.models.factor.engine import _PanelVAR
@@ -127,13 +127,33 @@ def conjugate(rng, size):
     return _ClosedFormVAR(1, prior, True), data, np.repeat(coefs[:, None], ROWS, axis=1), cov
 
 
-def with_wrong_jacobian(broken):
-    rotate = loadings.rotate
-    return mock.patch.object(loadings, "rotate", lambda *a: rotate(*a[:5], a[5] + 4 * broken, a[6]))
-
-
 def with_wrong_variance_prior(broken):
     return mock.patch.object(noise, "VAR_SCALE", noise.VAR_SCALE * (1 + broken))
+
+
+def test_the_rotation_alone():
+    """In a whole sweep the other blocks would repair a small error. Here a Jacobian wrong by one power shows."""
+    rng, dates, count, sd = np.random.default_rng(3), 12, 2 * COUNT, 0.7
+    design = np.concatenate([rng.standard_normal((count, dates, 2)), np.ones((count, dates, 1))], axis=-1)
+    slopes = rng.normal(0, np.sqrt(loadings.LOADING_VAR), (count, SERIES, 3))
+    slopes -= np.linalg.pinv(WEIGHTS.T) @ (WEIGHTS.T @ slopes - np.eye(2, 3))
+    panel = design @ slopes.mT + sd * rng.standard_normal((count, dates, SERIES))
+
+    def sweep(key, state, panel, fault):
+        design, slopes = state
+        products = loadings.regressions(panel, np.full(panel.shape, sd**-2), design, np.ones((1, SERIES)))
+        arguments = slopes, loadings.Posterior.of(products), products, WEIGHTS, dates + fault
+        move, change, slopes = loadings.rotate(key, *arguments, lambda change: -jnp.sum((design @ change.T) ** 2) / 2)
+        moved = design.at[:, :2].set(design @ change.T), slopes
+        return jax.tree.map(lambda new, old: jnp.where(move, new, old), moved, state)
+
+    def statistics(state, panel):
+        design, slopes = state
+        fitted = np.linalg.solve(design.mT @ design, design.mT @ panel @ WEIGHTS)
+        sizes = {"volume": np.linalg.slogdet(design.mT @ design)[1], "ridge": np.linalg.slogdet(fitted[:, :2])[1]}
+        return sizes | {"loadings": slopes, "fitted": fitted, "errors": np.sum((panel - design @ slopes.mT) ** 2, 1)}
+
+    check_joint(sweep, (design, slopes), panel, statistics, sweeps=40)
 
 
 def test_latent_favar_with_autoregressive_errors():
@@ -143,11 +163,11 @@ def test_latent_favar_with_autoregressive_errors():
     sampler = _PanelVAR(var, True, 1, True, True, 1).sampler(Context({}))
 
     def sweep(key, state, drawn, fault):
-        with with_wrong_jacobian(fault == 1), with_wrong_variance_prior(fault == 2):
+        with with_wrong_variance_prior(fault == 1):
             return sampler.sweep(key, state, panel.data(var_data, drawn))
 
     states = panel.state._replace(var=blank_state(var.sampler(Context({})), var_data))
-    check_joint(sweep, states, panel.drawn, panel.statistics, faults=2)
+    check_joint(sweep, states, panel.drawn, panel.statistics)
 
 
 @pytest.mark.slow
@@ -183,7 +203,8 @@ def test_latent_tvp_favar_with_drifting_loadings_and_stochastic_noise():
     scale = bv.Sample(Uniform(0.05, 0.5), 0.2)
     model = _PanelVAR(bv.TVPVAR(1, bv.priors.TrainingSample(k_q=k_q), None), False, 1, True, True, 0, scale, scale)
     sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
-    var_data = tvp_sampler.Data(None, Calibration(law, anchor), None)
+    design = lagged(np.zeros((ROWS + 1, size)), 1, True)
+    var_data = tvp_sampler.Data(design, Calibration(law, anchor), None)
 
     def sweep(key, state, drawn, fault):
         mask = jnp.where(fault == 2, MASK * (np.arange(ROWS + 1) > 0), MASK)  # Deviations sum to zero elsewhere.

@@ -1,0 +1,47 @@
+"""How a factor model's sweep, and its draw of the factors, grow from 100 to 1,000 series."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+import bvarjax as bv
+from benchmarks.common import Options, fastest, main, pinned, report, simulated
+from bvarjax import runtime
+from bvarjax.data.observations import observe
+from bvarjax.hyper import as_float64
+from bvarjax.models.base import Block, Context
+from bvarjax.numerics import random
+
+DATES, REPEATS = 190, 100
+
+
+def milliseconds(block: Block, state: Any, data: Any, repeats: int) -> float:
+    """The time of one call of a block, inside a compiled loop as in a fit."""
+
+    @jax.jit
+    def loop(state: Any, data: Any) -> Any:
+        return jax.lax.fori_loop(0, repeats, lambda i, now: block(random.key(i), now, data), state)
+
+    return 1e3 * fastest(lambda: jax.block_until_ready(loop(state, data)), 4) / repeats
+
+
+def run(options: Options) -> None:
+    """Time a FAVAR with 2 latent factors, 3 observed series and 2 lags, on one core."""
+    sizes, repeats = ((10, 20), 2) if options.quick else ((100, 300, 1000), REPEATS)
+    model = bv.FAVAR(2, ["y1", "y2", "y3"], bv.BVAR(2), method="gibbs")
+    times: dict[str, list[float]] = {"factor step": [], "whole sweep": []}
+    with runtime.computing(), pinned(1):
+        for series in sizes:
+            problem = model.prepare(observe(simulated(DATES, series + 3)))
+            blocks, data = as_float64(problem.model).blocks(Context({})), jax.device_put(problem.data)
+            state = jax.jit(blocks.init)(random.key(0), data)
+            for name, block in zip(times, (blocks.factors, blocks.sampler(latent=True).sweep), strict=True):
+                times[name].append(milliseconds(block, state, data, repeats))
+                report(f"{name}, {series:,} series", times[name][-1], "ms")
+    for name, measured in times.items():
+        report(f"{name}: exponent of growth (1 is linear)", np.polyfit(np.log(sizes), np.log(measured), 1)[0], "")
+
+
+if __name__ == "__main__":
+    main(run)
