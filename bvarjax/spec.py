@@ -178,14 +178,17 @@ def _numeric(field: dataclasses.Field, value: Any) -> Any:
     return value
 
 
-def hyperparameters(spec: Spec) -> dict[str, tuple[Any, tuple[float, float]]]:
-    """Each hyperparameter in use, by argument name: its number or mark, and its bounds."""
+def hyperparameters(spec: Spec, *, unset: bool = False) -> dict[str, tuple[Any, tuple[float, float]]]:
+    """Each hyperparameter in use, by argument name: its number or mark, and its bounds.
+
+    `unset` includes those left as None, which are unused or are resolved from the data.
+    """
     found: dict[str, tuple[Any, tuple[float, float]]] = {}
     for field in dataclasses.fields(spec):
         value = getattr(spec, field.name)
         if isinstance(value, Spec):
-            found |= hyperparameters(value)
-        elif field.metadata.get("tunable") and value is not None:
+            found |= hyperparameters(value, unset=unset)
+        elif field.metadata.get("tunable") and (unset or value is not None):
             found[field.name] = value, field.metadata["bounds"]
     return found
 

@@ -18,7 +18,7 @@ _EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: a
 
 def hyperparameter_elements(estimate: Estimate) -> Iterator[tuple[str, tuple[int, ...], str, np.ndarray]]:
     """For each element of each hyperparameter in use: its name, index and label, and its draws or one value."""
-    for name in hyperparameters(estimate.model):
+    for name in hyperparameters(estimate.model, unset=True):
         if name in estimate.draws or name in estimate.constants:
             values, dims = estimate.pooled(name), estimate.dims.get(name, ())
             for index in np.ndindex(values.shape[1:]):
@@ -28,7 +28,7 @@ def hyperparameter_elements(estimate: Estimate) -> Iterator[tuple[str, tuple[int
 
 def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
     """One row per hyperparameter, or per element of one: its value, how it was set, and a sampled one's range."""
-    given, rows = hyperparameters(estimate.model), {}
+    given, rows = hyperparameters(estimate.model, unset=True), {}
     for name, _, label, values in hyperparameter_elements(estimate):
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
         if name in estimate.draws:

@@ -17,7 +17,7 @@ _MOST_PANELS = 36
 
 def prior_and_posterior(estimate: Estimate) -> canvas.Figure:
     """One panel per hyperparameter: its prior's density, and a histogram of its draws or a line at its optimum."""
-    given = hyperparameters(estimate.model)
+    given = hyperparameters(estimate.model, unset=True)
     elements = [row for row in hyperparameter_elements(estimate) if isinstance(given[row[0]][0], Optimize | Sample)]
     if not elements:
         raise ModelError("Every hyperparameter of this model is fixed. Mark one with bv.Optimize or bv.Sample.")
