@@ -2,6 +2,7 @@ import csv
 import functools
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax import verbs
+from bvarjax import codec, verbs
 from bvarjax.cli import output
 from bvarjax.cli.config import read_config
 from bvarjax.cli.main import main
@@ -138,6 +139,28 @@ def test_bad_values_in_an_analysis_show_before_the_fits(run, step):
 def test_configs_as_windows_saves_them(run, encoding):
     assert run(BASE.replace("\n", "\r\n").encode(encoding), "--check") == (0, "")
     assert not Path("out").exists()
+
+
+def test_identifications_and_conditions_need_no_code_of_their_own(run):
+    steps = """
+        [[irf]]
+        horizon = 1
+        plot = false
+        identification = { type = "Signs", restrictions = { policy = { tbill = "+", inflation = { 0-1 = "-" } } } }
+        [[irf]]
+        horizon = 1
+        plot = false
+        identification = { type = "Proxy", instrument = { type = "read", columns = "gdp_growth" }, variable = "tbill" }
+    """
+    assert run(BASE + FORECAST + "conditions = { tbill = { 2009Q4 = 1.5 } }" + steps)[0] == 0
+    fit = bv.load("out/a/fit.nc")
+    signs = bv.identify.Signs({"policy": {"tbill": "+", "inflation": {"0-1": "-"}}})
+    proxy = bv.identify.Proxy(bv.datasets.us_macro()["gdp_growth"], "tbill")
+    assert codec.decode(codec.encode([signs, proxy])) == [signs, proxy]
+    with warnings.catch_warnings(action="ignore", category=bv.ConvergenceWarning):  # of 40 draws
+        for name, scheme in {"irf": signs, "irf-2": proxy}.items():
+            np.testing.assert_allclose(pd.read_csv(f"out/a/{name}.csv")["mean"], fit.irf(1, scheme).to_frame()["mean"])
+    assert pd.read_csv("out/a/forecast.csv", index_col=[0, 1]).loc[("2009Q4", "tbill"), "5%"] == pytest.approx(1.5)
 
 
 def test_a_backtest_is_that_of_the_api(run):
