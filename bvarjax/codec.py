@@ -93,9 +93,9 @@ def decode(plain: Any, where: str = "", extra: Builders | None = None) -> Any:
 def parameters(function: Callable[..., Any]) -> dict[str, bool]:
     """The arguments that `function` takes by name, and whether each is required. "**" stands for any other."""
     if isinstance(function, type) and issubclass(function, _NUMPYRO_KINDS):
-        if function.__init__ is object.__init__:
+        function = inspect.getattr_static(function, "__init__")  # numpyro's metaclass hides the class's signature
+        if function is object.__init__:
             return {}
-        function = function.__init__  # numpyro's metaclass hides the signature of the class
     return {
         "**" if p.kind is p.VAR_KEYWORD else name: p.default is p.empty and p.kind is not p.VAR_KEYWORD
         for name, p in inspect.signature(function).parameters.items()
@@ -178,7 +178,7 @@ _BASIC: Builders = {
 
 
 def _builder(name: Any, where: str, extra: Builders) -> Callable[..., Any]:
-    known = {**_numpyro(), **REGISTRY, **_BASIC, **extra}
+    known: dict[str, Any] = {**_numpyro(), **REGISTRY, **_BASIC, **extra}
     if isinstance(name, str) and name in known:
         return known[name]
     concrete = [key for key, spec in REGISTRY.items() if not spec.__subclasses__() and not key.startswith("_")]

@@ -37,8 +37,9 @@ class Comparison:
 
     def check(self) -> None:
         """Let the backtest check its arguments and first windows, and stop it before it samples."""
+        dry: dict[str, Any] = {"executor": _NoWork(), "checkpoint": None, "progress": False}
         with contextlib.suppress(_Accepted):
-            backtest(**self.arguments | {"executor": _NoWork(), "checkpoint": None, "progress": False})
+            backtest(**self.arguments | dry)
 
     def write_tables(self, result: Backtest, folder: Path) -> Report:
         """Write every forecast, score and hyperparameter, and return the summary."""

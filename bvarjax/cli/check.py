@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import optax
 
@@ -14,7 +15,7 @@ from bvarjax.errors import DataError, ModelError
 from bvarjax.inference.estimate import settle
 from bvarjax.models.base import Settings
 
-_TRIAL = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
+_TRIAL: dict[str, Any] = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
 
 
 def check(config: Config) -> None:

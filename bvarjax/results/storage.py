@@ -118,7 +118,7 @@ def _dataset(
     for name, array in arrays.items():
         named, axes = dims.get(name, ()), []
         for axis, size in enumerate(np.shape(array)):
-            dim = named[axis] if axis < len(named) else None
+            dim = named[axis] if axis < len(named) else ""
             if dim in coords and len(coords[dim]) == size and dim not in axes and dim not in arrays:
                 used[dim] = coords[dim]
                 axes.append(dim)
