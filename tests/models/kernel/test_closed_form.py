@@ -184,3 +184,15 @@ def test_a_dummy_outside_the_window_is_refused_under_a_flat_prior():
     model = bv.KernelVAR(1, bv.priors.Diffuse(), bandwidth=12, kernel="flat", intercept=False)
     with pytest.raises(bv.ModelError, match="At 1990Q2 .* collinear"):
         bv.fit(model, DATA["a"], exog=dummy)
+
+
+def test_analysis_reads_each_dates_own_draws():
+    fit, date = bv.fit(bv.KernelVAR(1, PRIOR), DATA), "1992Q3"
+    var = fit._reduced.at(9)
+    np.testing.assert_allclose(fit.volatility(at=date).draws.values.reshape(-1, 2) ** 2, var.cov[:, [0, 1], [0, 1]])
+    response = fit.irf(1, at=date).draws.values.reshape(-1, 2, 2, 2)[:, 1]
+    np.testing.assert_allclose(response, var.coefs[:, 1:].mT @ np.linalg.cholesky(var.cov))
+    long_run, stable = fit.long_run_mean(at=date), var.largest_root() < 1
+    assert long_run.diagnostics["unstable draws"].item() == (~stable).sum() > 0
+    exact = np.linalg.solve(np.eye(2) - var.coefs[stable, 1:].mT, var.coefs[stable, 0, :, None])[..., 0]
+    np.testing.assert_allclose(long_run.draws.values.reshape(-1, 2)[stable], exact)
