@@ -151,7 +151,7 @@ def _arguments(table: Any, function: Callable[..., Any], where: str, source: Sou
     valid = {name: required for name, required in codec.parameters(function).items() if name not in supplied}
     codec.check_keys(_table(table, where), valid, where)
     for name, parameter in inspect.signature(function).parameters.items():
-        if isinstance(parameter.default, bool) and isinstance(table.get(name), str):
+        if parameter.annotation in (bool, "bool") and isinstance(table.get(name), str):
             raise ModelError(f"{where}.{name} must be true or false, without quotes; got {table[name]!r}.")
     return {key: _decode(value, f"{where}.{key}", source) for key, value in table.items()}
 

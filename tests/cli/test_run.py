@@ -1,5 +1,6 @@
 import csv
 import functools
+import re
 import subprocess
 import sys
 import warnings
@@ -25,12 +26,13 @@ NAMES = ["=SUM(A1)", "$x_1$", "<b>", "a/b", "Größe", r"$\bad{$"]
 
 @pytest.fixture
 def run(tmp_path, capsys, monkeypatch):
-    """Run a config in an empty folder; gives the exit status and standard error."""
+    """Run a config in an empty folder; gives the exit status and standard error, less progress bars."""
     monkeypatch.chdir(tmp_path)
 
     def run(text, *options):
         Path("c.toml").write_bytes(text.encode() if isinstance(text, str) else text)
-        return main(["run", "c.toml", "--out", "out", *options]), capsys.readouterr().err
+        status = main(["run", "c.toml", "--out", "out", *options])
+        return status, re.sub(r"\r[^\r\n]*\n?", "", capsys.readouterr().err)
 
     return run
 
@@ -152,7 +154,7 @@ def test_identifications_and_conditions_need_no_code_of_their_own(run):
         plot = false
         identification = { type = "Proxy", instrument = { type = "read", columns = "gdp_growth" }, variable = "tbill" }
     """
-    assert run(BASE + FORECAST + "conditions = { tbill = { 2009Q4 = 1.5 } }" + steps)[0] == 0
+    assert run(BASE + FORECAST + "cumulate = 'inflation'\nconditions = { tbill = { 2009Q4 = 1.5 } }" + steps)[0] == 0
     fit = bv.load("out/a/fit.nc")
     signs = bv.identify.Signs({"policy": {"tbill": "+", "inflation": {"0-1": "-"}}})
     proxy = bv.identify.Proxy(bv.datasets.us_macro()["gdp_growth"], "tbill")
