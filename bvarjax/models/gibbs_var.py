@@ -23,8 +23,8 @@ from bvarjax.models.volatility.cogley_sargent import CogleySargent, covariance
 from bvarjax.numerics.var import VAR
 from bvarjax.spec import check_kind, with_values
 
-_DEFAULT_DRAWS = 2500
-_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
+_DEFAULT_DRAWS = 5000
+_DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
 _LARGEST_STORED_COV = 8  # With more variables, CogleySargent's Σ_t is rebuilt from its factors when asked for.
 
 

@@ -28,7 +28,7 @@ class Likelihood(NamedTuple):
 
     def shocks(self, coefs: Array) -> Array:
         """The whitened errors, (T, n)."""
-        return jnp.sum(self.whitener * self.residuals(coefs)[:, None], axis=-1)
+        return jnp.einsum("tij,tj->ti", self.whitener, self.residuals(coefs))
 
     def log_density(self, coefs: Array) -> Array:
         """The terms of the log likelihood that depend on the coefficients."""
@@ -67,14 +67,14 @@ class Likelihood(NamedTuple):
 
         An equation's coefficients enter the shock of every later equation too, through its column of L_t.
         """
-        x, constant = self.design.x, len(self.whitener) == 1
-        products = x.T @ x
+        regressors, constant = self.design.x.T, len(self.whitener) == 1
+        products = regressors @ regressors.T
 
         def equation(shocks: Array, row: tuple[Array, Array, Any]) -> tuple[Array, Any]:
             column, old, inputs = row
             weights = jnp.sum(column**2, axis=0)
-            gram = weights * products if constant else (x.T * weights) @ x
-            new, outputs = redraw(gram, jnp.sum(column * shocks, axis=0) @ x + gram @ old, inputs)
-            return shocks - column * (x @ (new - old)), (new, outputs)
+            gram = weights * products if constant else (regressors * weights) @ regressors.T
+            new, outputs = redraw(gram, regressors @ jnp.sum(column * shocks, axis=0) + gram @ old, inputs)
+            return shocks - column * ((new - old) @ regressors), (new, outputs)
 
         return jax.lax.scan(equation, self.shocks(coefs).T, (self.whitener.T, (coefs - mean).T, inputs))[1]
