@@ -11,7 +11,6 @@ from numpyro.distributions import Beta, Gamma, Uniform
 
 import bvarjax as bv
 from bvarjax.data.observations import observe
-from bvarjax.hyper import as_float64
 from bvarjax.models import likelihood
 from bvarjax.models.base import Context, marked
 from bvarjax.models.design import Design
@@ -21,6 +20,7 @@ from bvarjax.models.priors.conditionally_normal import CoefState
 from bvarjax.models.priors.selection import Indicators
 from bvarjax.models.volatility import cogley_sargent, selected
 from bvarjax.models.volatility.independent import LogVolatilities
+from bvarjax.spec import at_start
 from tests.joint import check_joint, inverse_wishart, replicated
 from tests.models import primiceri_prior
 
@@ -185,7 +185,7 @@ def test_joint_distribution(case, monkeypatch, x64):
     model, calibration, rng = problem.model, problem.data.calibration, np.random.default_rng(0)
     if case.draw_errors is selected_cov:  # The default Gamma(0.01, 0.01) underflows when drawn.
         model = dataclasses.replace(model, volatility=selected._Selected(0.2, 1.5, 3.0, 2.0))
-    sampler = as_float64(model).sampler(Context(marked(model, bv.Sample)))
+    sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
     prior, prior_statistics = case.draw_prior(rng, np.sqrt(np.diag(calibration.anchor.cov)))
     errors, roots, error_statistics = case.draw_errors(rng, calibration.anchor)
 
@@ -224,7 +224,7 @@ def test_minnesota_hyperparameters_given_drifting_coefficients(x64):
     problem = bv.BVAR(1, MINNESOTA, bv.volatility.CogleySargent()).prepare(observe(SAMPLE, None))
     prior, summary = problem.model.prior, problem.data.calibration.coefs
     context = Context(marked(prior, bv.Sample))
-    prior = as_float64(prior)
+    prior = at_start(prior)
     hyper, sd = minnesota_sd(rng, np.sqrt(summary.scales.residual_var))
     sd = sd.mT.reshape(COUNT, size)
     start = MEAN.T.ravel() + sd * rng.standard_normal(sd.shape)
