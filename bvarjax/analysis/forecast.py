@@ -63,7 +63,8 @@ def held_path(future: Iterable[VAR], horizon: int) -> list[VAR]:
     """A path of parameters as a list, if it fits in memory."""
     future = itertools.islice(future, horizon)
     path = list(itertools.islice(future, 2))
-    changing = sum(b.size for a, b in zip(path[0][:2], path[-1][:2], strict=True) if a is not b)
+    first, second = ([var.coefs, var.cov, *(var.measurement or ())] for var in (path[0], path[-1]))
+    changing = sum(np.size(new) for old, new in zip(first, second, strict=True) if new is not old)
     runtime.require_memory(horizon * changing, "The future parameters", "Lower horizon or num_samples.")
     return path + list(future)
 

@@ -70,7 +70,8 @@ class Selection:
         if panel is None:
             return Measurement(own, np.zeros((1, len(self))), np.zeros((1, len(self))))
         loadings = np.where(self._in_panel[:, None] >= 0, panel.loadings[:, self._in_panel], own)
-        return Measurement(loadings, *(None if array is None else self.of_panel(array) for array in panel[1:]))
+        noise_coefs = None if panel.noise_coefs is None else self.of_panel(panel.noise_coefs)
+        return Measurement(loadings, self.of_panel(panel.offset), self.of_panel(panel.noise_var), noise_coefs)
 
     def of_panel(self, values: np.ndarray) -> np.ndarray:
         """From an array whose last axis is the whole panel, the selected series; zero for a VAR variable."""

@@ -123,7 +123,7 @@ class Draws:
         """
         from bvarjax.results.plots import choose
 
-        named = [dim for dim in ("variable", "equation", "series", "factor") if dim in self.draws.dims]
+        named = [dim for dim in ("series", "equation", "variable", "factor") if dim in self.draws.dims]
         if variables is not None:
             labels[named[0] if named else "variable"] = listed(variables)
         if shocks is not None:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -18,6 +18,9 @@ from bvarjax.results import forecasts, history, labelling, paths, structural, su
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CHOLESKY, _GENERALIZED = Cholesky(), Generalized()
 
@@ -248,6 +251,12 @@ class Fit:
         coefficients and covariance. The result has `to_frame()` and `plot()`.
         """
         return sensitivity(self._reduced, horizon, identification, exog, variables, shocks)
+
+    def plot_hyperparameters(self) -> "Figure":
+        """Each hyperparameter's prior, against its posterior if it was sampled or its optimum if it was optimised."""
+        from bvarjax.results.plots.hyperparameters import prior_and_posterior
+
+        return prior_and_posterior(self._estimate)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic."""

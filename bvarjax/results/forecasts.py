@@ -53,8 +53,9 @@ def forecast(
     exog, sums = future_exog(estimate.observations, exog, horizon), selection.sums(cumulate)
     if method == "direct" and (scenario.conditions is not None or sums.any()):
         raise ModelError("conditions and cumulate need whole paths, which only method='iterated' draws.")
-    dates, diagnostics = future_dates(reduced.dates, horizon), {}
-    require_room(estimate, "forecast", horizon * len(selection) * (1 + 2 * sums.any()))
+    dates = future_dates(reduced.dates, horizon)
+    diagnostics: dict[str, Any] = {}
+    require_room(estimate, "forecast", horizon * len(selection) * (3 if sums.any() else 1))
     with np.errstate(all="ignore"):
         if method == "direct":
             paths = selection.of_panel(direct_forecast(estimate, exog, drift))

@@ -14,18 +14,20 @@ from bvarjax.results.draws import Draws, date_positions
 from bvarjax.results.labelling import by_draw, draw_count, judged, require_finite, require_room
 from bvarjax.results.structural import components
 
+_Steps = Iterator[tuple[np.ndarray, Facts]]
+
 
 def fitted(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
     """The body of `Fit.fitted`."""
     selection = Selection(reduced, variables)
-    steps = ((values, {}) for values, _ in history.fitted_and_residuals(reduced, selection))
+    steps: _Steps = ((values, {}) for values, _ in history.fitted_and_residuals(reduced, selection))
     return _collected(reduced, "fitted value", steps, at, variable=selection.names)
 
 
 def residuals(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
     """The body of `Fit.residuals`."""
     selection = Selection(reduced, variables)
-    steps = ((values, {}) for _, values in history.fitted_and_residuals(reduced, selection))
+    steps: _Steps = ((values, {}) for _, values in history.fitted_and_residuals(reduced, selection))
     return _collected(reduced, "residual", steps, at, variable=selection.names)
 
 
@@ -49,9 +51,7 @@ def _identified(reduced: ReducedForm, scheme: Scheme) -> Iterator[tuple[VAR, Sho
     return shocks_along(scheme, reduced, history.sample_path(reduced, range(len(reduced.dates))), reduced.dates)
 
 
-def _collected(
-    reduced: ReducedForm, name: str, steps: Iterator[tuple[np.ndarray, Facts]], at: Any, **coords: Any
-) -> Draws:
+def _collected(reduced: ReducedForm, name: str, steps: _Steps, at: Any, **coords: Any) -> Draws:
     """Run a recursion over the sample, and keep the dates that were asked for."""
     estimate, shape = reduced.estimate, [len(labels) for labels in coords.values()]
     dates = date_positions(reduced.dates, "all" if at is None else at, "at")

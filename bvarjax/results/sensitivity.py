@@ -50,7 +50,8 @@ class Sensitivity:
 
     def to_frame(self) -> pd.DataFrame:
         """Every derivative: a column for each hyperparameter, a row for each quantity, step ahead and series."""
-        rows, blocks = [("log marginal likelihood", "", "", "")], [self.log_marginal_likelihood.to_numpy()[:, None]]
+        rows: list[tuple[str, ...]] = [("log marginal likelihood", "", "", "")]
+        blocks = [self.log_marginal_likelihood.to_numpy()[:, None]]
         for name, array in (("forecast", self.forecast), ("irf", self.irf)):
             keys = itertools.product(*(array.get_index(dim).astype(str) for dim in array.dims[1:]))
             rows += [(name, *key, "")[:4] for key in keys]

@@ -68,6 +68,13 @@ def test_missing_panel_values_leave_no_gaps():
         assert np.isfinite(pooled(result)).all()
 
 
+def test_a_draw_keeps_its_rotation_when_only_the_scale_of_the_errors_drifts():
+    fit, signs = example(), Signs(SIGNS.restrictions, reweight=False)
+    var, scale = fit._reduced.at(0), np.linspace(1, 3, 28)[:, None]
+    scaled = made(np.repeat(var.coefs[:, None], 28, axis=1), var.cov[:, None] * scale[..., None] ** 2, fit.data)
+    np.testing.assert_allclose(pooled(scaled.shocks(signs)) * scale, pooled(fit.shocks(signs)), atol=1e-9)
+
+
 def test_correlated_shocks_have_no_decomposition():
     with pytest.raises(bv.ModelError, match="uncorrelated"):
         example().historical_decomposition(Generalized())

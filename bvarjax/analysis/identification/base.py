@@ -65,7 +65,7 @@ def shocks_at(scheme: Scheme, reduced: ReducedForm, date: int) -> tuple[VAR, Sho
     date = int(date) % len(reduced.dates) if reduced.time_varying else 0
     var = reduced.at(date)
     try:
-        shocks = scheme.solve(var, reduced.estimate.generator("identify", date), False)
+        shocks = scheme.solve(var, reduced.estimate.generator("identify"), False)
     except ModelError as error:
         raise ModelError(f"At {reduced.dates[date]}: {error}") if reduced.time_varying else error from None
     return var.take(shocks.source), shocks
@@ -78,17 +78,18 @@ def shocks_along(
 
     With constant parameters these are the draws of `shocks_at`, and `source` applies to the whole path. With
     drifting ones there is no `source`: a draw that has no shocks at some date borrows another's coefficients
-    and covariance for that date alone.
+    and covariance for that date alone. Every date gets the same random numbers, so that a draw tends to keep its
+    rotation for as long as that is admissible.
     """
     if not reduced.time_varying:
         solved = shocks_at(scheme, reduced, 0)
         yield from (solved for _ in dates)
         return
-    generator, last = reduced.estimate.generator("identify", "path"), None
+    last = None
     for date, var in zip(dates, path, strict=False):
         if var is not last:
             try:
-                last, shocks = var, scheme.solve(var, generator, True)
+                last, shocks = var, scheme.solve(var, reduced.estimate.generator("identify"), True)
             except ModelError as error:
                 raise ModelError(f"At {date}: {error}") from None
             solved = var.take(shocks.source)._replace(measurement=var.measurement), shocks._replace(source=None)

@@ -29,6 +29,7 @@ from bvarjax.numerics.var import VAR, chunks
 
 LONG_RUN = math.inf
 _FIRST_BATCH = 8
+_SHARED_BATCH = 64  # With unequal tries, only the first batch is the same at every date of a path.
 _KEPT_PER_DRAW = 8
 _HOPELESS = 200_000  # rotations, once a quarter of the tries are spent
 
@@ -98,7 +99,8 @@ class Restricted:
             if space is None:
                 columns[shock] = _orthonormal(columns[shock], list(columns[:shock]))[0]
                 continue
-            basis, spanned = space[0][draws], []
+            basis = space[0][draws]
+            spanned: list[np.ndarray] = []
             log_volume += space[1][draws, None]
             for column in columns[: shock + 1]:
                 direction, length = _orthonormal(column - column @ basis @ basis.mT, spanned)
@@ -175,7 +177,7 @@ def search(
     log_total, accepted, tried = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
     failures, active, done = np.zeros(len(signs)), np.flatnonzero(problem.usable), 0
     while done < tries and len(active):
-        batch = min(max(_FIRST_BATCH, done // 2), tries - done, 4096)
+        batch = min(max(_FIRST_BATCH if equal_tries else _SHARED_BATCH, done // 2), tries - done, 4096)
         for part in chunks(len(active), 4 * batch * (chosen[0].size + len(signs))):
             draws = active[part]
             columns, log_volume = problem.propose(draws, batch, generator)
@@ -186,7 +188,7 @@ def search(
             log_weights = problem.log_gradient_volume(owners, columns) - log_volume[kept]
             np.logaddexp.at(log_total, owners, log_weights)
             # The largest log weight plus Gumbel noise is a choice in proportion to the weights.
-            scores = log_weights + generator.gumbel(size=len(owners))
+            scores = log_weights + generator.gumbel(size=kept.shape)[kept]
             np.maximum.at(best, owners, scores)
             leading = scores == best[owners]
             chosen[owners[leading]] = columns[:, leading].transpose(1, 2, 0)

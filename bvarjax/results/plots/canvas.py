@@ -88,7 +88,7 @@ def legend(figure: mfigure.Figure, handles: Sequence[Any], labels: Sequence[Any]
 
 def name_ticks(axis: Any, names: Sequence[Any], most: int = 60, **style: Any) -> None:
     """Put names at 0, 1, 2, ... on an axis, thinned to at most `most`."""
-    places = np.arange(0, len(names), math.ceil(len(names) / most))
+    places = range(0, len(names), math.ceil(len(names) / most))
     axis.set_ticks(places, [str(names[place]) for place in places], parse_math=False, **style)
 
 

@@ -56,7 +56,8 @@ def _kind(result: Draws) -> tuple[Callable[[Draws, Options], canvas.Figure], dic
     dates, horizons = sizes.get("time", 0), sizes.get("horizon", 0)
 
     def panels(*apart: str) -> dict[Hashable, int]:
-        limits, room = {}, _PANELS
+        limits: dict[Hashable, int] = {}
+        room = _PANELS
         for dim in sorted((dim for dim in sizes if dim not in apart), key=sizes.__getitem__):
             limits[dim] = min(sizes[dim], room if len(limits) == len(set(sizes) - set(apart)) - 1 else 4, room)
             room = max(room // limits[dim], 1)
@@ -67,9 +68,9 @@ def _kind(result: Draws) -> tuple[Callable[[Draws, Options], canvas.Figure], dic
     if name == "contribution" and sizes["shock"] > 1 and dates > 1:
         return shares.contributions, {"variable": 8}
     if name == "variance share" and sizes["shock"] > 1 and max(dates, horizons) > 1:
-        along = "time" if dates > _OVERLAID or horizons == 1 else "horizon"
-        limits = panels("shock", along) if along == "horizon" else {"horizon": 1, "variable": _PANELS}
-        return shares.variance, limits
+        if dates > _OVERLAID or horizons == 1:
+            return shares.variance, {"horizon": 1, "variable": _PANELS}
+        return shares.variance, panels("shock", "horizon")
     if horizons and (across := next((dim for dim in ("shock", "exog") if dim in sizes), None)):
         side = _PANELS if min(sizes["variable"], sizes[across]) == 1 else _GRID_SIDE
         if horizons > 1 or dates <= 1:

@@ -62,10 +62,11 @@ def heat_map(result: Draws, options: Options) -> Figure:
 def cells(ax: Axes, table: pd.DataFrame, meaning: str, top: float | None = None) -> None:
     """Draw a table as coloured cells, with their values written in if they are few."""
     values = table.to_numpy(float)
-    top, signed = top or float(np.abs(values).max()) or 1.0, bool((values < 0).any())
+    sizes, signed = np.abs(values), bool((values < 0).any())
+    # Where no numbers are written in, a few large cells must not wash out the rest.
+    top = top or float(np.quantile(sizes, 1.0 if values.size <= _ANNOTATED_CELLS else 0.95) or sizes.max() or 1.0)
     image = ax.imshow(values, "RdBu_r" if signed else "Blues", vmin=-top * signed, vmax=top, aspect="auto")
-    slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    canvas.name_ticks(ax.xaxis, list(table.columns), **slanted)
+    canvas.name_ticks(ax.xaxis, list(table.columns), rotation=45, ha="right", rotation_mode="anchor")
     canvas.name_ticks(ax.yaxis, list(table.index))
     canvas.label(ax, table.columns.name, table.index.name)
     ax.spines[:].set_visible(False)
@@ -75,7 +76,9 @@ def cells(ax: Axes, table: pd.DataFrame, meaning: str, top: float | None = None)
         for (row, column), value in np.ndenumerate(values):
             colour = "white" if abs(value) > 0.6 * top else INK
             ax.text(column, row, format(value, form), ha="center", va="center", fontsize=8, color=colour)
-    bar = ax.figure.colorbar(image, ax=ax, aspect=30)
+    bar = ax.figure.colorbar(
+        image, ax=ax, aspect=30, extend=("both" if signed else "max") if sizes.max() > top else "neither"
+    )
     bar.set_label(meaning, fontsize=9, parse_math=False)
     bar.ax.tick_params(labelsize=8)
     bar.outline.set_visible(False)  # type: ignore[operator]
