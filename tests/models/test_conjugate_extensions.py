@@ -63,7 +63,9 @@ def test_distribution_holds_the_dummies_with_exogenous_regressors(x64):
     @jax.jit
     def both_ways(prior, design):
         data = statistics(design)
-        return [(way.log_marginal_likelihood(prior, data), way.posterior(prior, data)) for way in (NIWPrior, type(prior))]
+        return [
+            (way.log_marginal_likelihood(prior, data), way.posterior(prior, data)) for way in (NIWPrior, type(prior))
+        ]
 
     (evidence, posterior), (own_evidence, own_posterior) = both_ways(prior, design)
     np.testing.assert_allclose(evidence, own_evidence, rtol=0, atol=1e-6)
@@ -106,7 +108,9 @@ def test_log_levels_with_tight_dummies_match_80_digit_arithmetic(tightness):
     after, mean = eliminate(prior, np.vstack([x, dummy_x]), np.vstack([y, dummy_y]))
     # Rounding the dummies alone moves them by this share of an error's standard deviation.
     rounding = np.finfo(float).eps * 12 / tightness / 0.003
-    assert fit.log_marginal_likelihood == pytest.approx(after - eliminate(prior, dummy_x, dummy_y)[0], abs=100 * rounding)
+    assert fit.log_marginal_likelihood == pytest.approx(
+        after - eliminate(prior, dummy_x, dummy_y)[0], abs=100 * rounding
+    )
     np.testing.assert_allclose(fit.mean("coefs"), mean, atol=100 * rounding)
 
 

@@ -50,7 +50,9 @@ def test_draws_match_quadrature(fit):
             squares = law.mean**2 + np.outer(np.diag(law.var), np.diag(law.mean_cov))
             densities.append(density + np.log(weight))
             hyper = [log_var, decay, log_var**2, decay**2, log_var * decay]
-            moments.append(np.r_[hyper, law.mean.ravel(), squares.ravel(), decay * squares.ravel(), law.mean_cov.ravel()])
+            moments.append(
+                np.r_[hyper, law.mean.ravel(), squares.ravel(), decay * squares.ravel(), law.mean_cov.ravel()]
+            )
     expected = special.softmax(densities) @ np.array(moments)
 
     log_var, decay, coefs, cov = (

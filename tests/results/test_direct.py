@@ -61,3 +61,13 @@ def test_bad_requests_are_named():
         fit.forecast(55, method="direct")
     with pytest.raises(bv.ModelError, match="method cannot be"):
         fit.forecast(2, method="drect")
+
+
+@pytest.mark.slow
+def test_a_flat_gibbs_prior_gives_the_least_squares_forecast():
+    prior = bv.priors.IndependentNormalWishart(mean=0.0, var=1e8)
+    fit = bv.fit(bv.BVAR(2, prior, stable=True), DATA, progress=False)
+    assert fit._reduced.at(-1).largest_root().max() < 1
+    # The coefficients centre on least squares whatever Σ is, so the draws are uncorrelated.
+    draws = dense.pooled(fit.forecast(3, method="direct").draws)[:, 2]
+    dense.assert_mean(draws, LATEST @ np.linalg.lstsq(*dense.regression(DATA, horizon=3))[0])
