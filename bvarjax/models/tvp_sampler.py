@@ -12,7 +12,7 @@ from bvarjax.models.design import Design
 from bvarjax.models.drift.base import Drift, Given
 from bvarjax.models.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.models.drifting import Law, Scale, Scaler
-from bvarjax.models.priors.base import Calibration, DriftPrior
+from bvarjax.models.priors.base import Calibration, DriftPrior, Evidence
 from bvarjax.models.volatility.base import Errors, Volatility
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
 
@@ -55,7 +55,8 @@ class Blocks:
 
     def sampler(self) -> Sampler:
         """The blocks in order."""
-        return Sampler(self.init, [self.coefs, *self.given_path()], self.record)
+        interweave = [self.prior_and_path] * self.drift.stretches
+        return Sampler(self.init, [self.coefs, *interweave, *self.given_path()], self.record)
 
     def given_path(self) -> list[Block]:
         """The blocks that follow a draw of the path."""
@@ -63,7 +64,7 @@ class Blocks:
 
     def scaler(self, data: Data) -> Scaler:
         """The moves of k_q."""
-        return Scaler(self.context.hyperpriors.get("k_q"), self.context.gain, data.groups)
+        return Scaler(self.context.hyperpriors.get("k_q"), self.context.gain, data.groups, self.prior.scale_power)
 
     def _law(self, prior_state: Any, data: Data) -> Law:
         return restricted(self.prior.law(prior_state, data.calibration.coefs), self.drift.constant)
@@ -104,6 +105,15 @@ class Blocks:
         scale, step_root, filtered = self.scaler(data).collapsed(scale_key, state.scale, state.step_root, run_filter)
         state = state._replace(step_root=step_root, scale=scale, drift=own)
         return self.with_new_path(path_key, state, given, filtered)
+
+    def prior_and_path(self, key: Array, state: State, data: Data) -> State:
+        """Move the prior's own parameters together with Q and the path."""
+        given = self.given(state, data)
+        evidence = Evidence(given.obs, given.loadings, given.mask)
+        prior, path, step_root = self.prior.interweave(
+            key, state.prior, data.calibration.coefs, state.path, state.step_root, evidence
+        )
+        return state._replace(prior=prior, path=path, step_root=step_root)
 
     def drift_state(self, key: Array, state: State, data: Data) -> State:
         """Move the law of motion's parameters given the path."""

@@ -23,7 +23,6 @@ from bvarjax.hyper import Hyperprior
 from bvarjax.models.base import Estimate, Sampler
 from bvarjax.models.design import Design
 from bvarjax.models.drift.base import Given
-from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.metropolis import metropolis
 from bvarjax.models.tvp_sampler import Blocks, Data, State
 from bvarjax.numerics import linalg, random
@@ -87,7 +86,7 @@ class StableBlocks(Blocks):
     def sampler(self) -> Sampler:
         single = self.method == "single-move"
         blocks = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
-        blocks += [self.stretch] * isinstance(self.drift, RandomWalk)
+        blocks += [self.stretch] * self.drift.stretches
         return Sampler(self.init, [*blocks, *self.given_path()], self.record)
 
     def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:

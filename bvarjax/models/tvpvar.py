@@ -27,6 +27,7 @@ from bvarjax.models.design import Design, Labels, check_lags, regression
 from bvarjax.models.drift.base import Drift, Given
 from bvarjax.models.drift.constant import restricted
 from bvarjax.models.drift.random_walk import RandomWalk
+from bvarjax.models.drifting import Scaler
 from bvarjax.models.groups import coef_names, grouping
 from bvarjax.models.priors.base import Calibration, ClosedFormPrior, DriftPrior, statistics
 from bvarjax.models.priors.training_sample import TrainingSample
@@ -150,7 +151,7 @@ class TVPVAR(Model):
         law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)
         summary = statistics(design)
         whitener = linalg.invert_lower(summary.rows[k:, k:].T / jnp.sqrt(summary.count - k))
-        scale = self.prior.k_q if data.groups is None else self.prior.k_q[data.groups]
+        scale = Scaler(None, 0.0, data.groups, self.prior.scale_power).spread(self.prior.k_q)
         step_root = law.typical_step_root(scale) * ~np.reshape(self.drift.constant or False, (-1, 1))
         law = restricted(law, self.drift.constant)
         given = Given(law, step_root, *whitened(design, whitener[None]), design.mask, Context({}))

@@ -74,6 +74,11 @@ class Drift(Spec):
                 f"got {self.constant!r}."
             )
 
+    @property
+    def stretches(self) -> bool:
+        """Whether scaling a row of Q's root scales that coefficient's path about its start, for the same noise."""
+        return True
+
     def bind(self, labels: Labels, design: Design, anchor: Anchor) -> Self:
         """A copy with names resolved: `constant` is then None, or True or False for each coefficient."""
         constant = select("constant", () if self.constant is None else self.constant, labels)

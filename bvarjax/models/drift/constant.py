@@ -22,9 +22,8 @@ def restricted(law: Law, constant: Any) -> Law:
     if constant is None:
         return law
     drifts = law.drifts & ~np.array(constant)
-    return law._replace(
-        scale_root=lower_root(drifts[:, None] * law.scale_root), df=law.df - jnp.sum(law.drifts & ~drifts)
-    )
+    df = law.df if law.diagonal else law.df - jnp.sum(law.drifts & ~drifts)
+    return law._replace(scale_root=lower_root(drifts[:, None] * law.scale_root), df=df)
 
 
 def update_drifting_block(

@@ -61,6 +61,10 @@ class Hierarchical(Drift):
         elif not isinstance(self.loadings, Mapping) and np.ndim(self.loadings) != 2:
             raise ModelError("loadings must be a matrix with a row for each coefficient and a column for each trend.")
 
+    @property
+    def stretches(self) -> bool:
+        return False
+
     def _trends(self, labels: Labels) -> tuple[np.ndarray | None, pd.Index]:
         """Each coefficient's trend, unless A is given in full, and the trends' names."""
         count, size = len(labels.regressors), len(labels.regressors) * len(labels.variables)

@@ -90,6 +90,10 @@ class MeanReverting(Drift):
         """Whether each coefficient has its own persistence."""
         return self.ssvs or np.ndim(start_of(self.persistence)) > 0
 
+    @property
+    def stretches(self) -> bool:
+        return self.mean == "estimated"
+
     def bind(self, labels: Labels, design: Design, anchor: Anchor) -> Self:
         bound, size = super().bind(labels, design, anchor), len(labels.variables) * len(labels.regressors)
         return bound._with(persistence=expanded("persistence", self.persistence, size)) if self._each else bound

@@ -9,6 +9,7 @@ from numpyro.distributions import Beta, Gamma
 import bvarjax as bv
 from bvarjax.models import tvp_sampler, tvp_stable
 from bvarjax.models.drift import hierarchical, mean_reverting, mixture_innovation
+from bvarjax.models.metropolis import accepted
 from bvarjax.models.priors.base import DriftPrior
 from bvarjax.numerics import random
 from bvarjax.spec import hyper
@@ -18,6 +19,7 @@ from tests.models.primiceri_prior import scale_state
 
 slow = pytest.mark.slow
 WIDER = np.array([1.3, 1.6, 1.0, 1.2])
+WIDE = 1.0 * (np.random.default_rng(1).random(COUNT) < 0.5)
 
 
 class _TwoScales(DriftPrior):
@@ -32,10 +34,17 @@ class _TwoScales(DriftPrior):
         narrow, wide = (self.law(value, calibrated).log_density(scale, step_root) for value in (0, 1))
         return 1.0 * (random.uniform(key) < jax.nn.sigmoid(wide - narrow))
 
+    def interweave(self, key, state, calibrated, path, step_root, evidence):
+        def log_likelihood(path):
+            return -jnp.sum((evidence.obs - jnp.einsum("tnm,tm->tn", evidence.loadings, path[1:])) ** 2) / 2
+
+        factor = WIDER ** (1 - 2 * state)
+        proposed = 1 - state, path + (factor - 1) * (path - path[0]), factor[:, None] * step_root
+        return accepted(key, log_likelihood(proposed[1]) - log_likelihood(path), proposed, (state, path, step_root))[0]
+
 
 def test_constant_coefficients_under_a_prior_with_a_state():
-    wide = 1.0 * (np.random.default_rng(1).random(COUNT) < 0.5)
-    case = Case(constant=[1], spread=WIDER ** wide[:, None])
+    case = Case(constant=[1], spread=WIDER ** WIDE[:, None])
 
     def statistics(state):
         assert (state.path[:, :, 1] == state.path[:, :1, 1]).all()
@@ -52,7 +61,7 @@ def test_constant_coefficients_under_a_prior_with_a_state():
         )
 
     drift, fault = bv.drift.RandomWalk(constant="a:b.l1"), (tvp_sampler, "completed", unfilled)
-    case.check(drift, case.walked(case.shocks), (), statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=wide)
+    case.check(drift, case.walked(case.shocks), (), statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=WIDE)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +131,9 @@ def test_hierarchical(stable):
 
 @pytest.mark.parametrize("groups", [pytest.param(None, marks=slow), "equation"])
 def test_mixture_innovation(groups):
-    case = Case(constant=[1] if groups else [], groups=np.array([0, 1, 0, 1]) if groups else None)
+    case = Case(
+        constant=[1] if groups else [], groups=np.array([0, 1, 0, 1]) if groups else None, spread=WIDER ** WIDE[:, None]
+    )
     prob = case.rng.beta(3, 5, (COUNT, 2) if groups else COUNT)
     breaks = MASK[:, None] * (case.rng.random((COUNT, LENGTH, 2 if groups else 1)) < prob.reshape(COUNT, 1, -1))
     path = case.walked(np.repeat(breaks, M // breaks.shape[-1], axis=-1) * case.shocks)
@@ -132,6 +143,7 @@ def test_mixture_innovation(groups):
         assert not breaks[:, DATES:].any()
         assert not (steps * (1 - np.repeat(breaks, M // breaks.shape[-1], axis=-1))).any()
         return {
+            "wide": state.prior,
             "break_prob": state.drift.prob,
             "breaks": breaks[:, :DATES],
             "excess breaks": breaks.sum(axis=1) - DATES * state.drift.prob.reshape(COUNT, -1),
@@ -150,7 +162,8 @@ def test_mixture_innovation(groups):
 
     drift = bv.drift.MixtureInnovation(bv.Sample(Beta(3, 5), 0.3), groups, constant=["a:b.l1"] * bool(groups))
     fault = (type(drift), "shocks", not_filled_in) if groups else (mixture_innovation, "draw_breaks", likelier)
-    case.check(drift, path, mixture_innovation.Breaks(breaks, prob, np.zeros(prob.shape)), statistics, fault)
+    own = mixture_innovation.Breaks(breaks, prob, np.zeros(prob.shape))
+    case.check(drift, path, own, statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=WIDE)
 
 
 @pytest.mark.parametrize(
