@@ -51,9 +51,9 @@ def trimmed(observations: Observations, observed: Sequence[str], warn: bool = Fa
     """The dates from the first to the last that have every observed and exogenous series, and some panel series."""
     series = observations.series
     needed = pd.concat([series[list(observed)], observations.exog], axis=1)
-    present = needed.notna().assign(**{"the panel ": series.drop(columns=list(observed)).notna().any(axis=1)})
+    present = np.column_stack([needed.notna(), series.drop(columns=list(observed)).notna().any(axis=1)]).astype(bool)
     names = [*map(repr, needed.columns), "the panel"]
-    starts, ends = present.to_numpy().argmax(axis=0), len(present) - present.to_numpy()[::-1].argmax(axis=0)
+    starts, ends = present.argmax(axis=0), len(present) - present[::-1].argmax(axis=0)
     start, end, late, early = starts.max(), ends.min(), names[starts.argmax()], names[ends.argmin()]
     if start >= end:
         raise DataError(f"{early} ends before {late} starts. Choose other observed series.")
