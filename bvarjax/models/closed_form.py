@@ -130,12 +130,12 @@ class ClosedForm(ReducedForm):
 
     def next_law(self) -> niw.Moments | None:
         """The law of the parameters at the first date after the sample, where it is normal-inverse-Wishart."""
-        constants = self.estimate.constants
+        constants: dict[str, Any] = self.estimate.constants
         if "posterior_df" not in constants:
             return None
         cov, variance_factor = self._next_cov()
         df = constants["posterior_df"]
-        scale_root = np.linalg.cholesky(cov * variance_factor * (df - len(cov) - 1))
+        scale_root: Any = np.linalg.cholesky(cov * variance_factor * (df - len(cov) - 1))
         return niw.Moments(constants["mean_coefs"], constants["coef_var_root"] / variance_factor**0.5, scale_root, df)
 
     def _next_cov(self) -> tuple[np.ndarray, float]:

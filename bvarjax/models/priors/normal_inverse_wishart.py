@@ -52,7 +52,8 @@ class NormalInverseWishart(NIWPrior):
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
         k, n = columns.count, columns.variables
-        for name, shapes in {"mean": [(k, n)], "var": [(k,), (k, k)], "scale": [(n,), (n, n)]}.items():
+        allowed: dict[str, list[tuple[int, ...]]] = {"mean": [(k, n)], "var": [(k,), (k, k)], "scale": [(n,), (n, n)]}
+        for name, shapes in allowed.items():
             if (shape := np.shape(getattr(self, name))) not in [(), *shapes]:
                 raise ModelError(
                     f"{name} must be a number or have shape {' or '.join(map(str, shapes))} for {k} regressors "
