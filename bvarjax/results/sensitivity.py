@@ -143,7 +143,8 @@ def _differentiate(estimate: Estimate) -> tuple[pd.Series, list[np.ndarray], lis
             f"{estimate.model!r} has no closed form that depends on hyperparameters. Sensitivities need a bv.BVAR "
             "with a conjugate prior whose hyperparameters are fixed or optimised, such as bv.priors.Conjugate()."
         )
-    values = {name: np.asarray(constants[name], float) for name in hyperparameters(estimate.model) if name in constants}
+    names = [name for name in hyperparameters(estimate.model, unset=True) if name in constants]
+    values = {name: np.asarray(constants[name], float) for name in names}
     blocks = np.split(np.eye(len(table)), np.cumsum([value.size for value in values.values()])[:-1], axis=1)
     directions = {name: b.reshape(len(table), *values[name].shape) for name, b in zip(values, blocks, strict=True)}
     with runtime.computing():

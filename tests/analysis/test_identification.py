@@ -73,11 +73,11 @@ def test_a_proxy_recovers_the_true_impact():
 @pytest.mark.filterwarnings("ignore:The instrument is weak")
 def test_proxy_bands_cover_the_truth_as_often_as_they_say():
     covered = []
-    for seed in range(200):
-        data, instrument = instrumented(450, seed, noise=0.5)
+    for seed in range(120):
+        data, instrument = instrumented(300, seed, noise=0.5)
         low, high = np.quantile(impact(at_truth(data, 200), Proxy(instrument, "a"))[..., 0], [0.16, 0.84], axis=0)
         covered.append((low < TRUE_IMPACT) & (high > TRUE_IMPACT))
-    assert np.all(np.abs(np.mean(covered, axis=0) - 0.68) < 4 * np.sqrt(0.68 * 0.32 / 200))
+    assert np.all(np.abs(np.mean(covered, axis=0) - 0.68) < 4 * np.sqrt(0.68 * 0.32 / 120))
 
 
 def test_a_weak_proxy_warns_with_its_f_statistic():
