@@ -6,6 +6,7 @@ The data are the authors' Yraw.dat, published with the monograph's Matlab code, 
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,7 @@ import pandas as pd
 import bvarjax as bv
 
 SAMPLE = slice("1953Q2", "2006Q1")
-_WISHART = {"scale": 1.0, "df": 4}
-PRIORS = {
-    "Noninformative": bv.priors.Diffuse(),
-    "Minnesota": bv.priors.Minnesota(own_var=0.5, cross_var=0.5, intercept_var=100, lag_decay=2, own_lag_mean=0.9),
-    "Natural conjugate": bv.priors.NormalInverseWishart(var=10.0, **_WISHART),
-    "Independent normal-Wishart": bv.priors.IndependentNormalWishart(var=10.0, **_WISHART),
-    "SSVS-VAR": bv.priors.SSVS(**_WISHART),
-    "SSVS": bv.priors.SSVS(covariance=True),
-}
+LAGS = 4
 
 # One row per regressor: Table 1's noninformative and SSVS-VAR coefficients, then Table 2, each for three equations.
 _BY_REGRESSOR = [
@@ -45,15 +38,36 @@ _BY_PRIOR = [
     [3.124, 4.628, 4.350, 0.302, 0.319, 0.741],
     [3.106, 4.611, 4.380, 0.313, 0.314, 0.748],
     [3.110, 4.622, 4.315, 0.322, 0.324, 0.780],
+    [3.110, 4.622, 4.315, 0.322, 0.324, 0.780],
     [3.097, 4.641, 4.281, 0.323, 0.323, 0.787],
     [3.108, 4.639, 4.278, 0.304, 0.317, 0.785],
 ]
 
 
+def priors(data: pd.DataFrame) -> dict[str, Any]:
+    """The six priors. The Minnesota prior's a1 to a3 are not in the text, and come from the authors' code.
+
+    The text gives the independent prior a variance of 10, but its row of Table 3 is that of a precision of 10.
+    """
+    x = np.column_stack([np.ones(len(data)), *(data.shift(lag) for lag in range(1, LAGS + 1))])[LAGS:]
+    error_var = np.linalg.lstsq(x, data.iloc[LAGS:])[1] / (len(x) - x.shape[1])
+    wishart = {"scale": 1.0, "df": 4}
+    return {
+        "Noninformative": bv.priors.Diffuse(),
+        "Minnesota": bv.priors.Minnesota(0.5, 0.5, 100, lag_decay=2, own_lag_mean=0.9, error_var=error_var),
+        "Natural conjugate": bv.priors.NormalInverseWishart(var=10.0, **wishart),
+        "Independent normal-Wishart": bv.priors.IndependentNormalWishart(var=10.0, **wishart),
+        "The same, precision 10": bv.priors.IndependentNormalWishart(var=0.1, **wishart),
+        "SSVS-VAR": bv.priors.SSVS(**wishart),
+        "SSVS": bv.priors.SSVS(covariance=True),
+    }
+
+
 def tables(path: Path, draws: int = 25_000) -> dict[str, pd.DataFrame]:
     """Each table, with the columns "ours" and "paper" above the variables. Two chains keep `draws` each."""
     data = bv.read(path).loc[SAMPLE]
-    fits = {name: bv.fit(bv.BVAR(4, prior), data, num_samples=draws, progress=False) for name, prior in PRIORS.items()}
+    models = {name: bv.BVAR(LAGS, prior) for name, prior in priors(data).items()}
+    fits = {name: bv.fit(model, data, num_samples=draws, progress=False) for name, model in models.items()}
     forecasts = [fit.forecast(1) for fit in fits.values()]
     ours = {
         "Table 1, noninformative": fits["Noninformative"].mean("coefs").to_pandas(),

@@ -66,4 +66,5 @@ class IndependentNormalWishart(_AroundMinnesota):
         return Normal(*(jnp.where(zeros, 0.0, part) for part in normal))
 
     def objective(self, calibrated: Measured) -> Array:
-        return fixed_cov_evidence(self.normal((), calibrated), calibrated.summary)
+        summary = calibrated.summary
+        return fixed_cov_evidence(self.normal((), calibrated), self.minnesota.fixed_var(summary), summary)

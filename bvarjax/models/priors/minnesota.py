@@ -1,5 +1,6 @@
 """Litterman's Minnesota prior, for constant and for drifting coefficients."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.hyper import Hyper, optimized
+from bvarjax.errors import ModelError
+from bvarjax.hyper import Hyper, numbers, optimized
 from bvarjax.models.base import Context, Dims, require_scalars
 from bvarjax.models.design import Columns, Labels
 from bvarjax.models.drifting import Law, sampled_scale
@@ -57,6 +59,7 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         exog_var: That of an exogenous regressor's effect, per standard deviation, in error variances.
         own_lag_mean: The prior mean of each variable's own first lag: a number, a mapping by variable, or
             "auto", which is 1 for persistent series and 0 for the rest.
+        error_var: The diagonal of the fixed Σ in place of s²: a number, a sequence or a mapping by variable.
         k_q: In a `TVPVAR` only, the scale of drift.
         groups: In a `TVPVAR` only, gives k_q one value per group of coefficients; see `TrainingSample`.
     """
@@ -67,12 +70,17 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     lag_decay: Hyper = hyper(default=lambda: optimized(2.0, 1.0), closed=True)
     exog_var: Hyper = hyper(default=lambda: optimized(1.0, 3.0))
     own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
+    error_var: Any = hyper(default=None, tunable=False)
     k_q: Hyper = hyper(default=sampled_scale)
     groups: Any = None
 
     def check(self) -> None:
         check_own_lag_mean(self.own_lag_mean)
         check_groups(self.groups)
+        if isinstance(self.error_var, str | Mapping):
+            given = list(self.error_var.values()) if isinstance(self.error_var, Mapping) else self.error_var
+            if not np.all(np.isfinite(given := numbers(given, "error_var")) & (given > 0)):
+                raise ModelError(f"error_var must be finite and above 0; got {self.error_var}.")
         require_scalars(self, "own_var", "cross_var", "intercept_var", "lag_decay", "exog_var")
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
@@ -83,7 +91,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
             "exog_var": columns.exog,
         }
         unused = {name: None for name in used if not used[name]}
-        return with_values(self, unused | {"own_lag_mean": bind_own_lag_mean(self.own_lag_mean, labels)})
+        error_var = None if self.error_var is None else labels.by_variable("error_var", self.error_var)
+        means = bind_own_lag_mean(self.own_lag_mean, labels)
+        return with_values(self, unused | {"own_lag_mean": means, "error_var": error_var})
 
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
         return {"own_lag_mean": ("variable",)}, {}
@@ -100,10 +110,14 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     def constants(self, calibrated: Statistics) -> dict[str, Array]:
         return {"own_lag_mean": own_lag_mean(self.own_lag_mean, calibrated.scales)}
 
-    # The closed form with Σ = diag(s²).
+    # The closed form with a fixed, diagonal Σ.
+
+    def fixed_var(self, data: Statistics) -> Array:
+        """The diagonal of Σ."""
+        return data.scales.residual_var if self.error_var is None else self.error_var
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
-        return fixed_cov_evidence(self.normal((), data), data)
+        return fixed_cov_evidence(self.normal((), data), self.fixed_var(data), data)
 
     def posterior(self, data: Statistics) -> Posterior:
         normal = self.normal((), data)
@@ -111,8 +125,8 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         def moments(sd: Array, root: Array, mean: Array, residuals: Array) -> tuple[Array, Array]:
             return sd * mean, sd[:, None] * linalg.invert_lower(root).T
 
-        deviations, var_roots = _each_equation(moments, normal, data)
-        return Posterior(normal.mean + deviations.T, var_roots, jnp.diag(data.scales.residual_var))
+        deviations, var_roots = _each_equation(moments, normal, self.fixed_var(data), data)
+        return Posterior(normal.mean + deviations.T, var_roots, jnp.diag(self.fixed_var(data)))
 
     def draw(self, key: Array, posterior: Posterior) -> tuple[Array, Array]:
         noise = random.normal(key, posterior.mean.T.shape)
@@ -171,8 +185,8 @@ def minnesota_sd(summary: Statistics, own: Any, cross: Any, intercept: Any, exog
     )
 
 
-def _each_equation(function: Any, normal: Normal, data: Statistics) -> Any:
-    """Stack `function(sd, root, mean, residuals)` over the equations, with Σ = diag(s²).
+def _each_equation(function: Any, normal: Normal, error_var: Array, data: Statistics) -> Any:
+    """Stack `function(sd, root, mean, residuals)` over the equations, with Σ = diag(error_var).
 
     `root` and `mean` are the posterior's precision root and mean in units of the prior, and `residuals` are the
     standardised residuals of the compressed rows at that mean.
@@ -187,14 +201,14 @@ def _each_equation(function: Any, normal: Normal, data: Statistics) -> Any:
         mean = linalg.solve_upper(root.T, linalg.solve_lower(root, sd * (surprise @ x) / s**2))
         return function(sd, root, mean, (surprise - x @ (sd * mean)) / s)
 
-    return jax.lax.map(equation, (normal.sd.T, (y - x @ normal.mean).T, jnp.sqrt(data.scales.residual_var)))
+    return jax.lax.map(equation, (normal.sd.T, (y - x @ normal.mean).T, jnp.sqrt(error_var)))
 
 
-def fixed_cov_evidence(normal: Normal, data: Statistics) -> Array:
-    """The log marginal likelihood of independent normal coefficients when Σ is diag(s²)."""
+def fixed_cov_evidence(normal: Normal, error_var: Array, data: Statistics) -> Array:
+    """The log marginal likelihood of independent normal coefficients when Σ is diag(error_var)."""
 
     def penalty(sd: Array, root: Array, mean: Array, residuals: Array) -> Array:
         return jnp.sum(jnp.log(jnp.diag(root))) + (mean @ mean + residuals @ residuals) / 2
 
-    log_scale = data.count * jnp.sum(jnp.log(2 * np.pi * data.scales.residual_var)) / 2
-    return -log_scale - _each_equation(penalty, normal, data).sum()
+    log_scale = data.count * jnp.sum(jnp.log(2 * np.pi * error_var)) / 2
+    return -log_scale - _each_equation(penalty, normal, error_var, data).sum()

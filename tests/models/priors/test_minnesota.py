@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -24,8 +26,12 @@ def dense(y):
     return x, equations
 
 
-def test_closed_form_is_the_dense_posterior():
-    fit, (x, equations) = bv.fit(MODEL, Y, exog=EXOG, num_samples=5000), dense(Y)
+@pytest.mark.parametrize("error_var", [None, [2.0, 500.0, 1e-3]])
+def test_closed_form_is_the_dense_posterior(error_var):
+    model = bv.BVAR(LAGS, dataclasses.replace(MODEL.prior, error_var=error_var))
+    fit, (x, equations) = bv.fit(model, Y, exog=EXOG, num_samples=5000), dense(Y)
+    if error_var:
+        equations = [(mean, var, given) for (mean, var, _), given in zip(equations, error_var, strict=True)]
     draws, evidence = fit.posterior.coefs.values.reshape(10_000, -1, N), 0.0
     for i, (mean, var, s2) in enumerate(equations):
         evidence += stats.multivariate_normal(x @ mean, s2 * np.eye(len(x)) + (x * var) @ x.T).logpdf(Y[LAGS:, i])
@@ -50,6 +56,7 @@ def test_evidence_stays_accurate_on_log_levels(x64):
     assert jax.jit(bv.log_marginal_likelihood)(MODEL, y, EXOG) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_default_is_the_posterior_mode_with_or_without_stochastic_volatility(x64):
     data, model = bv.datasets.us_macro().iloc[:, :2], bv.BVAR(1, bv.priors.Minnesota())
     values = bv.fit(model, data).hyperparameters
