@@ -6,9 +6,12 @@ import bvarjax as bv
 from benchmarks.common import Options, dataset, main, pinned, report, run_r, simulated, timed
 
 THIN = 10
-# The peer's Cholesky model is the same: constant relations, and AR(1) log volatilities. It keeps their last date.
+PEER_MODELS = {
+    "cholesky": "the same model",  # constant relations, and AR(1) log volatilities
+    "factor": "its default, one factor",  # cheaper: the equations are independent given the factor
+}
 PEER = """
-sigma <- specify_prior_sigma(data = y, type = "cholesky", cholesky_U_prior = "normal", quiet = TRUE)
+sigma <- specify_prior_sigma(data = y, type = "{kind}", cholesky_U_prior = "normal", quiet = TRUE)
 phi <- specify_prior_phi(data = y, lags = {lags}L, prior = "HS")
 seconds <- function(sweeps) system.time(bvar(
   y, lags = {lags}L, draws = sweeps, burnin = 0L, thin = {thin}L, prior_phi = phi, prior_sigma = sigma, quiet = TRUE
@@ -31,18 +34,19 @@ def sweep(options: Options, variables: int, lags: int, sweeps: int, peer_sweeps:
     report(f"{variables} variables: first call", ours(THIN), "s")
     with pinned(1):
         mine = min(ours(sweeps) for _ in range(3)) / sweeps
-        peer = run_r("bayesianVARs", PEER.format(lags=lags, thin=THIN, sweeps=peer_sweeps), data)
-    report(f"{variables} variables: one sweep on one core", 1000 * mine, "ms", None if peer is None else 1000 * peer[0])
+        for kind, label in PEER_MODELS.items():
+            peer = run_r("bayesianVARs", PEER.format(kind=kind, lags=lags, thin=THIN, sweeps=peer_sweeps), data)
+            against = None if peer is None else 1000 * peer[0]
+            report(f"{variables} variables: a sweep on one core; peer: {label}", 1000 * mine, "ms", against)
 
 
 def run(options: Options) -> None:
-    """Sweeps with 18 and with 50 variables."""
+    """The time of a sweep, against both of the peer's volatility models."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     if options.quick:
         sweep(options, 3, 1, THIN, THIN)
         return
-    sweep(options, 18, 4, 1000, 200)
-    sweep(options, 50, 4, 50, THIN)
+    sweep(options, 18, 4, 1000, 100)
 
 
 if __name__ == "__main__":

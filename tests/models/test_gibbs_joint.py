@@ -93,7 +93,11 @@ def horseshoe(rng, s):
         return np.concatenate([replicated(10 * np.sqrt(np.mean(SAMPLE[1:] ** 2, 0))[None], COUNT), lags], axis=1)
 
     def statistics(state):
-        return {"coefs": state.coefs, "local": state.latent, "z": (state.coefs - MEAN) / sd(state.sampled, state.latent)}
+        return {
+            "coefs": state.coefs,
+            "local": state.latent,
+            "z": (state.coefs - MEAN) / sd(state.sampled, state.latent),
+        }
 
     return drawn(rng, MEAN, sd(hyper, local), local, hyper), statistics
 
@@ -230,7 +234,9 @@ def test_minnesota_hyperparameters_given_drifting_coefficients(x64):
     start = MEAN.T.ravel() + sd * rng.standard_normal(sd.shape)
     step_root = np.linalg.cholesky(inverse_wishart(rng, (0.3 * sd[:, None]) ** 2 * np.eye(size), size + 2))
     first = jax.eval_shape(lambda: prior.init_drifting(jax.random.key(0), summary, context))
-    states = first._replace(vector=hyper, log_step=np.full(hyper.shape, -2.0), named=prior.sampled(context).named(hyper))
+    states = first._replace(
+        vector=hyper, log_step=np.full(hyper.shape, -2.0), named=prior.sampled(context).named(hyper)
+    )
 
     def sweep(key, state, data, fault):
         return prior.update_drifting(key, state, summary, *data, jnp.full(size, 0.3 + 0.02 * fault), context)

@@ -15,7 +15,7 @@ from bvarjax.models.groups import select
 from bvarjax.models.priors.base import Calibration, Statistics
 from bvarjax.models.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.models.priors.minnesota import Minnesota
-from bvarjax.models.priors.normal_inverse_wishart import _check_covariance, _matrix
+from bvarjax.models.priors.normal_inverse_wishart import as_matrix, check_covariance
 from bvarjax.models.volatility.base import Volatility
 from bvarjax.models.volatility.constant import _Constant
 from bvarjax.spec import check_kind, hyper, with_values
@@ -43,7 +43,7 @@ class _AroundMinnesota(ConditionallyNormalPrior):
         check_kind("minnesota", self.minnesota, Minnesota)
         require_numbers(self, "scale", "df")
         require_scalars(self, "df")
-        _check_covariance("scale", self.scale)
+        check_covariance("scale", self.scale)
 
     def uses_minnesota(self) -> bool:
         """Whether `minnesota` plays any part."""
@@ -76,7 +76,7 @@ class _AroundMinnesota(ConditionallyNormalPrior):
     def calibrate(self, design: Design) -> Calibration:
         summary, anchor = super().calibrate(design)
         if self.scale is not None:
-            anchor = anchor._replace(cov=_matrix(self.scale, design.columns.variables))
+            anchor = anchor._replace(cov=as_matrix(self.scale, design.columns.variables))
         return Calibration(Measured(summary), anchor)
 
     def objective(self, calibrated: Measured) -> Array:

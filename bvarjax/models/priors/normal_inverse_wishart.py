@@ -47,8 +47,8 @@ class NormalInverseWishart(NIWPrior):
             if isinstance(value := getattr(self, name), str | Mapping):
                 raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")
         require_scalars(self, "df", "tightness")
-        _check_covariance("var", self.var)
-        _check_covariance("scale", self.scale)
+        check_covariance("var", self.var)
+        check_covariance("scale", self.scale)
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
         k, n = columns.count, columns.variables
@@ -69,14 +69,15 @@ class NormalInverseWishart(NIWPrior):
         if var is None:
             var = columns.fill(_INTERCEPT_VAR, 1 / measured.residual_var, EXOG_VAR / measured.exog_var)
         # Reversing rows and columns turns the lower Cholesky factor into an upper one, U U' = var, so R = U⁻¹.
-        precision_root = linalg.invert_lower(linalg.cholesky(_matrix(var, k)[::-1, ::-1]))[::-1, ::-1]
+        precision_root = linalg.invert_lower(linalg.cholesky(as_matrix(var, k)[::-1, ::-1]))[::-1, ::-1]
         precision_root /= jnp.sqrt(self.tightness)
-        scale_root = linalg.cholesky(_matrix(measured.residual_var if self.scale is None else self.scale, n)).T
+        scale_root = linalg.cholesky(as_matrix(measured.residual_var if self.scale is None else self.scale, n)).T
         df = jnp.asarray(n + 2.0 if self.df is None else self.df)
         return niw.NIW(precision_root, precision_root @ jnp.broadcast_to(self.mean, (k, n)), scale_root, df)
 
 
-def _matrix(value: Any, order: int) -> Array:
+def as_matrix(value: Any, order: int) -> Array:
+    """A matrix from itself, its diagonal, or a multiple of the identity."""
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.eye(order) * value
 
 
@@ -84,7 +85,8 @@ def _is_known(value: Any) -> bool:
     return value is not None and not isinstance(value, jax.core.Tracer)
 
 
-def _check_covariance(name: str, value: Any) -> None:
+def check_covariance(name: str, value: Any) -> None:
+    """Raise a ModelError unless `as_matrix` makes a covariance of `value`."""
     if not _is_known(value):
         return
     matrix = value if np.ndim(value) > 1 else np.diag(np.atleast_1d(value))
