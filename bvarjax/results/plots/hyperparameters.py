@@ -1,5 +1,7 @@
 """Each estimated hyperparameter's prior against its posterior."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from matplotlib import ticker
@@ -34,7 +36,7 @@ def prior_and_posterior(estimate: Estimate) -> canvas.Figure:
 
 
 def _panel(ax: Axes, hyperprior: Hyperprior, index: tuple[int, ...], values: np.ndarray) -> None:
-    """A positive, unbounded value has a logarithmic axis, and the densities are those of its logarithm."""
+    """A positive, unbounded value has a logarithmic axis, on which sampled values have the density of their logarithm."""
     logarithmic = bool(np.all(hyperprior.lower >= 0) and np.all(np.isinf(hyperprior.upper)))
     to_axis, from_axis = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
     points = to_axis(values)
@@ -42,8 +44,11 @@ def _panel(ax: Axes, hyperprior: Hyperprior, index: tuple[int, ...], values: np.
     if hyperprior.distribution is not None:
         shape = hyperprior.distribution.shape()
         free = np.linspace(-25, 25, 5001).reshape(-1, *[1] * len(shape)) + np.zeros(shape)
-        own = (slice(None), *index) if shape else (slice(None),)
-        grid, weights = to_axis(np.asarray(hyperprior.constrain(free))[own]), np.asarray(hyperprior.log_free(free))[own]
+        own: tuple[Any, ...] = (slice(None), *index) if shape else (slice(None),)
+        grid = hyperprior.constrain(free)
+        # An optimum is a mode of the value itself, so its curve has no Jacobian: it is what the optimiser saw.
+        weights = hyperprior.log_density(grid) if logarithmic and len(values) == 1 else hyperprior.log_free(free)
+        grid, weights = to_axis(np.asarray(grid)[own]), np.asarray(weights)[own]
         weights = np.exp(weights - np.nanmax(weights))
         mass = np.nancumsum(weights) / np.nansum(weights)
         low, high = min(low, grid[np.argmax(mass > 0.005)]), max(high, grid[np.argmax(mass > 0.995)])
