@@ -1,0 +1,79 @@
+"""Without a GPU: lowering for CUDA, and the accelerator path on several CPU devices."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpyro.distributions import Gamma
+
+import bvarjax as bv
+from bvarjax.data.observations import observe
+from bvarjax.hyper import Sample, as_float64
+from bvarjax.inference import chains
+from bvarjax.inference.estimate import closed_forms, searched
+from bvarjax.inference.optimize import maximiser
+from bvarjax.models.base import Context, marked
+from bvarjax.spec import Spec
+from tests.batch.samples import TUNED, simulated
+
+
+def members(namespace):
+    found = [kind for name, kind in vars(namespace).items() if not name.startswith("_")]
+    return [kind for kind in found if isinstance(kind, type) and issubclass(kind, Spec) and not kind.__subclasses__()]
+
+
+def every_model():
+    """Each prior, volatility and drift in each model that takes it, and each further sampler."""
+    builders = [lambda k=kind, m=model: m(1, k()) for kind in members(bv.priors) for model in (bv.BVAR, bv.TVPVAR)]
+    builders += [lambda k=kind: bv.TVPVAR(1, volatility=None, drift=k()) for kind in members(bv.drift)]
+    builders += [lambda k=kind: bv.BVAR(1, bv.priors.Horseshoe(), k()) for kind in members(bv.volatility)]
+    for build in builders:
+        try:
+            yield build()
+        except bv.ModelError:
+            continue
+    yield bv.BVAR(1, bv.priors.Conjugate(lag_var=bv.Sample(Gamma(2.0, 20.0), 0.1)))
+    yield bv.BVAR(1, volatility=bv.volatility.Pandemic("2010Q1"))
+    yield from (bv.TVPVAR(1, volatility=None, stable=sampler) for sampler in ("multi-move", "single-move"))
+    yield from (bv.KernelVAR(1, varying=varying) for varying in ("both", "coefs", "cov"))
+    yield bv.FAVAR(1, ["a"], bv.TVPVAR(1), "gibbs", drifting_loadings=True, stochastic_noise=True)
+    yield bv.FAVAR(1, ["a"], bv.BVAR(1))
+    yield bv.DFM(1, 1, error_lags=1)
+
+
+def lower_for_cuda(function, arguments, axes):
+    """Lower `function` under vmap, as a batch runs it."""
+
+    def batched(tree, axis):
+        lead = () if axis is None else (2,)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*lead, *np.shape(leaf)), np.result_type(leaf)), tree)
+
+    leaves, structure = jax.tree.flatten(list(map(batched, arguments, axes)))
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(jax.vmap(function, axes)(*jax.tree.unflatten(structure, leaves))))
+    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert "lapack_" not in module and "callback" not in module
+
+
+@pytest.mark.parametrize("model", [TUNED, *(pytest.param(m, marks=pytest.mark.slow) for m in every_model())], ids=repr)
+def test_every_program_lowers_for_cuda(x64, model):
+    problem = model.prepare(observe(simulated(0, columns="abcde" if hasattr(model, "factors") else "ab")))
+    numbers, sampled = as_float64(problem.model), marked(problem.model, Sample)
+    if searched(problem.model):
+        lower_for_cuda(maximiser(None), (numbers, problem.data, searched(problem.model)), (0, 0, 0))
+    lower_for_cuda(closed_forms, (numbers, problem.data), (0, 0))
+    if numbers.sampler(Context(sampled)) is not None:
+        counts = np.zeros(3, np.int64)
+        chain = chains.Chain(numbers, problem.data, sampled, *counts)
+        lower_for_cuda(lambda c, *n: chains.advance(c, chains.start(c), *n), (chain, *counts), (0, None, None, None))
+
+
+@pytest.mark.parametrize("case", ["conjugate", pytest.param("tvp", marks=pytest.mark.slow)])
+def test_the_sharded_vmap_path_equals_the_plain_one(case):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    command = [sys.executable, "-m", "tests.batch.on_devices", case]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, timeout=550)
+    assert done.returncode == 0, done.stderr.decode()[-3000:]
