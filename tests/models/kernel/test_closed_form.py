@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro.distributions import Gamma
 
 import bvarjax as bv
 from bvarjax import runtime
@@ -38,7 +39,15 @@ def test_means_match_the_formulas(options, kernel):
     assert fit.mean("coefs").dims == ("time", "regressor", "equation")
 
 
-@pytest.mark.parametrize("prior", [PRIOR, bv.priors.Diffuse()])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        PRIOR,
+        bv.priors.Diffuse(),
+        bv.priors.NormalInverseWishart(),
+        bv.priors.Conjugate(**FIXED, sum_of_coefs=1.0, initial_obs=1.0),
+    ],
+)
 def test_a_flat_kernel_wider_than_the_sample_is_the_constant_var(prior):
     fit = bv.fit(bv.KernelVAR(1, prior, bandwidth=100, kernel="flat"), DATA)
     constant = bv.fit(bv.BVAR(1, prior), DATA, num_samples=4)
@@ -76,6 +85,7 @@ def test_draws_are_the_same_on_every_call_and_differ_by_seed():
     model = bv.KernelVAR(1, PRIOR)
     fit = bv.fit(model, DATA, num_samples=7, num_chains=3)
     assert not fit._estimate.draws
+    assert fit.hyperparameters["bandwidth"] == pytest.approx(np.sqrt(40))
     posterior = fit.posterior
     assert posterior.coefs.shape == (3, 7, 40, 3, 2)
     again = bv.fit(model, DATA, num_samples=7, num_chains=3)._reduced
@@ -173,8 +183,6 @@ def test_bad_arguments_are_named(options, message):
 
 
 def test_sampled_hyperparameters_are_refused():
-    from numpyro.distributions import Gamma
-
     with pytest.raises(bv.ModelError, match="bv.Optimize"):
         bv.KernelVAR(1, bandwidth=bv.Sample(Gamma(2, 0.1), start=9.0))
 
