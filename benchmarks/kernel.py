@@ -52,11 +52,10 @@ def closed_form(data: pd.DataFrame) -> None:
     hyperparameters = fit.hyperparameters.drop("bandwidth", errors="ignore")
     own_lag_mean = fit.summary().tables["Prior mean of the own first lag"].to_numpy()[0]
     fixed = bv.KernelVAR(LAGS, bv.priors.Conjugate(**hyperparameters))
-    del fit
 
     def ours() -> tuple[np.ndarray, ...]:
-        fit = bv.fit(fixed, data)
-        return fit.mean("coefs").to_numpy(), fit.mean("cov").to_numpy()
+        again = bv.fit(fixed, data)
+        return again.mean("coefs").to_numpy(), again.mean("cov").to_numpy()
 
     def peer() -> tuple[np.ndarray, ...]:
         return scipy_means(data, hyperparameters, own_lag_mean)
