@@ -13,6 +13,7 @@ from bvarjax.models.volatility.base import Anchor
 from bvarjax.spec import at_start
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 from tests.models.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
+from tests.models.test_gibbs_joint import cogley
 
 COUNT, DATES, PADDING, N, K, DF = 3000, 8, 2, 3, 2, 9
 ANCHOR = Anchor(np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), np.asarray(4.0))
@@ -24,23 +25,35 @@ def residuals(state, design):
     return design.y - np.einsum("rtnk,rtk->rtn", state.path[:, 1:].reshape(*design.y.shape, K), design.x)
 
 
-@pytest.mark.parametrize("stochastic", [True, False], ids=["primiceri", "homoskedastic and grouped"])
-def test_joint_distribution(stochastic):
-    rng = np.random.default_rng(0)
+def primiceri(rng):
+    errors = bv.volatility.Primiceri(bv.Sample(Gamma(4, 8), 0.5), bv.Sample(Uniform(0.02, 0.15), 0.1))
+    state = draw_volatility(rng, ANCHOR, rng.gamma(4, 1 / 8, COUNT), rng.uniform(0.02, 0.15, COUNT), DATES + PADDING)
+    return errors, ANCHOR, state, error_roots, lambda state: volatility_statistics(state, DATES)
+
+
+def homoskedastic(rng):
+    state = np.linalg.cholesky(inverse_wishart(rng, replicated(ANCHOR.cov, COUNT), N + 2))
+    return None, ANCHOR, state, lambda root: root[:, None], lambda root: {"cov": root[:, 2]}
+
+
+def cogley_sargent(rng):
+    anchor = Anchor(np.diag(np.diag(ANCHOR.cov)), np.asarray(1.0))
+    return bv.volatility.CogleySargent(bv.Sample(Uniform(0.1, 0.5), [0.3] * N)), anchor, *cogley(rng, anchor)
+
+
+@pytest.mark.parametrize(
+    "draw_errors", [primiceri, homoskedastic, pytest.param(cogley_sargent, marks=pytest.mark.slow)]
+)
+def test_joint_distribution(draw_errors):
+    """The homoskedastic case has two groups in k_q."""
+    rng, stochastic = np.random.default_rng(0), draw_errors is not homoskedastic
     length = DATES + PADDING
     groups = None if stochastic else np.array([0, 1] * N)
     k_q = rng.gamma(4, 1 / 8, (COUNT,) if stochastic else (COUNT, 2))
     each = np.repeat(k_q[:, None], N * K, 1) if stochastic else k_q[:, groups]
     step_cov = inverse_wishart(rng, DF * each[:, :, None] * VAR * each[:, None], DF)
     path = random_walk(rng, LAW.start_mean, 4 * VAR, step_cov, length)
-    if stochastic:
-        errors = bv.volatility.Primiceri(bv.Sample(Gamma(4, 8), 0.5), bv.Sample(Uniform(0.02, 0.15), 0.1))
-        volatility = draw_volatility(rng, ANCHOR, rng.gamma(4, 1 / 8, COUNT), rng.uniform(0.02, 0.15, COUNT), length)
-        roots = error_roots
-    else:
-        errors = None
-        volatility = np.linalg.cholesky(inverse_wishart(rng, replicated(ANCHOR.cov, COUNT), N + 2))
-        roots = lambda root: root[:, None]  # noqa: E731
+    errors, true_anchor, volatility, roots, error_statistics = draw_errors(rng)
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), (), volatility)
 
     mask = replicated(1.0 * (np.arange(length) < DATES), COUNT)
@@ -53,15 +66,14 @@ def test_joint_distribution(stochastic):
 
     def sweep(key, state, design, fault):
         law = LAW._replace(df=LAW.df + (fault == 1))
-        anchor = ANCHOR._replace(cov=ANCHOR.cov * jnp.where(fault == 2, 2.0, 1.0))
+        anchor = true_anchor._replace(cov=true_anchor.cov + jnp.diag((fault == 2) * jnp.array([3.0, 0.0, 0.0])))
         return sampler.sweep(key, state, Data(design, Calibration(law, anchor), groups))
 
     def statistics(state, design):
         shocks = np.linalg.solve(roots(state.volatility), residuals(state, design)[..., None])[:, :DATES, :, 0]
         steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)
         scale = state.scale.value[:, None] if stochastic else state.scale.value[:, groups]
-        own = volatility_statistics(state.volatility, DATES) if stochastic else {"cov": state.volatility[:, 2]}
-        return own | {
+        return error_statistics(state.volatility) | {
             "k_q": state.scale.value,
             "coefs": state.path[:, [0, DATES]],
             "Q / k_q²": (state.step_root**2).sum(-1) / scale**2,

@@ -1,6 +1,5 @@
 """The laws of motion as a user meets them: likelihoods, fits, forecasts and refusals."""
 
-import dataclasses
 import itertools
 import warnings
 
@@ -13,8 +12,9 @@ from scipy import stats
 
 import bvarjax as bv
 from bvarjax.data.observations import observe
-from bvarjax.models.base import Estimate, Settings
+from bvarjax.models.base import Context, Estimate, Settings, marked
 from bvarjax.models.tvp_future import Drifting
+from bvarjax.spec import at_start
 
 FIXED = bv.priors.TrainingSample(size=20, k_q=0.3)
 SHORT = {"num_samples": 200, "num_warmup": 100, "progress": False}
@@ -77,6 +77,26 @@ def test_named_loadings_follow_the_units_of_the_data(x64):
     model, y, units = bv.TVPVAR(1, FIXED, None, bv.drift.Hierarchical()), simulated(35).to_numpy(), [1e3, 0.02]
     likelihood = jax.jit(bv.log_marginal_likelihood)
     np.testing.assert_allclose(likelihood(model, y * units) + 14 * np.log(units).sum(), likelihood(model, y))
+
+
+@pytest.mark.parametrize(
+    ("drift", "stable"),
+    [
+        (bv.drift.RandomWalk(), "single-move"),
+        (bv.drift.MeanReverting(ssvs=True), True),
+        (bv.drift.Hierarchical(), False),
+        (bv.drift.MixtureInnovation(groups="equation"), False),
+    ],
+    ids=repr,
+)
+def test_one_coefficient_keeps_its_shapes(x64, drift, stable):
+    problem = bv.TVPVAR(1, FIXED, None, drift, stable, False).prepare(observe(simulated(35)[["a"]], None))
+    sampler, key = at_start(problem.model).sampler(Context(marked(problem.model, bv.Sample))), jax.random.key(0)
+    draws = jax.eval_shape(
+        lambda data: sampler.record(sampler.sweep(key, sampler.init(key, data), data), data), problem.data
+    )
+    for name, draw in (draws | problem.constants).items():
+        assert draw.shape == tuple(len(problem.coords[dim]) for dim in problem.dims.get(name, ())), name
 
 
 def futures(drift, draws, constants, stable=False, count=20_000):
@@ -216,4 +236,4 @@ def test_bad_arguments_are_refused(build, message):
 )
 def test_arguments_that_do_not_fit_the_data_are_refused(x64, drift, message):
     with pytest.raises(bv.ModelError, match=message):
-        dataclasses.replace(bv.TVPVAR(1), drift=drift).prepare(observe(simulated(100), None))
+        bv.TVPVAR(1, drift=drift).prepare(observe(simulated(100), None))
