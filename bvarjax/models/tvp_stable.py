@@ -72,7 +72,7 @@ def _slide(key: Array, current: Array, mean: Array, noise: Array, allowed: Calla
         return tries + 1, allowed(at(angle)), low, high, angle
 
     first = 2 * math.pi * uniforms[0]
-    search = jnp.asarray(0), jnp.asarray(False), first - 2 * math.pi, first, first
+    search: tuple[Array, ...] = jnp.asarray(0), jnp.asarray(False), first - 2 * math.pi, first, first
     _, found, _, _, angle = lax.while_loop(lambda search: (search[0] < _MOST_SHRINKS) & ~search[1], shrink, search)
     return jnp.where(found, at(angle), current)
 

@@ -36,7 +36,8 @@ def _decide(lag_coefs: Array, stop_at_first: bool) -> Array:
         return done + 1, powers, stable, explosive
 
     companion, unknown = jnp.concatenate([jnp.moveaxis(lag_coefs, 0, -1), shift]), jnp.zeros(count, bool)
-    return lax.while_loop(proceed, step, (jnp.asarray(0), companion, unknown, unknown))[2]
+    start: tuple[Array, ...] = jnp.asarray(0), companion, unknown, unknown
+    return lax.while_loop(proceed, step, start)[2]
 
 
 @jax.jit
