@@ -36,6 +36,7 @@ MAX_ERROR_LAGS = 12
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws, further apart.
 _LARGE = "factors", "loadings", "offset", "noise_var"
 _FEWEST_TERMS = 3
+_PERSISTENT_PASSES = 3  # Persistent noise and latent factors trade slow movements, so their chains mix less well.
 
 
 def check_sizes(factors: Any, error_lags: Any) -> None:
@@ -161,7 +162,7 @@ class _FactorModel(Spec):
         total, warmup = max(own.num_samples, var.defaults.num_samples), max(own.num_warmup, var.defaults.num_warmup)
         most = var.defaults.num_samples if "time" in var.dims["cov"] + var.dims["coefs"] else total
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
-        passes = round(total / draws)
+        passes = max(round(total / draws), _PERSISTENT_PASSES if self.latent and self.error_lags else 1)
         return Settings(draws, warmup // passes), passes
 
     def finish(self, estimate: Estimate) -> Estimate:

@@ -178,7 +178,7 @@ def test_a_tvp_favar_finds_drifting_loadings_and_volatilities():
     data = pd.DataFrame((1 + slope * ramp) * factor[:, None] + noise).add_prefix("x").assign(rate=rate)
     var = bv.TVPVAR(1, bv.priors.TrainingSample(12), volatility=None, intercept=False)
     model = bv.FAVAR(1, "rate", var, "gibbs", drifting_loadings=True, stochastic_noise=True)
-    result = fit(model, data, exog=rng.standard_normal(dates), num_samples=500, num_warmup=300)
+    result = fit(model, data, exog={"z": rng.standard_normal(dates)})
     assert trace_r2(factor[13:, None], result.mean("factors")) > 0.9
     loadings, variances = result.mean("loadings").to_numpy()[..., 0], result.mean("noise_var").to_numpy()
     np.testing.assert_array_equal(np.sign(loadings[-10] - loadings[10]), np.sign(slope))
