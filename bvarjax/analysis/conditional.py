@@ -50,13 +50,16 @@ def condition(
     each = len(steps) * width * (3 * len(future) + first.lags) + len(future) * width * (
         width * first.lags + len(selection)
     )
+    units = np.empty((len(paths), len(steps), 1))  # the one-step standard deviation of each conditioned series
     for part in chunks(len(paths), each):
         systems = [
             _system(var.take(part), None if impacts is None else take(impacts[step], part), selection, noisy)
             for step, var in enumerate(future)
         ]
         seen = selection.measurement(first.take(part))
-        unit = np.sqrt(loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var)[:, series, None]
+        units[part] = unit = np.sqrt(loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var)[
+            :, series, None
+        ]
         basis, triangle = np.linalg.qr((_effects(systems, steps, series) / unit).mT)
         free = np.abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=0) > 1e-9
         if free.sum() < len(steps):
@@ -67,9 +70,12 @@ def condition(
             )
         shifts = basis @ np.linalg.solve(triangle.mT, (values - paths[part][:, steps, series])[..., None] / unit)
         _add_shocks(paths[part], systems, shifts.reshape(len(shifts), steps.max() + 1, -1))
-    missed = np.abs(paths[:, steps, series] - values)
-    if (missed > 1e-6 * (np.abs(values) + np.median(np.abs(paths[..., series]), axis=(0, 1)))).any():
-        raise ModelError("The conditions need shocks too large to compute with. Drop some, or allow more shocks.")
+    size = np.abs(values) + np.median(np.abs(paths[..., series]), axis=(0, 1)) + units[..., 0]
+    if not (np.abs(paths[:, steps, series] - values) <= 1e-6 * size).all():
+        raise ModelError(
+            "The conditions need shocks too large to compute with. Drop the later ones, allow more shocks, or "
+            "tighten the prior if some draws are explosive."
+        )
     paths[:, steps, series] = values
 
 

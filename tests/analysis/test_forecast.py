@@ -105,6 +105,20 @@ def test_a_scenario_follows_the_responses_to_a_sign_restricted_shock(kind):
     np.testing.assert_allclose(high - low, pooled(fit.irf(3, signs, scale="unit"))[..., 0], atol=1e-8)
 
 
+@pytest.mark.parametrize("shocks", [None, "c"])
+def test_a_series_can_be_held_at_zero_throughout(shocks):
+    fit = example()
+    low, zero, high = (pooled(fit.forecast(6, conditions={"c": x}, shocks=shocks)) for x in (-1, 0, 1))
+    assert not zero[..., 2].any()
+    np.testing.assert_allclose(zero, (low + high) / 2, atol=1e-10)
+
+
+def test_conditions_that_rounding_would_miss_are_refused():
+    fit = made(np.tile(3 * COEFS, (2, 1, 1)), np.tile(COV, (2, 1, 1)), simulated(20)[0])
+    with pytest.raises(bv.ModelError, match="too large"):
+        fit.forecast(40, conditions={"c": 1.0})
+
+
 def test_conditions_may_name_what_is_not_reported():
     fit = example("panel")
     both = fit.forecast(3, conditions={"a": [1.0], "s0": [None, 2.0]}, variables=["s1", "a", "s0"])
