@@ -39,8 +39,8 @@ class Sensitivity:
     Attributes:
         hyperparameters: The values at which they are taken.
         log_marginal_likelihood: Its derivative, by hyperparameter.
-        forecast: That of the point forecast, over `hyperparameter, time, variable`.
-        irf: That of the responses, over `hyperparameter, horizon, variable, shock`.
+        forecast: That of the forecast at the posterior mean of the parameters, over `hyperparameter, time, variable`.
+        irf: That of the responses at that mean, over `hyperparameter, horizon, variable, shock`.
     """
 
     hyperparameters: pd.Series
@@ -140,8 +140,8 @@ def _differentiate(estimate: Estimate) -> tuple[pd.Series, list[np.ndarray], lis
     ]
     if not covs or not {_EVIDENCE, "mean_coefs"} <= constants.keys() or table.empty:
         raise ModelError(
-            f"{estimate.model!r} has no closed form that depends on hyperparameters. Sensitivities need a bv.BVAR "
-            "with a conjugate prior whose hyperparameters are fixed or optimised, such as bv.priors.Conjugate()."
+            f"The fit of {estimate.model!r} has no closed form for its marginal likelihood. Sensitivities need a "
+            "bv.BVAR with a prior such as bv.priors.Conjugate(), whose hyperparameters are fixed or optimised."
         )
     names = [name for name in hyperparameters(estimate.model, unset=True) if name in constants]
     values = {name: np.asarray(constants[name], float) for name in names}

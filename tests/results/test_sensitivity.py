@@ -35,6 +35,18 @@ def test_derivatives_agree_with_finite_differences_of_refits(sensitivity, name):
         np.testing.assert_allclose(derivative, (high - low) / (2 * step), rtol=1e-5, atol=1e-9 / VALUES[name])
 
 
+def test_long_run_shocks_are_differentiated_too():
+    def impact(lag_var):
+        fit = fitted(lag_var=lag_var)
+        total = np.eye(4) - fit.mean("coefs").to_numpy()[1:].reshape(2, 4, 4).sum(axis=0).T
+        inverse = np.linalg.inv(total)
+        return total @ np.linalg.cholesky(inverse @ fit.mean("cov").to_numpy() @ inverse.T)
+
+    found, step = fitted().sensitivity(1, bv.identify.LongRun()).irf.loc["lag_var", 0], 1e-4 * VALUES["lag_var"]
+    expected = (impact(VALUES["lag_var"] + step) - impact(VALUES["lag_var"] - step)) / (2 * step)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 def test_the_table_and_plots_hold_the_derivatives(sensitivity):
     table = sensitivity.to_frame()
     assert table.shape == (1 + 6 * 4 + 7 * 16, 5) and "lag_decay" in repr(sensitivity)
