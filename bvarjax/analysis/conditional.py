@@ -57,9 +57,8 @@ def condition(
             for step, var in enumerate(future)
         ]
         seen = selection.measurement(first.take(part))
-        units[part] = unit = np.sqrt(loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var)[
-            :, series, None
-        ]
+        variance = loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var
+        units[part] = unit = np.sqrt(variance)[:, series, None]
         basis, triangle = np.linalg.qr((_effects(systems, steps, series) / unit).mT)
         free = np.abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=0) > 1e-9
         if free.sum() < len(steps):
