@@ -22,7 +22,7 @@ cat("\\n", (min(replicate(3, seconds({sweeps}L + {thin}L))) - short) / {sweeps})
 
 
 def sweep(options: Options, variables: int, lags: int, sweeps: int, peer_sweeps: int) -> None:
-    """One chain on one core. The peer's time is the difference of two runs, which leaves its set-up out."""
+    """One chain on one core. Each time is the difference of two runs, which leaves the set-up out."""
     model = bv.BVAR(lags, bv.priors.Horseshoe(), bv.volatility.CogleySargent(stationary=True))
     data = dataset(options, "us_eighteen_variables.csv", 238, 18) if variables == 18 else simulated(238, variables)
     data = data / data.std()  # The peer's prior has no units.
@@ -33,7 +33,7 @@ def sweep(options: Options, variables: int, lags: int, sweeps: int, peer_sweeps:
 
     report(f"{variables} variables: first call", ours(THIN), "s")
     with pinned(1):
-        mine = min(ours(sweeps) for _ in range(3)) / sweeps
+        mine = (min(ours(sweeps + THIN) for _ in range(3)) - min(ours(THIN) for _ in range(2))) / sweeps
         for kind, label in PEER_MODELS.items():
             peer = run_r("bayesianVARs", PEER.format(kind=kind, lags=lags, thin=THIN, sweeps=peer_sweeps), data)
             against = None if peer is None else 1000 * peer[0]
@@ -44,7 +44,7 @@ def run(options: Options) -> None:
     """The time of a sweep, against both of the peer's volatility models."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     if options.quick:
-        sweep(options, 3, 1, THIN, THIN)
+        sweep(options, 3, 1, 500, THIN)
         return
     sweep(options, 18, 4, 1000, 100)
 

@@ -12,7 +12,7 @@ from bvarjax import runtime
 from bvarjax.data.observations import Observations
 from bvarjax.errors import ModelError
 from bvarjax.hyper import as_float64
-from bvarjax.models.base import Context, Estimate, Model, Problem, Sampler, Settings
+from bvarjax.models.base import Context, Dims, Estimate, Model, Problem, Sampler, Settings
 from bvarjax.models.design import Design, Labels, regression
 from bvarjax.models.likelihood import Likelihood
 from bvarjax.models.priors.base import Calibration, ClosedFormPrior
@@ -80,7 +80,8 @@ class _GibbsVAR(Model):
         design = design.padded(padding)
         data = Data(design, runtime.call(_calibrate, as_float64(prior), design))
 
-        dims, coords = {"coefs": ("regressor", "equation")}, labels.coords()
+        dims: Dims = {"coefs": ("regressor", "equation")}
+        coords = labels.coords()
         for own_dims, own_coords in (prior.layout(labels, design.columns), volatility.layout(labels)):
             dims, coords = dims | own_dims, coords | own_coords
         kept = [dims[name] for name in dims if name != "cov" or stores_cov]

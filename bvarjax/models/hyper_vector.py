@@ -65,6 +65,7 @@ class HyperVector(NamedTuple):
 
 def _stacked(parts: list[Any]) -> Array:
     """The parts along a new last axis. XLA can take minutes to compile concatenations nested in one kernel."""
-    return sum(
-        jnp.where(jnp.arange(len(parts)) == i, jnp.asarray(part)[..., None], 0.0) for i, part in enumerate(parts)
-    )
+    index, stack = jnp.arange(len(parts)), jnp.zeros(len(parts))
+    for i, part in enumerate(parts):
+        stack = jnp.where(index == i, jnp.asarray(part)[..., None], stack)
+    return stack

@@ -107,4 +107,5 @@ class Horseshoe(ConditionallyNormalPrior):
             return likelihood.log_density(coefs) + jnp.log(factors).sum(), (coefs, local)
 
         move = vector.move(move_key, state.sampled, state.log_steps[0], log_density, context.gain, repeats=2)
-        return CoefState(*move.extra, move.value, state.log_steps.at[0].set(move.log_step))
+        coefs, local = move.extra
+        return CoefState(coefs, local, move.value, state.log_steps.at[0].set(move.log_step))
