@@ -23,7 +23,7 @@ from bvarjax.models.volatility.cogley_sargent import CogleySargent, covariance
 from bvarjax.numerics.var import VAR
 from bvarjax.spec import check_kind, with_values
 
-_DEFAULT_DRAWS = 5000
+_DEFAULT_DRAWS = 5000  # Half as many when each holds a covariance for every date.
 _DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
 _LARGEST_STORED_COV = 8  # With more variables, CogleySargent's Σ_t is rebuilt from its factors when asked for.
 
@@ -86,7 +86,8 @@ class _GibbsVAR(Model):
             dims, coords = dims | own_dims, coords | own_coords
         kept = [dims[name] for name in dims if name != "cov" or stores_cov]
         per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
-        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
+        most = _DEFAULT_DRAWS // 2 if stores_cov and "time" in dims["cov"] else _DEFAULT_DRAWS
+        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
         return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
 
     def objective(self, data: Data) -> Array:
