@@ -1,37 +1,60 @@
 """Bayesian vector autoregressions on JAX, with hyperparameters chosen by the data."""
 
-from bvarjax import runtime as _runtime
+from bvarjax import datasets, drift, identify, priors, statespace, volatility
+from bvarjax.batch import BatchError, fit_many
+from bvarjax.data.reading import read
+from bvarjax.data.transforms import transform
+from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+from bvarjax.evaluation import backtest
+from bvarjax.hyper import Optimize, Sample
+from bvarjax.lag_choice import select_lags
+from bvarjax.models.benchmarks import OLS, NoChange
+from bvarjax.models.bvar import BVAR
+from bvarjax.models.factor.dfm import DFM
+from bvarjax.models.factor.favar import FAVAR
+from bvarjax.models.kernelvar import KernelVAR
+from bvarjax.models.tvpvar import TVPVAR
+from bvarjax.results.backtest import Backtest
+from bvarjax.results.draws import Draws
+from bvarjax.results.fit import Fit
+from bvarjax.results.storage import load
+from bvarjax.runtime import request_fused_loops as _request_fused_loops
+from bvarjax.verbs import fit, log_marginal_likelihood
 
-_runtime.request_fused_loops()
+__version__ = "0.1.0"
 
-import importlib  # noqa: E402
+__all__ = [
+    "BVAR",
+    "DFM",
+    "FAVAR",
+    "OLS",
+    "TVPVAR",
+    "Backtest",
+    "BatchError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Draws",
+    "Fit",
+    "KernelVAR",
+    "ModelError",
+    "NoChange",
+    "Optimize",
+    "Sample",
+    "backtest",
+    "datasets",
+    "drift",
+    "fit",
+    "fit_many",
+    "identify",
+    "load",
+    "log_marginal_likelihood",
+    "priors",
+    "read",
+    "select_lags",
+    "statespace",
+    "transform",
+    "volatility",
+]
 
-from bvarjax import datasets, drift, priors, volatility  # noqa: E402, F401
-from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, ModelError  # noqa: E402, F401
-from bvarjax.hyper import Optimize, Sample  # noqa: E402, F401
-from bvarjax.models.bvar import BVAR  # noqa: E402, F401
-from bvarjax.models.tvpvar import TVPVAR  # noqa: E402, F401
-from bvarjax.results.draws import Draws  # noqa: E402, F401
-from bvarjax.results.fit import Fit  # noqa: E402, F401
-from bvarjax.verbs import fit, log_marginal_likelihood  # noqa: E402, F401
-
-for _module, _names in {
-    "data.reading": "read",
-    "data.transforms": "transform",
-    "statespace": "",
-    "identify": "",
-    "models.kernelvar": "KernelVAR",
-    "models.factor.favar": "FAVAR",
-    "models.factor.dfm": "DFM",
-    "results.storage": "load",
-    "batch": "fit_many BatchError",
-    "evaluation": "backtest Backtest OLS NoChange",
-    "lag_choice": "select_lags",
-}.items():
-    try:
-        _loaded = importlib.import_module(f"bvarjax.{_module}")
-    except ModuleNotFoundError as _error:
-        if not f"bvarjax.{_module}".startswith(str(_error.name)):
-            raise
-    else:
-        globals().update({_name: getattr(_loaded, _name) for _name in _names.split()})
+_request_fused_loops()  # Nothing above starts a JAX back end, so the option is still in time.

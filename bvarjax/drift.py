@@ -1,5 +1,8 @@
-"""`bv.drift`."""
+"""`bv.drift`: laws of motion for a TVP-VAR's coefficients."""
 
-from bvarjax._discover import discover
+from bvarjax.models.drift.hierarchical import Hierarchical
+from bvarjax.models.drift.mean_reverting import MeanReverting
+from bvarjax.models.drift.mixture_innovation import MixtureInnovation
+from bvarjax.models.drift.random_walk import RandomWalk
 
-globals().update(discover("bvarjax.models.drift"))
+__all__ = ["Hierarchical", "MeanReverting", "MixtureInnovation", "RandomWalk"]

@@ -1,5 +1,7 @@
-"""`bv.volatility`."""
+"""`bv.volatility`: laws for the error covariance."""
 
-from bvarjax._discover import discover
+from bvarjax.models.volatility.cogley_sargent import CogleySargent
+from bvarjax.models.volatility.pandemic import Pandemic
+from bvarjax.models.volatility.primiceri import Primiceri
 
-globals().update(discover("bvarjax.models.volatility"))
+__all__ = ["CogleySargent", "Pandemic", "Primiceri"]
