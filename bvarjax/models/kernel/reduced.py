@@ -28,7 +28,8 @@ _NEGLIGIBLE = 1e-17
 
 def stored_sample(estimate: Estimate, lags: int, intercept: bool) -> local.Localised:
     """Rebuild what defines the quasi-posterior from what a fit keeps."""
-    observations, constants = estimate.observations, estimate.constants
+    observations = estimate.observations
+    constants: dict[str, Any] = estimate.constants
     design = lagged(observations.series.to_numpy(), lags, bool(intercept), observations.exog.to_numpy())
     padding, k, rows = rounded(len(design.y), _ROW_STEP) - len(design.y), design.columns.count, constants["prior_rows"]
     priors = niw.NIW(rows[:, :k, :k], rows[:, :k, k:], rows[:, k:, k:], constants["prior_df"])
