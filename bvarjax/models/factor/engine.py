@@ -1,6 +1,7 @@
 """The one model behind `FAVAR` and `DFM`."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,7 @@ class _FactorModel(Spec):
         options = lags, bool(self.var.intercept), self.latent, self.error_lags, k_loadings, self.k_noise
         dims, coords = self._layout(panel, panel.series.index[rows][:lags])
         coords |= var.coords
-        settings, passes = self._defaults(var, sum(np.prod([len(coords[dim]) for dim in dims[n]]) for n in _LARGE))
+        settings, passes = self._defaults(var, sum(math.prod(len(coords[dim]) for dim in dims[n]) for n in _LARGE))
         return Problem(
             _PanelVAR(_given_factors(var.model) if self.latent else var.model, var.independent, *options),
             self._data(var.data, panel, observations.exog, rows, padding)._replace(passes=np.int64(passes)),
@@ -129,10 +130,22 @@ class _FactorModel(Spec):
                 f"Column {series.columns[few][0]!r} has fewer than {_FEWEST_TERMS} values{after} from "
                 f"{series.index[0]} to {series.index[-1]}. Drop it{', or set error_lags=0' if after else ''}."
             )
-        variables = np.split(panel.variables.to_numpy()[rows], [self.factors], axis=1)
-        arrays = series.fillna(0.0), terms, *variables, exog.iloc[rows], np.ones((len(series), 1))
-        *padded, mask = (np.pad(np.asarray(array, float), ((0, padding), (0, 0))) for array in arrays)
-        return Data(var, *padded, mask[:, 0], panel.units, panel.weights)  # type: ignore[call-arg]
+        variables = panel.variables.to_numpy()[rows]
+
+        def padded(array: Any) -> Any:
+            return np.pad(np.asarray(array, float), [(0, padding)] + [(0, 0)] * (np.ndim(array) - 1))
+
+        return Data(
+            var=var,
+            panel=padded(series.fillna(0.0)),
+            usable=padded(terms),
+            components=padded(variables[:, : self.factors]),
+            observed=padded(variables[:, self.factors :]),
+            exog=padded(exog.iloc[rows]),
+            mask=padded(np.ones(len(series))),
+            units=panel.units,
+            weights=panel.weights,
+        )
 
     def _layout(self, panel: Panel, initial: pd.Index) -> tuple[Dims, dict[str, pd.Index]]:
         drifting, stochastic = (() if k is None else ("time",) for k in (self.k_loadings, self.k_noise))

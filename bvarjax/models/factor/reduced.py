@@ -72,7 +72,7 @@ class FactorForm(ReducedForm):
         lags, length = coefs.shape[1], self.estimate.draws["factors"].shape[2] + self._initial.shape[1]
         values = self.estimate.observations.series.to_numpy()[-length:, self._panel]
         complete = np.lib.stride_tricks.sliding_window_view(~np.isnan(values), lags + 1, axis=0).all(axis=-1)
-        first = length - lags - complete[::-1].argmax(axis=0)
+        first = length - lags - np.flip(complete, axis=0).argmax(axis=0)
         loadings, offset, recent = (
             self.estimate.pooled("loadings"),
             self.estimate.pooled("offset"),

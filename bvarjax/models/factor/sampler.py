@@ -31,7 +31,7 @@ class Data(NamedTuple):
     exog: Array  # (L, regressors)
     mask: Array  # (L,), zero at padded dates
     units: Units
-    weights: Array | None  # (N, K), the normalisation of latent factors; None holds them at `components`
+    weights: Any  # (N, K), the normalisation of latent factors; None holds them at `components`
     passes: Any = 1  # over the blocks, in one sweep
 
 
