@@ -83,7 +83,8 @@ class Hierarchical(Drift):
         bound, (trend, names), loadings = super().bind(labels, design, anchor), self._trends(labels), self.loadings
         if trend is not None:
             squares = design.columns.count * (design.x**2).sum(axis=0) / design.mask.sum()
-            units = (anchor.cov.diagonal()[:, None] / squares) ** 0.5
+            # A dummy may be zero at every date after the training sample. Its coefficients then follow no trend.
+            units = (squares > 0) * (anchor.cov.diagonal()[:, None] / (squares + (squares == 0))) ** 0.5
             loadings = units.reshape(-1, 1) * np.eye(len(names))[trend]
         return bound._with(loadings=loadings * ~np.reshape(bound.constant or False, (-1, 1)))
 

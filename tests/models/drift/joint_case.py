@@ -38,14 +38,18 @@ def largest_root(path):
 class Case:
     """The draws that all laws share. A test builds its path from `start` and `shocks`, then calls `check`."""
 
+    calibrated, correlated = LAW, True
+
     def __init__(self, count=COUNT, constant=(), groups=None, spread=1.0):
         self.rng = rng = np.random.default_rng(0)
         self.count, self.groups, self.drifts = count, groups, ~np.isin(np.arange(M), constant)
         self.k_q = rng.gamma(4, 1 / 6, count if groups is None else (count, 2))
         each = self.each(self.k_q) * spread * np.ones(M)
-        step_cov = inverse_wishart(rng, DF * each[:, :, None] * VAR * each[:, None], DF)
-        self.shocks = normal(rng, step_cov, LENGTH) * self.drifts
-        self.start = MEAN + normal(rng, replicated(VAR, count))
+        self.draw(MEAN, replicated(VAR, count), inverse_wishart(rng, DF * each[:, :, None] * VAR * each[:, None], DF))
+
+    def draw(self, mean, start_cov, step_cov):
+        self.shocks = normal(self.rng, step_cov, LENGTH) * self.drifts
+        self.start = mean + normal(self.rng, start_cov)
         step_cov = step_cov * np.outer(self.drifts, self.drifts) + np.diag(~self.drifts)
         self.step_root = self.drifts[:, None] * np.linalg.cholesky(step_cov)
 
@@ -81,7 +85,7 @@ class Case:
             owner, name, broken = fault
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(owner, name, broken(getattr(owner, name), on > 0))
-                return sampler.sweep(key, state, Data(design, Calibration(LAW, ANCHOR), self.groups))
+                return sampler.sweep(key, state, Data(design, Calibration(self.calibrated, ANCHOR), self.groups))
 
         def all_statistics(state, design):
             errors = np.linalg.solve(state.volatility, (design.y - fitted(state.path, design.x)).mT)
@@ -90,7 +94,7 @@ class Case:
                 "coefs": state.path[:, [0, 1, DATES]],
                 "largest root": largest_root(state.path),
                 "Q / k_q²": ((state.step_root**2).sum(-1) / self.each(state.scale.value) ** 2)[:, self.drifts],
-                "Q correlation": state.step_root[:, 3, 0] / state.step_root[:, 3, 3],
+                **({"Q correlation": state.step_root[:, 3, 0] / state.step_root[:, 3, 3]} if self.correlated else {}),
                 "cov": state.volatility[:, 1],
                 "errors": (errors**2).sum(axis=2),
             }

@@ -79,6 +79,13 @@ def test_named_loadings_follow_the_units_of_the_data(x64):
     np.testing.assert_allclose(likelihood(model, y * units) + 14 * np.log(units).sum(), likelihood(model, y))
 
 
+def test_a_dummy_that_ends_in_the_training_sample_follows_no_trend(x64):
+    data, model = simulated(35), bv.TVPVAR(1, FIXED, None, bv.drift.Hierarchical())
+    dummy = pd.Series(1.0 * (np.arange(35) == 5), data.index, name="strike")
+    loadings = model.prepare(observe(data, dummy)).constants["trend_loadings"]
+    np.testing.assert_array_equal(loadings != 0, np.tile(np.diag([True, True, True, False]), (2, 1)))
+
+
 @pytest.mark.parametrize(
     ("drift", "stable"),
     [
