@@ -29,9 +29,14 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
     var = np.diagonal(cov, axis1=1, axis2=2)
     z = (actual - mean) / np.sqrt(var)
     shifts = np.unique(np.arange(1, _CRPS_PARTNERS + 1) * count // (2 * _CRPS_PARTNERS)) if count > 1 else [1]
-    spread = np.mean(
-        [_mean_absolute(mean - np.roll(mean, s, 0), var + np.roll(var, s, 0)).mean(0) for s in shifts if s], axis=0
-    )
+    miss = _mean_absolute(actual - mean, var)
+
+    def paired(shift: int) -> np.ndarray:
+        """A pair's term lies between zero and its smaller miss. Rounding in an explosive draw must not move it out."""
+        other = np.roll(miss, shift, 0)
+        apart = _mean_absolute(mean - np.roll(mean, shift, 0), var + np.roll(var, shift, 0))
+        return np.clip((miss + other - apart) / 2, 0, np.minimum(miss, other)).mean(0)
+
     root = _root(cov)
     whitened = np.empty_like(z)
     for i in range(size):
@@ -42,7 +47,7 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
         forecast=mean.mean(0),
         std=np.sqrt(var.mean(0) + mean.var(0)),
         log_score=_log_mean_exp(_log_normal(z) - 0.5 * np.log(var)),
-        crps=_mean_absolute(actual - mean, var).mean(0) - spread / 2,
+        crps=np.mean([paired(shift) for shift in shifts if shift], axis=0),
         normal_score=_normal_score(_log_mean_exp(special.log_ndtr(z)), _log_mean_exp(special.log_ndtr(-z))),
         joint_log_score=float(_log_mean_exp(joint)),
     )
@@ -77,7 +82,10 @@ def _root(cov: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(cov)
     except np.linalg.LinAlgError:
-        return np.linalg.cholesky(cov * (1 + 1e-10 * np.eye(cov.shape[-1])))
+        sd = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))[..., None]
+        correlation = cov / sd / sd.mT
+        ridge = np.maximum(1e-10 - 2 * np.linalg.eigvalsh(correlation)[:, :1, None], 0)
+        return sd * np.linalg.cholesky(correlation + ridge * np.eye(cov.shape[-1]))
 
 
 def _log_normal(z: np.ndarray) -> np.ndarray:

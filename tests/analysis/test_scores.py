@@ -49,11 +49,12 @@ def test_outcomes_far_in_a_tail_keep_finite_scores():
     np.testing.assert_allclose(nearly_normal.normal_score, actual, rtol=1e-4)
 
 
-def test_an_explosive_draw_does_not_spoil_the_density_scores():
+@pytest.mark.parametrize(("size", "correlation"), [(1e9, 1.0), (1e22, 1 + 1e-6)])
+def test_an_explosive_draw_does_not_spoil_the_density_scores(size, correlation):
     rng = np.random.default_rng(0)
     mean, cov, actual = 0.1 * rng.normal(size=(1000, 2)), np.tile(np.eye(2), (1000, 1, 1)), np.ones(2)
     before = scores.gaussian_mixture(mean, cov, actual)
-    mean[7], cov[7] = 1e9, np.full((2, 2), 1e4)
+    mean[7], cov[7] = size, 1e4 * np.array([[1, correlation], [correlation, 1]])
     after = scores.gaussian_mixture(mean, cov, actual)
     np.testing.assert_allclose(after.crps, before.crps, atol=5e-3)
     assert after.joint_log_score == pytest.approx(before.joint_log_score, abs=5e-3)
