@@ -121,7 +121,7 @@ def _centre(prior: dist.Distribution) -> Any:
 
 def as_float64(tree: Any) -> Any:
     """Every leaf as a float64 array, so that programs compiled for one value serve all."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
+    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
 
 
 class Hyperprior(NamedTuple):

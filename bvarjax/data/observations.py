@@ -211,7 +211,7 @@ def _check_collinearity(frame: pd.DataFrame) -> None:
     """Refuse a column that earlier ones determine exactly. Only the first rows - 2 columns can be judged."""
     values = frame.to_numpy()[:, : len(frame) - 2]
     centred = values - values.mean(axis=0)
-    factor = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    factor: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
     if (dependent := np.abs(np.diag(factor)) < 1e-7).any():
         at = int(dependent.argmax())
         weights = np.linalg.solve(factor[:at, :at], factor[:at, at])

@@ -115,9 +115,9 @@ def run_chains(
     problem: Problem, model: Model, hyperpriors: dict[str, Hyperprior], settings: Settings, progress: bool
 ) -> dict[str, np.ndarray]:
     """Draws over (chain, draw, ...) from `model`, which is `problem.model` with numbers for hyperparameters."""
-    shared = jax.device_put((model, problem.data, hyperpriors))
+    model, data, hyperpriors = jax.device_put((model, problem.data, hyperpriors))
     chains = [
-        Chain(*shared, np.int64(settings.seed), np.int64(number), np.int64(settings.num_warmup))
+        Chain(model, data, hyperpriors, np.int64(settings.seed), np.int64(number), np.int64(settings.num_warmup))
         for number in range(settings.num_chains)
     ]
     begin = runtime.compiled(start, chains[0])

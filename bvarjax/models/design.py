@@ -26,7 +26,7 @@ class Columns(NamedTuple):
     exog: int
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         """The number of regressors in each equation, k."""
         return self.intercept + self.lags * self.variables + self.exog
 

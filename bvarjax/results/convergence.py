@@ -14,6 +14,7 @@ from bvarjax.models.base import Estimate
 R_HAT_LIMIT = 1.05
 _FEWEST_DRAWS = 4
 _RANKED_ELEMENTS = 64
+_SLOWEST_ELEMENTS = 256
 _CHUNK_NUMBERS = 2**20
 
 
@@ -34,6 +35,17 @@ def _by_element(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndarray
     return np.concatenate(results) if results else np.full(1, np.nan)
 
 
+def _slowest(draws: np.ndarray) -> np.ndarray:
+    """The elements whose means over stretches of the chains differ most, among which the least ESS is sought."""
+    flat = draws.reshape(*draws.shape[:2], -1)
+    if flat.shape[2] <= _SLOWEST_ELEMENTS:
+        return flat
+    stretches = [stretch for chain in flat for stretch in np.array_split(chain, min(len(chain) // 2, 20))]
+    between = np.var([stretch.mean(axis=0) for stretch in stretches], axis=0)
+    total = between + np.mean([stretch.var(axis=0) for stretch in stretches], axis=0)
+    return flat[:, :, np.argsort(between / np.where(total > 0, total, 1.0))[-_SLOWEST_ELEMENTS:]]
+
+
 def _judged(estimate: Estimate) -> dict[str, np.ndarray]:
     enough = {name: draws for name, draws in estimate.draws.items() if draws.shape[1] >= _FEWEST_DRAWS}
     return {name: draws for name, draws in enough.items() if draws.size and not name.startswith("accept_")}
@@ -50,7 +62,7 @@ def table(estimate: Estimate) -> pd.DataFrame:
     sizes = {}
     for name, draws in _judged(estimate).items():
         total = draws.shape[0] * draws.shape[1]
-        ess = total if estimate.status["independent draws"] else _by_element(effective_sample_size, draws)
+        ess = total if estimate.status["independent draws"] else _by_element(effective_sample_size, _slowest(draws))
         sizes[name] = np.round(np.min(np.where(ess > 0, np.minimum(ess, total), total)))
     return pd.DataFrame({"r_hat": r_hat(estimate), "ess": pd.Series(sizes, dtype=int)})
 

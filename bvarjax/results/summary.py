@@ -78,7 +78,7 @@ def summary(reduced: ReducedForm) -> Report:
     names = ", ".join(reduced.series[:12]) + (
         f", ... ({len(reduced.series)} in all)" if len(reduced.series) > 12 else ""
     )
-    facts = {
+    facts: dict[str, Any] = {
         "variables": names,
         "sample": f"{dates[0]} to {dates[-1]} ({len(dates)} dates)",
         "draws": _sampling(estimate),

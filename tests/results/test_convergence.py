@@ -20,8 +20,9 @@ def noise(*shape):
     return np.random.default_rng(0).standard_normal(shape)
 
 
-def test_the_effective_size_is_that_of_the_slowest_element():
-    draws = noise(2, 50_000, 3)
+def test_the_effective_size_is_that_of_the_slowest_element(monkeypatch):
+    monkeypatch.setattr(convergence, "_SLOWEST_ELEMENTS", 2)
+    draws = noise(2, 50_000, 6)
     draws[..., 1] = signal.lfilter([1], [1, -0.8], draws[..., 1])
     draws[..., 2] = 0
     # Summing autocorrelations up to lag L has a relative variance of 2 (2 L + 1) / draws; here L is about 30.

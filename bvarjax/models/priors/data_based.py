@@ -145,7 +145,7 @@ class DataBased(DriftPrior):
             (moved, new), (_, old) = at(log_factor), at(jnp.zeros(()))
             return accepted(accept_key, new - old, (moved, log_factor), (residuals, 0.0))[0]
 
-        def every(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        def every(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
             (log_var, path, step_root), (key, about_zero) = carry, inputs
             centre = (1 - about_zero) * jnp.sum(mask * path[1:], axis=0) / mask.sum()
             residuals = evidence.obs - jnp.sum(evidence.loadings * path[1:, None], axis=-1)

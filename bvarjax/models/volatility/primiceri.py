@@ -152,7 +152,7 @@ def relation_law(anchor: Anchor) -> Law:
     var = (sd[1:] ** 2 / anchor.size)[:, None, None] * (leading.mT @ leading)
     root = active[:, :, None] * linalg.cholesky(var + np.eye(len(active)) * (1 - active[:, :, None]))
     df = active.sum(axis=1) + 1
-    return Law(active * (sd[:, None] * inverse)[1:, :-1], 2 * root, np.sqrt(df)[:, None, None] * root, df)
+    return Law((sd[:, None] * inverse)[1:, :-1] * active, 2 * root, np.sqrt(df)[:, None, None] * root, df)
 
 
 def log_vol_law(anchor: Anchor) -> Law:
@@ -175,10 +175,11 @@ def _move_cov(
 ) -> tuple[Drifting, Any]:
     """Move the steps' covariance with the path integrated out: first with its prior's scale, then on its own."""
     scale_key, shape_key = jax.random.split(key)
-    scale, *current = scaler.collapsed(scale_key, state.scale, state.step_root, run_filter)
+    scale, step_root, filtered = scaler.collapsed(scale_key, state.scale, state.step_root, run_filter)
     repeats = 1 if scaler.hyperprior is None else 3
+    current = step_root, filtered
     step_root, filtered, log_step = reshaped(
-        shape_key, law, scaler.spread(scale.value), tuple(current), state.log_step, run_filter, scaler.gain, repeats
+        shape_key, law, scaler.spread(scale.value), current, state.log_step, run_filter, scaler.gain, repeats
     )
     return Drifting(state.path, step_root, scale, log_step), filtered
 

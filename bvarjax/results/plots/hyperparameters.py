@@ -45,9 +45,9 @@ def _panel(ax: Axes, hyperprior: Hyperprior, index: tuple[int, ...], values: np.
         shape = hyperprior.distribution.shape()
         free = np.linspace(-25, 25, 5001).reshape(-1, *[1] * len(shape)) + np.zeros(shape)
         own: tuple[Any, ...] = (slice(None), *index) if shape else (slice(None),)
-        grid = hyperprior.constrain(free)
+        grid: Any = hyperprior.constrain(free)
         # An optimum is a mode of the value itself, so its curve has no Jacobian: it is what the optimiser saw.
-        weights = hyperprior.log_density(grid) if logarithmic and len(values) == 1 else hyperprior.log_free(free)
+        weights: Any = hyperprior.log_density(grid) if logarithmic and len(values) == 1 else hyperprior.log_free(free)
         grid, weights = to_axis(np.asarray(grid)[own]), np.asarray(weights)[own]
         weights = np.exp(weights - np.nanmax(weights))
         mass = np.nancumsum(weights) / np.nansum(weights)
