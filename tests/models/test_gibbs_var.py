@@ -125,6 +125,7 @@ def test_large_models_rebuild_the_covariances_from_their_factors(monkeypatch):
         (lambda: bv.BVAR(1, priors.IndependentNormalWishart(zeros=["inflation.l2"])), "zeros names 'inflation.l2'"),
         (lambda: bv.BVAR(1, priors.IndependentNormalWishart(var=np.ones((6, 6)))), r"var must .* \(3, 2\)"),
         (lambda: bv.BVAR(1, priors.IndependentNormalWishart(df=0.5)), "df must be above 1"),
+        (lambda: priors.IndependentNormalWishart(var=1.0, minnesota=FIXED), "no effect when var"),
         (lambda: bv.BVAR(1, priors.Minnesota(error_var={"inflation": 0})), "error_var must be"),
         (lambda: bv.BVAR(1, priors.SteadyState(), intercept=False), "intercept=True"),
         (lambda: bv.BVAR(1, priors.SteadyState(sd={"inflation": -1})), "sd must be"),

@@ -10,7 +10,7 @@ from bvarjax.errors import ModelError
 from bvarjax.models.design import Columns, Labels
 from bvarjax.models.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions, require_numbers
 from bvarjax.models.priors.conditionally_normal import Normal
-from bvarjax.models.priors.minnesota import fixed_cov_evidence
+from bvarjax.models.priors.minnesota import Minnesota, fixed_cov_evidence
 from bvarjax.spec import hyper
 
 
@@ -38,6 +38,8 @@ class IndependentNormalWishart(_AroundMinnesota):
     def check(self) -> None:
         super().check()
         require_numbers(self, "mean", "var")
+        if self.var is not None and self.minnesota != Minnesota():
+            raise ModelError("minnesota has no effect when var is given. Leave out one of the two.")
 
     def uses_minnesota(self) -> bool:
         return self.var is None
