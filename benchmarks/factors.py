@@ -17,13 +17,14 @@ DATES, REPEATS = 190, 100
 
 
 def milliseconds(block: Block, state: Any, data: Any, repeats: int) -> float:
-    """The time of one call of a block, inside a compiled loop as in a fit."""
+    """The time of one call of a block. A compiled loop would do the work on fixed parameters only once."""
+    step, key = jax.jit(block), random.key(0)
 
-    @jax.jit
-    def loop(state: Any, data: Any) -> Any:
-        return jax.lax.fori_loop(0, repeats, lambda i, now: block(random.key(i), now, data), state)
+    def calls() -> None:
+        for _ in range(repeats):
+            jax.block_until_ready(step(key, state, data))
 
-    return 1e3 * fastest(lambda: jax.block_until_ready(loop(state, data)), 4) / repeats
+    return 1e3 * fastest(calls, 4) / repeats
 
 
 def run(options: Options) -> None:
