@@ -1,9 +1,10 @@
+from types import SimpleNamespace
+
 import psutil
 import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.results.checkpoint import Checkpoint
 from tests.batch.samples import DIFFUSE, FEW, assert_same_fits, simulated
 
 distributed = pytest.importorskip("distributed")
@@ -34,18 +35,17 @@ def test_a_failure_on_a_worker_comes_back_by_name(client):
     assert isinstance(caught.value.results["good"], bv.Fit)
 
 
-def test_killing_a_worker_midway_changes_nothing(client, monkeypatch, tmp_path):
-    datasets = [simulated(seed) for seed in range(30)]
-    workers = {nanny.worker_address: nanny.pid for nanny in client.cluster.workers.values()}
-    store, killed = Checkpoint.store, []
+def test_killing_a_worker_midway_changes_nothing(client, tmp_path):
+    datasets, executor, killed = [simulated(seed) for seed in range(12)], client.get_executor(), tmp_path / "killed"
 
-    def store_then_kill(self, job, outcome):
-        store(self, job, outcome)
-        if not killed and (busy := [address for address, tasks in client.processing().items() if tasks]):
-            killed.append(psutil.Process(workers[busy[0]]))
-            killed[0].kill()
+    def solve_or_die(solve, job):
+        """The first worker to reach item 6 is killed, with whatever it holds."""
+        if job.name == "6" and not killed.exists():
+            killed.touch()
+            psutil.Process().kill()
+        return solve(job)
 
-    monkeypatch.setattr(Checkpoint, "store", store_then_kill)
-    remote = bv.fit_many(DIFFUSE, datasets, executor=client.get_executor(), checkpoint=tmp_path, **FEW)
-    assert killed and len(list(tmp_path.glob("*.item.json"))) == len(datasets)
+    unlucky = SimpleNamespace(submit=lambda *task: executor.submit(solve_or_die, *task))
+    remote = bv.fit_many(DIFFUSE, datasets, executor=unlucky, checkpoint=tmp_path, **FEW)
+    assert killed.exists() and len(list(tmp_path.glob("*.item.json"))) == len(datasets)
     assert_same_fits(remote, bv.fit_many(DIFFUSE, datasets, **FEW))
