@@ -67,9 +67,7 @@ def sample_states(key: Array, model: Model, y: Any, *, num_samples: int | None =
         One path (T, m), or (num_samples, T, m).
     """
     if not isinstance(key, jax.Array):
-        raise ModelError(
-            f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}."
-        )
+        raise ModelError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")
     if num_samples is not None and not (isinstance(num_samples, int | np.integer) and num_samples > 0):
         raise ModelError(f"num_samples must be a positive integer, not {num_samples!r}.")
     shape = () if num_samples is None else (int(num_samples),)
@@ -107,13 +105,9 @@ def _checked(model: Model, y: Any) -> tuple[Model, Any]:
         if name not in arrays:
             raise ModelError(f"{name} must be an array, not None.")
     if ("obs_cov" in arrays) == ("obs_var" in arrays):
-        raise ModelError(
-            "Give exactly one of obs_cov (a matrix) and obs_var (variances of independent errors)."
-        )
+        raise ModelError("Give exactly one of obs_cov (a matrix) and obs_var (variances of independent errors).")
     if ("regressors" in arrays) != ("coefs" in arrays):
-        raise ModelError(
-            "Give regressors and coefs together. To estimate coefs, add them to the state instead."
-        )
+        raise ModelError("Give regressors and coefs together. To estimate coefs, add them to the state instead.")
     sizes = {
         "series": y.shape[1],
         "states": arrays["start_mean"].size,

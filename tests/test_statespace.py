@@ -109,9 +109,7 @@ def dense_posterior(model, y):
     design = block_diag(*system["design"])[seen]
     obs_cov = design @ cov @ design.T + block_diag(*system["obs_cov"])[np.ix_(seen, seen)]
     gain = np.linalg.solve(obs_cov, design @ cov).T
-    return mean + gain @ (
-        (y - system["obs_intercept"]).ravel()[seen] - design @ mean
-    ), cov - gain @ design @ cov
+    return mean + gain @ ((y - system["obs_intercept"]).ravel()[seen] - design @ mean), cov - gain @ design @ cov
 
 
 @pytest.mark.parametrize("model", [singular_errors(), companion()])
@@ -145,9 +143,7 @@ def test_gradient_equals_a_finite_difference_of_statsmodels():
         if value is not None:
             step = rng.normal(size=value.shape)
             step = step + step.mT if name.endswith("_cov") else step
-            up, down = (
-                statsmodels_result(replace(model, **{name: value + h * step}), y).llf for h in (1e-6, -1e-6)
-            )
+            up, down = (statsmodels_result(replace(model, **{name: value + h * step}), y).llf for h in (1e-6, -1e-6))
             np.testing.assert_allclose(np.sum(getattr(gradient, name) * step), (up - down) / 2e-6, rtol=1e-5)
 
 
@@ -156,9 +152,7 @@ def test_numbers_and_a_series_make_a_local_level_model():
     model = ss.Model(design=1, obs_var=0.5, state_cov=0.1, start_mean=1, start_cov=3)
     dates = np.array([0, 2, 3])
     cov = 3 + 0.1 * np.minimum.outer(dates, dates) + 0.5 * np.eye(3)
-    assert ss.log_likelihood(model, y) == pytest.approx(
-        stats.multivariate_normal(np.ones(3), cov).logpdf(y.dropna())
-    )
+    assert ss.log_likelihood(model, y) == pytest.approx(stats.multivariate_normal(np.ones(3), cov).logpdf(y.dropna()))
 
 
 def test_a_determined_observation_adds_nothing_or_is_impossible():
@@ -185,9 +179,7 @@ def test_a_series_that_is_a_sum_of_others_changes_nothing():
 
 
 def test_lowers_for_cuda():
-    export = jax.export.export(
-        jax.jit(lambda key, y: ss.sample_states(key, varying(), y)), platforms=["cuda"]
-    )
+    export = jax.export.export(jax.jit(lambda key, y: ss.sample_states(key, varying(), y)), platforms=["cuda"])
     assert export(jax.random.key(0), observations()).out_avals[0].shape == (DATES, STATES)
 
 

@@ -11,10 +11,14 @@ from bvarjax.models.base import Block, Context, Sampler
 from bvarjax.models.design import Design
 from bvarjax.models.drift.base import Drift, Given
 from bvarjax.models.drift.constant import completed, restricted, update_drifting_block
+from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.drifting import Law, Scale, Scaler
 from bvarjax.models.priors.base import Calibration, DriftPrior, Evidence
+from bvarjax.models.shear import sheared
 from bvarjax.models.volatility.base import Errors, Volatility
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
+
+_FEW_COEFS = 24
 
 
 class Data(NamedTuple):
@@ -123,9 +127,23 @@ class Blocks:
         )
         return state._replace(path=path, drift=own)
 
+    def shears(self, law: Law) -> bool:
+        """Whether the path is sheared before Q is drawn, which needs an unrestricted random walk with a full Q.
+
+        A small model with a fixed k_q, such as Primiceri's own, is spared the cost.
+        """
+        possible = isinstance(self.drift, RandomWalk) and self.drift.constant is None and not law.diagonal
+        return possible and (len(law.start_mean) > _FEW_COEFS or "k_q" in self.context.hyperpriors)
+
     def drift_cov(self, key: Array, state: State, data: Data) -> State:
         """Draw Q given the path, and k_q given Q."""
-        given, (shock_key, cov_key) = self.given(state, data), jax.random.split(key)
+        given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
+        if self.shears(given.law):
+            scale, evidence = (
+                self.scaler(data).spread(state.scale.value),
+                Evidence(given.obs, given.loadings, given.mask),
+            )
+            state = state._replace(path=sheared(shear_key, given.law, scale, state.step_root, state.path, evidence))
         shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
         scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)

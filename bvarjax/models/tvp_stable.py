@@ -23,6 +23,7 @@ from bvarjax.hyper import Hyperprior
 from bvarjax.models.base import Estimate, Sampler
 from bvarjax.models.design import Design
 from bvarjax.models.drift.base import Given
+from bvarjax.models.drifting import Law
 from bvarjax.models.metropolis import metropolis
 from bvarjax.models.tvp_sampler import Blocks, Data, State
 from bvarjax.numerics import linalg, random
@@ -88,6 +89,9 @@ class StableBlocks(Blocks):
         blocks = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
         blocks += [self.stretch] * self.drift.stretches
         return Sampler(self.init, [*blocks, *self.given_path()], self.record)
+
+    def shears(self, law: Law) -> bool:
+        return False
 
     def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:
         stable = all_stable(_lag_coefs(path, data.design))

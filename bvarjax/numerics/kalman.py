@@ -98,9 +98,7 @@ def _eliminate(cov: Array, right: Array) -> tuple[Array, Array, Array]:
     def column(rest: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         pivot = rest[0][..., j, j]
         zero = (pivot <= _ROUNDING * cov[..., j, j]) & (pivot >= -math.sqrt(_ROUNDING) * cov[..., j, j])
-        below = jnp.where(
-            (index > j) & ~zero[..., None], rest[0][..., j] / jnp.where(zero, 1, pivot)[..., None], 0
-        )
+        below = jnp.where((index > j) & ~zero[..., None], rest[0][..., j] / jnp.where(zero, 1, pivot)[..., None], 0)
         reduced, solved = (x - below[..., None] * x[..., j, None, :] for x in rest)
         return (reduced, solved), (below + (index == j), jnp.where(zero, 0, pivot))
 
@@ -141,9 +139,7 @@ def _system(model: Model, y: Array) -> _System:
         obs,
         design,
         jnp.where(obs_var < 0, jnp.nan, obs_var),
-        jnp.broadcast_to(
-            jnp.eye(size) if model.transition is None else model.transition, (dates, size, size)
-        ),
+        jnp.broadcast_to(jnp.eye(size) if model.transition is None else model.transition, (dates, size, size)),
         jnp.broadcast_to(0.0 if model.state_intercept is None else model.state_intercept, (dates, size)),
         jnp.broadcast_to(model.state_cov, (dates, size, size)),
     )

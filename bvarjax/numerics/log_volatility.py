@@ -14,22 +14,14 @@ from jax import Array, lax
 
 from bvarjax.numerics.random import normal, uniform
 
-MIXTURE_WEIGHTS = np.array(
-    [0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115]
-)
-MIXTURE_MEANS = np.array(
-    [1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65]
-)
-MIXTURE_SDS = np.sqrt(
-    [0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342]
-)
+MIXTURE_WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
+MIXTURE_MEANS = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65])
+MIXTURE_SDS = np.sqrt([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])
 
 
 def _component_log_densities(x: Array) -> Array:
     """Log of weight times density, with the components on a new first axis."""
-    weights, means, sds = (
-        c.reshape(-1, *[1] * x.ndim) for c in (MIXTURE_WEIGHTS, MIXTURE_MEANS, MIXTURE_SDS)
-    )
+    weights, means, sds = (c.reshape(-1, *[1] * x.ndim) for c in (MIXTURE_WEIGHTS, MIXTURE_MEANS, MIXTURE_SDS))
     return np.log(weights / sds / np.sqrt(2 * np.pi)) - (x - means) ** 2 * (0.5 / sds**2)
 
 
@@ -75,9 +67,7 @@ class ScalarFiltered(NamedTuple):
 
 
 def _predict(walks: ScalarWalks, mean: Array, variance: Array) -> tuple[Array, Array]:
-    return walks.mean + walks.transition * (
-        mean - walks.mean
-    ), walks.transition**2 * variance + walks.step_sd**2
+    return walks.mean + walks.transition * (mean - walks.mean), walks.transition**2 * variance + walks.step_sd**2
 
 
 @jax.jit

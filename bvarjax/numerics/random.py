@@ -99,8 +99,9 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal draws."""
     words, index = jax.random.key_data(key), _positions((math.prod(shape),))
-    draws = _to_normal(_unit(words, 2 * index), _unit(words, 2 * index + 1))
-    return lax.optimization_barrier(draws).reshape(shape)  # One long loop vectorises; short rows do not.
+    radial = _unit(words, 2 * index)
+    # XLA would copy this arithmetic into every consumer, where it does not vectorise; it does not copy a division.
+    return (_to_normal(radial, _unit(words, 2 * index + 1)) / (1 + 0 * radial)).reshape(shape)
 
 
 @jax.jit

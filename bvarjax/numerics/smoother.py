@@ -22,7 +22,7 @@ from jax import Array, lax
 from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper
 from bvarjax.numerics.random import normal
 
-_LARGEST_SCALAR_STATE = 40
+_LARGEST_SCALAR_STATE = 56
 _UNROLLED_ROWS = 4
 _BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in.
 
@@ -111,7 +111,7 @@ def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
         gains: list[Array] = []
         sds = []
         for row in rows:
-            cross = jnp.sum(row[:, None] * cov, axis=0) - sum(gain * (gain @ row) for gain in gains)
+            cross = cov @ row - sum(gain * (gain @ row) for gain in gains)
             sds.append(jnp.sqrt(1 + row @ cross))
             gains.append(cross / sds[-1])
         return cov - sum(jnp.outer(gain, gain) for gain in gains), (jnp.stack(gains), jnp.stack(sds))

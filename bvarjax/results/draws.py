@@ -101,7 +101,7 @@ class Draws:
         shocks: Any = None,
         bands: float | Sequence[float] | None = None,
         history: int | None = None,
-        columns: int | None = None,
+        ncols: int | None = None,
         figsize: tuple[float, float] | None = None,
         title: str | None = None,
         **labels: Any,
@@ -113,7 +113,7 @@ class Draws:
             shocks: The shocks to show.
             bands: The probability inside each equal-tailed band around the median; by default 0.68 and 0.9.
             history: How many observed dates precede a forecast.
-            columns: Panels side by side.
+            ncols: Panels side by side.
             figsize: The width and height in inches.
             title: A heading for the figure.
             labels: Any other selection, as for `sel`.
@@ -128,7 +128,7 @@ class Draws:
             labels[named[0] if named else "variable"] = listed(variables)
         if shocks is not None:
             labels["exog" if "exog" in self.draws.dims else "shock"] = listed(shocks)
-        return choose.plot(self, labels, choose.Options(bands, history, columns, figsize, title))
+        return choose.plot(self, labels, choose.Options(bands, history, ncols, figsize, title))
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in self.draws.sizes.items())

@@ -64,7 +64,7 @@ class Sensitivity:
     ) -> "Figure":
         """The change in the "forecast", the "irf" or the "log_marginal_likelihood" per 1% rise in a hyperparameter.
 
-        `options` are the `columns`, `figsize` and `title` of `Draws.plot`.
+        `options` are the `ncols`, `figsize` and `title` of `Draws.plot`.
         """
         from bvarjax.results.plots import derivatives
         from bvarjax.results.plots.options import Options

@@ -28,9 +28,7 @@ def test_components_are_drawn_with_their_posterior_probabilities(residual):
 
 def test_scalar_paths_follow_the_dense_posterior():
     """A random walk, an AR(1), a constant, a known constant, and a state that forgets its start at once."""
-    laws = np.array(
-        [[1, 2, 0.3, 1, 0], [0, 1, 0.5, 0.8, -2], [1, 1, 0, 1, 0], [3, 0, 0, 1, 0], [1, 2, 0, 0, 4]]
-    )
+    laws = np.array([[1, 2, 0.3, 1, 0], [0, 1, 0.5, 0.8, -2], [1, 1, 0, 1, 0], [3, 0, 0, 1, 0], [1, 2, 0, 0, 4]])
     walks, dates, count = lv.ScalarWalks(*laws.T), 6, 20_000
     obs, design = np.random.default_rng(0).normal(size=(2, dates, len(laws)))
     obs[2] = design[2] = 0

@@ -40,9 +40,7 @@ def dense_posterior(walk, obs, design):
     return log_likelihood, mean + gain @ error, root @ root.T - gain @ cross.T
 
 
-@pytest.mark.parametrize(
-    ("shape", "general"), [(SMALL, True), ((5, 6, 2), False), (LARGE, False), (LARGE, True)]
-)
+@pytest.mark.parametrize(("shape", "general"), [(SMALL, True), ((5, 6, 2), False), (LARGE, False), (LARGE, True)])
 def test_likelihood_and_law_of_the_draw_equal_the_dense_posterior(shape, general):
     """A draw is affine in its noise, so unit noise vectors reveal its mean and covariance exactly."""
     dates, rows, size = shape

@@ -23,7 +23,7 @@ __all__ = ["Options", "plot"]
 
 def plot(result: Draws, labels: dict[str, Any], options: Options) -> canvas.Figure:
     """The figure of the draws that `labels` select."""
-    for name, lowest in (("history", 0), ("columns", 1)):
+    for name, lowest in (("history", 0), ("ncols", 1)):
         if getattr(options, name) is not None:
             check_integer(name, getattr(options, name), lowest)
     result = _with_dimensions(result.sel(**labels))

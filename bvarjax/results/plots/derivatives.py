@@ -34,7 +34,7 @@ def plot(changes: xr.DataArray, variables: Any, shocks: Any, options: Options) -
     else:
         along, across = changes.dims[1], changes.sizes.get("shock", 1)
         parts = panels(changes, "hyperparameter", along)
-        figure, axes = canvas.grid(len(parts), options.columns or (across if across > 1 else None), options.figsize)
+        figure, axes = canvas.grid(len(parts), options.ncols or (across if across > 1 else None), options.figsize)
         for ax, (name, part) in zip(axes, parts, strict=True):
             x = canvas.date_axis(ax, part.get_index(along))
             ax.axhline(0, color=GREY, linewidth=0.7)

@@ -26,7 +26,7 @@ def fan(result: Draws, options: Options) -> Figure:
     shown = max(3 * len(dates), 24) if options.history is None else options.history
     past = result.history.iloc[max(len(result.history) - shown, 0) :]
     parts = panels(result.quantile(levels(coverage)), "quantile", "time")
-    figure, axes = canvas.grid(len(parts), options.columns, options.figsize)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize)
     for ax, (name, part) in zip(axes, parts, strict=True):
         x = canvas.date_axis(ax, past.index.append(dates) if len(past) else dates)
         observed, values = past[name].to_numpy(), part.transpose("quantile", "time").to_numpy()
@@ -48,8 +48,8 @@ def response_grid(result: Draws, options: Options) -> Figure:
     dates = result.draws.get_index("time") if "time" in result.draws.dims else []
     coverage = options.coverage((0.68,) if len(dates) > 1 else (0.68, 0.9))
     summary = result.quantile(levels(coverage))
-    wrapped = min(len(rows), len(columns)) == 1 or options.columns is not None
-    figure, axes = canvas.grid(len(rows) * len(columns), options.columns if wrapped else len(columns), options.figsize)
+    wrapped = min(len(rows), len(columns)) == 1 or options.ncols is not None
+    figure, axes = canvas.grid(len(rows) * len(columns), options.ncols if wrapped else len(columns), options.figsize)
     per_row = axes[0].get_gridspec().ncols  # type: ignore[union-attr]
     for place, ax in enumerate(axes):
         row, column = divmod(place, len(columns))
@@ -76,7 +76,7 @@ def paths(result: Draws, options: Options) -> Figure:
     binary = all(np.isin(draws, (0, 1)).all() for draws in (result.draws[0, 0], result.draws))
     summary = result.mean().expand_dims(quantile=[0.5]) if binary else result.quantile(levels(coverage))
     parts = panels(summary, "quantile", "time", "horizon")
-    figure, axes = canvas.grid(len(parts), options.columns, options.figsize, wide=True)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize, wide=True)
     for ax, (name, part) in zip(axes, parts, strict=True):
         _overlay(ax, part.sortby("time"), "time", "horizon")
         canvas.title(ax, name)
@@ -92,7 +92,7 @@ def profiles(result: Draws, options: Options) -> Figure:
     """A panel for each element over horizons."""
     coverage = options.coverage()
     parts = panels(result.quantile(levels(coverage)), "quantile", "horizon")
-    figure, axes = canvas.grid(len(parts), options.columns, options.figsize)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize)
     for ax, (name, part) in zip(axes, parts, strict=True):
         _overlay(ax, part, "horizon", "time")
         canvas.title(ax, name)

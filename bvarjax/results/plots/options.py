@@ -16,7 +16,7 @@ class Options(NamedTuple):
 
     bands: Any = None
     history: int | None = None
-    columns: int | None = None
+    ncols: int | None = None
     figsize: tuple[float, float] | None = None
     title: str | None = None
 

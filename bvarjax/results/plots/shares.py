@@ -19,7 +19,7 @@ def variance(result: Draws, options: Options) -> Figure:
     mean = _largest(result.mean())
     along = "time" if mean.sizes.get("time", 0) > mean.sizes["horizon"] else "horizon"
     parts, shocks = panels(mean.sortby(along), "shock", along), mean.get_index("shock")
-    figure, axes = canvas.grid(len(parts), options.columns, options.figsize)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize)
     for ax, (name, part) in zip(axes, parts, strict=True):
         x = canvas.date_axis(ax, part.get_index(along))
         ax.stackplot(x, part.transpose("shock", along).to_numpy(), colors=_colours(shocks), linewidth=0)
@@ -37,7 +37,7 @@ def contributions(result: Draws, options: Options) -> Figure:
     baseline = "(baseline)" if "(baseline)" in mean.get_index("shock") else "baseline"
     mean = _largest(mean.drop_sel(shock=baseline, errors="ignore"))
     parts, shocks = panels(mean, "shock", "time"), mean.get_index("shock")
-    figure, axes = canvas.grid(len(parts), options.columns, options.figsize, wide=True)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize, wide=True)
     for ax, (name, part) in zip(axes, parts, strict=True):
         x, values = canvas.date_axis(ax, part.get_index("time")), part.transpose("shock", "time").to_numpy()
         for side in (np.maximum(values, 0), np.minimum(values, 0)):
