@@ -139,11 +139,9 @@ class Blocks:
         """Draw Q given the path, and k_q given Q."""
         given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
         if self.shears(given.law):
-            scale, evidence = (
-                self.scaler(data).spread(state.scale.value),
-                Evidence(given.obs, given.loadings, given.mask),
-            )
-            state = state._replace(path=sheared(shear_key, given.law, scale, state.step_root, state.path, evidence))
+            each = self.scaler(data).spread(state.scale.value)
+            evidence = Evidence(given.obs, given.loadings, given.mask)
+            state = state._replace(path=sheared(shear_key, given.law, each, state.step_root, state.path, evidence))
         shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
         scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)

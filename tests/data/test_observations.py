@@ -54,7 +54,7 @@ def test_missing_ends_are_trimmed_with_a_notice():
     assert len(observe(frame, allow_missing=True).series) == 60
 
 
-@pytest.mark.parametrize("model", [bv.BVAR(2), bv.TVPVAR(1)], ids=["BVAR", "TVPVAR"])
+@pytest.mark.parametrize("model", [bv.BVAR(2), bv.BVAR(2, bv.priors.SSVS()), bv.TVPVAR(1), bv.KernelVAR(1)], ids=repr)
 @pytest.mark.parametrize(
     ("frame", "message"),
     [

@@ -126,7 +126,7 @@ def test_figures_stay_out_of_pyplot_until_shown():
     pyplot.close(figure)
 
 
-@pytest.mark.parametrize("options", [{"bands": [68]}, {"columns": 0}, {"variables": "d"}, {"colour": "red"}])
+@pytest.mark.parametrize("options", [{"bands": [68]}, {"ncols": 0}, {"variables": "d"}, {"colour": "red"}])
 def test_bad_options_are_named(options):
     with pytest.raises(bv.ModelError, match=next(iter(options)).rstrip("s")):
         example().forecast(2).plot(**options)

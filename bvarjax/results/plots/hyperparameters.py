@@ -36,7 +36,7 @@ def prior_and_posterior(estimate: Estimate) -> canvas.Figure:
 
 
 def _panel(ax: Axes, hyperprior: Hyperprior, index: tuple[int, ...], values: np.ndarray) -> None:
-    """A positive, unbounded value has a logarithmic axis, on which sampled values have the density of their logarithm."""
+    """A positive, unbounded value has a logarithmic axis, and a sampled one the density of its logarithm."""
     logarithmic = bool(np.all(hyperprior.lower >= 0) and np.all(np.isinf(hyperprior.upper)))
     to_axis, from_axis = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
     points = to_axis(values)
