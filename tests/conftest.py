@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -16,6 +17,12 @@ if jax.__version__.startswith("0.10.") and not os.environ.get("BVARJAX_DEFAULT_X
     )
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _interruptible():
+    """A process started in the background ignores Ctrl-C, which some tests send."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

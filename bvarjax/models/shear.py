@@ -47,6 +47,8 @@ def sheared(key: Array, law: Law, scale: Array, step_root: Array, path: Array, e
         mean, normal = linalg.solve_lower(factor, jnp.column_stack([targets @ rows, direction])).T
         draw = mean + noise
         shear = linalg.solve_upper(factor.T, draw - normal * (normal @ draw) / (normal @ normal))
+        # Volatilities that span dozens of orders of magnitude can defeat the factorisation. Then nothing moves.
+        shear = jnp.where(jnp.isfinite(shear).all(), shear, 0.0)
         bartlett -= jnp.outer(bartlett @ shear, direction)
         return (path + jnp.outer(course, root @ shear), bartlett, start_gap + course[0] * start_loadings @ shear), None
 
