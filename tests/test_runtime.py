@@ -47,4 +47,6 @@ def test_a_second_process_compiles_nothing_and_the_loop_option_changes_nothing(t
     first = run()
     assert any("advance" in name for name in first[1])
     assert run() == first
-    assert run(XLA_FLAGS="--xla_backend_extra_options=unused=1")[0] == pytest.approx(first[0], rel=1e-12)
+    assert run(XLA_FLAGS="--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0")[0] == pytest.approx(
+        first[0], rel=1e-12
+    )
