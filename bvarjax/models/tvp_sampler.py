@@ -43,8 +43,8 @@ class State(NamedTuple):
 
 def whitened(design: Design, whitener: Array) -> tuple[Array, Array]:
     """The VAR as observations (T, n) with unit errors, and their loadings (T, n, m) on the stacked coefficients."""
-    loadings = whitener[:, :, :, None] * design.x[:, None, None, :]
-    return jnp.sum(whitener * design.y[:, None], axis=-1), loadings.reshape(*design.y.shape, -1)
+    by_equation = [column[:, :, None] * design.x[:, None] for column in jnp.unstack(whitener, axis=-1)]
+    return jnp.sum(whitener * design.y[:, None], axis=-1), jnp.concatenate(by_equation, axis=-1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -69,11 +69,9 @@ def draw_path(key: Array, walk: Walk, obs: Array, design: Array, filtered: Filte
 def _path_from_noise(noise: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
     """Simulate from the prior, then correct the shocks by their expectation given what the data add."""
     shocks, obs_noise = noise[:, : design.shape[-1]], noise[1:, design.shape[-1] :]
-    prior_path = _accumulate(walk, shocks)
-    surprise = obs - obs_noise - jnp.sum(design * prior_path[1:, None], axis=-1)
-    scores = (_scalar_scores if _is_small(design) else _block_scores)(walk, surprise, design, filtered)
+    scores = (_scalar_scores if _is_small(design) else _block_scores)(walk, shocks, obs - obs_noise, design, filtered)
     start = _decay(walk, scores[0]) @ walk.start_root
-    steps = _scale(walk.step_scale, scores) @ walk.step_root
+    steps = _times(_scale(walk.step_scale, scores), walk.step_root)
     return _accumulate(walk, shocks + jnp.concatenate([start[None], steps]))
 
 
@@ -85,14 +83,24 @@ def _scale(factor: Array | None, x: Array) -> Array:
     return x if factor is None else factor * x
 
 
+def _times(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`. XLA calls a library even for a tiny product, and then cannot fuse the loop around it."""
+    if len(matrix) > _UNROLLED_ROWS:
+        return rows @ matrix
+    return jnp.sum(rows[:, :, None] * matrix, axis=1)
+
+
 def _decay(walk: Walk, x: Array) -> Array:
     return _scale(walk.transition, x)
 
 
+def _start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
+    return walk.start_mean + walk.start_root @ shocks[0], _scale(walk.step_scale, _times(shocks[1:], walk.step_root.T))
+
+
 def _accumulate(walk: Walk, shocks: Array) -> Array:
     """The path that standardised shocks (T + 1, m) produce."""
-    start = walk.start_mean + walk.start_root @ shocks[0]
-    steps = _scale(walk.step_scale, shocks[1:] @ walk.step_root.T)
+    start, steps = _start_and_steps(walk, shocks)
     _, path = lax.scan(lambda state, step: (_decay(walk, state) + step,) * 2, start, steps)
     return jnp.concatenate([start[None], path])
 
@@ -113,39 +121,47 @@ def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
         for row in rows:
             cross = cov @ row - sum(gain * (gain @ row) for gain in gains)
             sds.append(jnp.sqrt(1 + row @ cross))
-            gains.append(cross / sds[-1])
+            gains.append(cross * (1 / sds[-1]))
         return cov - sum(jnp.outer(gain, gain) for gain in gains), (jnp.stack(gains), jnp.stack(sds))
 
     def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Any]:
-        rows, scale = inputs
+        """Update, then predict the next date: in this order the two are one pass over the covariance."""
+        rows, next_scale = inputs
         groups = rows[None] if len(rows) <= _UNROLLED_ROWS else rows[:, None]
-        cov, (gains, sds) = lax.scan(observe, _predict_cov(walk, cov, step_cov, scale), groups)
-        return cov, (gains.reshape(rows.shape), sds.ravel())
+        cov, (gains, sds) = lax.scan(observe, cov, groups)
+        return _predict_cov(walk, cov, step_cov, next_scale), (gains.reshape(rows.shape), sds.ravel())
 
-    _, (gains, sds) = lax.scan(date, walk.start_root @ walk.start_root.T, (design, walk.step_scale))
-    errors = _scalar_errors(walk, walk.start_mean, obs, design, gains, sds)
+    scales = walk.step_scale
+    first_scale, next_scales = (None, None) if scales is None else (scales[0], jnp.roll(scales, -1, axis=0))
+    first = _predict_cov(walk, walk.start_root @ walk.start_root.T, step_cov, first_scale)
+    _, (gains, sds) = lax.scan(date, first, (design, next_scales))
+    errors = _scalar_errors(walk, walk.start_mean, None, obs, design, gains, sds)
     return Filtered(-jnp.sum(jnp.log(sds) + errors**2 / 2), gains, sds)
 
 
-def _scalar_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Array, sds: Array) -> Array:
-    """Standardised one-step forecast errors, (T, n)."""
+def _scalar_errors(
+    walk: Walk, start: Array, steps: Array | None, obs: Array, design: Array, gains: Array, sds: Array
+) -> Array:
+    """Standardised one-step forecast errors, (T, n), of a state with this prior mean of its start and steps."""
 
     def observe(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         value, row, gain, inverse_sd = inputs
         error = (value - row @ mean) * inverse_sd
         return mean + gain * error, error
 
-    def date(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        return lax.scan(observe, _decay(walk, mean), inputs, unroll=obs.shape[1] <= _UNROLLED_ROWS)
+    def date(mean: Array, inputs: tuple[Array | None, tuple[Array, ...]]) -> tuple[Array, Array]:
+        step, rows = inputs
+        mean = _decay(walk, mean) if step is None else _decay(walk, mean) + step
+        return lax.scan(observe, mean, rows, unroll=obs.shape[1] <= _UNROLLED_ROWS)
 
-    return lax.scan(date, start, (obs, design, gains, 1 / sds))[1]
+    return lax.scan(date, start, (steps, (obs, design, gains, 1 / sds)))[1]
 
 
-def _scalar_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
-    """The gradient of the log likelihood in an addition to each date's state, (T, m), from a zero start."""
+def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered: Filtered) -> Array:
+    """The gradient of the log likelihood in an addition to each date's state, (T, m), about the path of `shocks`."""
     _, gains, sds = filtered
     zero = jnp.zeros(design.shape[-1])
-    errors = _scalar_errors(walk, zero, obs, design, gains, sds)
+    errors = _scalar_errors(walk, *_start_and_steps(walk, shocks), obs, design, gains, sds)
 
     def observe(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
         error, row, gain, inverse_sd = inputs
@@ -233,11 +249,12 @@ def _block_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Ar
     return lax.scan(block, start, (values, loadings, gains, roots))[1]
 
 
-def _block_scores(walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
+def _block_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered: Filtered) -> Array:
     """As ``_scalar_scores``."""
     _, gains, roots = filtered
     zero = jnp.zeros(design.shape[-1])
-    errors = _block_errors(walk, zero, obs, design, gains, roots)
+    surprise = obs - jnp.sum(design * _accumulate(walk, shocks)[1:, None], axis=-1)
+    errors = _block_errors(walk, zero, surprise, design, gains, roots)
     loadings, across = _seen_from_block_start(walk, design)
 
     def block(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
