@@ -15,10 +15,11 @@ from bvarjax.models.drifting import Scaler
 THIN = 5
 
 
-def measure(data: pd.DataFrame, sweeps: int) -> tuple[float, dict[str, float]]:
+def measure(sampler: str, data: pd.DataFrame, sweeps: int) -> tuple[float, dict[str, float]]:
     """The seconds that two chains take once compiled, and the effective draws of each scale."""
     model = bv.TVPVAR(2)
-    report("first call", timed(lambda: bv.fit(model, data, num_samples=1, num_warmup=0, progress=False))[0], "s")
+    first, _ = timed(lambda: bv.fit(model, data, num_samples=1, num_warmup=0, progress=False))
+    report(f"{sampler}: first call", first, "s")
     settings = {"num_samples": sweeps // THIN, "thin": THIN, "num_warmup": sweeps // 20, "progress": False}
     seconds, fit = timed(lambda: bv.fit(model, data, **settings))
     return seconds, {name: effective(fit.posterior[name]) for name in ("k_q", "k_s", "k_w")}
@@ -33,11 +34,11 @@ def run(options: Options) -> None:
     """Both samplers, for the same number of sweeps."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     data, sweeps = dataset(options, "us_three_variables.csv", 215, 3), 100 if options.quick else 20_000
-    seconds, sizes = measure(data, sweeps)
+    seconds, sizes = measure("the default sampler", data, sweeps)
     runtime._compile.cache_clear()
     jax.clear_caches()
     with mock.patch.object(Scaler, "collapsed", no_joint_move):
-        paper_seconds, paper_sizes = measure(data, sweeps)
+        paper_seconds, paper_sizes = measure("the paper's step alone", data, sweeps)
     per_thousand = 1000 / (2 * sweeps)
     for name, size in sizes.items():
         report(f"{name}: effective draws", size * per_thousand, "/1,000", paper_sizes[name] * per_thousand, higher=True)

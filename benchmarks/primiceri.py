@@ -6,31 +6,41 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 import bvarjax as bv
 from benchmarks.common import TIMEOUT, Options, dataset, main, pinned, report, run_r, simulated, timed
 
 MODEL = bv.TVPVAR(2, bv.priors.TrainingSample(k_q=0.01), bv.volatility.Primiceri(k_s=0.1, k_w=0.01))
 THIN = 10  # as bvarsv does by default
-PEER = "fit <- function(sweeps) capture.output(bvar.sv.tvp(y, p = 2, nburn = 1, nrep = sweeps, nf = 1))"
+# The result is assigned, or `capture.output` would spend longer printing it than the sampler takes.
+PEER = "fit <- function(sweeps) capture.output(result <- bvar.sv.tvp(y, p = 2, nburn = 1, nrep = sweeps, nf = 1))"
 
 
-def sweep(data: pd.DataFrame, sweeps: int, peer_sweeps: int) -> None:
-    """One chain on one core. The peer's time is the difference of two runs, which leaves its set-up out."""
+def sweep(data: pd.DataFrame, sweeps: int, peer_sweeps: int, turns: int = 5) -> None:
+    """One chain on one core, the best of several turns each. A long run less a short one leaves the set-up out."""
 
     def ours(sweeps: int) -> float:
         settings = {"num_samples": sweeps // THIN, "thin": THIN, "num_warmup": 0, "num_chains": 1}
         return timed(lambda: bv.fit(MODEL, data, progress=False, **settings))[0]
 
     report(f"{data.shape[1]} variables: first call", ours(THIN), "s")
-    seconds = f'fit({THIN}) -> warm; seconds <- function(sweeps) system.time(fit(sweeps))[["elapsed"]]'
+    script = f"""{PEER}
+        seconds <- function(sweeps) system.time(fit(sweeps))[["elapsed"]]
+        warm <- fit({THIN})
+        cat(seconds({peer_sweeps + THIN}), seconds({THIN}))"""
     with pinned(1):
-        mine = min(ours(sweeps) for _ in range(3)) / sweeps
-        best = f"min(replicate(3, seconds({peer_sweeps + THIN}))) - seconds({THIN})"
-        peer = run_r("bvarsv", f"{PEER}\n{seconds}\ncat({best})", data)
-    against = None if peer is None else 1000 * peer[0] / peer_sweeps
-    report(f"{data.shape[1]} variables: one sweep on one core", 1000 * mine, "ms", against)
+        times = [((ours(sweeps + THIN), ours(THIN)), run_r("bvarsv", script, data)) for _ in range(turns)]
+    mine, peer = zip(*times, strict=True)
+    against = None if peer[0] is None else _milliseconds(peer) / peer_sweeps
+    report(f"{data.shape[1]} variables: one sweep on one core", _milliseconds(mine) / sweeps, "ms", against)
+
+
+def _milliseconds(turns: ArrayLike) -> float:
+    long, short = np.min(turns, axis=0)
+    return 1000 * (long - short)
 
 
 def whole_process(data: pd.DataFrame, sweeps: int) -> None:
@@ -56,7 +66,7 @@ def run(options: Options) -> None:
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     data = dataset(options, "us_three_variables.csv", 215, 3)
     if options.quick:
-        sweep(data, THIN, THIN)
+        sweep(data, 500, THIN, turns=1)
         return
     sweep(data, 5000, 1000)
     sweep(simulated(215, 7), 400, 50)
