@@ -10,46 +10,65 @@ These shears form a group with unit determinant that leaves the density of the s
 from the posterior along them (Liu and Sabatti 2000, Biometrika 87, 353-369), and that is normal.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.models.drifting import Law
-from bvarjax.models.priors.base import Evidence
 from bvarjax.numerics import linalg, random
 
 REPEATS = 2
 
 
-def sheared(key: Array, law: Law, scale: Array, step_root: Array, path: Array, evidence: Evidence) -> Array:
-    """The random-walk path after the move. Q moves with it but is not returned, so it must be drawn next."""
-    root = jnp.asarray(scale)[..., None] * law.scale_root
-    size, mask = len(root), evidence.mask
-    # Work in coordinates in which Q's prior has the identity as its scale.
-    to_standard = linalg.invert_lower(law.filled(root))
-    bartlett = linalg.solve_lower(law.filled(step_root), law.filled(root))
-    start_root = law.start_root + jnp.diag(jnp.diag(law.start_root) == 0)
-    start = linalg.solve_lower(start_root, jnp.column_stack([root, path[0] - law.start_mean]))
-    start_loadings, loadings = start[:, :-1], evidence.loadings @ root
+class Regression(NamedTuple):
+    """The data as whitener @ (y - B x) ~ N(0, I), where the rows of B, end to end, are a date of the path."""
 
-    def step(carry: tuple[Array, Array, Array], key: Array) -> tuple[tuple[Array, Array, Array], None]:
-        path, bartlett, start_gap = carry
-        direction, noise = random.normal(key, (2, size))
-        direction = law.drifts * direction / jnp.linalg.norm(law.drifts * direction)
-        course = (path - path[0]) @ (direction @ to_standard)
-        course -= mask @ course[1:] / mask.sum()
-        residuals = evidence.obs - jnp.sum(evidence.loadings * path[1:, None], axis=-1)
+    y: Array  # (T, n)
+    x: Array  # (T, k)
+    whitener: Array  # (T, n, n)
+    mask: Array  # (T,)
+
+    def normal_equations(self, path: Array, course: Array) -> tuple[Array, Array]:
+        """The precision and score of c, were `course[t] * c` added to `path[t]`. A date adds Σ⁻¹ ⊗ x x'."""
+        (dates, n), x = self.y.shape, course[:, None] * self.x
+        precisions = jnp.broadcast_to(jnp.sum(self.whitener[..., None] * self.whitener[:, :, None], 1), (dates, n, n))
+        residuals = self.y - jnp.sum(path.reshape(dates, n, -1) * self.x[:, None], axis=-1)
+        products = jnp.tensordot(precisions, x[:, :, None] * x[:, None], (0, 0)).swapaxes(1, 2)
+        score = (jnp.sum(precisions * residuals[:, None], axis=-1).T @ x).ravel()
+        return products.reshape(len(score), -1), score
+
+
+def sheared(key: Array, law: Law, scale: Array, step_root: Array, path: Array, data: Regression) -> Array:
+    """The random-walk path after the move. Q moves with it but is not returned, so it must be drawn next."""
+    root, drifts = jnp.asarray(scale)[..., None] * law.scale_root, law.drifts
+    start_precision = _precision(law.start_root + jnp.diag(jnp.diag(law.start_root) == 0))
+
+    def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+        path, step_precision = carry
+        direction, noise = random.normal(key, (2, len(root)))
+        # The direction is uniform in the coordinates in which Q's prior has the identity as its scale.
+        direction = drifts * direction / jnp.linalg.norm(drifts * direction)
+        along = linalg.solve_upper(law.filled(root).T, direction)
+        course = (path - path[0]) @ along
+        course -= data.mask @ course[1:] / data.mask.sum()
         # The data, Q's prior and the start's prior are the three parts of one regression on c.
-        effects = (course[1:, None, None] * loadings).reshape(-1, size)
-        rows = jnp.concatenate([effects, bartlett, course[0] * start_loadings])
-        targets = jnp.concatenate([residuals.ravel(), bartlett @ direction, -start_gap])
-        factor = linalg.cholesky(rows.T @ rows)
-        mean, normal = linalg.solve_lower(factor, jnp.column_stack([targets @ rows, direction])).T
+        precision, score = data.normal_equations(path[1:], course[1:])
+        precision += step_precision + course[0] ** 2 * start_precision
+        score += step_precision @ (root @ direction) - course[0] * start_precision @ (path[0] - law.start_mean)
+        factor = linalg.cholesky(law.filled(jnp.outer(drifts, drifts) * precision))
+        mean, normal = linalg.solve_lower(factor, jnp.column_stack([score, along])).T
         draw = mean + noise
-        shear = linalg.solve_upper(factor.T, draw - normal * (normal @ draw) / (normal @ normal))
+        shear = drifts * linalg.solve_upper(factor.T, draw - normal * (normal @ draw) / (normal @ normal))
         # Volatilities that span dozens of orders of magnitude can defeat the factorisation. Then nothing moves.
         shear = jnp.where(jnp.isfinite(shear).all(), shear, 0.0)
-        bartlett -= jnp.outer(bartlett @ shear, direction)
-        return (path + jnp.outer(course, root @ shear), bartlett, start_gap + course[0] * start_loadings @ shear), None
+        step_precision -= jnp.outer(step_precision @ shear, along)
+        step_precision -= jnp.outer(along, shear @ step_precision)
+        return (path + jnp.outer(course, shear), step_precision), None
 
-    return jax.lax.scan(step, (path, bartlett, start[:, -1]), jax.random.split(key, REPEATS))[0][0]
+    return jax.lax.scan(step, (path, _precision(law.filled(step_root))), jax.random.split(key, REPEATS))[0][0]
+
+
+def _precision(root: Array) -> Array:
+    return linalg.solve_upper(root.T, linalg.invert_lower(root))

@@ -14,7 +14,7 @@ from bvarjax.models.drift.constant import completed, restricted, update_drifting
 from bvarjax.models.drift.random_walk import RandomWalk
 from bvarjax.models.drifting import Law, Scale, Scaler
 from bvarjax.models.priors.base import Calibration, DriftPrior, Evidence
-from bvarjax.models.shear import sheared
+from bvarjax.models.shear import Regression, sheared
 from bvarjax.models.volatility.base import Errors, Volatility
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
 
@@ -140,8 +140,8 @@ class Blocks:
         given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
         if self.shears(given.law):
             each = self.scaler(data).spread(state.scale.value)
-            evidence = Evidence(given.obs, given.loadings, given.mask)
-            state = state._replace(path=sheared(shear_key, given.law, each, state.step_root, state.path, evidence))
+            seen = Regression(data.design.y, data.design.x, self.volatility.whitener(state.volatility), given.mask)
+            state = state._replace(path=sheared(shear_key, given.law, each, state.step_root, state.path, seen))
         shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
         scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)
