@@ -12,6 +12,8 @@ MODELS = {
     "BVAR": bv.BVAR(2, PRIOR),
     "TVPVAR": bv.TVPVAR(2, bv.priors.TrainingSample(12, k_q=0.01), bv.volatility.CogleySargent()),
     "KernelVAR": bv.KernelVAR(2, PRIOR),
+    "KernelVAR, optimised": bv.KernelVAR(2),
+    "KernelVAR, cov varies": bv.KernelVAR(2, PRIOR, varying="cov"),
     "DFM": bv.DFM(1, 2, prior=PRIOR),
 }
 

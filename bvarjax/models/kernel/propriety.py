@@ -5,7 +5,6 @@ import pandas as pd
 
 from bvarjax.errors import ModelError
 from bvarjax.models.kernel.local import Localised
-from bvarjax.numerics.var import chunks
 
 _SMALLEST_EIGENVALUE = 1e-12  # of the weighted cross-products, relative to the whole sample's
 
@@ -21,14 +20,12 @@ def first_proper_row(sample: Localised, varying: str, one_sided: bool, dates: pd
     flat = ~sample.priors.precision_root.any(axis=(1, 2))[numbers]
     needed = design.columns.variables + 1 - sample.priors.df[numbers] - (varying == "cov") * flat * design.columns.count
     counted, collinear = np.empty(len(rows)), np.zeros(len(rows), bool)
-    local_flat = varying != "cov" and flat.any()
-    basis = np.linalg.qr(np.column_stack([design.x, design.y])).Q if local_flat else design.mask[:, None]
-    for part in chunks(len(rows), basis.size):
-        weights = sample.weights(rows[part, None], one_sided)
-        counted[part] = weights.sum(axis=1)
-        if local_flat:
-            smallest = np.linalg.eigvalsh((weights[:, None] * np.ascontiguousarray(basis.T)) @ basis)[:, 0]
-            collinear[part] = flat[part] & (smallest < _SMALLEST_EIGENVALUE)
+    basis = np.linalg.qr(np.column_stack([design.x, design.y])).Q if varying != "cov" and flat.any() else None
+    for row in rows:
+        weights = sample.weights(row, one_sided)
+        counted[row] = weights.sum()
+        if basis is not None and flat[row]:
+            collinear[row] = np.linalg.eigvalsh((weights * basis.T) @ basis)[0] < _SMALLEST_EIGENVALUE
     short = (counted <= needed) & (flat | (varying != "coefs"))
     faulty = short | collinear
     first = int(faulty.argmin()) if one_sided and varying == "both" else 0
