@@ -1,8 +1,10 @@
 """How the package uses the machine: precision, threads, compilation and memory."""
 
 import contextlib
+import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -96,7 +98,15 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 @functools.lru_cache(maxsize=128)
 def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> Any:
     _use_disk_cache()
-    return jax.jit(function).lower(*jax.tree.unflatten(structure, shapes)).compile()
+    executable = jax.jit(function).lower(*jax.tree.unflatten(structure, shapes)).compile()
+    _return_freed_memory()
+    return executable
+
+
+def _return_freed_memory() -> None:
+    """Compiling a sampler frees about half a gigabyte, which glibc would otherwise hold on top of the draws."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 @functools.cache
