@@ -164,12 +164,16 @@ SELECTING = bv.priors.SSVS(0.4, 3.0, covariance=True, inclusion_prob=bv.Sample(B
 HORSESHOE = bv.priors.Horseshoe(SCALE, SCALE, MINNESOTA.own_lag_mean)
 STATIONARY = bv.volatility.CogleySargent(STEP_SD, vol_persistence=bv.Sample(Beta(5, 2), 0.7))
 RESTRICTED = bv.priors.IndependentNormalWishart(zeros={"y1": "y2", "y3": "const"}, minnesota=MINNESOTA)
+EXACT_ZEROS = bv.priors.VariableSelection(inclusion_prob=0.3, minnesota=MINNESOTA)
+STEADY = bv.priors.SteadyState([2, -1, 0], [0.5, 1, 2], minnesota=MINNESOTA)
 CASES = [
     case(restricted, wishart, RESTRICTED, by_equation=True),
     case(ssvs, selected_cov, SELECTING),
-    case(variable_selection, wishart, bv.priors.VariableSelection(inclusion_prob=0.3, minnesota=MINNESOTA)),
-    case(steady_state, wishart, bv.priors.SteadyState([2, -1, 0], [0.5, 1, 2], minnesota=MINNESOTA)),
+    case(variable_selection, wishart, EXACT_ZEROS),
+    case(steady_state, wishart, STEADY),
     case(horseshoe, stationary_cogley, HORSESHOE, STATIONARY, by_equation=True),
+    case(steady_state, cogley, STEADY, bv.volatility.CogleySargent(STEP_SD), by_equation=True, marks=pytest.mark.slow),
+    case(variable_selection, wishart, EXACT_ZEROS, by_equation=True, marks=pytest.mark.slow),
     case(minnesota, cogley, MINNESOTA, bv.volatility.CogleySargent(STEP_SD), marks=pytest.mark.slow),
     case(
         ssvs,

@@ -1,19 +1,23 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import Gamma, Uniform
 
 import bvarjax as bv
+from bvarjax.data.observations import observe
 from bvarjax.models.base import Context, marked
 from bvarjax.models.design import Columns, Design
 from bvarjax.models.drifting import Law
 from bvarjax.models.priors.base import Calibration
+from bvarjax.models.priors.minnesota import Sampled
 from bvarjax.models.tvp_sampler import Data, State
 from bvarjax.models.volatility.base import Anchor
 from bvarjax.spec import at_start
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 from tests.models.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
-from tests.models.test_gibbs_joint import cogley
+from tests.models.test_gibbs_joint import MEAN, MINNESOTA, SAMPLE, cogley, minnesota_sd, wishart
 
 COUNT, DATES, PADDING, N, K, DF = 3000, 8, 2, 3, 2, 9
 ANCHOR = Anchor(np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), np.asarray(4.0))
@@ -22,7 +26,7 @@ LAW = Law(np.linspace(-1, 1, N * K), 2 * np.linalg.cholesky(VAR), np.linalg.chol
 
 
 def residuals(state, design):
-    return design.y - np.einsum("rtnk,rtk->rtn", state.path[:, 1:].reshape(*design.y.shape, K), design.x)
+    return design.y - np.einsum("rtnk,rtk->rtn", state.path[:, 1:].reshape(*design.y.shape, -1), design.x)
 
 
 def primiceri(rng):
@@ -83,3 +87,44 @@ def test_joint_distribution(draw_errors):
         }
 
     check_joint(sweep, states, designs, statistics, faults=2)
+
+
+@pytest.mark.slow
+def test_joint_distribution_under_minnesota(x64):
+    """Its own and cross variances are sampled with k_q, and scale both the start and the drift."""
+    rng, length, size = np.random.default_rng(0), DATES + PADDING, MEAN.size
+    model = bv.TVPVAR(1, dataclasses.replace(MINNESOTA, k_q=bv.Sample(Gamma(4, 8), 0.5)), volatility=None)
+    problem = model.prepare(observe(SAMPLE, None))
+    calibration, context = problem.data.calibration, Context(marked(problem.model, bv.Sample))
+    model = at_start(problem.model)
+
+    hyper, sd = minnesota_sd(rng, np.sqrt(calibration.coefs.scales.residual_var))
+    sd, k_q = sd.mT.reshape(COUNT, size), rng.gamma(4, 1 / 8, COUNT)
+    step_cov = inverse_wishart(rng, (k_q[:, None] * sd)[:, None] ** 2 * np.eye(size), size + 2)
+    path = random_walk(rng, MEAN.T.ravel(), sd[:, None] ** 2 * np.eye(size), step_cov, length)
+    error_root = wishart(rng, calibration.anchor)[0]
+    prior = Sampled(hyper, np.full(hyper.shape, -2.0), model.prior.sampled(context).named(hyper))
+    states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), prior, error_root)
+
+    mask = replicated(1.0 * (np.arange(length) < DATES), COUNT)
+    x = rng.standard_normal((COUNT, length, len(MEAN))) * mask[..., None]
+    y = np.einsum("rtnk,rtk->rtn", path[:, 1:].reshape(COUNT, length, N, -1), x)
+    y += rng.standard_normal((COUNT, length, N)) @ error_root.mT * mask[..., None]
+
+    def sweep(key, state, design, fault):
+        scales = calibration.coefs.scales
+        scales = scales._replace(residual_var=scales.residual_var * jnp.array([1.0 + 3 * fault, 1.0, 1.0]))
+        seen = calibration._replace(coefs=dataclasses.replace(calibration.coefs, scales=scales))
+        return model.sampler(context).sweep(key, state, Data(design, seen, None))
+
+    def statistics(state, design):
+        steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)
+        return state.prior.named | {
+            "k_q": state.scale.value,
+            "coefs": state.path[:, [0, DATES]],
+            "Q / k_q²": (state.step_root**2).sum(-1) / state.scale.value[:, None] ** 2,
+            "steps": (steps**2).sum(axis=(1, 2)),
+            "shocks": (np.linalg.solve(state.volatility, residuals(state, design).mT) ** 2).sum(axis=-1),
+        }
+
+    check_joint(sweep, states, Design(y, x, mask, problem.data.design.columns), statistics)
