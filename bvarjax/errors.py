@@ -1,6 +1,8 @@
 """The errors and warnings that users see, and the wording they share."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 
 
@@ -18,6 +20,14 @@ class ConvergenceWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """The data were adjusted before use, for example trimmed at the ends."""
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bvarjax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(word: object, valid: Iterable[object]) -> str:

@@ -1,14 +1,13 @@
 """Turning what the user passes as data into checked, labelled float tables."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
-from bvarjax.errors import DataError, DataWarning, ModelError
+from bvarjax.errors import DataError, DataWarning, ModelError, warn
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
 
@@ -193,7 +192,7 @@ def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
     if end - start < len(frame):
         causes = [f"{late!r} starts late"] * int(start > 0) + [f"{early!r} ends early"] * int(end < len(frame))
         message = f"The sample is trimmed to {frame.index[start]} to {frame.index[end - 1]}: {' and '.join(causes)}."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        warn(message, DataWarning)
     return frame.iloc[start:end]
 
 

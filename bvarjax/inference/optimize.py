@@ -1,7 +1,6 @@
 """Maximising a model's objective over any subset of its hyperparameters, in one compiled loop."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bvarjax.errors import ConvergenceWarning, ModelError
+from bvarjax.errors import ModelError, warn
 from bvarjax.hyper import Hyperprior
 from bvarjax.models.base import Model
 from bvarjax.spec import hyperparameters, with_values
@@ -110,5 +109,5 @@ def judge(optimum: Optimum) -> dict[str, Any]:
         doubts.append(f"ran to a boundary or a flat region in {', '.join(loose)}")
     for doubt in doubts:
         remedy = "Fix its value, start elsewhere, or give a hyperprior with bv.Optimize(start, prior=...)."
-        warnings.warn(f"The optimiser {doubt}. {remedy}", ConvergenceWarning, stacklevel=2)
+        warn(f"The optimiser {doubt}. {remedy}")
     return {"optimiser": "; ".join(doubts) or "converged", "optimiser steps": int(optimum.steps)}

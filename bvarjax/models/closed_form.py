@@ -1,7 +1,6 @@
 """Constant VARs whose posterior is known in closed form, given the hyperparameters."""
 
 import dataclasses
-import warnings
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 
 from bvarjax import runtime
 from bvarjax.data.observations import Observations
-from bvarjax.errors import ConvergenceWarning, ModelError
+from bvarjax.errors import ModelError, warn
 from bvarjax.hyper import Sample
 from bvarjax.models.base import Context, Estimate, Model, Problem, Sampler, Settings, marked
 from bvarjax.models.design import Design, Labels, regression
@@ -107,11 +106,9 @@ class _ClosedFormVAR(Model):
         draws = dict(estimate.draws)
         divergences = int(draws.pop("divergences")[:, -1].sum())
         if divergences:
-            warnings.warn(
+            warn(
                 f"{divergences} NUTS trajectories diverged in {', '.join(marked(self, Sample))}, so the draws may "
-                "miss part of the posterior. Raise num_warmup, or choose a hyperprior that rules out extreme values.",
-                ConvergenceWarning,
-                stacklevel=2,
+                "miss part of the posterior. Raise num_warmup, or choose a hyperprior that rules out extreme values."
             )
         status = estimate.status | {"divergent transitions": divergences}
         return without_closed_forms(dataclasses.replace(estimate, draws=draws, status=status))

@@ -1,11 +1,10 @@
 """Keeping only the stable draws of a VAR with constant coefficients."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from bvarjax.errors import ConvergenceWarning, ModelError
+from bvarjax.errors import ModelError, warn
 from bvarjax.models.base import Estimate
 from bvarjax.models.closed_form import without_closed_forms
 from bvarjax.models.reduced import ReducedForm
@@ -28,7 +27,7 @@ def keep_stable(estimate: Estimate, reduced: ReducedForm) -> Estimate:
         )
     if (dropped := float(np.mean(~stable))) > _DOUBTFUL_SHARE:
         message = f"stable=True leaves {stable.sum():,} of {roots.size:,} draws, so the data disagree with it. {remedy}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message)
     kept = _as_chains(stable, estimate.status["independent draws"])
     return dataclasses.replace(
         without_closed_forms(estimate),

@@ -9,7 +9,6 @@ and every loop has a fixed limit.
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bvarjax.errors import ConvergenceWarning
+from bvarjax.errors import warn
 from bvarjax.hyper import Hyperprior
 from bvarjax.models.base import Estimate, Sampler
 from bvarjax.models.design import Design
@@ -254,10 +253,8 @@ def warn_if_stuck(estimate: Estimate, method: bool | str) -> None:
     rates = estimate.draws["accept_single_move" if method == "single-move" else "accept_multi_move"].mean(axis=1)
     if rates.min() < STUCK:
         remedy = "Use stable=True, which also takes partial steps; or lower" if method is not True else "Lower"
-        warnings.warn(
+        warn(
             f"Chain {rates.argmin()} is stuck{', or moves by partial steps alone' * (method is True)}: "
             f"{rates.min():.2%} of its proposals were stable, so the data favour explosive coefficients. "
-            f"{remedy} k_q, difference trending series, or set stable=False.",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"{remedy} k_q, difference trending series, or set stable=False."
         )

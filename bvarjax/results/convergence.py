@@ -1,6 +1,5 @@
 """R-hat and effective sample sizes of an estimate's draws."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
-from bvarjax.errors import ConvergenceWarning
+from bvarjax.errors import warn
 from bvarjax.models.base import Estimate
 
 R_HAT_LIMIT = 1.05
@@ -76,4 +75,4 @@ def warn_if_unconverged(estimate: Estimate) -> None:
             message = (
                 f"R-hat exceeds {R_HAT_LIMIT} for {listed}. Run longer: raise thin or num_samples, and num_warmup."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message)

@@ -1,7 +1,5 @@
 """Putting dates and names on an estimate's arrays."""
 
-import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +9,7 @@ import xarray as xr
 
 from bvarjax import runtime
 from bvarjax.analysis.identification.base import Facts
-from bvarjax.errors import ConvergenceWarning, ModelError, suggest
+from bvarjax.errors import ModelError, suggest, warn
 from bvarjax.models.base import Estimate
 from bvarjax.models.reduced import ReducedForm
 from bvarjax.numerics.var import chunks
@@ -99,7 +97,7 @@ def by_date(
         raise ModelError(f"No draw is stable, so there is no {name}. Difference the trending series.")
     time = reduced.dates[dates]
     if empty:
-        _warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")
+        warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")
     if not reduced.time_varying:
         return Draws(by_draw(estimate, name, out[:, 0], **coords), diagnostics=judged(facts, None, len(out)))
     return Draws(by_draw(estimate, name, out, time=time, **coords), diagnostics=judged(facts, time, len(out)))
@@ -121,31 +119,23 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
 
     unstable = table.get("unstable draws")
     if unstable is not None and (unstable.mean() > 0.5 * count or unstable.max() > 0.9 * count):
-        _warn(
+        warn(
             f"{unstable.max():,} of {count:,} draws are unstable{when(unstable.idxmax())} and were left out. "
             "The result describes the others; see its .diagnostics."
         )
     if "effective draws" in table and (sizes := table["effective draws"]).min() < min(
         _FEWEST_EFFECTIVE_DRAWS, count / 4
     ):
-        _warn(
+        warn(
             f"The restrictions leave {sizes.min():.0f} effective draws{when(sizes.idxmin())}. "
             "Raise tries in bv.identify.Signs or num_samples, or drop a restriction."
         )
     if "first-stage F" in table and (strength := table["first-stage F"].min()) < _WEAK_INSTRUMENT:
-        _warn(
+        warn(
             f"The instrument is weak: its first-stage F is {strength:.1f}, below {_WEAK_INSTRUMENT}. "
             "The shock is poorly identified; check the instrument's dates and the variable that it is for."
         )
     return {name: column.iloc[0].item() if dates is None else column for name, column in table.items()}
-
-
-def _warn(message: str) -> None:
-    """Warn from the first frame outside the package."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("bvarjax."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
 
 
 def parameter(reduced: ReducedForm, name: str, at: Any) -> Draws:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 import optax
 from tqdm.auto import tqdm
 
-from bvarjax.errors import DataError, DataWarning, ModelError
+from bvarjax.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.inference import batch
 from bvarjax.inference.batch_job import WARNINGS, Job, Outcome
 from bvarjax.inference.estimate import settle
@@ -82,7 +81,7 @@ class Plan:
         for kind, found in doubts.items():
             count = len(dict(found))
             text = f"{count} of {len(outcomes)} items gave a warning.{_listing(found)}"
-            warnings.warn(text, WARNINGS.get(kind, UserWarning), stacklevel=3)
+            warn(text, WARNINGS.get(kind, UserWarning))
 
         failures = {name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None}
         causes = [(name, f"{type(error).__name__}: {error}") for name, error in failures.items()]
@@ -92,7 +91,7 @@ class Plan:
                 text += "\nThe others are in this error's .results; on_error='warn' returns them instead."
             raise BatchError(text, results, failures) from next(iter(failures.values()))
         if failures:
-            warnings.warn(text, DataWarning, stacklevel=3)
+            warn(text, DataWarning)
         return results
 
 

@@ -8,7 +8,6 @@ import math
 import os
 import shutil
 import sys
-import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from importlib import metadata
@@ -23,7 +22,7 @@ import xarray as xr
 from bvarjax import codec, runtime
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.data.observations import Observations
-from bvarjax.errors import DataError, DataWarning, ModelError
+from bvarjax.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.models.base import Estimate, Model, Settings
 from bvarjax.results.files import replacing
 from bvarjax.results.fit import Fit
@@ -182,7 +181,7 @@ def _plain_attrs(table: pd.DataFrame) -> dict[Any, Any]:
         try:
             codec.encode({key: value})
         except ModelError:
-            warnings.warn(f"The data's attrs[{key!r}] is not plain data, and is not saved.", DataWarning, stacklevel=5)
+            warn(f"The data's attrs[{key!r}] is not plain data, and is not saved.", DataWarning)
         else:
             kept[key] = value
     return kept

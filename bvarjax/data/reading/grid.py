@@ -1,15 +1,12 @@
 """A file's cells, the reader's options, and the limits on size."""
 
 import dataclasses
-import inspect
-import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bvarjax.errors import DataError, DataWarning
+from bvarjax.errors import DataError
 
 MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 250_000_000
@@ -68,11 +65,3 @@ def text_of(cell: Any) -> str:
 def check_cells(count: int) -> None:
     if count > MAX_CELLS:
         raise DataError(f"The table has more than {MAX_CELLS:,} cells. Export only the series you need.")
-
-
-def notify(message: str) -> None:
-    """Warn, pointing at the first caller outside this folder."""
-    frame, level = inspect.currentframe(), 1
-    while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, DataWarning, stacklevel=level)

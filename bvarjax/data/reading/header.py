@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from bvarjax.data.reading.grid import Grid, is_blank, notify, text_of
+from bvarjax.data.reading.grid import Grid, is_blank, text_of
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import is_number, is_text, readings
-from bvarjax.errors import DataError
+from bvarjax.errors import DataError, DataWarning, warn
 
 
 def find_header(grid: Grid, first: int, date_column: int | None, numeric: list[int], given: int | None) -> int | None:
@@ -89,7 +89,7 @@ def check_undated_rows(grid: Grid, dated: list[int], header: int | None, date_co
             raise DataError(f"In {grid.place(row)}, {problem}. Correct it or remove the {grid.row_word}.")
         elif row > dated[-1] or not label or not all(_is_code(number) for number in numbers):
             named = f" ({label!r})" if label else ""
-            notify(f"Left out {grid.place(row)}{named}, which has numbers but no date.")
+            warn(f"Left out {grid.place(row)}{named}, which has numbers but no date.", DataWarning)
 
 
 def _is_code(cell: str) -> bool:

@@ -8,8 +8,8 @@ from bvarjax.data.date_labels import recognise
 from bvarjax.data.dates import FREQUENCY_NAMES, parse_dates
 from bvarjax.data.reading import grid as limits
 from bvarjax.data.reading.date_search import Dates
-from bvarjax.data.reading.grid import Grid, Options, notify, text_of
-from bvarjax.errors import DataError
+from bvarjax.data.reading.grid import Grid, Options, text_of
+from bvarjax.errors import DataError, DataWarning, warn
 
 
 def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> tuple[list[int], pd.PeriodIndex]:
@@ -86,5 +86,5 @@ def regular(frame: pd.DataFrame, frequency: str | None) -> pd.DataFrame:
         raise DataError(f"The periods from {first} to {last} need over {limits.MAX_CELLS:,} cells. Pass columns=.")
     periods = pd.period_range(first, last, name="date")
     if len(frame) < len(periods) / 2:
-        notify(f"The file has only {len(frame)} of the {len(periods)} periods from {first} to {last}.")
+        warn(f"The file has only {len(frame)} of the {len(periods)} periods from {first} to {last}.", DataWarning)
     return frame.reindex(periods)

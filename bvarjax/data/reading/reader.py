@@ -11,10 +11,10 @@ import pandas as pd
 from bvarjax.data import transforms
 from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
 from bvarjax.data.reading.files import load
-from bvarjax.data.reading.grid import Grid, Options, notify
+from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.numbers import is_number
 from bvarjax.data.reading.table import to_frame
-from bvarjax.errors import DataError
+from bvarjax.errors import DataError, DataWarning, warn
 
 
 def read(
@@ -171,5 +171,5 @@ def _positions(index: pd.Index, start: Any, end: Any) -> tuple[int, int]:
     if max(first, index[0]) > min(last, index[-1]):
         raise DataError(f"{span}, so nothing lies between start={start!r} and end={end!r}.")
     if first < index[0] or last > index[-1]:
-        notify(f"{span}, which is less than the {first} to {last} asked for.")
+        warn(f"{span}, which is less than the {first} to {last} asked for.", DataWarning)
     return index.searchsorted(first), index.searchsorted(last, side="right")

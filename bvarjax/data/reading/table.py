@@ -12,12 +12,12 @@ import pandas as pd
 from bvarjax.data.reading import header as headers
 from bvarjax.data.reading.across import turn
 from bvarjax.data.reading.date_search import find_dates
-from bvarjax.data.reading.grid import Grid, Options, is_blank, notify, text_of
+from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.long_format import key_columns, spread, without_attributes
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import Readings, decimal_mark, is_number, is_text, readings
 from bvarjax.data.reading.periods import date_rows, regular
-from bvarjax.errors import DataError, suggest
+from bvarjax.errors import DataError, DataWarning, suggest, warn
 
 _TEXT: Readings = (None, None)
 _CALENDAR_PART = re.compile(r"[0-3]?\d|[12]\d{3}")
@@ -69,7 +69,10 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
         available = list(frame)
         frame = frame[_select(available, options.columns)]
     if grid.guessed_encoding and (accented := [name for name in frame if not name.isascii()]):
-        notify(f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=.")
+        warn(
+            f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=.",
+            DataWarning,
+        )
     return (regular(frame, options.frequency) if dates else frame), codes, available
 
 
@@ -149,7 +152,7 @@ def _check_short_rows(grid: Grid, rows: list[int], series: list[int]) -> None:
     short = [row for row in rows if series and grid.cells[row, series[-1]] is None]
     short = [row for row in short if any(map(is_number, grid.cells[row, series]))]
     if short and (len(short) < 3 or grid.separator == " "):
-        notify(f"Cells are missing from {grid.place(short[0])}. They were taken to be its last ones.")
+        warn(f"Cells are missing from {grid.place(short[0])}. They were taken to be its last ones.", DataWarning)
 
 
 def _require_no_labels(grid: Grid, rows: list[int], texts: list[int], names: list[str], options: Options) -> None:
@@ -192,7 +195,10 @@ def _wanted(
             cells = {text_of(cell) for cell in grid.cells[rows, column]}
             if len(cells) > 1 and any(re.match(r"\W*\d", cell) for cell in cells):
                 example = min(cell for cell in cells if is_text(cell))
-                notify(f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}.")
+                warn(
+                    f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}.",
+                    DataWarning,
+                )
     if options.columns is None:
         return series
     wanted = _select([names[column] for column in series], options.columns)

@@ -102,7 +102,7 @@ class _FactorModel(Spec):
         """Prepare the VAR on principal components, which calibrates its prior, and put the panel around it."""
         check_names("observed", self.observed, observations.series.columns)
         check_names("slow", self.slow or (), observations.series.columns)
-        observations = trimmed(observations, self.observed, warn=True)
+        observations = trimmed(observations, self.observed, notice=True)
         panel = build_panel(observations.series, self.factors, self.observed, self.slow, self.latent)
         var = self.var.prepare(Observations(panel.variables, observations.exog), padding)
         lags, size = self.var.lags, panel.variables.shape[1]

@@ -1,6 +1,5 @@
 """The data of a factor model: the sample that it uses, its first estimate of the factors, and their units."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.data.observations import Observations, check_complete
-from bvarjax.errors import DataError, DataWarning, ModelError, suggest
+from bvarjax.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.models.factor.components import principal_components, purged
 
 
@@ -47,7 +46,7 @@ def check_names(argument: str, names: Sequence[str], columns: pd.Index) -> None:
             raise ModelError(f"{argument} names {name!r}, which is not in the data. {suggest(name, columns)}")
 
 
-def trimmed(observations: Observations, observed: Sequence[str], warn: bool = False) -> Observations:
+def trimmed(observations: Observations, observed: Sequence[str], notice: bool = False) -> Observations:
     """The dates from the first to the last that have every observed and exogenous series, and some panel series."""
     series = observations.series
     needed = pd.concat([series[list(observed)], observations.exog], axis=1)
@@ -57,10 +56,10 @@ def trimmed(observations: Observations, observed: Sequence[str], warn: bool = Fa
     start, end, late, early = starts.max(), ends.min(), names[starts.argmax()], names[ends.argmin()]
     if start >= end:
         raise DataError(f"{early} ends before {late} starts. Choose other observed series.")
-    if warn and end - start < len(series):
+    if notice and end - start < len(series):
         causes = [f"{late} starts late"] * int(start > 0) + [f"{early} ends early"] * int(end < len(series))
         message = f"The sample is trimmed to {series.index[start]} to {series.index[end - 1]}: {' and '.join(causes)}."
-        warnings.warn(message, DataWarning, stacklevel=6)
+        warn(message, DataWarning)
     check_complete(needed.iloc[start:end])
     return Observations(series.iloc[start:end], observations.exog.iloc[start:end])
 
