@@ -7,6 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,12 @@ def require_x64() -> None:
         )
 
 
+def _in_a_passing_thread(change: Callable[[], Any]) -> Any:
+    """While the thread that last changed OpenBLAS's limit lives, threadpoolctl (3.8) silently ignores all others."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(change).result()
+
+
 class _OneBlasThread:
     """Holds BLAS to one thread while any caller is inside: its threads would fight XLA's."""
 
@@ -57,14 +64,14 @@ class _OneBlasThread:
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+                self._limit = _in_a_passing_thread(lambda: self._controller.limit(limits=1, user_api="blas"))
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
             if not self._inside:
-                self._limit.restore_original_limits()
+                _in_a_passing_thread(self._limit.restore_original_limits)
 
 
 _one_blas_thread = _OneBlasThread()

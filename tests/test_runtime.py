@@ -50,3 +50,32 @@ def test_a_second_process_compiles_nothing_and_the_loop_option_changes_nothing(t
     assert run(XLA_FLAGS="--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0")[0] == pytest.approx(
         first[0], rel=1e-12
     )
+
+
+BLAS_SCRIPT = """
+from concurrent.futures import ThreadPoolExecutor
+import threadpoolctl
+from bvarjax import runtime
+
+def show():
+    print(max(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"))
+
+show()
+with runtime.computing():
+    show()
+one, other, first, second = ThreadPoolExecutor(1), ThreadPoolExecutor(1), runtime.computing(), runtime.computing()
+one.submit(first.__enter__).result()
+other.submit(second.__enter__).result()
+one.submit(first.__exit__, None, None, None).result()
+show()
+other.submit(second.__exit__, None, None, None).result()
+show()
+"""
+
+
+@pytest.mark.skipif(runtime.cores() < 2, reason="BLAS has one thread anyway")
+def test_blas_has_one_thread_until_the_last_of_any_threads_leaves():
+    """In a process of its own, because the suite holds BLAS to one thread throughout."""
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run([sys.executable, "-c", BLAS_SCRIPT], env=environment, capture_output=True, text=True)
+    assert done.stdout.split() == ["2", "1", "1", "2"], done.stderr
