@@ -71,7 +71,7 @@ def _path_from_noise(noise: Array, walk: Walk, obs: Array, design: Array, filter
     shocks, obs_noise = noise[:, : design.shape[-1]], noise[1:, design.shape[-1] :]
     scores = (_scalar_scores if _is_small(design) else _block_scores)(walk, shocks, obs - obs_noise, design, filtered)
     start = _decay(walk, scores[0]) @ walk.start_root
-    steps = _times(_scale(walk.step_scale, scores), walk.step_root)
+    steps = _scale(walk.step_scale, scores) @ walk.step_root
     return _accumulate(walk, shocks + jnp.concatenate([start[None], steps]))
 
 
@@ -83,19 +83,12 @@ def _scale(factor: Array | None, x: Array) -> Array:
     return x if factor is None else factor * x
 
 
-def _times(rows: Array, matrix: Array) -> Array:
-    """`rows @ matrix`. XLA calls a library even for a tiny product, and then cannot fuse the loop around it."""
-    if len(matrix) > _UNROLLED_ROWS:
-        return rows @ matrix
-    return jnp.sum(rows[:, :, None] * matrix, axis=1)
-
-
 def _decay(walk: Walk, x: Array) -> Array:
     return _scale(walk.transition, x)
 
 
 def _start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
-    return walk.start_mean + walk.start_root @ shocks[0], _scale(walk.step_scale, _times(shocks[1:], walk.step_root.T))
+    return walk.start_mean + walk.start_root @ shocks[0], _scale(walk.step_scale, shocks[1:] @ walk.step_root.T)
 
 
 def _accumulate(walk: Walk, shocks: Array) -> Array:
