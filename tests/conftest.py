@@ -10,9 +10,10 @@ import threadpoolctl
 import bvarjax  # noqa: F401  (sets the XLA flag before the back end starts)
 
 # The suite's time is mostly compilation, which these shorten. XLA aborts on a flag that it does not know.
-# The fusion emitter stays the one that users get, so that a program that is slow to compile for them is slow here.
 if jax.__version__.startswith("0.10.") and not os.environ.get("BVARJAX_DEFAULT_XLA"):
     os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    if os.environ.get("BVARJAX_OLD_EMITTER"):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)
 

@@ -59,7 +59,8 @@ class _OnDemand(ReducedForm):
             self._latest = latest = None
             k, n = self.shape
             runtime.require_memory(self.count * (k + n) * n, f"{self.count:,} draws at one date", "Lower num_samples.")
-            arrays = [array.view() for array in self._draw(row, self.estimate.generator("kernel", row))]
+            with runtime.computing():  # Entered once here, it costs each call inside nothing.
+                arrays = [array.view() for array in self._draw(row, self.estimate.generator("kernel", row))]
             for array in arrays:
                 self._check_finite(array[None], [row])
                 array.flags.writeable = False
