@@ -22,6 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import threadpoolctl
 from numpyro.diagnostics import effective_sample_size
 
 import bvarjax as bv
@@ -71,6 +72,13 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
 def fastest(call: Callable[[], Any], repeats: int = 3) -> float:
     """The least time of several calls."""
     return min(timed(call)[0] for _ in range(repeats))
+
+
+def fastest_peer(call: Callable[[], Any], repeats: int = 3) -> float:
+    """The least time of a NumPy peer, with one BLAS thread or with all, whichever suits it."""
+    with threadpoolctl.threadpool_limits(1):
+        one_thread = fastest(call, repeats)
+    return min(one_thread, fastest(call, repeats))
 
 
 def peak_memory() -> float:

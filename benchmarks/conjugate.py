@@ -6,10 +6,9 @@ We optimise five hyperparameters and the peer two. Each may use every core.
 import importlib.util
 
 import pandas as pd
-import threadpoolctl
 
 import bvarjax as bv
-from benchmarks.common import Options, dataset, fastest, main, report, timed
+from benchmarks.common import Options, dataset, fastest, fastest_peer, main, report, timed
 
 DRAWS = 2000
 
@@ -36,9 +35,7 @@ def run(options: Options) -> None:
         print("  (the bvar package is not installed, so there is no ratio)")
     else:
         peer_first = timed(lambda: peer_fit(data))[0]
-        with threadpoolctl.threadpool_limits(1):
-            one_thread = fastest(lambda: peer_fit(data), repeats)
-        peer = 1000 * min(one_thread, fastest(lambda: peer_fit(data), repeats))
+        peer = 1000 * fastest_peer(lambda: peer_fit(data), repeats)
     report("first call", first, "s", peer_first)
     report("optimise and draw, warm", 1000 * fastest(ours, repeats), "ms", peer)
 

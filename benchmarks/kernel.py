@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 import scipy.linalg
-import threadpoolctl
 
 import bvarjax as bv
-from benchmarks.common import Options, dataset, effective, fastest, main, peak_memory, report, timed
+from benchmarks.common import Options, dataset, effective, fastest, fastest_peer, main, peak_memory, report, timed
 
 LAGS = 4
 
@@ -63,9 +62,7 @@ def closed_form(data: pd.DataFrame) -> None:
 
     gap = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(ours(), peer(), strict=True))
     report(f"{name}: largest relative gap to SciPy's means", gap, "")
-    with threadpoolctl.threadpool_limits(1):
-        one_thread = fastest(peer)
-    report(f"{name}: fit and means at all dates, warm", fastest(ours), "s", min(one_thread, fastest(peer)))
+    report(f"{name}: fit and means at all dates, warm", fastest(ours), "s", fastest_peer(peer))
 
 
 def samplers(data: pd.DataFrame, draws: int) -> None:

@@ -2,8 +2,6 @@
 
 import argparse
 import itertools
-import resource
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
+from benchmarks.common import peak_memory
 
 GROWTH = ["GDPC1", "GDPCTPI", "PAYEMS", "PPIACO", "DGOERG3Q086SBEA"]
 SERIES = [*GROWTH[:2], "TB3MS", "UNRATE", *GROWTH[2:]]
@@ -24,10 +23,9 @@ def row(data: pd.DataFrame, threshold: str, hyperprior: str) -> str:
     fit = bv.fit(bv.TVPVAR(4, bv.priors.DataBased(hyperprior, threshold)), data, progress=False)
     finite = all(np.isfinite(draws).all() for draws in fit.posterior.values())
     r_hat = fit.diagnostics().tables["Convergence"].r_hat
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     return (
         f"| {threshold} | {hyperprior} | {'yes' if finite else 'no'} | {fit.hyperparameters['k_q']:.1e} "
-        f"| {r_hat['coefs']:.2f} | {time.process_time():.0f} | {peak:.2f} |"
+        f"| {r_hat['coefs']:.2f} | {time.process_time():.0f} | {peak_memory():.2f} |"
     )
 
 
