@@ -4,7 +4,7 @@ import warnings
 
 import bvarjax as bv
 from benchmarks.common import Options, dataset, main, pinned, report, timed
-from bvarjax import runtime
+from bvarjax.core import runtime
 
 
 def run(options: Options) -> None:

@@ -9,8 +9,8 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import Options, dataset, effective, main, report, timed
-from bvarjax import runtime
-from bvarjax.models.drifting import Scaler
+from bvarjax.core import runtime
+from bvarjax.drift.covariance import Scaler
 
 THIN = 5
 

@@ -7,10 +7,10 @@ import numpy as np
 
 import bvarjax as bv
 from benchmarks.common import Options, fastest, main, pinned, report, simulated
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.hyper import as_float64
+from bvarjax.core.model import Block, Context
 from bvarjax.data.observations import observe
-from bvarjax.hyper import as_float64
-from bvarjax.models.base import Block, Context
 from bvarjax.numerics import random
 
 DATES, REPEATS = 190, 100

@@ -12,11 +12,11 @@ from numpyro.distributions import Gamma, LogNormal
 
 import bvarjax as bv
 from benchmarks.common import Options, dataset, effective, main, pinned, report, run_r
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.hyper import as_float64
+from bvarjax.core.model import Model
 from bvarjax.data.observations import observe
-from bvarjax.hyper import as_float64
 from bvarjax.inference.estimate import tune
-from bvarjax.models.base import Model
 
 LAGS = 4
 WARMUP = 200

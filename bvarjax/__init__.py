@@ -1,25 +1,25 @@
 """Bayesian vector autoregressions on JAX, with hyperparameters chosen by the data."""
 
 from bvarjax import datasets, drift, identify, priors, statespace, volatility
-from bvarjax.batch import BatchError, fit_many
+from bvarjax.backtesting.benchmarks import OLS, NoChange
+from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.run import backtest
+from bvarjax.batch.many import BatchError, fit_many
+from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.runtime import request_fused_loops as _request_fused_loops
 from bvarjax.data.reading import read
 from bvarjax.data.transforms import transform
-from bvarjax.errors import ConvergenceWarning, DataError, DataWarning, ModelError
-from bvarjax.evaluation import backtest
-from bvarjax.hyper import Optimize, Sample
-from bvarjax.lag_choice import select_lags
-from bvarjax.models.benchmarks import OLS, NoChange
-from bvarjax.models.bvar import BVAR
+from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.dfm import DFM
 from bvarjax.models.factor.favar import FAVAR
-from bvarjax.models.kernelvar import KernelVAR
-from bvarjax.models.tvpvar import TVPVAR
-from bvarjax.results.backtest import Backtest
+from bvarjax.models.kernel.model import KernelVAR
+from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
 from bvarjax.results.storage import load
-from bvarjax.runtime import request_fused_loops as _request_fused_loops
-from bvarjax.verbs import fit, log_marginal_likelihood
+from bvarjax.verbs.fitting import fit, log_marginal_likelihood
+from bvarjax.verbs.lag_choice import select_lags
 
 __version__ = "0.1.0"
 

@@ -15,8 +15,8 @@ import pandas as pd
 from bvarjax.analysis.forecast import pushed
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
-from bvarjax.errors import ModelError
-from bvarjax.numerics.var import VAR, chunks, covariance_root, take
+from bvarjax.core.errors import ModelError
+from bvarjax.core.var import VAR, chunks, covariance_root, take
 
 
 class _System(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bvarjax import runtime
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR, Measurement, chunks, correlated, covariance_root, take
+from bvarjax.core import runtime
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR, Measurement, chunks, correlated, covariance_root, take
 
 
 class Start(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from bvarjax.analysis.forecast import expectation, newest_first, next_noise, pushed
-from bvarjax.analysis.identification.base import Shocks
 from bvarjax.analysis.selection import Selection
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR, Measurement, take
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR, Measurement, take
+from bvarjax.identify.base import Shocks
 
 
 def sample_path(reduced: ReducedForm, dates: Iterable[int]) -> Iterator[VAR]:

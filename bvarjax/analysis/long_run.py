@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvarjax.analysis.responses import common_variance, noise_variance
-from bvarjax.numerics.var import VAR, Measurement
+from bvarjax.core.var import VAR, Measurement
 
 _DOUBLINGS = 60  # 2**60 dates outlast any root that float64 can tell from one.
 

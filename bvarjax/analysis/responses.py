@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvarjax.analysis.selection import cumulated
-from bvarjax.numerics.var import VAR, Measurement, chunks, covariance_root
+from bvarjax.core.var import VAR, Measurement, chunks, covariance_root
 
 
 def responses(var: VAR, impact: np.ndarray, horizon: int) -> np.ndarray:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.transforms import differences
-from bvarjax.errors import ModelError, suggest
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR, Measurement
 
 
 def listed(value: Any) -> list[Any]:

@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NoReturn
 
+from bvarjax.backtesting.result import Backtest
+from bvarjax.backtesting.run import backtest
 from bvarjax.cli import output
-from bvarjax.errors import ModelError
-from bvarjax.evaluation import backtest
-from bvarjax.results.backtest import Backtest
+from bvarjax.core.errors import ModelError
 from bvarjax.results.report import Report
 
 

@@ -7,13 +7,14 @@ from typing import Any
 
 import optax
 
-from bvarjax import runtime, verbs
 from bvarjax.cli import output
 from bvarjax.cli.config import Config, Job
+from bvarjax.core import runtime
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.model import Settings
 from bvarjax.data.observations import observe
-from bvarjax.errors import DataError, ModelError
 from bvarjax.inference.estimate import settle
-from bvarjax.models.base import Settings
+from bvarjax.verbs import fitting
 
 _TRIAL: dict[str, Any] = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
 
@@ -39,7 +40,7 @@ def rehearse(job: Job) -> None:
     if not job.steps:
         return
     with _unless_about_draws(), _named(f"models.{job.name}"):
-        fit = verbs.fit(job.model, job.data.series, exog=job.data.exog, **job.settings | _TRIAL)
+        fit = fitting.fit(job.model, job.data.series, exog=job.data.exog, **job.settings | _TRIAL)
         for step in job.steps:
             with _unless_about_draws(), _named(step.file):
                 result = getattr(fit, step.method)(**step.arguments)

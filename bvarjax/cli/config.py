@@ -11,17 +11,18 @@ from typing import Any
 
 import optax
 
-from bvarjax import codec, verbs
+from bvarjax.backtesting.benchmarks import Benchmark
+from bvarjax.backtesting.run import backtest
 from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.output import FORMATS, FileNames
 from bvarjax.cli.source import Data, Source
-from bvarjax.errors import ModelError
-from bvarjax.evaluation import backtest
-from bvarjax.models.base import Model
-from bvarjax.models.benchmarks import Benchmark
+from bvarjax.core.errors import ModelError
+from bvarjax.core.model import Model
+from bvarjax.core.spec import check_choice, check_kind
+from bvarjax.results import codec
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
-from bvarjax.spec import check_choice, check_kind
+from bvarjax.verbs import fitting
 
 _STEP_KEYS = dict.fromkeys(("models", "file", "plot", "format", "table"), False)
 _OPTIMISERS = {
@@ -80,7 +81,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
     codec.check_keys(tables, dict.fromkeys(("data", "fit", "backtest", *methods), False) | {"models": True}, str(path))
     source = Source(path.parent, data).updated(_table(tables.get("data", {}), "data"), "data")
     fits = tables.get("fit") is not False
-    settings = _arguments(tables.get("fit", {}) if fits else {}, verbs.fit, "fit", source, "model", "data", "exog")
+    settings = _arguments(tables.get("fit", {}) if fits else {}, fitting.fit, "fit", source, "model", "data", "exog")
     models = _table(tables["models"], "models")
     if not models or not all(isinstance(table, dict) for table in models.values()):
         raise ModelError("Each model needs a table with a name of your choice, such as [models.baseline].")
@@ -159,7 +160,7 @@ def _arguments(table: Any, function: Callable[..., Any], where: str, source: Sou
 def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings: dict[str, Any]) -> Job:
     where, table = f"models.{name}", dict(table)
     source = source.updated(_table(table.pop("data", {}), f"{where}.data"), f"{where}.data")
-    own = _arguments(table.pop("fit", {}), verbs.fit, f"{where}.fit", source, "model", "data", "exog")
+    own = _arguments(table.pop("fit", {}), fitting.fit, f"{where}.fit", source, "model", "data", "exog")
     if "type" not in table:
         raise ModelError(f'{where} needs a type, such as type = "BVAR".')
     model = _decode(table, where, source)

@@ -7,16 +7,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bvarjax import verbs
+from bvarjax.backtesting.run import backtest
+from bvarjax.batch.plan import BatchError
 from bvarjax.cli import output
 from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.check import rehearse
 from bvarjax.cli.config import Config, Job, Step
-from bvarjax.errors import DataError, ModelError
-from bvarjax.evaluation import backtest
+from bvarjax.core.errors import DataError, ModelError
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
-from bvarjax.results.outcomes import BatchError
+from bvarjax.verbs import fitting
 
 
 def describe(error: Exception) -> str:
@@ -69,7 +69,7 @@ class Run:
     def _fit(self, job: Job) -> None:
         folder = self.folder / job.folder
         folder.mkdir(parents=True, exist_ok=True)
-        fit = verbs.fit(job.model, job.data.series, exog=job.data.exog, **job.settings)
+        fit = fitting.fit(job.model, job.data.series, exog=job.data.exog, **job.settings)
         with self._attempt(f"{job.name}/fit.nc"):
             fit.save(folder / "fit.nc")
         with self._attempt(f"{job.name}/summary"):

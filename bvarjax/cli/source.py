@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bvarjax import codec, datasets
+from bvarjax import datasets
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.spec import check_choice
 from bvarjax.data.reading import read
-from bvarjax.errors import DataError, ModelError
-from bvarjax.spec import check_choice
+from bvarjax.results import codec
 
 _READ_KEYS = dict.fromkeys(codec.parameters(read), False)
 

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.date_labels import FIRST_YEAR, LAST_YEAR, Label, recognise
-from bvarjax.errors import DataError
 
 FREQUENCY_NAMES = {"Y": "annual", "Q": "quarterly", "M": "monthly", "W": "weekly", "D": "daily"}
 _ALIASES = {name.upper(): code for code, name in FREQUENCY_NAMES.items()} | {

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
-from bvarjax.errors import DataError, DataWarning, ModelError, warn
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
 

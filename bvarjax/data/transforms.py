@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.dates import parse_dates, quiet_business_days
-from bvarjax.errors import DataError, suggest
 
 
 class Recipe(NamedTuple):

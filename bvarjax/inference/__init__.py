@@ -1,1 +1,1 @@
-"""The optimiser loop, the chain runner and the batch runner."""
+"""The chain runner, the Metropolis step, NUTS, the optimiser and diagnostics. They know no model."""

@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from bvarjax import runtime
-from bvarjax.errors import ModelError
-from bvarjax.hyper import Hyperprior
-from bvarjax.models.base import Context, Model, Problem, Sampler, Settings
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.model import Context, Model, Problem, Sampler, Settings
 from bvarjax.numerics import random
 
 _CHUNK_SECONDS = 0.25

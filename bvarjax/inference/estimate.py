@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import optax
 
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
+from bvarjax.core.model import Context, Estimate, Model, Problem, Settings, marked
+from bvarjax.core.spec import check_integer, hyperparameters, with_values
 from bvarjax.data.observations import Observations
-from bvarjax.errors import ModelError
-from bvarjax.hyper import Hyperprior, Optimize, Sample, as_float64
 from bvarjax.inference.chains import run_chains, unpadded
 from bvarjax.inference.optimize import Optimum, judge, maximiser
-from bvarjax.models.base import Context, Estimate, Model, Problem, Settings, marked
-from bvarjax.spec import check_integer, hyperparameters, with_values
 
 
 def settle(defaults: Settings, **given: int | None) -> Settings:

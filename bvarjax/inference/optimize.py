@@ -11,10 +11,10 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bvarjax.errors import ModelError, warn
-from bvarjax.hyper import Hyperprior
-from bvarjax.models.base import Model
-from bvarjax.spec import hyperparameters, with_values
+from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.model import Model
+from bvarjax.core.spec import hyperparameters, with_values
 
 MAX_STEPS = 5000
 _STOP_SLOPE = 1e-5  # on the real line that each hyperparameter is mapped to, usually its logarithm

@@ -1,1 +1,1 @@
-"""Models, priors, volatilities and drifts: each supplies a marginal likelihood or Gibbs blocks."""
+"""The model families. Each is a specification, and a sampler that is a list of blocks."""

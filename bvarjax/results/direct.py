@@ -5,14 +5,14 @@ import itertools
 
 import numpy as np
 
-from bvarjax import runtime
 from bvarjax.analysis.forecast import expectation
-from bvarjax.errors import DataError, ModelError
+from bvarjax.core import runtime
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.model import Estimate
+from bvarjax.core.var import correlated, covariance_root
+from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
-from bvarjax.models.base import Estimate
-from bvarjax.models.bvar import BVAR
-from bvarjax.numerics.var import correlated, covariance_root
-from bvarjax.results.convergence import warn_if_unconverged
+from bvarjax.models.bvar.model import BVAR
 
 
 def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> np.ndarray:

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bvarjax.analysis.selection import listed, positions
+from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.var import chunks
 from bvarjax.data.dates import parse_date
 from bvarjax.data.observations import locate
-from bvarjax.errors import ModelError, suggest
-from bvarjax.numerics.var import chunks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.identification.base import Identification
-from bvarjax.errors import ModelError, suggest
+from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.model import Estimate, Model
+from bvarjax.core.reduced import ReducedForm
 from bvarjax.identify import Cholesky, Generalized
-from bvarjax.models.base import Estimate, Model
-from bvarjax.models.reduced import ReducedForm
+from bvarjax.identify.base import Identification
 from bvarjax.results import forecasts, history, labelling, paths, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report

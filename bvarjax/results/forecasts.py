@@ -9,17 +9,17 @@ import pandas as pd
 
 from bvarjax.analysis.conditional import condition
 from bvarjax.analysis.forecast import Start, held_path, parameter_path, simulate
-from bvarjax.analysis.identification.base import Identification, bound, shocks_along
 from bvarjax.analysis.selection import Selection, cumulated, positions
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.data.dates import parse_date
 from bvarjax.data.observations import future_dates, future_exog
-from bvarjax.errors import DataError, ModelError
 from bvarjax.identify import Cholesky
-from bvarjax.models.reduced import ReducedForm
+from bvarjax.identify.base import Identification, bound, shocks_along
 from bvarjax.results.direct import direct_forecast
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelling import MAX_HORIZON, by_draw, judged, noting_sums, require_finite, require_room
-from bvarjax.spec import check_choice, check_integer
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from bvarjax.analysis import history
-from bvarjax.analysis.identification.base import Facts, Identification, Scheme, Shocks, bound, shocks_along
 from bvarjax.analysis.selection import Selection
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR
+from bvarjax.identify.base import Facts, Identification, Scheme, Shocks, bound, shocks_along
 from bvarjax.results.draws import Draws, date_positions
 from bvarjax.results.labelling import by_draw, draw_count, judged, require_finite, require_room
 from bvarjax.results.structural import components

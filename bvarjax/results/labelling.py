@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax import runtime
-from bvarjax.analysis.identification.base import Facts
-from bvarjax.errors import ModelError, suggest, warn
-from bvarjax.models.base import Estimate
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import chunks
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError, suggest, warn
+from bvarjax.core.model import Estimate
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import chunks
+from bvarjax.identify.base import Facts
 from bvarjax.results.draws import Draws, date_positions
 
 MAX_HORIZON = 10_000

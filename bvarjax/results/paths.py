@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.analysis import long_run
-from bvarjax.analysis.identification.base import Facts
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import Selection, listed, positions
-from bvarjax.errors import ModelError
-from bvarjax.hyper import numbers
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR, Measurement
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import numbers
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_integer
+from bvarjax.core.var import VAR, Measurement
+from bvarjax.identify.base import Facts
 from bvarjax.results.draws import Draws, date_positions
 from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
-from bvarjax.spec import check_integer
 
 
 def volatility(reduced: ReducedForm, at: Any, variables: Any) -> Draws:

@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax import runtime
 from bvarjax.analysis.forecast import Start, simulate
-from bvarjax.analysis.identification.base import Identification, bound
 from bvarjax.analysis.responses import series_responses
 from bvarjax.analysis.selection import Selection, positions
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import as_float64
+from bvarjax.core.model import Estimate, Model
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_choice, check_integer, hyperparameters, with_values
+from bvarjax.core.var import VAR
 from bvarjax.data.observations import future_dates, future_exog
-from bvarjax.errors import ModelError
-from bvarjax.hyper import as_float64
-from bvarjax.models.base import Estimate, Model
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR
+from bvarjax.identify.base import Identification, bound
 from bvarjax.results.labelling import MAX_HORIZON, require_finite
 from bvarjax.results.report import Report
 from bvarjax.results.summary import hyperparameter_table
-from bvarjax.spec import check_choice, check_integer, hyperparameters, with_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

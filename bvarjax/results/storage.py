@@ -19,11 +19,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax import codec, runtime
+from bvarjax.core import runtime
+from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
+from bvarjax.core.model import Estimate, Model, Settings
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.data.observations import Observations
-from bvarjax.errors import DataError, DataWarning, ModelError, warn
-from bvarjax.models.base import Estimate, Model, Settings
+from bvarjax.results import codec
 from bvarjax.results.files import replacing
 from bvarjax.results.fit import Fit
 

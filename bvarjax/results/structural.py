@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.identification.base import Facts, Identification, Scheme, bound, shocks_at
 from bvarjax.analysis.responses import common_variance, explained_variance, noise_variance, series_responses
 from bvarjax.analysis.selection import Selection, positions
-from bvarjax.errors import ModelError
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR
+from bvarjax.core.errors import ModelError
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.var import VAR
+from bvarjax.identify.base import Facts, Identification, Scheme, bound, shocks_at
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelling import MAX_HORIZON, by_date, noting_sums, require_room
-from bvarjax.spec import check_choice, check_integer
 
 
 def irf(

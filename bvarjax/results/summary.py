@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.hyper import Optimize
-from bvarjax.models.base import Estimate
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.results import convergence
+from bvarjax.core.hyper import Optimize
+from bvarjax.core.model import Estimate
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import hyperparameters
+from bvarjax.inference import convergence
 from bvarjax.results.report import Report
-from bvarjax.spec import hyperparameters
 
 _EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: about a second.
 

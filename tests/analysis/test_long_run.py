@@ -4,7 +4,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 import bvarjax as bv
 from bvarjax.analysis.resampling import resample
-from bvarjax.numerics.var import VAR
+from bvarjax.core.var import VAR
 from tests.analysis.fits import COEFS, COV, KINDS, companion, dense_future, example, made, pooled, simulated, single
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
 from bvarjax.identify import Cholesky, Generalized, LongRun, Signs
 from tests.analysis.fits import KINDS, dense_future, example, made, moving_average, pooled, simulated, single
 

@@ -7,7 +7,8 @@ import jax
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.inference import batch, batch_devices
+from bvarjax.batch import devices as batch_devices
+from bvarjax.batch import runner
 from tests.batch.samples import TUNED, simulated
 
 CASES = {

@@ -11,13 +11,13 @@ import pytest
 from numpyro.distributions import Gamma
 
 import bvarjax as bv
+from bvarjax.core.hyper import Sample, as_float64
+from bvarjax.core.model import Context, marked
+from bvarjax.core.spec import Spec
 from bvarjax.data.observations import observe
-from bvarjax.hyper import Sample, as_float64
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
-from bvarjax.models.base import Context, marked
-from bvarjax.spec import Spec
 from tests.batch.samples import TUNED, simulated
 
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
-from bvarjax.inference import batch
+from bvarjax.batch import runner
 from tests.batch.samples import DIFFUSE, FEW, TUNED, assert_same_fits, simulated
 
 DATASETS = {"us": simulated(0), "../uk": simulated(1, 50)}
@@ -20,8 +20,8 @@ FORMAT_1 = Path(__file__).with_name("checkpoint_format_1")
 @pytest.fixture
 def solved(monkeypatch):
     """The names of the items that are computed rather than loaded."""
-    names, solve = [], batch.solve
-    monkeypatch.setattr(batch, "solve", lambda job: names.append(job.name) or solve(job))
+    names, solve = [], runner.solve
+    monkeypatch.setattr(runner, "solve", lambda job: names.append(job.name) or solve(job))
     return names
 
 
@@ -122,7 +122,7 @@ import bvarjax as bv
 from bvarjax.inference import batch
 from tests.batch.samples import DIFFUSE, FEW, simulated
 
-solve = batch.solve
+solve = runner.solve
 batch.solve = lambda job: solve(job) if int(job.name) < 3 else threading.Event().wait()
 bv.fit_many(DIFFUSE, [simulated(seed) for seed in range(6)], checkpoint=sys.argv[1], **FEW)
 """

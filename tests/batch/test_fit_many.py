@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax import runtime
-from bvarjax.inference import batch
+from bvarjax.batch import runner
+from bvarjax.core import runtime
 from tests.batch.samples import DIFFUSE, FEW, TUNED, assert_same_fits, simulated
 
 
@@ -73,7 +73,7 @@ def test_warnings_come_once_from_the_calling_thread_and_name_their_items(monkeyp
         if len(estimate.observations.series) == 50:
             warnings.warn("Doubtful.", bv.ConvergenceWarning, stacklevel=1)
 
-    monkeypatch.setattr("bvarjax.batch.warn_if_unconverged", doubt)
+    monkeypatch.setattr("bvarjax.batch.many.warn_if_unconverged", doubt)
     ragged = simulated(1)
     ragged.iloc[0, 0] = np.nan
     with warnings.catch_warnings(record=True) as seen:
@@ -90,7 +90,7 @@ def test_warnings_come_once_from_the_calling_thread_and_name_their_items(monkeyp
 def test_items_run_side_by_side(monkeypatch):
     meeting = threading.Barrier(2, timeout=60)
     monkeypatch.setattr(runtime, "cores", lambda: 2)
-    monkeypatch.setattr("bvarjax.batch.warn_if_unconverged", lambda _: meeting.wait())
+    monkeypatch.setattr("bvarjax.batch.many.warn_if_unconverged", lambda _: meeting.wait())
     assert len(bv.fit_many(DIFFUSE, [simulated(0), simulated(1)], **FEW)) == 2
 
 

@@ -11,10 +11,11 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax import codec, verbs
 from bvarjax.cli import output
 from bvarjax.cli.config import read_config
 from bvarjax.cli.main import main
+from bvarjax.results import codec
+from bvarjax.verbs import fitting
 
 ROOT = Path(__file__).parents[2]
 DATA = '[data]\ndataset = "us_macro"\ncolumns = ["inflation", "tbill"]\n'
@@ -196,13 +197,13 @@ def test_a_failing_step_loses_nothing_else(run, monkeypatch):
 
 
 def test_ctrl_c_keeps_finished_fits(run, monkeypatch):
-    @functools.wraps(verbs.fit)
+    @functools.wraps(fitting.fit)
     def fit(model, data, **settings):
         if model.lags == 2:
             raise KeyboardInterrupt
         return bv.fit(model, data, **settings)
 
-    monkeypatch.setattr(verbs, "fit", fit)
+    monkeypatch.setattr(fitting, "fit", fit)
     status, printed = run(BASE + MODEL.replace(".a]", ".b]").replace("1", "2"))
     assert status == 130 and "stopped" in printed
     assert bv.load("out/a/fit.nc").model.lags == 1

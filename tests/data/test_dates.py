@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
-from bvarjax.errors import DataError
 
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
 

@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.transforms import differences, transform
-from bvarjax.errors import DataError
 
 X = np.array([2.0, 3.0, 5.0, 4.0, 8.0, 9.0])
 LOG = np.log(X)

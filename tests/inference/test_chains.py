@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.model import Model, Problem, Sampler, Settings
 from bvarjax.inference import chains
-from bvarjax.models.base import Model, Problem, Sampler, Settings
 from bvarjax.numerics import random
 
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from bvarjax.models.drift.mixture_innovation import shift_breaks
+from bvarjax.drift.mixture_innovation import shift_breaks
 from bvarjax.numerics import random
 from bvarjax.numerics.breaks import draw_breaks
 from bvarjax.numerics.smoother import Walk

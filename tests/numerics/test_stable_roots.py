@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from bvarjax.core.var import VAR
 from bvarjax.numerics.stability import all_stable, is_stable
-from bvarjax.numerics.var import VAR
 
 
 @pytest.mark.parametrize(("size", "lags"), [(1, 1), (3, 2), (7, 4)])

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
-from tests.models import dense_conjugate as dense
-from tests.models.dense_conjugate import DATA, FIXED
+from tests.priors import dense_conjugate as dense
+from tests.priors.dense_conjugate import DATA, FIXED
 
 MODEL = bv.BVAR(2, bv.priors.Conjugate(**FIXED))
 LATEST = np.r_[1.0, DATA.iloc[-1], DATA.iloc[-2]]

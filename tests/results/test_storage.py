@@ -16,9 +16,9 @@ from hypothesis.extra import numpy as arrays
 from numpyro import distributions as dist
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.model import Estimate, Settings
 from bvarjax.data.observations import Observations
-from bvarjax.models.base import Estimate, Settings
 from bvarjax.results import storage
 
 NAMES = ["=SUM(A1)", "$x_1$", "a/b", "Größe"]

@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.reading.date_search import HEADER_ROWS, Dates, dates_in, part_of_year
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.long_format import series_names
 from bvarjax.data.reading.numbers import is_number, is_text
-from bvarjax.errors import DataError, suggest
 
 
 def turn(grid: Grid, down: Dates | None, options: Options) -> Grid | None:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.date_labels import MONTHS, ROMAN_QUARTERS, fold, recognise
 from bvarjax.data.dates import parse_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import is_number, is_text
-from bvarjax.errors import DataError
 
 HEADER_ROWS = 200  # how far down a header may be
 

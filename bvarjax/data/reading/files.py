@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.reading import grid
 from bvarjax.data.reading.grid import Grid, check_cells
 from bvarjax.data.reading.text import text_grid
-from bvarjax.errors import DataError, suggest
 
 Sheet = str | int | None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 250_000_000

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from bvarjax.core.errors import DataError, DataWarning, warn
 from bvarjax.data.reading.grid import Grid, is_blank, text_of
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import is_number, is_text, readings
-from bvarjax.errors import DataError, DataWarning, warn
 
 
 def find_header(grid: Grid, first: int, date_column: int | None, numeric: list[int], given: int | None) -> int | None:

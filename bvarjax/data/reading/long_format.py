@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.reading.names import role
-from bvarjax.errors import DataError, suggest
 
 
 def series_names(keys: pd.DataFrame) -> list[str]:

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 # A cell's value if the decimal mark is a point, and if it is a comma. None where it is then no number.
 Readings = tuple[float | None, float | None]

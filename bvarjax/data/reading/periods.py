@@ -4,12 +4,12 @@ from typing import Any
 
 import pandas as pd
 
+from bvarjax.core.errors import DataError, DataWarning, warn
 from bvarjax.data.date_labels import recognise
 from bvarjax.data.dates import FREQUENCY_NAMES, parse_dates
 from bvarjax.data.reading import grid as limits
 from bvarjax.data.reading.date_search import Dates
 from bvarjax.data.reading.grid import Grid, Options, text_of
-from bvarjax.errors import DataError, DataWarning, warn
 
 
 def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> tuple[list[int], pd.PeriodIndex]:

@@ -8,13 +8,13 @@ from typing import Any
 
 import pandas as pd
 
+from bvarjax.core.errors import DataError, DataWarning, warn
 from bvarjax.data import transforms
 from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
 from bvarjax.data.reading.files import load
 from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.numbers import is_number
 from bvarjax.data.reading.table import to_frame
-from bvarjax.errors import DataError, DataWarning, warn
 
 
 def read(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, DataWarning, suggest, warn
 from bvarjax.data.reading import header as headers
 from bvarjax.data.reading.across import turn
 from bvarjax.data.reading.date_search import find_dates
@@ -17,7 +18,6 @@ from bvarjax.data.reading.long_format import key_columns, spread, without_attrib
 from bvarjax.data.reading.names import CALENDAR, role
 from bvarjax.data.reading.numbers import Readings, decimal_mark, is_number, is_text, readings
 from bvarjax.data.reading.periods import date_rows, regular
-from bvarjax.errors import DataError, DataWarning, suggest, warn
 
 _TEXT: Readings = (None, None)
 _CALENDAR_PART = re.compile(r"[0-3]?\d|[12]\d{3}")

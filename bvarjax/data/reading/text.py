@@ -8,10 +8,10 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.date_labels import recognise
 from bvarjax.data.reading.grid import Grid, check_cells
 from bvarjax.data.reading.numbers import is_number
-from bvarjax.errors import DataError
 
 _MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bvarjax.errors import DataError
+from bvarjax.core.errors import DataError
 
 _MAX_ROUNDS = 500
 _TOLERANCE = 1e-7

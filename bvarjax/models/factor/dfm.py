@@ -3,16 +3,16 @@
 import dataclasses
 from typing import Any, ClassVar
 
+from bvarjax.core.design import MAX_LAGS
+from bvarjax.core.errors import ModelError
+from bvarjax.core.model import Estimate, Model, Problem
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_integer
 from bvarjax.data.observations import Observations
-from bvarjax.errors import ModelError
-from bvarjax.models.base import Estimate, Model, Problem
-from bvarjax.models.bvar import BVAR
-from bvarjax.models.design import MAX_LAGS
+from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.factor.static import _Static
-from bvarjax.models.priors.conjugate import Conjugate
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.spec import check_integer
+from bvarjax.priors.conjugate import Conjugate
 
 
 class DFM(Model):

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.data.observations import Observations
-from bvarjax.errors import DataError, ModelError
-from bvarjax.hyper import Hyper, Sample
-from bvarjax.models.base import (
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.hyper import Hyper, Sample
+from bvarjax.core.model import (
     Context,
     Dims,
     Estimate,
@@ -23,14 +22,15 @@ from bvarjax.models.base import (
     marked,
     refuse_marks,
 )
-from bvarjax.models.closed_form import _ClosedFormVAR
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import Spec, check_integer, hyper
+from bvarjax.data.observations import Observations
+from bvarjax.models.bvar.closed_form import _ClosedFormVAR
+from bvarjax.models.bvar.gibbs import _GibbsVAR
+from bvarjax.models.bvar.pandemic import _PandemicVAR
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
 from bvarjax.models.factor.reduced import FactorForm, var_estimate
 from bvarjax.models.factor.sampler import Blocks, Data
-from bvarjax.models.gibbs_var import _GibbsVAR
-from bvarjax.models.pandemic_var import _PandemicVAR
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.spec import Spec, check_integer, hyper
 
 MAX_FACTORS = 50
 MAX_ERROR_LAGS = 12

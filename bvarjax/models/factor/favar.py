@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 from numpyro.distributions import HalfNormal, InverseGamma
 
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.model import Estimate, Model, Problem, require_scalars
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_choice, check_kind, hyper
 from bvarjax.data.observations import Observations
-from bvarjax.errors import ModelError
-from bvarjax.hyper import Hyper, Optimize, Sample
-from bvarjax.models.base import Estimate, Model, Problem, require_scalars
-from bvarjax.models.bvar import BVAR
+from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.models.tvpvar import TVPVAR
-from bvarjax.spec import check_choice, check_kind, hyper
+from bvarjax.models.tvp.model import TVPVAR
 
 
 class FAVAR(Model):

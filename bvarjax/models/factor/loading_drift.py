@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvarjax.hyper import Hyperprior
-from bvarjax.models.metropolis import metropolis
+from bvarjax.core.hyper import Hyperprior
+from bvarjax.inference.metropolis import metropolis
 from bvarjax.numerics import random
 
 

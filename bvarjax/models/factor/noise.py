@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from bvarjax.models.factor.paths import windows
-from bvarjax.models.volatility.independent import LogVolatilities
 from bvarjax.numerics import linalg, random
+from bvarjax.volatility.independent import LogVolatilities
 
 VAR_SHAPE, VAR_SCALE = 1.5, 0.1
 """The inverse-gamma prior of a constant variance. It vanishes at zero, so no series can be fitted exactly."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.data.observations import Observations, check_complete
-from bvarjax.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.models.factor.components import principal_components, purged
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvarjax.models.design import Design
+from bvarjax.core.design import Design
 from bvarjax.numerics import linalg
 
 INITIAL_VAR = 10.0

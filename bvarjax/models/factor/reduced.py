@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.model import Estimate, Model
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.observations import Observations
-from bvarjax.models.base import Estimate, Model
 from bvarjax.models.factor.panel import Units
-from bvarjax.models.reduced import ReducedForm
-from bvarjax.numerics.var import VAR, Measurement
 
 
 def var_estimate(estimate: Estimate, var: Model) -> Estimate:

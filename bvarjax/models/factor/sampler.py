@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.models.base import Block, Context, Sampler
-from bvarjax.models.design import Design, lagged
+from bvarjax.core.design import Design, lagged
+from bvarjax.core.model import Block, Context, Sampler
 from bvarjax.models.factor import loadings, noise, paths
 from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.panel import Units
-from bvarjax.models.priors.base import Statistics, statistics
-from bvarjax.models.volatility.independent import IndependentVolatilities
 from bvarjax.numerics import random
+from bvarjax.priors.base import Statistics, statistics
+from bvarjax.volatility.independent import IndependentVolatilities
 
 _START_SPREAD = 0.3  # Of the factors about the principal components, so that R-hat compares different starts.
 

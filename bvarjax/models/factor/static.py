@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from bvarjax.core.design import Design, Labels, lagged
+from bvarjax.core.errors import ModelError
+from bvarjax.core.model import Context, Estimate, Model, Problem, Sampler, Settings
+from bvarjax.core.reduced import ReducedForm
 from bvarjax.data.observations import Observations
-from bvarjax.errors import ModelError
-from bvarjax.models.base import Context, Estimate, Model, Problem, Sampler, Settings
-from bvarjax.models.design import Design, Labels, lagged
-from bvarjax.models.reduced import ReducedForm
 from bvarjax.numerics import niw
 
 MEAN_VAR = 100.0

@@ -1,1 +1,1 @@
-"""The parts of `KernelVAR`: weights, local regressions, the predictive objective, samplers and draws."""
+"""The VAR that is estimated locally in time."""

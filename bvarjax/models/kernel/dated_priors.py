@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.design import Columns, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Optimize, as_float64
+from bvarjax.core.model import marked
+from bvarjax.core.spec import at_start, check_integer, check_kind, hyperparameters, with_values
 from bvarjax.data.dates import parse_date
-from bvarjax.errors import ModelError
-from bvarjax.hyper import Optimize, as_float64
-from bvarjax.models.base import marked
-from bvarjax.models.design import Columns, Labels
-from bvarjax.models.priors.base import NIWPrior
-from bvarjax.models.scales import Scales
 from bvarjax.numerics.niw import NIW
-from bvarjax.spec import at_start, check_integer, check_kind, hyperparameters, with_values
+from bvarjax.priors.base import NIWPrior
+from bvarjax.priors.scales import Scales
 
 
 def check_later_priors(first: NIWPrior, later: Any) -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from bvarjax.models.design import Design
+from bvarjax.core.design import Design
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.weights import local_weights
 from bvarjax.numerics import niw

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
-from bvarjax.models.design import Columns
+from bvarjax.core.design import Columns
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Local, Localised, Regressions, Shape
 from bvarjax.models.kernel.mixed import cov_prior

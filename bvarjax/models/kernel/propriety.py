@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bvarjax.errors import ModelError
+from bvarjax.core.errors import ModelError
 from bvarjax.models.kernel.local import Localised
 
 _SMALLEST_EIGENVALUE = 1e-12  # of the weighted cross-products, relative to the whole sample's

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from bvarjax import runtime
-from bvarjax.errors import DataError
-from bvarjax.models.base import Estimate
-from bvarjax.models.design import lagged
+from bvarjax.core import runtime
+from bvarjax.core.design import lagged
+from bvarjax.core.errors import DataError
+from bvarjax.core.model import Estimate
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR
 from bvarjax.models.kernel import local
 from bvarjax.models.kernel.mixed import Basis, Rotation, cov_prior, draw_cov_root
 from bvarjax.models.kernel.weights import rounded, window
-from bvarjax.models.reduced import ReducedForm
 from bvarjax.numerics import niw, random
-from bvarjax.numerics.var import VAR
 
 _ROW_STEP = 64  # Samples are padded to a multiple of this, so that those of similar length share programs.
 _CHUNK_NUMBERS = 2**19

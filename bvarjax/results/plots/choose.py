@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from bvarjax.analysis.selection import listed
-from bvarjax.errors import ModelError
+from bvarjax.core.errors import ModelError
+from bvarjax.core.spec import check_integer
 from bvarjax.results.draws import Draws
 from bvarjax.results.plots import canvas, lines, shares, tables
 from bvarjax.results.plots.options import Options
-from bvarjax.spec import check_integer
 
 _PANELS = 20
 _GRID_SIDE = 6

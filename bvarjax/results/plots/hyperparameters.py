@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from bvarjax.errors import ModelError
-from bvarjax.hyper import Hyperprior, Optimize, Sample
-from bvarjax.models.base import Estimate
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyperprior, Optimize, Sample
+from bvarjax.core.model import Estimate
+from bvarjax.core.spec import hyperparameters
 from bvarjax.results.plots import canvas
 from bvarjax.results.summary import hyperparameter_elements
-from bvarjax.spec import hyperparameters
 
 _MOST_PANELS = 36
 

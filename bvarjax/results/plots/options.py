@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bvarjax.analysis.selection import listed
-from bvarjax.errors import ModelError
+from bvarjax.core.errors import ModelError
 
 
 class Options(NamedTuple):

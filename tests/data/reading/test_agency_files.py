@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bvarjax.core.errors import DataError
 from bvarjax.data.reading import read
-from bvarjax.errors import DataError
 
 pytestmark = pytest.mark.filterwarnings("error::bvarjax.errors.DataWarning", "ignore:The .float_precision")
 

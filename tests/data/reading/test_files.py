@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.reading import grid, read
-from bvarjax.errors import DataError, DataWarning
 
 FRAME = pd.DataFrame(
     {"a": [1.5, np.nan, 1.234, 4], "b": [1974.0, 1975, 1976, 1977]},

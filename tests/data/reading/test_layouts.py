@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bvarjax.errors import DataError, DataWarning
+from bvarjax.core.errors import DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bvarjax.errors import DataError, DataWarning
+from bvarjax.core.errors import DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bvarjax.core.errors import DataError, DataWarning
 from bvarjax.data.reading import read
-from bvarjax.errors import DataError, DataWarning
 
 seeded = settings(max_examples=120, derandomize=True, deadline=None, database=None)
 NAMES = ["gdp", "M1", "Größe", "rate, %", "a;b", "=SUM(A1)", 'the "gap"', "x 2015=100"]

@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg
 from scipy import stats
 
-from bvarjax.models.design import lagged
+from bvarjax.core.design import lagged
 from bvarjax.models.factor import loading_drift, loadings, noise, paths
 from bvarjax.models.factor.components import principal_components, purged
 from tests.models.factor.simulated import factor_panel, ragged, trace_r2

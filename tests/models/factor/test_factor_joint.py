@@ -9,24 +9,24 @@ import pytest
 from numpyro.distributions import Uniform
 
 import bvarjax as bv
-from bvarjax.models import tvp_sampler
-from bvarjax.models.base import Context, marked
-from bvarjax.models.closed_form import _ClosedFormVAR
-from bvarjax.models.design import Columns, Design, lagged
-from bvarjax.models.drifting import Law
+from bvarjax.core.design import Columns, Design, lagged
+from bvarjax.core.model import Context, marked
+from bvarjax.core.spec import at_start, with_values
+from bvarjax.drift.covariance import Law
+from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.factor import loadings, noise, paths, static
 from bvarjax.models.factor.engine import _PanelVAR
 from bvarjax.models.factor.loading_drift import Drift
 from bvarjax.models.factor.panel import Units
 from bvarjax.models.factor.sampler import Data, State
-from bvarjax.models.priors.base import Calibration, Statistics
-from bvarjax.models.scales import Scales
-from bvarjax.models.volatility.base import Anchor
-from bvarjax.models.volatility.independent import LEVEL_SD, LogVolatilities
+from bvarjax.models.tvp import sampler as tvp_sampler
 from bvarjax.numerics import random
-from bvarjax.spec import at_start, with_values
+from bvarjax.priors.base import Calibration, Statistics
+from bvarjax.priors.scales import Scales
+from bvarjax.volatility.base import Anchor
+from bvarjax.volatility.independent import LEVEL_SD, LogVolatilities
 from tests.joint import check_joint, inverse_wishart, normal, random_walk, replicated
-from tests.models.primiceri_prior import scale_state
+from tests.volatility.primiceri_prior import scale_state
 
 COUNT, ROWS, SERIES = 2500, 8, 4
 MASK = 1.0 * (np.arange(ROWS + 1) < ROWS)

@@ -11,8 +11,8 @@ import pytest
 from numpyro.distributions import Gamma
 
 import bvarjax as bv
-from bvarjax import runtime
 from bvarjax.cli.main import main
+from bvarjax.core import runtime
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import estimate
 from tests.models.factor.simulated import factor_panel, ragged, trace_r2

@@ -6,7 +6,7 @@ import pytest
 from numpyro.distributions import Gamma
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import estimate
 from tests.models.kernel import dense

@@ -6,9 +6,9 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.hyper import as_float64
 from bvarjax.data.observations import observe
-from bvarjax.hyper import as_float64
 from bvarjax.inference.estimate import estimate
 from bvarjax.models.kernel import mixed
 from tests.models.kernel import dense

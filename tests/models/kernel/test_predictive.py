@@ -7,9 +7,9 @@ import pytest
 from scipy.stats import multivariate_t
 
 import bvarjax as bv
-from bvarjax import runtime
+from bvarjax.core import runtime
+from bvarjax.core.hyper import as_float64
 from bvarjax.data.observations import observe
-from bvarjax.hyper import as_float64
 from tests.models.kernel import dense
 from tests.models.kernel.dense import FIXED, PRIOR
 

@@ -1,1 +1,0 @@
-"""Ways to turn reduced-form errors into structural shocks."""

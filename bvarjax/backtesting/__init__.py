@@ -1,0 +1,1 @@
+"""Out-of-sample evaluation: its runner, records, tables and plots."""

@@ -1,0 +1,87 @@
+"""From one fit to its small record of scores. This runs in the worker, so draws never travel or pile up."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.analysis import scores
+from bvarjax.analysis.forecast import moments, parameter_path
+from bvarjax.core.design import lagged
+from bvarjax.core.errors import ModelError
+from bvarjax.core.model import Estimate
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR
+from bvarjax.inference.convergence import warn_if_unconverged
+from bvarjax.numerics import niw
+from bvarjax.results.summary import hyperparameter_table
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Target:
+    """What is forecast from one origin: the scored series and the exogenous regressors at the dates after it."""
+
+    actual: pd.DataFrame
+    exog: pd.DataFrame
+    horizons: list[int]
+    drift: bool
+
+    def score(self, estimate: Estimate) -> dict[str, Any]:
+        """The record of a fitted model."""
+        warn_if_unconverged(estimate)
+        reduced = estimate.model.reduce(estimate)
+        law, exact = reduced.next_law(), {}
+        if law is not None and self.horizons[0] == 1:
+            first = next(parameter_path(reduced, 1))
+            if first.measurement is None and (self.drift or np.array_equal(first.cov, reduced.at(-1).cov)):
+                exact[1] = self._student(law, reduced)
+        mean = estimate.constants.get("mean_coefs") if law is None else np.asarray(law.mean)
+        record = self._record(reduced, mean, exact)
+        return record | {"hyperparameters": hyperparameter_table(estimate)["value"].to_dict()}
+
+    def score_benchmark(self, reduced: ReducedForm) -> dict[str, Any]:
+        """The record of a benchmark."""
+        return self._record(reduced, None, {}) | {"hyperparameters": {}}
+
+    def _student(self, law: niw.Moments, reduced: ReducedForm) -> scores.Scores:
+        """One step ahead, y ~ t(x'M, (1 + x'Vx) S / d, d) with d = ν - n + 1."""
+        rows, recent = reduced.series.get_indexer(self.actual.columns), reduced.history()[0, -reduced.lags :]
+        exog = np.repeat(self.exog.to_numpy()[:1], reduced.lags + 1, axis=0)
+        x = lagged(np.concatenate([recent, recent[:1]]), reduced.lags, reduced.intercept, exog).x[0]
+        df, root = float(law.df) - len(law.scale_root) + 1, np.asarray(law.scale_root)[rows]
+        if df <= 2:
+            raise ModelError("The predictive distribution has no variance. Lengthen the window, or lower lags.")
+        scale = (1 + np.sum((x @ np.asarray(law.var_root)) ** 2)) * root @ root.T / df
+        return scores.student(x @ np.asarray(law.mean)[:, rows], scale, df, self.actual.to_numpy()[0])
+
+    def _record(
+        self, reduced: ReducedForm, exact_mean: np.ndarray | None, found: dict[int, scores.Scores]
+    ) -> dict[str, Any]:
+        """Each score as a list over the horizons that have an outcome. Those in `found` are known already."""
+        horizons = [horizon for horizon in self.horizons if horizon <= len(self.actual)]
+        if wanted := [horizon for horizon in horizons if horizon not in found]:
+            future = _recentred(parameter_path(reduced, wanted[-1], self.drift), exact_mean)
+            exog = self.exog.to_numpy()[: wanted[-1]]
+            given = moments(reduced, exog, list(self.actual.columns), joint=True, future=future)
+            assert given.cov is not None
+            for horizon in wanted:
+                mean, cov = given.mean[:, horizon - 1], given.cov[:, horizon - 1]
+                if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
+                    raise ModelError(f"The forecast overflows at horizon {horizon}. Tighten the prior.")
+                found[horizon] = scores.gaussian_mixture(mean, cov, self.actual.to_numpy()[horizon - 1])
+        by_score = zip(scores.Scores._fields, *(found[horizon] for horizon in horizons), strict=True)
+        return {name: np.array(values).tolist() for name, *values in by_score}
+
+
+def _recentred(future: Iterator[VAR], mean: np.ndarray | None) -> Iterator[VAR]:
+    """The draws of constant coefficients moved onto their exact mean, where that is known.
+
+    This removes the simulation noise of a point forecast: wholly one step ahead, and to first order beyond.
+    """
+    moved = None
+    for var in future:
+        if moved is None and mean is not None and mean.shape == var.coefs.shape[1:]:
+            moved = var.coefs + (mean - var.coefs.mean(axis=0))
+        yield var if moved is None else var._replace(coefs=moved)

@@ -1,0 +1,238 @@
+"""Pseudo out-of-sample evaluation: every model re-estimated at every origin, from past data only."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import optax
+import pandas as pd
+
+from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
+from bvarjax.backtesting.record import Target
+from bvarjax.backtesting.result import Backtest, gather
+from bvarjax.batch.job import Job, Outcome
+from bvarjax.batch.plan import Plan
+from bvarjax.batch.runner import paddings
+from bvarjax.core import runtime
+from bvarjax.core.errors import DataError, ModelError, suggest
+from bvarjax.core.model import Model, Settings
+from bvarjax.core.spec import check_choice, check_integer, check_kind
+from bvarjax.data.observations import Observations, as_frame, locate, observe
+from bvarjax.results.labelling import MAX_HORIZON
+
+__all__ = ["OLS", "Backtest", "NoChange", "backtest"]
+
+
+def backtest(
+    models: Mapping[str, Model | Benchmark] | Model | Benchmark,
+    data: Any,
+    *,
+    start: Any,
+    horizons: int | Iterable[int] = 1,
+    end: Any = None,
+    window: int | None = None,
+    step: int = 1,
+    variables: str | Sequence[str] | None = None,
+    columns: Mapping[str, Sequence[str]] | None = None,
+    exog: Any = None,
+    drift: bool = True,
+    settings: Mapping[str, Mapping[str, int]] | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_error: str = "raise",
+    seed: int = 0,
+    num_samples: int | None = None,
+    num_warmup: int | None = None,
+    num_chains: int | None = None,
+    thin: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Re-estimate each model at each forecast origin, and score its forecasts.
+
+    A model sees only the window that ends at the origin, so hyperparameters, scalings and factors come from past
+    data. Each fit is scored where it ran and then dropped. The arguments from `executor` on are those of `fit_many`.
+
+    Args:
+        models: Models by name. `bv.OLS(lags)` and `bv.NoChange()` may be among them.
+        data: As for `bv.fit`.
+        start: The first date forecast; the first origin is the date before it.
+        horizons: The numbers of dates ahead. A single number h means 1 to h.
+        end: The last date forecast; by default the last in the data.
+        window: The rows in a rolling window, initial lags included. By default the window expands.
+        step: The dates between origins.
+        variables: The series to score; by default those that all models have.
+        columns: For a model that uses only some of the data's series, those series, by the model's name.
+        exog: Exogenous regressors. Forecasts take their realised values as known.
+        drift: Whether drifting parameters go on drifting after the origin, or are held.
+        settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin` or `seed`.
+
+    Raises:
+        BatchError: If a fit fails. It names the model and the origin, and carries the rest of the backtest.
+    """
+    shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
+    plan = Plan(shared | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
+    named, steps = _named(models), _horizons(horizons)
+    plans = {name: _own_plan(plan, name, own) for name, own in _by_model("settings", settings, named).items()}
+    check_integer("step", step)
+    check_choice("drift", drift, (True, False))
+    samples = _samples(named, data, exog, columns)
+    scored = _scored(samples, variables)
+    dates = _forecast_dates(samples, start, end, steps[-1], window)
+    origins = dates[: len(dates) - steps[0] : step]
+
+    outcomes: dict[str, Outcome] = {}
+    jobs: list[Job] = []
+    for name, model in named.items():
+        sample, windows = samples[name], []
+        for origin in origins:
+            item = _item(name, origin)
+            with outcomes.setdefault(item, Outcome()).recording():
+                past, future = _split(model, sample, origin, window, dates[-1], steps[-1])
+                target = Target(future.series[scored], future.exog, steps, drift)
+                if isinstance(model, Benchmark):
+                    with runtime.computing():
+                        outcomes[item].value = target.score_benchmark(model.reduce(past))
+                else:
+                    windows.append((item, origin, past, target))
+        shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, _ in windows]
+        for (item, origin, past, target), padding in zip(windows, paddings(shapes), strict=True):
+            assert isinstance(model, Model)
+            tables, options = (target.actual, target.exog), {"horizons": steps, "drift": bool(drift)}
+            own = plans.get(name, plan).seeded(str(origin))
+            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, tables, options))
+    if on_error == "raise":
+        _check_first_windows(named, origins[0], outcomes, jobs)
+    outcomes |= plan.complete(jobs, "backtest")
+
+    records = {name: [outcomes[_item(name, origin)].value for origin in origins] for name in named}
+    actual = next(iter(samples.values())).series.loc[dates, scored]
+    return plan.deliver(outcomes, lambda: gather(records, origins, steps, actual))
+
+
+def _item(name: str, origin: Any) -> str:
+    return f"{name} at {origin}"
+
+
+def _named(models: Any) -> dict[str, Model | Benchmark]:
+    if isinstance(models, Model | Benchmark):
+        return {type(models).__name__: models}
+    if not isinstance(models, Mapping) or not models:
+        raise ModelError(f"models must be a dict of models by name, such as {{'bvar': bv.BVAR(4)}}; got {models!r}.")
+    for name, model in models.items():
+        if not isinstance(name, str):
+            raise ModelError(f"The models' names must be text; got {name!r}.")
+        check_kind(f"models[{name!r}]", model, Model, Benchmark)
+    return dict(models)
+
+
+def _by_model(argument: str, given: Any, models: Mapping[str, Any]) -> Mapping[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"{argument} must be a dict whose keys are names of models; got {given!r}.")
+    for name in given or {}:
+        check_choice(f"A key of {argument}", name, models)
+    return given or {}
+
+
+def _own_plan(plan: Plan, name: str, own: Any) -> Plan:
+    if not isinstance(own, Mapping):
+        raise ModelError(f"settings[{name!r}] must be a dict, such as {{'num_samples': 500}}; got {own!r}.")
+    for key in own:
+        check_choice(f"A key of settings[{name!r}]", key, Settings._fields)
+    return dataclasses.replace(plan, settings=plan.settings | dict(own))
+
+
+def _horizons(horizons: Any) -> list[int]:
+    given = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else [horizons]
+    for horizon in given or [horizons]:
+        check_integer("horizons", horizon, 1, MAX_HORIZON)
+    return list(range(1, int(horizons) + 1)) if isinstance(horizons, Integral) else sorted({int(h) for h in given})
+
+
+def _chosen(argument: str, names: Any, valid: Sequence[str]) -> list[str]:
+    listed = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    chosen = list(dict.fromkeys(map(str, listed)))
+    for name in chosen:
+        if name not in valid:
+            raise ModelError(f"{argument} cannot include {name!r}. {suggest(name, valid)}")
+    if not chosen:
+        raise ModelError(f"{argument} is empty. Name at least one series.")
+    return chosen
+
+
+def _samples(models: Mapping[str, Any], data: Any, exog: Any, columns: Any) -> dict[str, Observations]:
+    """Each model's series over all dates."""
+    columns, frame = _by_model("columns", columns, models), as_frame(data, "y")
+    frame.attrs = dict(getattr(data, "attrs", {}))
+    samples, shared = {}, {}
+    for name, model in models.items():
+        own = _chosen(f"columns[{name!r}]", columns.get(name, frame.columns), list(frame.columns))
+        missing = getattr(model, "allows_missing", False)
+        if (key := (missing, *own)) not in shared:
+            shared[key] = observe(frame[own], exog, allow_missing=missing)
+        samples[name] = shared[key]
+    return samples
+
+
+def _scored(samples: Mapping[str, Observations], variables: Any) -> list[str]:
+    first, *others = (sample.series.columns for sample in samples.values())
+    if not (common := [name for name in first if all(name in other for other in others)]):
+        raise ModelError("The models have no series in common, so there is nothing to score. Check columns.")
+    return common if variables is None else _chosen("variables", variables, common)
+
+
+def _forecast_dates(samples: Mapping[str, Observations], start: Any, end: Any, horizon: int, window: Any) -> pd.Index:
+    """From the first origin to the last date forecast."""
+    indexes = [sample.series.index for sample in samples.values()]
+    index = max(indexes, key=lambda dates: dates[0])
+    index = index[index <= min(dates[-1] for dates in indexes)]
+    if index.empty:
+        raise DataError("The models' series have no dates in common. Check columns.")
+    first, last = locate(index, start, "start"), len(index) - 1 if end is None else locate(index, end, "end")
+    if not first:
+        raise ModelError(
+            f"start={start!r} leaves no data to estimate on. It is the first date forecast; move it later."
+        )
+    if last < first:
+        raise ModelError(f"end={end!r} is before start={start!r}.")
+    if last - first + 1 < horizon:
+        raise ModelError(f"Horizon {horizon} from {index[first - 1]} lies after {index[last]}. Move start earlier.")
+    if window is not None:
+        check_integer("window", window)
+        if window > first:
+            raise ModelError(f"window={window} is longer than the {first} rows before start. Move start later.")
+    return index[first - 1 : last + 1]
+
+
+def _split(
+    model: Any, sample: Observations, origin: Any, window: int | None, end: Any, horizon: int
+) -> tuple[Observations, Observations]:
+    """The checked window that ends at the origin, and what follows it."""
+    stop, last = sample.series.index.get_loc(origin) + 1, sample.series.index.get_loc(end) + 1
+    past, future = slice(0 if window is None else stop - window, stop), slice(stop, min(stop + horizon, last))
+    # A dummy that has not yet switched on, or has left the window, has no coefficient to estimate.
+    used = sample.exog.iloc[past].iloc[getattr(model, "lags", 0) :].to_numpy().any(axis=0)
+    exog = sample.exog.loc[:, used]
+    checked = observe(
+        sample.series.iloc[past],
+        exog.iloc[past] if used.any() else None,
+        allow_missing=getattr(model, "allows_missing", False),
+    )
+    if checked.series.index[-1] != origin:
+        raise DataError(f"Every series is missing at the origin {origin}. Fill in one of them.")
+    return checked, Observations(sample.series.iloc[future], exog.iloc[future])
+
+
+def _check_first_windows(names: Iterable[str], origin: Any, outcomes: Mapping[str, Outcome], jobs: list[Job]) -> None:
+    """Stop before any work if a model does not suit its first window, which is its shortest."""
+    by_item = {job.name: job for job in jobs}
+    for name in names:
+        item = _item(name, origin)
+        trial = Outcome(error=outcomes[item].error)
+        if item in by_item:
+            with runtime.computing(), trial.recording():
+                by_item[item].prepare()
+        if isinstance(trial.error, DataError | ModelError):
+            raise type(trial.error)(f"Model {name!r}, on the data up to {origin}: {trial.error}") from None

@@ -1,0 +1,1 @@
+"""Many estimations at once: their jobs, runners and checkpoint."""

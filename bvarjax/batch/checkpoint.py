@@ -1,0 +1,122 @@
+"""A folder of a batch's finished items. docs/batches.md defines the format."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.batch.job import Job, Outcome
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.model import Estimate
+from bvarjax.results import codec, storage
+from bvarjax.results.files import replacing
+from bvarjax.results.fit import Fit
+
+FORMAT = 1
+_SUFFIX = ".item.json"
+_REMEDY = "Give another folder as checkpoint=, or delete the items that no longer apply."
+
+
+class Checkpoint:
+    """Each item is one JSON file that says what was asked, and holds the result or stands beside a saved fit.
+
+    The JSON file is written last and atomically, so an item is either finished or absent.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise ModelError(f"checkpoint must be the path of a folder; got {folder!r}.")
+        self.folder = Path(folder).expanduser()
+        self._models: dict[int, Any] = {}
+
+    def resume(self, jobs: Sequence[Job]) -> dict[str, Outcome]:
+        """The finished items by name. Each must be one of `jobs`, with the same model, data and settings."""
+        by_name = {job.name: job for job in jobs}
+        self._models = {key: codec.encode(model) for key, model in {id(j.model): j.model for j in jobs}.items()}
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be made a folder: {error.strerror}.") from None
+        if not os.access(self.folder, os.W_OK):
+            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be written to. Give another folder.")
+        items = {path: _read(path) for path in sorted(self.folder.glob(f"*{_SUFFIX}"))}
+        for path, item in items.items():
+            if item["name"] not in by_name:
+                raise ModelError(f"{path} is from another run: this one has no item {item['name']!r}. {_REMEDY}")
+            self._compare(path, item, by_name[item["name"]])
+        return {item["name"]: Outcome(self._result(item), None, item["warnings"]) for item in items.values()}
+
+    def store(self, job: Job, outcome: Outcome) -> None:
+        """Write a finished item."""
+        stem, is_fit = _stem(job.name), isinstance(outcome.value, Estimate)
+        if is_fit:
+            storage.save(Fit(outcome.value), self.folder / f"{stem}.nc")
+        item = {"format": FORMAT, "name": job.name, **self._identity(job), "warnings": outcome.warnings}
+        item["result"] = None if is_fit else codec.encode(outcome.value)
+        with replacing(self.folder / f"{stem}{_SUFFIX}") as temporary:
+            temporary.write_text(json.dumps(item, allow_nan=False) + "\n", encoding="ascii")
+
+    def _identity(self, job: Job) -> dict[str, Any]:
+        tables = job.observations.series, job.observations.exog, *job.tables
+        settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
+        given = {key: value for key, value in settings.items() if value is not None}
+        return {"model": self._models[id(job.model)], "data": digest(tables), "settings": codec.encode(given)}
+
+    def _compare(self, path: Path, item: dict[str, Any], job: Job) -> None:
+        ours, where = self._identity(job), f"{path} holds item {job.name!r}"
+        if item["model"] != ours["model"]:
+            # Rebuilding both gives an argument that was added since the item was written its default.
+            theirs = codec.decode(item["model"], str(path))
+            if codec.encode(theirs) != codec.encode(codec.decode(ours["model"])):
+                raise ModelError(f"{where} for a different model, {theirs!r}. {_REMEDY}")
+        if item["data"] != ours["data"]:
+            raise DataError(f"{where} for different data. {_REMEDY}")
+        keys = sorted(item["settings"].keys() | ours["settings"].keys())
+        if changed := [key for key in keys if item["settings"].get(key) != ours["settings"].get(key)]:
+            raise ModelError(f"{where} with a different {' and '.join(changed)}. {_REMEDY}")
+
+    def _result(self, item: dict[str, Any]) -> Any:
+        if item["result"] is not None:
+            return codec.decode(item["result"])
+        stem = self.folder / _stem(item["name"])
+        try:
+            return storage.load(f"{stem}.nc")._estimate
+        except DataError as error:
+            raise DataError(f"{error} Delete {stem}{_SUFFIX}, and the item will be computed again.") from None
+
+
+def digest(tables: Iterable[pd.DataFrame]) -> str:
+    """SHA-256 of each table's row and column labels, as compact JSON, then of its values, row by row."""
+    total = hashlib.sha256()
+    for table in tables:
+        labels = [[str(label) for label in axis] for axis in (table.index, table.columns)]
+        total.update(json.dumps(labels, separators=(",", ":")).encode("ascii"))
+        values = table.to_numpy(float)
+        total.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
+    return total.hexdigest()
+
+
+def _stem(name: str) -> str:
+    """A file name that is readable, and safe and distinct on any file system."""
+    tag = hashlib.sha256(name.encode("utf-8", "backslashreplace")).hexdigest()[:12]
+    return f"{re.sub('[^A-Za-z0-9]+', '_', name)[:60]}-{tag}"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        item = json.loads(path.read_bytes())
+        newer = item["format"] > FORMAT
+        if not newer:
+            item = {key: item[key] for key in ("name", "model", "data", "settings", "warnings", "result")}
+            item["warnings"] = [(kind, message) for kind, message in item["warnings"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        raise DataError(f"{path} is damaged. Delete it, and the item will be computed again.") from None
+    if newer:
+        raise DataError(f"{path} is in format {item['format']}; this release reads up to {FORMAT}. Upgrade bvarjax.")
+    return item

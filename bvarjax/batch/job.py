@@ -1,0 +1,108 @@
+"""One item of a batch, and what became of it."""
+
+import contextlib
+import dataclasses
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import optax
+import pandas as pd
+
+from bvarjax.core.errors import ConvergenceWarning, DataWarning
+from bvarjax.core.model import Estimate, Model, Problem, Settings
+from bvarjax.data.observations import Observations
+from bvarjax.inference.estimate import settle
+
+WARNINGS: dict[str, type[Warning]] = {kind.__name__: kind for kind in (ConvergenceWarning, DataWarning)}
+"""The warnings that are gathered by item, instead of being raised in a worker."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """All that a worker needs for one estimation.
+
+    Attributes:
+        name: What messages and checkpoints call it.
+        settings: The seed and the numbers of draws that the user gave; None stands for the model's default.
+        conclude: Turns the estimate into the job's result, in the worker.
+        tables: Further data that the result depends on, for a checkpoint to compare.
+        options: Further settings, likewise.
+    """
+
+    name: str
+    model: Model
+    observations: Observations
+    padding: int
+    settings: dict[str, int | None]
+    optimizer: optax.GradientTransformation | None
+    conclude: Callable[[Estimate], Any]
+    tables: tuple[pd.DataFrame, ...] = ()
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def prepare(self) -> tuple[Problem, Settings]:
+        """Bind the model to the data. Call inside `runtime.computing()`."""
+        problem = self.model.prepare(self.observations, self.padding)
+        return problem, settle(problem.defaults, **self.settings)
+
+
+@dataclasses.dataclass
+class Outcome:
+    """A job's result or its error, and its warnings as (class name, message)."""
+
+    value: Any = None
+    error: Exception | None = None
+    warnings: list[tuple[str, str]] = dataclasses.field(default_factory=list)
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Keep the warnings and the error that this thread raises inside."""
+        with collecting_warnings:
+            collecting_warnings.local.log = self.warnings
+            try:
+                yield
+            except Exception as error:
+                traceback.clear_frames(error.__traceback__)  # They may hold a fit's draws.
+                self.error = error
+            finally:
+                collecting_warnings.local.log = None
+
+
+class _CollectingWarnings:
+    """Routes warnings to the thread that raised them, while any caller is inside.
+
+    `warnings.catch_warnings` changes the whole process, so the first thread in sets it up and the last undoes it.
+    """
+
+    def __init__(self) -> None:
+        self.local = threading.local()
+        self._lock = threading.Lock()
+        self._inside = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._scope, self._show = warnings.catch_warnings(), warnings.showwarning
+                self._scope.__enter__()
+                for kind in WARNINGS.values():
+                    warnings.simplefilter("always", kind)
+                warnings.showwarning = self._route
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._scope.__exit__(None, None, None)
+
+    def _route(self, message: Warning | str, category: type[Warning], *where: Any, **named: Any) -> None:
+        log = getattr(self.local, "log", None)
+        if log is None or category not in WARNINGS.values():
+            self._show(message, category, *where, **named)
+        else:
+            log.append((category.__name__, str(message)))
+
+
+collecting_warnings = _CollectingWarnings()

@@ -1,0 +1,108 @@
+"""Seeing a batch through: its checkpoint, its progress bar, and one report of its warnings and failures."""
+
+import dataclasses
+import os
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import optax
+from tqdm.auto import tqdm
+
+from bvarjax.batch import runner
+from bvarjax.batch.checkpoint import Checkpoint
+from bvarjax.batch.job import WARNINGS, Job, Outcome
+from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
+from bvarjax.core.model import Settings
+from bvarjax.core.spec import check_choice
+from bvarjax.inference.estimate import settle
+
+T = TypeVar("T")
+_LISTED = 5
+
+
+class BatchError(DataError, ModelError):
+    """Some items of a batch failed. It is raised after all the others have finished.
+
+    Attributes:
+        results: What the call would have returned with `on_error="warn"`.
+        failures: Each failed item's exception, by name.
+    """
+
+    def __init__(self, message: str, results: Any = None, failures: Mapping[str, Exception] | None = None) -> None:
+        super().__init__(message)
+        self.results, self.failures = results, dict(failures or {})
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The arguments that `fit_many` and `backtest` share, checked."""
+
+    settings: dict[str, Any]
+    optimizer: optax.GradientTransformation | None
+    executor: Any
+    checkpoint: str | os.PathLike[str] | None
+    on_error: str
+    progress: bool
+
+    def __post_init__(self) -> None:
+        settle(Settings(), **self.settings)
+        check_choice("on_error", self.on_error, ("raise", "warn"))
+        if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
+            raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {self.optimizer!r}.")
+        object.__setattr__(self, "executor", runner.as_executor(self.executor))
+
+    def seeded(self, name: str) -> dict[str, int | None]:
+        """The settings, with the seed that goes with this name."""
+        return self.settings | {"seed": runner.item_seed(self.settings["seed"] or 0, name)}
+
+    def complete(self, jobs: Sequence[Job], title: str) -> dict[str, Outcome]:
+        """Each job's outcome by name, from the checkpoint or computed now."""
+        folder = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+        outcomes = {} if folder is None else folder.resume(jobs)
+
+        def finished(job: Job, outcome: Outcome) -> None:
+            if folder is not None and outcome.error is None:
+                folder.store(job, outcome)
+            outcomes[job.name] = outcome
+            bar.update()
+
+        style = {"desc": title, "unit": " fits", "delay": 1.0, "disable": not self.progress}
+        with tqdm(total=len(jobs), initial=len(outcomes), **style) as bar:
+            runner.run([job for job in jobs if job.name not in outcomes], self.executor, finished)
+        return {job.name: outcomes[job.name] for job in jobs}
+
+    def deliver(self, outcomes: Mapping[str, Outcome], build: Callable[[], T | None]) -> T:
+        """What `build` makes of the outcomes, after warning of doubts and failures. None means nothing was left."""
+        results, doubts = build(), defaultdict(list)
+        for name, outcome in outcomes.items():
+            for kind, message in outcome.warnings:
+                doubts[kind].append((name, message))
+        for kind, found in doubts.items():
+            count = len(dict(found))
+            text = f"{count} of {len(outcomes)} items gave a warning.{_listing(found)}"
+            warn(text, WARNINGS.get(kind, UserWarning))
+
+        failures = {name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None}
+        causes = [(name, f"{type(error).__name__}: {error}") for name, error in failures.items()]
+        text = f"{len(failures)} of {len(outcomes)} items failed.{_listing(causes)}"
+        if results is None or (failures and self.on_error == "raise"):
+            if results is not None:
+                text += "\nThe others are in this error's .results; on_error='warn' returns them instead."
+            raise BatchError(text, results, failures) from next(iter(failures.values()))
+        if failures:
+            warn(text, DataWarning)
+        return results
+
+
+def _listing(entries: Sequence[tuple[str, str]]) -> str:
+    """A line for each of the first few distinct messages, with the first few items that gave it."""
+    names = defaultdict(list)
+    for name, message in entries:
+        names[message].append(f"item {name!r}")
+    lines = [f"{', '.join(_shortened(items))}: {message}" for message, items in names.items()]
+    return "".join(f"\n  {line}" for line in _shortened(lines))
+
+
+def _shortened(parts: list[str]) -> list[str]:
+    return parts if len(parts) <= _LISTED + 1 else [*parts[:_LISTED], f"and {len(parts) - _LISTED} more"]

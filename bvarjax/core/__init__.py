@@ -1,0 +1,1 @@
+"""What every layer shares: specifications, hyperparameters, errors, the runtime and the protocols."""

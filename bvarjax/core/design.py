@@ -1,0 +1,159 @@
+"""The VAR as a regression: its lag matrix and the names of its rows and columns."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from bvarjax.core.errors import DataError, ModelError, suggest
+from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.data.observations import Observations
+
+MAX_LAGS = 500
+MAX_REGRESSORS = 20_000
+
+
+class Columns(NamedTuple):
+    """The layout of the regressors: the constant, lag 1 of each variable, lag 2, ..., then exogenous."""
+
+    variables: int
+    lags: int
+    intercept: bool
+    exog: int
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of regressors in each equation, k."""
+        return self.intercept + self.lags * self.variables + self.exog
+
+    @property
+    def lagged(self) -> slice:
+        """Where the lags stand."""
+        return slice(int(self.intercept), self.count - self.exog)
+
+    def fill(self, constant: Any, lagged: Any, exog: Any) -> jax.Array:
+        """One value per regressor, from values that broadcast to (), (lags, variables) and (exog,)."""
+        return jnp.concatenate(
+            [
+                jnp.broadcast_to(constant, (int(self.intercept),)),
+                jnp.broadcast_to(lagged, (self.lags, self.variables)).ravel(),
+                jnp.broadcast_to(exog, (self.exog,)),
+            ]
+        )
+
+    def own_lag(self, lag: int = 1) -> np.ndarray:
+        """Ones where an equation meets that lag of its own variable, (k, n)."""
+        return np.eye(self.count, self.variables, -(self.intercept + (lag - 1) * self.variables))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """y = x @ coefs + error at T dates.
+
+    Samples of different length share a compiled program by padding: rows at the end that are zero in `y`,
+    `x` and `mask`. Everything that reads a design must give the same posterior with and without them.
+    """
+
+    y: Any  # (T, n)
+    x: Any  # (T, k)
+    mask: Any  # (T,), 1.0 where observed
+    columns: Columns = dataclasses.field(metadata={"static": True})
+
+    def rows(self, start: int, stop: int | None = None) -> "Design":
+        """A stretch of the sample."""
+        return jax.tree.map(lambda array: array[start:stop], self)
+
+    def padded(self, rows: int) -> "Design":
+        """The same sample with `rows` empty rows after it."""
+        return jax.tree.map(lambda array: np.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1)), self)
+
+
+def lagged(series: Any, lags: int, intercept: bool, exog: Any = None, horizon: int = 1) -> Design:
+    """The design of a VAR on NumPy or JAX arrays of dates by series. The first `lags` rows are conditioned on."""
+    xp = jnp if isinstance(series, jax.Array) or isinstance(exog, jax.Array) else np
+    first = lags + horizon - 1
+    length = len(series) - first
+    exog = np.empty((len(series), 0)) if exog is None else exog
+    blocks = [series[lags - lag : lags - lag + length] for lag in range(1, lags + 1)]
+    x = xp.concatenate([np.ones((length, int(intercept))), *blocks, exog[first:]], axis=1)
+    return Design(series[first:], x, np.ones(length), Columns(series.shape[1], lags, intercept, exog.shape[1]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """The names that go with a design."""
+
+    variables: pd.Index
+    regressors: pd.Index
+    dates: pd.Index
+
+    @classmethod
+    def of(cls, variables: Any, exog: Any, dates: pd.Index, lags: int, intercept: bool) -> "Labels":
+        """Labels for `lagged`, where `dates` still includes the first `lags` rows."""
+        lag_names = [f"{name}.l{lag}" for lag in range(1, lags + 1) for name in variables]
+        regressors = pd.Index(["const"] * intercept + lag_names + list(exog))
+        if not regressors.is_unique:
+            clash = regressors[regressors.duplicated()][0]
+            raise DataError(f"The exogenous column {clash!r} has the name of another regressor. Rename it.")
+        return cls(pd.Index(variables), regressors, dates[lags:])
+
+    def coords(self) -> dict[str, pd.Index]:
+        """The coordinates that every VAR's posterior uses."""
+        names = dict.fromkeys(("variable", "variable2", "equation"), self.variables)
+        return {"time": self.dates, "regressor": self.regressors, "regressor2": self.regressors, **names}
+
+    def by_variable(self, argument: str, value: Any, default: float | None = None) -> Any:
+        """One number per variable, from a number, a sequence or a mapping by name."""
+        if not isinstance(value, Mapping):
+            if np.shape(value) not in ((), (len(self.variables),)):
+                raise ModelError(f"{argument} needs one value, or one for each of {len(self.variables)} variables.")
+            return value * np.ones(len(self.variables))
+        for name in value:
+            if name not in self.variables:
+                raise ModelError(f"{argument} names {name!r}, not a variable. {suggest(name, self.variables)}")
+        if default is None and (absent := [name for name in self.variables if name not in value]):
+            raise ModelError(f"{argument} has no value for {absent[0]!r}. Give one for every variable.")
+        return np.array([value.get(name, default) for name in self.variables], float)
+
+
+def check_lags(lags: Any, intercept: Any) -> None:
+    """Check the two arguments that every VAR has."""
+    check_integer("lags", lags, 1, MAX_LAGS)
+    check_choice("intercept", intercept, (True, False))
+
+
+def check_rows(rows: int, lags: int) -> None:
+    """Refuse a sample too short for the autoregression of each series, which scales the priors."""
+    if rows < (needed := 2 * lags + 3):
+        raise DataError(f"The data have {rows} rows and lags={lags} needs {needed}. Add data, or lower lags.")
+
+
+def regression(observations: Observations, lags: int, intercept: bool) -> tuple[Design, Labels]:
+    """The checked design of the observations, and its labels."""
+    series, exog, horizon = observations.series, observations.exog, observations.horizon
+    check_rows(len(series) - horizon + 1, lags)
+    if (count := lags * series.shape[1]) > MAX_REGRESSORS:
+        raise ModelError(f"lags={lags} gives {count:,} regressors; the limit is {MAX_REGRESSORS:,}. Lower lags.")
+    labels = Labels.of(series.columns, exog.columns, series.index[horizon - 1 :], lags, bool(intercept))
+    design = lagged(series.to_numpy(), lags, bool(intercept), exog.to_numpy(), horizon)
+    _check_random(design, labels)
+    return design, labels
+
+
+def _check_random(design: Design, labels: Labels) -> None:
+    """Refuse a series that its own lags fit exactly, and a regressor that the first rows alone make vary."""
+    own_lags = design.x[:, design.columns.lagged].reshape(len(design.y), design.columns.lags, -1)
+    for i, name in enumerate(labels.variables):
+        rows = np.column_stack([own_lags[:, :, i], design.y[:, i]])
+        rows = rows - rows.mean(axis=0)
+        residual = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+        if np.linalg.norm(residual) <= 1e-9 * np.linalg.norm(rows[:, -1]):
+            raise DataError(f"Column {name!r} is fitted exactly by its own lags. Pass it as exog=, or drop it.")
+    start = design.columns.lagged.stop
+    if (flat := np.ptp(design.x[:, start:], axis=0) == 0).any():
+        raise DataError(f"Column {labels.regressors[start:][flat][0]!r} is constant from {labels.dates[0]}. Drop it.")

@@ -1,0 +1,74 @@
+"""A fitted model seen as VAR draws. Analysis reads this and never asks which model it came from."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.core.model import Estimate
+from bvarjax.core.var import VAR
+from bvarjax.numerics import niw
+
+
+class ReducedForm:
+    """The reduced form of stored `coefs` and `cov` draws, either of which may vary over `time`.
+
+    Models override what differs: how parameters move after the sample, draws made on demand, latent variables.
+    All chains are pooled along the first axis of every array.
+    """
+
+    def __init__(self, estimate: Estimate, lags: int, intercept: bool) -> None:
+        self.estimate, self.lags, self.intercept = estimate, lags, bool(intercept)
+
+    @property
+    def dates(self) -> pd.Index:
+        """The estimation sample, after initial lags and any training sample."""
+        return self.estimate.coords["time"]
+
+    @property
+    def variables(self) -> pd.Index:
+        """The VAR's variables, which also name its shocks."""
+        return self.estimate.coords["equation"]
+
+    @property
+    def series(self) -> pd.Index:
+        """The series that results are reported for: the VAR's variables, or the panel that loads on them."""
+        return self.estimate.observations.series.columns
+
+    @property
+    def time_varying(self) -> bool:
+        """Whether `at` depends on the date."""
+        return any("time" in self.estimate.dims[name] for name in ("coefs", "cov"))
+
+    def at(self, date: int) -> VAR:
+        """The draws at a position in `dates`. Every call gives the same draws."""
+        return VAR(self._stored("coefs", date), self._stored("cov", date), self.lags, self.intercept)
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        """The draws at each date after the sample, without end. By default they stay as at the last date."""
+        return itertools.repeat(self.at(-1))
+
+    def history(self) -> np.ndarray:
+        """The VAR's variables over `lags` initial rows and `dates`, (draw or 1, lags + T, n)."""
+        return self.estimate.observations.series.to_numpy()[None, -(self.lags + len(self.dates)) :]
+
+    def exog(self) -> np.ndarray:
+        """The exogenous regressors over `dates`, (T, regressors)."""
+        return self.estimate.observations.exog.to_numpy()[-len(self.dates) :]
+
+    def last_noise(self) -> np.ndarray | None:
+        """The last q values of autoregressive measurement noise, newest first, (draw, q, N)."""
+        return None
+
+    def mean(self, name: str) -> np.ndarray | None:
+        """The exact posterior mean, where there is a closed form."""
+        return self.estimate.constants.get(f"mean_{name}")
+
+    def next_law(self) -> niw.Moments | None:
+        """The exact law of the parameters at the first date after the sample, if it is normal-inverse-Wishart."""
+        return None
+
+    def _stored(self, name: str, date: int) -> np.ndarray:
+        draws = self.estimate.pooled(name)
+        return draws[:, date] if "time" in self.estimate.dims[name] else draws

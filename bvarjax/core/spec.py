@@ -1,0 +1,241 @@
+"""Specifications: frozen dataclasses that are pytrees and print as the code that builds them."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+from numpyro.distributions.transforms import Transform
+
+from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.hyper import Optimize, Sample, distribution_arguments, is_distribution, numbers
+
+S = TypeVar("S", bound="Spec")
+
+REGISTRY: dict[str, type["Spec"]] = {}
+"""Every specification by class name. Configs and saved fits refer to these names."""
+
+
+def hyper(
+    *, default: Any, lower: float = 0.0, upper: float = math.inf, closed: bool = False, tunable: bool = True
+) -> Any:
+    """Declare a numeric field, strictly between `lower` and `upper`, that is a leaf of the pytree.
+
+    A tunable field is a hyperparameter: it also takes `Optimize` and `Sample`, and its name must be unique
+    within a model. `default` may be a function that builds the default. None is allowed where it is the
+    default; strings and mappings only in fields that are not tunable, whose class checks them. With `closed`,
+    a fixed value may equal a bound.
+    """
+    metadata = {"bounds": (lower, upper), "closed": closed, "tunable": tunable}
+    if callable(default):
+        return dataclasses.field(default_factory=default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+class FrozenMapping(dict):
+    """A hashable, read-only dict."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        raise TypeError("A model cannot be changed in place; use dataclasses.replace.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Structure:
+    """What a specification holds besides its leaves. Marks are left out of equality, so never recompile."""
+
+    dynamic: tuple[str, ...]
+    static: tuple[tuple[str, Any], ...]
+    marks: dict[str, Optimize | Sample] = dataclasses.field(compare=False)
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, hyper))
+class Spec:
+    """Base of models, priors, volatilities and drifts. Subclassing makes the dataclass and the pytree.
+
+    The leaves are the numbers in `hyper` fields, with `Optimize` and `Sample` standing for their starting
+    value. A leaf that JAX has transformed comes back as a plain number, so a gradient is a model of
+    derivatives and the result of the user's own optimiser is a model with fixed hyperparameters.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    namespace: ClassVar[str] = "bv"
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        REGISTRY[cls.__name__] = cls
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            clean = _numeric(field, value) if "bounds" in field.metadata else _freeze(value)
+            object.__setattr__(self, field.name, clean)
+        self.check()
+
+    def check(self) -> None:
+        """Raise a ModelError if the arguments make no sense. Hyperparameters may be traced."""
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], _Structure]:
+        children, static, marks = {}, {}, {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Optimize | Sample):
+                marks[field.name], children[field.name] = value, value.start
+            elif isinstance(value, Spec) or ("bounds" in field.metadata and not isinstance(value, str | Mapping)):
+                children[field.name] = value
+            else:
+                static[field.name] = value
+        keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+        return keyed, _Structure(tuple(children), tuple(static.items()), marks)
+
+    @classmethod
+    def _unflatten(cls, structure: _Structure, children: Iterable[Any]) -> Self:
+        spec = object.__new__(cls)
+        vars(spec).update(structure.static)
+        for name, child in zip(structure.dynamic, children, strict=True):
+            mark = structure.marks.get(name)
+            vars(spec)[name] = mark if mark is not None and child is mark.start else child
+        return spec
+
+    def __repr__(self) -> str:
+        arguments = []
+        for field in dataclasses.fields(self):
+            text = code(getattr(self, field.name))
+            if text != _default_code(field):
+                arguments.append(f"{field.name}={text}")
+        return f"{self.namespace}.{type(self).__name__}({', '.join(arguments)})"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and repr(other) == repr(self)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
+def code(value: Any) -> str:
+    """Python source that builds `value`."""
+    if isinstance(value, Optimize):
+        prior = "" if value.prior is None else f", prior={code(value.prior)}"
+        return f"bv.Optimize({code(value.start)}{prior})"
+    if isinstance(value, Sample):
+        return f"bv.Sample({code(value.prior)}, start={code(value.start)})"
+    if is_distribution(value):
+        arguments = ", ".join(f"{name}={code(item)}" for name, item in distribution_arguments(value).items())
+        return f"{type(value).__name__}({arguments})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(code, value))}]"
+    if isinstance(value, Transform):
+        shown = ", ".join(f"{name}={code(item)}" for name, item in vars(value).items() if not name.startswith("_"))
+        return f"{type(value).__name__}({shown})"
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
+        return repr(np.asarray(value).tolist())
+    return repr(value)
+
+
+def _default_code(field: dataclasses.Field) -> str | None:
+    if field.default_factory is not dataclasses.MISSING:
+        return code(field.default_factory())
+    return None if field.default is dataclasses.MISSING else code(field.default)
+
+
+def _freeze(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return FrozenMapping({key: _freeze(item) for key, item in value.items()})
+    if isinstance(value, list | tuple | range):
+        return tuple(_freeze(item) for item in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _numeric(field: dataclasses.Field, value: Any) -> Any:
+    """A `hyper` field's value as floats, checked against the field's bounds."""
+    tunable = field.metadata["tunable"]
+    if (value is None and field.default is None) or (isinstance(value, str | Mapping) and not tunable):
+        return _freeze(value)
+    if isinstance(value, Optimize | Sample):
+        if not tunable:
+            raise ModelError(f"{field.name} cannot be optimised or sampled; give it a value.")
+        start = value.start
+    else:
+        start = value = numbers(value, field.name)
+    lower, upper = field.metadata["bounds"]
+    if isinstance(start, jax.core.Tracer):
+        return value
+    closed = field.metadata["closed"] and value is start
+    inside = (start >= lower) & (start <= upper) if closed else (start > lower) & (start < upper)
+    if not np.all(inside & np.isfinite(start)):
+        limits = [f"{'at least' if closed else 'above'} {lower:g}"] * (lower > -math.inf)
+        limits += [f"{'at most' if closed else 'below'} {upper:g}"] * (upper < math.inf)
+        raise ModelError(f"{field.name} must be {' and '.join(['finite', *limits])}; got {code(start)}.")
+    return value
+
+
+def hyperparameters(spec: Spec, *, unset: bool = False) -> dict[str, tuple[Any, tuple[float, float]]]:
+    """Each hyperparameter in use, by argument name: its number or mark, and its bounds.
+
+    `unset` includes those left as None, which are unused or are resolved from the data.
+    """
+    found: dict[str, tuple[Any, tuple[float, float]]] = {}
+    for field in dataclasses.fields(spec):
+        value = getattr(spec, field.name)
+        if isinstance(value, Spec):
+            found |= hyperparameters(value, unset=unset)
+        elif field.metadata.get("tunable") and (unset or value is not None):
+            found[field.name] = value, field.metadata["bounds"]
+    return found
+
+
+def with_values(spec: S, values: Mapping[str, Any]) -> S:
+    """A copy with the named hyperparameters replaced, at any depth. Traceable: nothing is checked."""
+    copy = object.__new__(type(spec))
+    for field in dataclasses.fields(spec):
+        value = getattr(spec, field.name)
+        if isinstance(value, Spec):
+            value = with_values(value, values)
+        elif "bounds" in field.metadata:
+            value = values.get(field.name, value)
+        vars(copy)[field.name] = value
+    return copy
+
+
+def at_start(spec: S) -> S:
+    """A copy in which every `Optimize` and `Sample` is replaced by its starting value."""
+    found = hyperparameters(spec).items()
+    return with_values(spec, {name: v.start for name, (v, _) in found if isinstance(v, Optimize | Sample)})
+
+
+def check_integer(name: str, value: Any, lowest: int = 1, highest: float = math.inf) -> None:
+    """Raise a ModelError unless `value` is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise ModelError(f"{name} must be a whole number, at least {lowest}; got {value!r}.")
+    if int(value) > highest:
+        raise ModelError(f"{name} is limited to {highest:,}; got {value:,}.")
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Raise a ModelError unless `value` is one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise ModelError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
+
+
+def check_kind(name: str, value: Any, *kinds: type) -> None:
+    """Raise a ModelError, listing what would do, unless `value` is an instance of one of `kinds`."""
+    if not isinstance(value, kinds):
+        valid = [f"{c.namespace}.{key}()" for key, c in REGISTRY.items() if issubclass(c, kinds) and _is_leaf(c)]
+        valid += ["None"] if type(None) in kinds else []
+        shown = repr(value) if len(repr(value)) < 200 else f"a {type(value).__name__}"
+        raise ModelError(f"{name} cannot be {shown} here. Choose from: {', '.join(valid)}.")
+
+
+def _is_leaf(cls: type[Spec]) -> bool:
+    """Whether users can build this class: it is not a base, nor internal."""
+    return not cls.__subclasses__() and not cls.__name__.startswith("_")

@@ -1,0 +1,207 @@
+"""Gibbs steps for a state that drifts with an unknown covariance, whose prior has an unknown scale.
+
+    state_t = state_{t-1} + N(0, Q),    Q ~ IW(K Ψ K, ν),    K = diag(k)
+
+This is the law of a TVP-VAR's coefficients (k_q), of its contemporaneous relations (k_s) and of its log
+volatilities (k_w). Q is held as its lower Cholesky factor, `step_root`.
+
+Given Q, k is nearly known, and given a path, so is Q; so the textbook steps crawl. K⁻¹ Q K⁻¹ has a prior that
+does not depend on k, so the faster moves here integrate the path out and change one of the two, holding the other.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import InverseGamma
+
+from bvarjax.core.hyper import Hyperprior, Sample
+from bvarjax.inference.metropolis import accepted, metropolis
+from bvarjax.numerics import linalg, random
+
+_RESHAPE_ACCEPTANCE = 0.25
+
+
+def sampled_scale() -> Sample:
+    """The default for a scale: the hyperprior of Amir-Ahmadi, Matthes and Wang, mode 0.05 and infinite variance."""
+    return Sample(InverseGamma(2.0, 0.15), start=0.05)
+
+
+class Law(NamedTuple):
+    """The prior of a drifting state of size m, or of a stack of them.
+
+    An element whose row of `scale_root` is zero does not drift. `draw_step_root` gives a Cholesky factor only if
+    those come last. With one `df` per element Q is diagonal, and each variance a one-dimensional inverse Wishart.
+    """
+
+    start_mean: Array  # (..., m)
+    start_root: Array  # (..., m, m)
+    scale_root: Array  # the lower Cholesky factor of Ψ, (..., m, m)
+    df: Array  # ν, (...) or (..., m)
+
+    @property
+    def diagonal(self) -> bool:
+        """Whether Q is diagonal."""
+        return jnp.ndim(self.df) == jnp.ndim(self.start_mean)
+
+    @property
+    def element_df(self) -> Array:
+        """ν, in a shape that broadcasts over the elements."""
+        return self.df if self.diagonal else jnp.asarray(self.df)[..., None]
+
+    @property
+    def drifts(self) -> Array:
+        """True for each element that drifts."""
+        return jnp.diagonal(self.scale_root, axis1=-2, axis2=-1) > 0
+
+    def typical_step_root(self, scale: Array) -> Array:
+        """The root of K Ψ K / ν, the centre of Q's prior."""
+        return jnp.asarray(scale)[..., None] * self.scale_root / jnp.sqrt(self.element_df)[..., None]
+
+    def filled(self, matrix: Array) -> Array:
+        """`matrix` with ones on the diagonal where nothing drifts, which makes it invertible."""
+        return matrix + jnp.eye(matrix.shape[-1]) * ~self.drifts[..., None]
+
+    def log_density(self, scale: Array, step_root: Array) -> Array:
+        """The terms of log p(Q) that depend on k or on Ψ."""
+        root = jnp.asarray(scale)[..., None] * self.scale_root
+        log_det = jnp.log(jnp.diagonal(self.filled(root), axis1=-2, axis2=-1))
+        return jnp.sum(self.element_df * log_det) - jnp.sum(linalg.solve_lower(self.filled(step_root), root) ** 2) / 2
+
+
+def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:
+    """Draw Q's root given `count` steps (..., T, m), where padded dates are zero, and k for each element."""
+    root = jnp.asarray(scale)[..., None] * law.scale_root
+    if law.diagonal:
+        squares = jnp.sum(root**2, axis=-1) + jnp.sum(steps**2, axis=-2)
+        sd = law.drifts * jnp.sqrt(squares / (2 * random.gamma(key, (law.df + count) / 2)))
+        return sd[..., None] * jnp.eye(sd.shape[-1])
+    posterior = linalg.cholesky(law.filled(root @ root.mT + steps.mT @ steps))
+    # A block of an inverse Wishart is inverse Wishart, with one degree of freedom less for each row left out.
+    df = law.df + count + jnp.sum(~law.drifts, axis=-1)
+    return law.drifts[..., None] * random.inverse_wishart_root(key, posterior, df)
+
+
+class Scale(NamedTuple):
+    """k, a number or one for each group of elements, and the log proposal scales of its two moves."""
+
+    value: Array
+    given_cov: Array
+    collapsed: Array
+
+
+class Scaler(NamedTuple):
+    """The moves of one k. Each leaves everything as it is when k is fixed, that is, has no hyperprior."""
+
+    hyperprior: Hyperprior | None
+    gain: Any
+    groups: Any = None  # each element's position in k; None if k is one number
+    power: float = 1.0  # K = diag(k ** power)
+
+    def spread(self, value: Array) -> Array:
+        """The diagonal of K."""
+        value = value if self.power == 1 else value**self.power
+        return value if self.groups is None else value[self.groups]
+
+    def init(self, key: Array, value: Array) -> Scale:
+        """A first k: a sampled one is scattered about `value`, so that R-hat compares different starts."""
+        if self.hyperprior is not None:
+            free = self.hyperprior.unconstrain(value) + random.uniform(key, jnp.shape(value)) - 0.5
+            value = self.hyperprior.constrain(free)
+        return Scale(jnp.asarray(value), *[jnp.full(jnp.shape(value), -1.0)] * 2)
+
+    def given_cov(self, key: Array, scale: Scale, law: Law, step_root: Array) -> Scale:
+        """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""
+        if self.hyperprior is None:
+            return scale
+        root = self.spread(scale.value)[..., None] * law.scale_root
+        inverse = linalg.invert_lower(law.filled(step_root))
+        weights = (inverse.mT @ inverse) * (root @ root.mT)  # tr(Q⁻¹ K Ψ K) is a quadratic form in k.
+
+        def log_likelihood(value: Array) -> tuple[Array, None]:
+            ratio = self.spread(value / scale.value) * law.drifts
+            log_det = jnp.log(jnp.where(law.drifts, ratio, 1.0))
+            return jnp.sum(law.element_df * log_det) - jnp.sum(
+                ratio[..., None] * weights * ratio[..., None, :]
+            ) / 2, None
+
+        move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
+        return scale._replace(value=move.value, given_cov=move.log_step)
+
+    def collapsed(
+        self, key: Array, scale: Scale, step_root: Array, run_filter: Callable[[Array], Any]
+    ) -> tuple[Scale, Array, Any]:
+        """Move (k, Q) with the path integrated out. The path must be drawn next, from the filter's output.
+
+        `run_filter` takes a root of Q and returns something with a `log_likelihood`.
+        """
+        if self.hyperprior is None:
+            return scale, step_root, run_filter(step_root)
+
+        def root_at(value: Array) -> Array:
+            return self.spread(value / scale.value)[..., None] * step_root
+
+        def log_likelihood(value: Array) -> tuple[Array, Any]:
+            filtered = run_filter(root_at(value))
+            return filtered.log_likelihood.sum(), filtered
+
+        move = metropolis(key, scale.value, scale.collapsed, log_likelihood, self.hyperprior, self.gain)
+        return scale._replace(value=move.value, collapsed=move.log_step), root_at(move.value), move.extra
+
+
+def reshaped(
+    key: Array,
+    law: Law,
+    scale: Array,
+    current: tuple[Array, Any],
+    log_step: Array,
+    run_filter: Callable[[Array], Any],
+    gain: Array,
+    repeats: int,
+) -> tuple[Array, Any, Array]:
+    """Move all of Q given k, with the path integrated out. The path must be drawn next, from the filter's output.
+
+    With few degrees of freedom the data say little about Q while a path pins it down, so the textbook draw crawls.
+    Q's root is K Ψ^½ B⁻¹, where Bartlett's factor B has independent elements a priori. The normal ones below the
+    diagonal take an autoregressive step that keeps their prior, and the chi ones on it a step in logarithms.
+
+    Args:
+        scale: k for each element.
+        current: Q's root, and the output of `run_filter` at it.
+        log_step: The logit of the step's size.
+
+    Returns:
+        The new root, the filter's output and `log_step`.
+    """
+    root, size = jnp.asarray(scale)[..., None] * law.scale_root, law.scale_root.shape[-1]
+    dfs = jnp.where(law.drifts, law.df[..., None] - law.drifts.sum(-1, keepdims=True) + law.drifts.cumsum(-1), 1.0)
+    active = law.drifts[..., None] & law.drifts[..., None, :]
+
+    def log_density(bartlett: Array, filtered: Any) -> Array:
+        diagonal = jnp.diagonal(bartlett, axis1=-2, axis2=-1)
+        return filtered.log_likelihood.sum() + jnp.sum(dfs * jnp.log(diagonal) - diagonal**2 / 2)
+
+    def step(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], None]:
+        (bartlett, _, filtered), log_step = carry
+        (normal_key, accept_key), length = jax.random.split(key), jax.nn.sigmoid(log_step)
+        noise = length * active * random.normal(normal_key, root.shape)
+        below = jnp.tril(jnp.sqrt(1 - length**2) * bartlett + noise, -1)
+        proposal = below + jnp.eye(size) * bartlett * jnp.exp(noise / jnp.sqrt(2 * dfs)[..., None])
+        step_root = linalg.solve_upper(proposal.mT, root.mT).mT
+        proposed = proposal, step_root, run_filter(step_root)
+        log_ratio = log_density(proposal, proposed[2]) - log_density(bartlett, filtered)
+        point, chance = accepted(accept_key, log_ratio, proposed, carry[0])
+        return (point, log_step + gain * (chance - _RESHAPE_ACCEPTANCE)), None
+
+    start = linalg.solve_lower(law.filled(current[0]), law.filled(root)), *current
+    ((_, step_root, filtered), log_step), _ = jax.lax.scan(step, (start, log_step), jax.random.split(key, repeats))
+    return step_root, filtered, log_step
+
+
+def update_cov(key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array) -> tuple[Scale, Array]:
+    """Draw Q's root given the steps (..., T, m) of the observed dates, then k given Q."""
+    cov_key, scale_key = jax.random.split(key)
+    step_root = draw_step_root(cov_key, law, scaler.spread(scale.value), steps * mask[:, None], mask.sum())
+    return scaler.given_cov(scale_key, scale, law, step_root), step_root

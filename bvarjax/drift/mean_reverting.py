@@ -1,0 +1,209 @@
+"""Coefficients that return to a mean."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from numpyro.distributions import Beta
+
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyper, Hyperprior, Sample
+from bvarjax.core.model import Context, Dims, Estimate, expanded, start_of
+from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.var import correlated
+from bvarjax.drift.base import Drift, Given, Motion, System, last_date
+from bvarjax.drift.covariance import Law
+from bvarjax.inference.metropolis import metropolis
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.smoother import Walk, filter_walk
+from bvarjax.volatility.base import Anchor
+
+_SPIKE_SD = 0.1
+
+
+class Persistence(NamedTuple):
+    """The diagonal of A, one number or one for each coefficient, and the log proposal scales of its moves."""
+
+    value: Array
+    collapsed: Array
+    given_path: Array
+    given_shocks: Array
+    inclusion: Any = ()  # under SSVS, whether each element comes from the slab
+
+
+class _SpikeAndSlab(NamedTuple):
+    """Equal parts of a half-normal near zero and of a hyperprior, as a density on (0, 1)."""
+
+    slab: Hyperprior
+
+    def parts(self, value: Array) -> tuple[Array, Array]:
+        spike = math.log(math.sqrt(2 / math.pi) / _SPIKE_SD) - (value / _SPIKE_SD) ** 2 / 2
+        inside = (value > self.slab.lower) & (value < self.slab.upper)
+        slab = self.slab.log_density(jnp.where(inside, value, (self.slab.lower + self.slab.upper) / 2))
+        return spike, jnp.where(inside, slab, -jnp.inf)
+
+    def log_prob(self, value: Array) -> Array:
+        return jnp.logaddexp(*self.parts(value))
+
+    def draw_inclusion(self, key: Array, value: Array) -> Array:
+        spike, slab = self.parts(value)
+        return random.uniform(key, value.shape) < jax.nn.sigmoid(slab - spike)
+
+
+class MeanReverting(Drift):
+    """β_t - β̄ = A (β_{t-1} - β̄) + N(0, Q), with A diagonal (Koop and Korobilis 2010, (47)).
+
+    Args:
+        persistence: The diagonal of A, from 0 to 1: one value, or one for each stacked coefficient. 1 is the
+            random walk.
+        mean: With "estimated", β̄ has the prior's law for the start of the coefficients, and β_0 = β̄. With
+            "prior", β̄ is that law's mean, and β_0 is drawn from it.
+        ssvs: Gives each coefficient a persistence of its own, which with equal prior probability is near zero
+            (half-normal with scale 0.1) or comes from the hyperprior of `persistence`.
+        constant: Coefficients that do not drift, as in `RandomWalk`.
+    """
+
+    persistence: Hyper = hyper(default=lambda: Sample(Beta(5.0, 1.5), start=0.8), upper=1.0, closed=True)
+    mean: str = "estimated"
+    ssvs: bool = False
+
+    def check(self) -> None:
+        super().check()
+        check_choice("mean", self.mean, ("estimated", "prior"))
+        check_choice("ssvs", self.ssvs, (False, True))
+        if self.ssvs:
+            slab = Hyperprior.of(self.persistence, (-np.inf, np.inf)) if isinstance(self.persistence, Sample) else None
+            if slab is None or np.any(slab.lower < 0) or np.any(slab.upper > 1):
+                raise ModelError(
+                    "ssvs=True takes its slab from persistence, which must be bv.Sample(...) of a distribution "
+                    "between 0 and 1, such as Beta(5, 1.5)."
+                )
+
+    @property
+    def _each(self) -> bool:
+        """Whether each coefficient has its own persistence."""
+        return self.ssvs or np.ndim(start_of(self.persistence)) > 0
+
+    @property
+    def stretches(self) -> bool:
+        return self.mean == "estimated"
+
+    def bind(self, labels: Labels, design: Design, anchor: Anchor) -> Self:
+        bound, size = super().bind(labels, design, anchor), len(labels.variables) * len(labels.regressors)
+        return bound._with(persistence=expanded("persistence", self.persistence, size)) if self._each else bound
+
+    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+        names = ["persistence"] * self._each + ["persistence_inclusion"] * self.ssvs
+        return {"coefs_centre": ("regressor", "equation")} | dict.fromkeys(names, ("coef",)), {}
+
+    def workspace(self, size: int, design: Design) -> int:
+        return super().workspace(2 * size, design)
+
+    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Persistence:
+        value = jnp.asarray(self.persistence)
+        if hyperprior := context.hyperpriors.get("persistence"):
+            value = hyperprior.constrain(hyperprior.unconstrain(value) + random.uniform(key, value.shape) - 0.5)
+        step = jnp.zeros(value.shape)
+        return Persistence(value, step, step, step, jnp.ones(value.shape, bool) if self.ssvs else ())
+
+    def _centre(self, law: Law, path: Array) -> Array:
+        return path[0] if self.mean == "estimated" else law.start_mean
+
+    def system(self, own: Persistence, given: Given) -> System:
+        """The states are β_t - β̄, after β̄ itself where that is estimated."""
+        law, transition = given.law, _transition(own.value, given.law)
+        if self.mean == "prior":
+            walk = Walk(jnp.zeros_like(law.start_mean), law.start_root, given.step_root, transition=transition)
+            return System(walk, given.obs - given.loadings @ law.start_mean, given.loadings)
+        zeros = jnp.zeros_like(law.start_root)
+        walk = Walk(
+            jnp.concatenate([law.start_mean, zeros[0]]),
+            block_diag(law.start_root, zeros),
+            block_diag(zeros, given.step_root),
+            transition=jnp.concatenate([jnp.ones_like(transition), transition]),
+        )
+        return System(walk, given.obs, jnp.tile(given.loadings, 2))
+
+    def to_path(self, own: Persistence, law: Law, states: Array) -> tuple[Array, Persistence]:
+        size = len(law.start_mean)
+        return states[:, -size:] + (law.start_mean if self.mean == "prior" else states[:, :size]), own
+
+    def to_states(self, own: Persistence, law: Law, path: Array) -> Array:
+        gaps = path - self._centre(law, path)
+        return gaps if self.mean == "prior" else jnp.hstack([jnp.broadcast_to(path[0], path.shape), gaps])
+
+    def collapsed(self, key: Array, own: Persistence, given: Given) -> Persistence:
+        """A common persistence moves on the Kalman likelihood."""
+        hyperprior = given.context.hyperpriors.get("persistence")
+        if hyperprior is None or self._each:
+            return own
+
+        def log_likelihood(value: Array) -> tuple[Array, None]:
+            return filter_walk(*self.system(own._replace(value=value), given)).log_likelihood, None
+
+        move = metropolis(key, own.value, own.collapsed, log_likelihood, hyperprior, given.context.gain)
+        return own._replace(value=move.value, collapsed=move.log_step)
+
+    def update(
+        self, key: Array, own: Persistence, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Persistence, Array]:
+        """A filter for each of many persistences costs too much: they move given the path, then given its shocks."""
+        hyperprior, law, gain = given.context.hyperpriors.get("persistence"), given.law, given.context.gain
+        if hyperprior is None or not self._each:
+            return own, path
+        keys, mixture = jax.random.split(key, 3), _SpikeAndSlab(hyperprior)
+        if self.ssvs:
+            hyperprior = Hyperprior(mixture, 0.0, 1.0)
+        centre = self._centre(law, path)
+        gaps = path - centre
+        before = gaps[:-1] * given.mask[:, None] * law.drifts
+        inverse = linalg.invert_lower(law.filled(given.step_root))
+        precision = inverse.T @ inverse
+        square, cross = precision * (before.T @ before), jnp.sum(precision * (before.T @ gaps[1:]), axis=1)
+
+        def given_path(value: Array) -> tuple[Array, None]:
+            return value @ (cross - square @ value / 2), None
+
+        first = metropolis(keys[0], own.value, own.given_path, given_path, hyperprior, gain)
+        shocks = gaps[1:] - _transition(first.value, law) * gaps[:-1]
+
+        def given_shocks(value: Array) -> tuple[Array, Array]:
+            transition = _transition(value, law)
+            _, later = jax.lax.scan(lambda gap, shock: (transition * gap + shock,) * 2, gaps[0], shocks)
+            moved = jnp.vstack([path[:1], centre + later])
+            return log_likelihood(moved), moved
+
+        second = metropolis(keys[1], first.value, own.given_shocks, given_shocks, hyperprior, gain)
+        inclusion = mixture.draw_inclusion(keys[2], second.value) if self.ssvs else ()
+        return Persistence(second.value, own.collapsed, first.log_step, second.log_step, inclusion), second.extra
+
+    def shocks(self, key: Array, own: Persistence, path: Array, given: Given) -> tuple[Array, Array]:
+        gaps = path - self._centre(given.law, path)
+        return gaps[1:] - _transition(own.value, given.law) * gaps[:-1], given.mask
+
+    def record(self, own: Persistence, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
+        centre = jnp.where(law.drifts, self._centre(law, path), path[0])
+        return {
+            "coefs_centre": centre.reshape(design.y.shape[1], -1).T,
+            **({"persistence": own.value} if "persistence" in context.hyperpriors else {}),
+            **({"persistence_inclusion": own.inclusion.astype(float)} if self.ssvs else {}),
+        }
+
+    def motion(self, estimate: Estimate) -> Motion:
+        (last, step_root), persistence = last_date(estimate), estimate.pooled("persistence")
+        centre = estimate.pooled("coefs_centre").mT.reshape(last.shape)
+        persistence = persistence.reshape(len(persistence), -1)
+        return Motion(
+            last, lambda generator, coefs: centre + persistence * (coefs - centre) + correlated(generator, step_root)
+        )
+
+
+def _transition(persistence: Array, law: Law) -> Array:
+    """The diagonal of A, which is one for a coefficient that stays constant."""
+    return jnp.where(law.drifts, persistence, 1.0)

@@ -1,0 +1,175 @@
+"""Coefficients that change only at breaks."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logit
+from numpyro.distributions import Beta
+
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.groups import check_groups, grouping
+from bvarjax.core.hyper import Hyper, Sample
+from bvarjax.core.model import Context, Dims, Estimate, expanded, require_scalars
+from bvarjax.core.spec import hyper
+from bvarjax.core.var import correlated
+from bvarjax.drift.base import Drift, Given, Motion, System, last_date
+from bvarjax.drift.covariance import Law
+from bvarjax.inference.metropolis import metropolis
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.breaks import draw_breaks
+from bvarjax.numerics.smoother import filter_walk
+from bvarjax.volatility.base import Anchor
+
+_LONGEST_SHIFT = 8
+_SHIFTS = 2
+
+
+class Breaks(NamedTuple):
+    """The indicators (T, groups), zero at padded dates, their probability, and its log proposal scale."""
+
+    indicators: Array
+    prob: Array
+    log_step: Array
+
+
+class MixtureInnovation(Drift):
+    """β_t = β_{t-1} + K_t N(0, Q), where K_t is one at a break and zero otherwise (Koop and Korobilis 2010, 4.1.4).
+
+    The indicators are drawn by the algorithm of Gerlach, Carter and Kohn (2000) and kept as "breaks", so
+    `fit.mean("breaks")` is the probability of a break at each date. Q is the covariance of a break, which is far
+    larger than one date's drift in a random walk: leave the prior's k_q sampled.
+
+    Args:
+        break_prob: The prior probability of a break at each date; with `groups`, one value or one for each.
+        groups: None if all coefficients break together. With "equation", "intercept" or a mapping like a
+            prior's `groups`, each group has breaks and a `break_prob` of its own.
+        constant: Coefficients that never break, as in `RandomWalk`.
+    """
+
+    stable_samplers: ClassVar[tuple[Any, ...]] = ()
+    gaussian: ClassVar[bool] = False
+
+    break_prob: Hyper = hyper(default=lambda: Sample(Beta(1.0, 19.0), start=0.03), upper=1.0)
+    groups: Any = None
+
+    def check(self) -> None:
+        super().check()
+        check_groups(self.groups)
+        if self.groups is None:
+            require_scalars(self, "break_prob")
+
+    def bind(self, labels: Labels, design: Design, anchor: Anchor) -> Self:
+        bound = super().bind(labels, design, anchor)
+        if self.groups is None:
+            return bound
+        groups, names = grouping(self.groups, labels)
+        return bound._with(
+            groups=tuple(groups.tolist()), break_prob=expanded("break_prob", self.break_prob, len(names))
+        )
+
+    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+        if self.groups is None:
+            return {"breaks": ("time",)}, {}
+        dim = "equation" if self.groups == "equation" else "break_group"
+        dims: Dims = {"breaks": ("time", dim), "break_prob": (dim,), "break_group_of": ("coef",)}
+        return dims, {dim: grouping(self.groups, labels)[1]}
+
+    def constants(self) -> dict[str, np.ndarray]:
+        return {} if self.groups is None else {"break_group_of": np.array(self.groups)}
+
+    def workspace(self, size: int, design: Design) -> int:
+        return super().workspace(size, design) + len(design.y) * size**2
+
+    def _groups(self, law: Law) -> np.ndarray:
+        return np.zeros(len(law.start_mean), int) if self.groups is None else np.array(self.groups)
+
+    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Breaks:
+        prob = jnp.asarray(self.break_prob)
+        indicators = mask[:, None] * (random.uniform(key, (len(mask), prob.size)) < prob)
+        return Breaks(indicators, prob, jnp.zeros(prob.shape))
+
+    def system(self, own: Breaks, given: Given) -> System:
+        system = super().system(own, given)
+        return system._replace(walk=system.walk._replace(step_scale=own.indicators[:, self._groups(given.law)]))
+
+    def collapsed(self, key: Array, own: Breaks, given: Given) -> Breaks:
+        """Redraw every indicator, then try to move some breaks."""
+        pass_key, shift_key = jax.random.split(key)
+        log_odds = jnp.where(given.mask[:, None] > 0, logit(own.prob), -jnp.inf)
+        indicators = draw_breaks(pass_key, own.indicators, log_odds, self._groups(given.law), *self.system(own, given))
+
+        def log_likelihood(indicators: Array) -> Array:
+            return filter_walk(*self.system(own._replace(indicators=indicators), given)).log_likelihood
+
+        return own._replace(indicators=shift_breaks(shift_key, indicators, given.mask.sum(), log_likelihood))
+
+    def update(
+        self, key: Array, own: Breaks, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Breaks, Array]:
+        """Redraw the probability of a break given the indicators."""
+        hyperprior = given.context.hyperpriors.get("break_prob")
+        if hyperprior is None:
+            return own, path
+        count = own.indicators.sum(axis=0)
+
+        def binomial(prob: Array) -> tuple[Array, None]:
+            return jnp.sum(count * jnp.log(prob) + (given.mask.sum() - count) * jnp.log1p(-prob)), None
+
+        move = metropolis(key, own.prob, own.log_step, binomial, hyperprior, given.context.gain, repeats=8)
+        return Breaks(own.indicators, move.value, move.log_step), path
+
+    def shocks(self, key: Array, own: Breaks, path: Array, given: Given) -> tuple[Array, Array]:
+        """Where only some groups break, the shock that the others did not take is drawn given the rest of it."""
+        steps, broke = jnp.diff(path, axis=0), own.indicators.max(axis=1)
+        if self.groups is None:
+            return steps, broke
+        step_cov, fresh = given.step_root @ given.step_root.T, random.normal(key, steps.shape) @ given.step_root.T
+
+        def fill(seen: Array, step: Array, fresh: Array) -> Array:
+            root = linalg.cholesky(step_cov * jnp.outer(seen, seen) + jnp.diag(1 - seen))
+            return fresh + step_cov @ linalg.solve_upper(root.T, linalg.solve_lower(root, seen * (step - fresh)))
+
+        seen = own.indicators[:, self._groups(given.law)] * given.law.drifts
+        return lax.map(lambda row: lax.cond(row[0].any(), fill, lambda *row: row[2], *row), (seen, steps, fresh)), broke
+
+    def record(self, own: Breaks, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
+        return {
+            "breaks": own.indicators[:, 0] if self.groups is None else own.indicators,
+            **({"break_prob": own.prob} if "break_prob" in context.hyperpriors else {}),
+        }
+
+    def motion(self, estimate: Estimate) -> Motion:
+        (last, step_root), prob = last_date(estimate), estimate.pooled("break_prob")
+        prob, groups = prob.reshape(len(prob), -1), estimate.constants.get("break_group_of", [0])
+
+        def step(generator: np.random.Generator, coefs: np.ndarray) -> np.ndarray:
+            breaks = generator.random((len(coefs), prob.shape[1])) < prob
+            return coefs + breaks[:, groups] * correlated(generator, step_root)
+
+        return Motion(last, step)
+
+
+def shift_breaks(key: Array, indicators: Array, length: Array, log_likelihood: Callable[[Array], Array]) -> Array:
+    """Metropolis steps that each move one break to a free date nearby, among the first `length`.
+
+    One indicator at a time, a clear break of uncertain date could move only by being doubled or dropped first.
+    The number of breaks in each group stays, so the proposal is symmetric and the prior cancels.
+    """
+    noise, count = random.uniform(key, (_SHIFTS + 1, 4)), indicators.shape[1]
+
+    def shift(i: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        (indicators, old), (which, side, far, threshold) = current, noise[i]
+        date, group = jnp.divmod(jnp.argmax(jnp.cumsum(indicators) > which * indicators.sum()), count)
+        target = date + jnp.where(side < 0.5, -1, 1) * ((_LONGEST_SHIFT + 1) ** far).astype(int)
+        possible = (target >= 0) & (target < length) & (indicators[date, group] > indicators[target, group])
+        # The first round moves nothing and only finds the current likelihood, so one filter is compiled.
+        proposed = jnp.where(possible & (i > 0), indicators.at[date, group].set(0).at[target, group].set(1), indicators)
+        new = log_likelihood(proposed)
+        accepted = new - old > jnp.log(threshold)
+        return jnp.where(accepted, proposed, indicators), jnp.where(accepted, new, old)
+
+    return lax.fori_loop(0, _SHIFTS + 1, shift, (indicators, -jnp.inf))[0]

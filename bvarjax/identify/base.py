@@ -1,0 +1,96 @@
+"""What an identification supplies, and its use at one date or along a path."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.core.errors import ModelError
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import Spec, check_kind
+from bvarjax.core.var import VAR
+
+Facts = dict[str, float]
+"""Diagnostics by name, such as an acceptance rate."""
+
+
+class Shocks(NamedTuple):
+    """Structural shocks of unit variance at one date."""
+
+    impact: np.ndarray  # on the VAR's variables, (draw, n, shock)
+    facts: Facts
+    source: np.ndarray | None = None  # the reduced-form draw that each belongs to, if not its own
+
+
+class Scheme(NamedTuple):
+    """An identification bound to a fit.
+
+    `solve` takes the VAR at a date, a random stream, and whether the date is part of a path, along which each
+    draw must stay in its own place wherever it can.
+    """
+
+    names: pd.Index
+    anchors: list[str]  # for each shock, the series that a unit shock moves by one
+    solve: Callable[[VAR, np.random.Generator, bool], Shocks]
+
+
+class Identification(Spec):
+    """Base of the members of `bv.identify`."""
+
+    namespace: ClassVar[str] = "bv.identify"
+    orthogonal: ClassVar[bool] = True
+    """Whether the shocks are uncorrelated with each other."""
+    exact: ClassVar[bool] = True
+    """Whether the shocks are a smooth function of the VAR's parameters alone."""
+
+    def bind(self, reduced: ReducedForm) -> Scheme:
+        """Check the names against the fit, and do the work that all dates share."""
+        raise NotImplementedError
+
+
+def bound(identification: Identification, reduced: ReducedForm, purpose: str | None = None) -> Scheme:
+    """The scheme of what the user passed. A `purpose` names a result that needs uncorrelated shocks."""
+    check_kind("identification", identification, Identification)
+    if purpose and not identification.orthogonal:
+        raise ModelError(
+            f"{purpose} needs uncorrelated shocks, which {identification!r} does not give. "
+            "Use bv.identify.Cholesky, LongRun, Signs or Proxy."
+        )
+    return identification.bind(reduced)
+
+
+def shocks_at(scheme: Scheme, reduced: ReducedForm, date: int) -> tuple[VAR, Shocks]:
+    """The shocks at a position in the sample, and the reduced-form draws that go with them."""
+    date = int(date) % len(reduced.dates) if reduced.time_varying else 0
+    var = reduced.at(date)
+    try:
+        shocks = scheme.solve(var, reduced.estimate.generator("identify"), False)
+    except ModelError as error:
+        raise ModelError(f"At {reduced.dates[date]}: {error}") if reduced.time_varying else error from None
+    return var.take(shocks.source), shocks
+
+
+def shocks_along(
+    scheme: Scheme, reduced: ReducedForm, path: Iterable[VAR], dates: pd.Index
+) -> Iterator[tuple[VAR, Shocks]]:
+    """The draws and shocks at each date of a path.
+
+    With constant parameters these are the draws of `shocks_at`, and `source` applies to the whole path. With
+    drifting ones there is no `source`: a draw that has no shocks at some date borrows another's coefficients
+    and covariance for that date alone. Every date gets the same random numbers, so that a draw tends to keep its
+    rotation for as long as that is admissible.
+    """
+    if not reduced.time_varying:
+        solved = shocks_at(scheme, reduced, 0)
+        yield from (solved for _ in dates)
+        return
+    last = None
+    for date, var in zip(dates, path, strict=False):
+        if var is not last:
+            try:
+                last, shocks = var, scheme.solve(var, reduced.estimate.generator("identify"), True)
+            except ModelError as error:
+                raise ModelError(f"At {date}: {error}") from None
+            solved = var.take(shocks.source)._replace(measurement=var.measurement), shocks._replace(source=None)
+        yield solved

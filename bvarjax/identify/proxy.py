@@ -1,0 +1,125 @@
+"""Identification by an external instrument."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.analysis.history import errors, sample_path
+from bvarjax.analysis.selection import Selection
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR
+from bvarjax.data.dates import parse_dates
+from bvarjax.identify.base import Identification, Scheme, Shocks
+
+_FEWEST_DATES = 10
+
+
+class Proxy(Identification):
+    """One shock, from an instrument m that is correlated with it and no other (Mertens and Ravn 2013).
+
+    The impact is proportional to Cov(u, m), for the errors u of each draw over the dates that the instrument
+    covers, and is scaled to one standard deviation by that draw's Σ. Each draw weights those dates by a Bayesian
+    bootstrap, so the bands include the uncertainty of the first stage, whatever its heteroskedasticity. The
+    instrument does not inform the reduced form. Where Σ drifts, the impact keeps its proportions and changes size.
+
+    Args:
+        instrument: A Series or a mapping by date, or one number for each row of the data. It may cover part of
+            the sample. NaN means not observed; a date without news is zero.
+        variable: The series that the shock raises on impact. The result's `diagnostics` give the F statistic
+            of its error on the instrument, and below 10 there is a warning.
+        name: The shock's name, by default that of `variable`.
+    """
+
+    instrument: Any
+    variable: str
+    name: str | None = None
+
+    exact: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        given = self.instrument
+        if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+            given = given.iloc[:, 0]
+        if isinstance(given, pd.Series):
+            if not given.index.is_unique:
+                raise DataError(f"instrument repeats {given.index[given.index.duplicated()][0]}. Keep one value.")
+            given = {date: np.nan if pd.isna(value) else value for date, value in given.items()}
+        elif hasattr(given, "tolist"):
+            given = given.tolist()
+        object.__setattr__(self, "instrument", given)
+        super().__post_init__()
+
+    def check(self) -> None:
+        if not isinstance(self.instrument, Mapping | tuple) or not self.instrument:
+            raise ModelError("instrument must be one series: a Series, a mapping from dates to numbers, or a list.")
+        for date, value in self._items():
+            if not isinstance(value, Real) or np.isinf(float(value)):
+                raise DataError(f"instrument holds {value!r} at {date}. Give a number, or NaN where it is unobserved.")
+        if not isinstance(self.variable, str) or not isinstance(self.name, str | None):
+            raise ModelError("variable must be the name of one series, and name that of the shock.")
+
+    def _items(self) -> list[tuple[Any, Any]]:
+        return list(self.instrument.items() if isinstance(self.instrument, Mapping) else enumerate(self.instrument))
+
+    def _aligned(self, reduced: ReducedForm) -> np.ndarray:
+        """The instrument at each date of the sample, NaN where it is not observed."""
+        keys, values = zip(*self._items(), strict=True)
+        rows, numbered = reduced.estimate.observations.series.index, all(isinstance(key, Integral) for key in keys)
+        dated = isinstance(rows, pd.PeriodIndex)
+        if isinstance(self.instrument, tuple) or (dated and numbered and keys[0] == 0):
+            if len(values) not in (len(rows), len(reduced.dates)):
+                raise DataError(f"instrument has {len(values)} values and the data {len(rows)} rows. Give it dates.")
+            index = rows[-len(values) :]
+        elif dated:
+            index = parse_dates(keys, frequency=rows.freq)
+        else:
+            index = pd.Index([int(key) if str(key).isdecimal() else key for key in keys])
+        if not index.is_unique:
+            raise DataError(
+                f"instrument has several values in {index[index.duplicated()][0]}. Sum it to the data's frequency."
+            )
+        return pd.Series(values, index, float).reindex(reduced.dates).to_numpy()
+
+    def bind(self, reduced: ReducedForm) -> Scheme:
+        selection, instrument = Selection(reduced, [self.variable], "variable"), self._aligned(reduced)
+        covered = np.flatnonzero(~np.isnan(instrument))
+        if len(covered) < _FEWEST_DATES:
+            raise DataError(
+                f"instrument covers {len(covered)} dates from {reduced.dates[0]} to {reduced.dates[-1]}, and needs "
+                f"{_FEWEST_DATES}. Check its dates."
+            )
+        if not np.ptp(values := instrument[covered]):
+            raise DataError("instrument is constant over the sample. Check its values and dates.")
+        direction, strength = _first_stage(reduced, selection, covered, (values - values.mean()) / values.std())
+
+        def solve(var: VAR, generator: np.random.Generator, in_path: bool) -> Shocks:
+            size = np.sqrt(direction.mT @ np.linalg.solve(var.cov, direction))
+            sign = np.where(selection.measurement(var).loadings @ direction < 0, -1.0, 1.0)
+            return Shocks(direction * sign / size, {"first-stage F": strength})
+
+        return Scheme(pd.Index([self.name or self.variable]), [self.variable], solve)
+
+
+def _first_stage(
+    reduced: ReducedForm, selection: Selection, dates: np.ndarray, instrument: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Draws of Cov(u, m) up to scale, (draw, n, 1), and the median F of the selected series' error on m.
+
+    The instrument has mean zero and variance one. Only running sums are held.
+    """
+    generator, history, exog = reduced.estimate.generator("proxy"), reduced.history(), reduced.exog()
+    weighted: Any = 0.0  # Σ w (1, m)' (1, u')
+    plain: Any = 0.0  # the means of e, e² and e m
+    for date, value, var in zip(dates, instrument, sample_path(reduced, dates), strict=True):
+        error = errors(var, history, exog, date)
+        weight = generator.standard_exponential((len(error), 1))
+        weighted = weighted + np.multiply.outer([1.0, value], np.concatenate([weight, weight * error], axis=1))
+        own = (selection.measurement(var).loadings[:, 0] * error).sum(axis=-1)
+        plain = plain + np.stack([own, own**2, own * value]) / len(dates)
+    direction = weighted[1, :, 1:] - weighted[1, :, :1] * weighted[0, :, 1:] / weighted[0, :, :1]
+    explained = np.minimum(plain[2] ** 2 / (plain[1] - plain[0] ** 2), 1 - 1e-15)
+    return direction[..., None], float(np.median((len(dates) - 2) * explained / (1 - explained)))

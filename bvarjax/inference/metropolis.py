@@ -1,0 +1,76 @@
+"""The one Metropolis step for sampled hyperparameters (Amir-Ahmadi, Matthes and Wang 2016)."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvarjax.core.hyper import Hyperprior
+from bvarjax.numerics import random
+
+TARGET_ACCEPTANCE = 0.44
+
+
+class Move(NamedTuple):
+    """The outcome of a step."""
+
+    value: Array
+    log_step: Array  # the log proposal scale of each element, to pass to the next step
+    extra: Any  # what `log_likelihood` returned beside its value, at the point reached
+
+
+class _Point(NamedTuple):
+    free: Array
+    value: Array
+    density: Array
+    extra: Any
+
+
+def metropolis(
+    key: Array,
+    value: Array,
+    log_step: Array,
+    log_likelihood: Callable[[Array], tuple[Array, Any]],
+    hyperprior: Hyperprior,
+    gain: Array,
+    repeats: int = 1,
+) -> Move:
+    """Random-walk Metropolis on the real line that `hyperprior` maps to the value, one element at a time.
+
+    Args:
+        value: The current hyperparameter, a scalar or a vector.
+        log_step: Its log proposal scales, in the same shape.
+        log_likelihood: Every factor of the posterior that depends on the value, except its hyperprior,
+            and any by-product worth keeping.
+        gain: The rate at which the scales adapt. The step leaves the posterior invariant when it is zero.
+        repeats: The number of passes over the elements.
+    """
+    size, free = jnp.size(value), hyperprior.unconstrain(value)
+
+    def step(carry: tuple[Any, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Any, Array], None]:
+        (current, log_step), (element, key) = carry, inputs
+        normal_key, accept_key = jax.random.split(key)
+        chosen = (jnp.arange(size) == element).reshape(jnp.shape(value))
+        free = current.free + chosen * jnp.exp(log_step) * random.normal(normal_key)
+        proposal = jnp.where(chosen, hyperprior.constrain(free), current.value)
+        density, extra = log_likelihood(proposal)
+        proposed = _Point(free, proposal, density + hyperprior.log_free(free).sum(), extra)
+        log_ratio = jnp.where(element < 0, jnp.inf, proposed.density - current.density)
+        point, chance = accepted(accept_key, log_ratio, proposed, current)
+        return (point, log_step + chosen * gain * (chance - TARGET_ACCEPTANCE)), None
+
+    # A first step that moves nothing evaluates the current point, so that the likelihood is compiled only once.
+    elements = jnp.concatenate([jnp.array([-1]), jnp.tile(jnp.arange(size), repeats)])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(log_likelihood, value))
+    start = _Point(free, value, *blank), log_step
+    (point, log_step), _ = jax.lax.scan(step, start, (elements, jax.random.split(key, len(elements))))
+    return Move(point.value, log_step, point.extra)
+
+
+def accepted(key: Array, log_ratio: Array, proposed: Any, current: Any) -> tuple[Any, Array]:
+    """Choose between two pytrees by the Metropolis rule; returns the choice and the chance of acceptance."""
+    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
+    take = random.uniform(key) < chance
+    return jax.tree.map(lambda new, old: jnp.where(take, new, old), proposed, current), chance

@@ -1,0 +1,1 @@
+"""The VAR with constant coefficients."""

@@ -1,0 +1,162 @@
+"""Constant VARs that need a Gibbs sampler: a conditionally normal prior, with any law for the errors."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bvarjax.core import runtime
+from bvarjax.core.design import Design, Labels, regression
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import as_float64
+from bvarjax.core.model import Context, Dims, Estimate, Model, Problem, Sampler, Settings
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_kind, with_values
+from bvarjax.core.var import VAR
+from bvarjax.data.observations import Observations
+from bvarjax.priors.base import Calibration, ClosedFormPrior
+from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
+from bvarjax.priors.likelihood import Likelihood
+from bvarjax.volatility.base import Errors, Volatility
+from bvarjax.volatility.cogley_sargent import CogleySargent, covariance
+
+_DEFAULT_DRAWS = 5000  # Half as many when each holds a covariance for every date.
+_DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
+_LARGEST_STORED_COV = 8  # With more variables, CogleySargent's Σ_t is rebuilt from its factors when asked for.
+
+
+class Data(NamedTuple):
+    """The sample, which may change between sweeps, and what the prior took from the data, which may not."""
+
+    design: Design
+    calibration: Calibration
+
+
+class State(NamedTuple):
+    """Everything that the sampler draws."""
+
+    prior: CoefState
+    volatility: Any
+
+
+def needs_gibbs(prior: Any, volatility: Any) -> bool:
+    """Whether a `BVAR` with these arguments belongs to this engine."""
+    if not isinstance(prior, ConditionallyNormalPrior):
+        return False
+    return isinstance(volatility, Volatility) or not isinstance(prior, ClosedFormPrior)
+
+
+def without_drift(prior: Any) -> Any:
+    """The prior as a constant VAR sees it: `Minnesota` has a k_q, which only a TVP-VAR uses."""
+    return with_values(prior, {"k_q": None})
+
+
+class _GibbsVAR(Model):
+    """`BVAR` under a conditionally normal prior. Once it is bound, `volatility` is never None."""
+
+    lags: int
+    prior: ConditionallyNormalPrior
+    volatility: Any
+    intercept: bool
+    stores_cov: bool = True  # False if the draws hold only the factors of Σ_t
+
+    def check(self) -> None:
+        check_kind("volatility", self.volatility, Volatility, type(None))
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        design, labels = regression(observations, self.lags, self.intercept)
+        count, size = design.columns.count, design.columns.variables
+        runtime.require_memory(
+            10 * count**2 + 4 * size**2 * (len(design.y) + size), f"A sweep over {count:,} regressors", "Lower lags."
+        )
+        prior = without_drift(self.prior).bind(labels, design.columns)
+        prior.check_sample(design, labels)
+        volatility = prior.errors(self.volatility, labels).bind(labels)
+        stores_cov = size <= _LARGEST_STORED_COV or not isinstance(volatility, CogleySargent)
+        bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov)
+        design = design.padded(padding)
+        data = Data(design, runtime.call(_calibrate, as_float64(prior), design))
+
+        dims: Dims = {"coefs": ("regressor", "equation")}
+        coords = labels.coords()
+        for own_dims, own_coords in (prior.layout(labels, design.columns), volatility.layout(labels)):
+            dims, coords = dims | own_dims, coords | own_coords
+        kept = [dims[name] for name in dims if name != "cov" or stores_cov]
+        per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
+        most = _DEFAULT_DRAWS // 2 if stores_cov and "time" in dims["cov"] else _DEFAULT_DRAWS
+        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
+        return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
+
+    def objective(self, data: Data) -> Array:
+        return self.prior.objective(data.calibration.coefs)
+
+    def constants(self, data: Data) -> dict[str, Array]:
+        return self.prior.constants(data.calibration.coefs)
+
+    def sampler(self, context: Context) -> Sampler:
+        def init(key: Array, data: Data) -> State:
+            prior_key, volatility_key = jax.random.split(key)
+            return State(
+                self.prior.init_coefs(prior_key, data.calibration.coefs, context),
+                self.volatility.init(volatility_key, data.calibration.anchor, len(data.design.y), context),
+            )
+
+        def coefs(key: Array, state: State, data: Data) -> State:
+            likelihood = Likelihood(data.design, self.volatility.whitener(state.volatility))
+            prior = self.prior.update_coefs(key, state.prior, data.calibration.coefs, likelihood, context)
+            return state._replace(prior=prior)
+
+        def errors(key: Array, state: State, data: Data) -> State:
+            design = data.design
+            given = Errors(design.y - design.x @ state.prior.coefs, design.mask, data.calibration.anchor)
+            return state._replace(volatility=self.volatility.update(key, state.volatility, given, context))
+
+        def record(state: State, data: Data) -> dict[str, Array]:
+            draws = self.prior.record_coefs(state.prior, context) | self.volatility.record(state.volatility, context)
+            if not self.stores_cov:
+                del draws["cov"]
+            return draws
+
+        return Sampler(init, [coefs, errors], record)
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        if self.volatility is None:
+            return ReducedForm(estimate, self.lags, self.intercept)
+        return _Heteroskedastic(estimate, self)
+
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        raise ModelError(
+            "This model needs a Gibbs sampler and has no closed-form marginal likelihood. "
+            "bv.priors.Conjugate() and bv.priors.Minnesota() have one, without stochastic volatility."
+        )
+
+
+def _calibrate(prior: ConditionallyNormalPrior, design: Design) -> Calibration:
+    return prior.calibrate(design)
+
+
+class _Heteroskedastic(ReducedForm):
+    """The coefficients are constant, and the volatilities go on moving after the sample."""
+
+    def __init__(self, estimate: Estimate, model: _GibbsVAR) -> None:
+        super().__init__(estimate, model.lags, model.intercept)
+        self.volatility = model.volatility
+        self.impact = None if "cov" in estimate.draws else np.linalg.inv(estimate.pooled("relations"))
+
+    def at(self, date: int) -> VAR:
+        if self.impact is None:
+            return super().at(date)
+        cov = covariance(self.impact, self.estimate.pooled("log_vol")[:, date])
+        return VAR(self.estimate.pooled("coefs"), cov, self.lags, self.intercept)
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        var = self.at(-1)
+        return (var._replace(cov=cov) for cov in self.volatility.future(self.estimate, generator))
+
+    def mean(self, name: str) -> np.ndarray | None:
+        if name == "cov" and self.impact is not None:
+            return np.stack([self.at(date).cov.mean(axis=0) for date in range(len(self.dates))])
+        return super().mean(name)

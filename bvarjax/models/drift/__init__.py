@@ -1,1 +1,0 @@
-"""The members of `bv.drift`, one to a file."""

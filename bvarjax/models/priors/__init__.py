@@ -1,1 +1,0 @@
-"""The members of `bv.priors`, one to a file."""

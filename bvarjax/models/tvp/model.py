@@ -1,0 +1,193 @@
+"""The VAR with drifting coefficients and stochastic volatility."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.core import runtime
+from bvarjax.core.design import Design, Labels, check_lags, regression
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.groups import coef_names, grouping
+from bvarjax.core.hyper import Optimize, as_float64
+from bvarjax.core.model import (
+    Context,
+    Estimate,
+    Model,
+    Problem,
+    Sampler,
+    Settings,
+    expanded,
+    marked,
+    refuse_marks,
+    require_scalars,
+)
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, with_values
+from bvarjax.data.observations import Observations
+from bvarjax.drift.base import Drift, Given
+from bvarjax.drift.constant import restricted
+from bvarjax.drift.covariance import Scaler
+from bvarjax.drift.random_walk import RandomWalk
+from bvarjax.models.tvp.future import Drifting
+from bvarjax.models.tvp.sampler import Blocks, Data, whitened
+from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.smoother import filter_walk
+from bvarjax.priors.base import Calibration, ClosedFormPrior, DriftPrior, statistics
+from bvarjax.priors.training_sample import TrainingSample
+from bvarjax.volatility.base import Volatility
+from bvarjax.volatility.constant import _Constant
+from bvarjax.volatility.primiceri import Primiceri
+
+_KALMAN_MODELS = "volatility=None, stable=False and a drift without breaks"
+_DEFAULT_DRAWS = 4000
+_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
+
+
+class TVPVAR(Model):
+    """y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t).
+
+    Args:
+        lags: The number of lags, p.
+        prior: A member of `bv.priors` for drifting coefficients.
+        volatility: A member of `bv.volatility`, or None for a constant Σ.
+        drift: A member of `bv.drift`: how the coefficients move.
+        stable: Whether the VAR must be stable at every date. "multi-move" proposes whole paths and "single-move"
+            one date at a time; True adds partial steps to the first, and mixes best.
+        intercept: Whether to include c_t.
+    """
+
+    lags: int
+    prior: Any = dataclasses.field(default_factory=TrainingSample)
+    volatility: Any = dataclasses.field(default_factory=Primiceri)
+    drift: Any = dataclasses.field(default_factory=RandomWalk)
+    stable: bool | str = False
+    intercept: bool = True
+
+    def check(self) -> None:
+        check_lags(self.lags, self.intercept)
+        check_kind("prior", self.prior, DriftPrior)
+        check_kind("volatility", self.volatility, Volatility, type(None))
+        check_kind("drift", self.drift, Drift)
+        check_choice("stable", self.stable, (False, True, "multi-move", "single-move"))
+        if self.stable and self.stable not in self.drift.stable_samplers:
+            laws = [cls for cls in Drift.__subclasses__() if self.stable in cls.stable_samplers]
+            raise ModelError(
+                f"stable={self.stable!r} has no sampler with {self.drift!r}. It has one with: "
+                f"{', '.join(f'{cls.namespace}.{cls.__name__}()' for cls in laws)}."
+            )
+        if not self._has_kalman_likelihood:
+            own = hyperparameters(self.prior).keys() - {"k_q"} if isinstance(self.prior, ClosedFormPrior) else ()
+            others = with_values(self, dict.fromkeys(own))
+            refuse_marks(others, Optimize, f"It needs {_KALMAN_MODELS}. Use bv.Sample.")
+
+    @property
+    def _has_kalman_likelihood(self) -> bool:
+        return self.volatility is None and not self.stable and self.drift.gaussian
+
+    @property
+    def errors(self) -> Volatility:
+        """The law of the error covariance."""
+        return _Constant() if self.volatility is None else self.volatility
+
+    def _bind(self, design: Design, labels: Labels) -> tuple["TVPVAR", Any, dict[str, Any]]:
+        """The model with names resolved, each coefficient's position in k_q, and that dimension's labels."""
+        prior, groups, coords = self.prior.bind(labels, design.columns), None, {}
+        if prior.groups is None:
+            require_scalars(prior, "k_q")
+        else:
+            groups, coords["group"] = grouping(prior.groups, labels)
+            prior = with_values(prior, {"k_q": expanded("k_q", prior.k_q, len(coords["group"]))})
+        volatility = None if self.volatility is None else self.volatility.bind(labels)
+        return dataclasses.replace(self, prior=prior, volatility=volatility), groups, coords
+
+    def _bind_drift(self, labels: Labels, data: Data) -> "TVPVAR":
+        """The last step of binding, which may take its units from the calibrated prior."""
+        return dataclasses.replace(self, drift=self.drift.bind(labels, data.design, data.calibration.anchor))
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        design, labels = regression(observations, self.lags, self.intercept)
+        skip = self.prior.training_rows(design, labels)
+        self.prior.check_training(design, labels)
+        if self._has_kalman_likelihood and marked(self, Optimize):
+            _check_least_squares(design.rows(skip))
+        size = design.columns.count * design.columns.variables
+        runtime.require_memory(
+            self.drift.workspace(size, design),
+            f"Filtering {size:,} coefficients",
+            "Lower lags, or use bv.KernelVAR.",
+        )
+        bound, groups, coords = self._bind(design, labels)
+        design = design.padded(padding)
+        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), design), groups)
+        bound = bound._bind_drift(labels, data)
+
+        labels = dataclasses.replace(labels, dates=labels.dates[skip:])
+        coords |= labels.coords() | dict.fromkeys(("coef", "coef2"), coef_names(labels))
+        dims = {"coefs": ("time", "regressor", "equation"), "drift_cov": ("coef", "coef2")}
+        dims |= {} if groups is None else {"k_q": ("group",)}
+        layouts = bound.prior.layout(labels, design.columns), bound.errors.layout(labels), self.drift.layout(labels)
+        for own_dims, own_coords in layouts:
+            dims, coords = dims | own_dims, coords | own_coords
+        per_draw = size**2 + len(labels.dates) * (size + design.columns.variables**2)
+        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
+        defaults = Settings(num_samples=draws, num_warmup=1000)
+        return Problem(bound, data, dims, coords, defaults, constants=bound.drift.constants())
+
+    def objective(self, data: Data) -> Array:
+        """The Kalman-filter likelihood: the path of the coefficients, its start included, is integrated out.
+
+        Held fixed: Q at the centre of its prior, k_q² V; Σ at the least-squares estimate of the constant VAR
+        on the estimation sample; any parameters of the prior at their starting values; and a hierarchy's R at k_r² I.
+        A model without that likelihood may still tune a prior like Minnesota on its closed form for the constant VAR.
+        """
+        if not self._has_kalman_likelihood:
+            return self.prior.log_marginal_likelihood(statistics(data.design))
+        design, k = data.design, data.design.columns.count
+        calibrated = data.calibration.coefs
+        law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)
+        summary = statistics(design)
+        whitener = linalg.invert_lower(summary.rows[k:, k:].T / jnp.sqrt(summary.count - k))
+        scale = Scaler(None, 0.0, data.groups, self.prior.scale_power).spread(self.prior.k_q)
+        step_root = law.typical_step_root(scale) * ~np.reshape(self.drift.constant or False, (-1, 1))
+        law = restricted(law, self.drift.constant)
+        given = Given(law, step_root, *whitened(design, whitener[None]), design.mask, Context({}))
+        system = self.drift.system(self.drift.init(random.key(0), law, design.mask, given.context), given)
+        jacobian = summary.count * jnp.sum(jnp.log(jnp.diag(whitener) / np.sqrt(2 * np.pi)))
+        return filter_walk(*system).log_likelihood + jacobian
+
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+        if not self._has_kalman_likelihood:
+            raise ModelError(f"A TVPVAR has a Kalman-filter likelihood only with {_KALMAN_MODELS}.")
+        sample = design.rows(self.prior.training_rows(design, labels))
+        _check_least_squares(sample)
+        bound, groups, _ = at_start(self)._bind(design, labels)
+        data = Data(sample, bound.prior.calibrate(design), groups)
+        return bound._bind_drift(labels, data).objective(data)
+
+    def sampler(self, context: Context) -> Sampler:
+        parts = self.prior, self.prior.k_q, self.errors, self.drift, context
+        return (StableBlocks(*parts, self.stable) if self.stable else Blocks(*parts)).sampler()
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        if self.stable:
+            warn_if_stuck(estimate, self.stable)
+        return estimate
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        return Drifting(estimate, self)
+
+
+def _calibrate(prior: DriftPrior, design: Design) -> Calibration:
+    return prior.calibrate(design)
+
+
+def _check_least_squares(design: Design) -> None:
+    if len(design.y) <= (needed := design.columns.count + design.columns.variables):
+        raise DataError(
+            f"The Kalman-filter likelihood fixes the error covariance by least squares, which needs more than "
+            f"{needed} dates; there are {len(design.y)}. Use bv.Sample, or lower lags."
+        )

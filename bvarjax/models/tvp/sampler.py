@@ -1,0 +1,175 @@
+"""The Gibbs sampler of the TVP-VAR, in the order of Del Negro and Primiceri (2015)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvarjax.core.design import Design
+from bvarjax.core.model import Block, Context, Sampler
+from bvarjax.drift.base import Drift, Given
+from bvarjax.drift.constant import completed, restricted, update_drifting_block
+from bvarjax.drift.covariance import Law, Scale, Scaler
+from bvarjax.drift.random_walk import RandomWalk
+from bvarjax.models.tvp.shear import Regression, sheared
+from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
+from bvarjax.priors.base import Calibration, DriftPrior, Evidence
+from bvarjax.volatility.base import Errors, Volatility
+
+_FEW_COEFS = 24
+
+
+class Data(NamedTuple):
+    """The estimation sample, what the prior took from the data, and each coefficient's position in k_q."""
+
+    design: Design
+    calibration: Calibration
+    groups: Any
+
+
+class State(NamedTuple):
+    """Everything that the sampler draws."""
+
+    path: Array  # the coefficients at dates 0..T, stacked equation by equation, (T + 1, m)
+    step_root: Array  # of Q
+    scale: Scale  # k_q
+    prior: Any
+    volatility: Any
+    drift: Any = ()
+    restriction: Any = ()  # what the moves under `stable` keep
+
+
+def whitened(design: Design, whitener: Array) -> tuple[Array, Array]:
+    """The VAR as observations (T, n) with unit errors, and their loadings (T, n, m) on the stacked coefficients."""
+    by_equation = [column[:, :, None] * design.x[:, None] for column in jnp.unstack(whitener, axis=-1)]
+    return jnp.sum(whitener * design.y[:, None], axis=-1), jnp.concatenate(by_equation, axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """The blocks for one prior, volatility and law of motion."""
+
+    prior: DriftPrior
+    k_q: Array
+    volatility: Volatility
+    drift: Drift
+    context: Context
+
+    def sampler(self) -> Sampler:
+        """The blocks in order."""
+        interweave = [self.prior_and_path] * self.drift.stretches
+        return Sampler(self.init, [self.coefs, *interweave, *self.given_path()], self.record)
+
+    def given_path(self) -> list[Block]:
+        """The blocks that follow a draw of the path."""
+        return [self.drift_state, self.drift_cov, self.prior_state, self.errors]
+
+    def scaler(self, data: Data) -> Scaler:
+        """The moves of k_q."""
+        return Scaler(self.context.hyperpriors.get("k_q"), self.context.gain, data.groups, self.prior.scale_power)
+
+    def _law(self, prior_state: Any, data: Data) -> Law:
+        return restricted(self.prior.law(prior_state, data.calibration.coefs), self.drift.constant)
+
+    def given(self, state: State, data: Data) -> Given:
+        """What the steps of the path and of its law of motion condition on."""
+        obs, loadings = whitened(data.design, self.volatility.whitener(state.volatility))
+        return Given(self._law(state.prior, data), state.step_root, obs, loadings, data.design.mask, self.context)
+
+    def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:
+        """The log density of the data given a path, up to a constant."""
+        return -jnp.sum((given.obs - jnp.sum(given.loadings * path[1:, None], axis=-1)) ** 2) / 2
+
+    def with_new_path(self, key: Array, state: State, given: Given, filtered: Filtered) -> State:
+        """Draw the path, given the filter's output at this state."""
+        system = self.drift.system(state.drift, given._replace(step_root=state.step_root))
+        path, own = self.drift.to_path(state.drift, given.law, draw_path(key, *system, filtered))
+        return state._replace(path=path, drift=own)
+
+    def init(self, key: Array, data: Data) -> State:
+        """Constant coefficients and volatilities at their prior means."""
+        keys, scaler, length = jax.random.split(key, 4), self.scaler(data), len(data.design.y)
+        prior = self.prior.init_drifting(keys[0], data.calibration.coefs, self.context)
+        law, scale = self._law(prior, data), scaler.init(keys[1], self.k_q)
+        volatility = self.volatility.init(keys[2], data.calibration.anchor, length, self.context)
+        own = self.drift.init(keys[3], law, data.design.mask, self.context)
+        path = jnp.tile(law.start_mean, (length + 1, 1))
+        return State(path, law.typical_step_root(scaler.spread(scale.value)), scale, prior, volatility, own)
+
+    def coefs(self, key: Array, state: State, data: Data) -> State:
+        """Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
+        given, (scale_key, path_key, own_key) = self.given(state, data), jax.random.split(key, 3)
+        own = self.drift.collapsed(own_key, state.drift, given)
+
+        def run_filter(step_root: Array) -> Filtered:
+            return filter_walk(*self.drift.system(own, given._replace(step_root=step_root)))
+
+        scale, step_root, filtered = self.scaler(data).collapsed(scale_key, state.scale, state.step_root, run_filter)
+        state = state._replace(step_root=step_root, scale=scale, drift=own)
+        return self.with_new_path(path_key, state, given, filtered)
+
+    def prior_and_path(self, key: Array, state: State, data: Data) -> State:
+        """Move the prior's own parameters together with Q and the path."""
+        given = self.given(state, data)
+        evidence = Evidence(given.obs, given.loadings, given.mask)
+        prior, path, step_root = self.prior.interweave(
+            key, state.prior, data.calibration.coefs, state.path, state.step_root, evidence
+        )
+        return state._replace(prior=prior, path=path, step_root=step_root)
+
+    def drift_state(self, key: Array, state: State, data: Data) -> State:
+        """Move the law of motion's parameters given the path."""
+        given = self.given(state, data)
+        own, path = self.drift.update(
+            key, state.drift, state.path, given, lambda path: self.log_likelihood(path, given, data)
+        )
+        return state._replace(path=path, drift=own)
+
+    def shears(self, law: Law) -> bool:
+        """Whether the path is sheared before Q is drawn, which needs an unrestricted random walk with a full Q.
+
+        A small model with a fixed k_q, such as Primiceri's own, is spared the cost.
+        """
+        possible = isinstance(self.drift, RandomWalk) and self.drift.constant is None and not law.diagonal
+        return possible and (len(law.start_mean) > _FEW_COEFS or "k_q" in self.context.hyperpriors)
+
+    def drift_cov(self, key: Array, state: State, data: Data) -> State:
+        """Draw Q given the path, and k_q given Q."""
+        given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
+        if self.shears(given.law):
+            each = self.scaler(data).spread(state.scale.value)
+            seen = Regression(data.design.y, data.design.x, self.volatility.whitener(state.volatility), given.mask)
+            state = state._replace(path=sheared(shear_key, given.law, each, state.step_root, state.path, seen))
+        shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
+        scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
+        return state._replace(step_root=step_root, scale=scale)
+
+    def prior_state(self, key: Array, state: State, data: Data) -> State:
+        """Draw the prior's own parameters."""
+        scale, calibrated = self.scaler(data).spread(state.scale.value), data.calibration.coefs
+        law, (fill_key, prior_key) = self.prior.law(state.prior, calibrated), jax.random.split(key)
+        step_root = completed(fill_key, law, self.drift.constant, scale, state.step_root)
+        prior = self.prior.update_drifting(
+            prior_key, state.prior, calibrated, state.path[0], step_root, scale, self.context
+        )
+        return state._replace(prior=prior)
+
+    def errors(self, key: Array, state: State, data: Data) -> State:
+        """Draw the error covariances given the residuals."""
+        design = data.design
+        residuals = design.y - jnp.sum(state.path[1:].reshape(*design.y.shape, -1) * design.x[:, None], axis=-1)
+        errors = Errors(residuals, design.mask, data.calibration.anchor)
+        return state._replace(volatility=self.volatility.update(key, state.volatility, errors, self.context))
+
+    def record(self, state: State, data: Data) -> dict[str, Array]:
+        """The draws that the fit keeps."""
+        return {
+            "coefs": state.path[1:].reshape(*data.design.y.shape, -1).mT,
+            "drift_cov": state.step_root @ state.step_root.T,
+            **({"k_q": state.scale.value} if "k_q" in self.context.hyperpriors else {}),
+            **self.drift.record(state.drift, self._law(state.prior, data), state.path, data.design, self.context),
+            **self.prior.record_drifting(state.prior, self.context),
+            **self.volatility.record(state.volatility, self.context),
+        }

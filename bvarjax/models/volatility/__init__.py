@@ -1,1 +1,0 @@
-"""The members of `bv.volatility`, one to a file."""

@@ -1,0 +1,156 @@
+"""The role of a prior under which constant coefficients are independent normals, given its latent variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.model import Context
+from bvarjax.core.spec import hyperparameters, with_values
+from bvarjax.inference.hyper_vector import FIRST_LOG_STEP, HyperVector
+from bvarjax.numerics import random
+from bvarjax.numerics.regression import coefs_from_noise
+from bvarjax.priors.base import Calibration, Prior, statistics
+from bvarjax.priors.likelihood import Likelihood
+from bvarjax.volatility.base import Anchor, Volatility
+from bvarjax.volatility.constant import _Constant
+
+
+class Normal(NamedTuple):
+    """Independent normal coefficients, (k, n). A standard deviation of zero fixes one at its mean."""
+
+    mean: Array
+    sd: Array
+
+    def standardised(self, coefs: Array) -> Array:
+        """Each coefficient in standard deviations from its mean; zero where it is fixed."""
+        return (coefs - self.mean) / jnp.where(self.sd > 0, self.sd, jnp.inf)
+
+    def log_density(self, coefs: Array) -> Array:
+        """The log density of the free coefficients, up to a constant."""
+        return -jnp.sum(jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + self.standardised(coefs) ** 2 / 2)
+
+
+class CoefState(NamedTuple):
+    """The coefficients and everything above them."""
+
+    coefs: Array  # (k, n)
+    latent: Any  # the prior's own variables
+    sampled: Array  # its sampled hyperparameters, as a HyperVector
+    log_steps: Array  # the proposal scales of their two moves, (2, hyperparameters)
+
+
+class ConditionallyNormalPrior(Prior):
+    """A prior for a Gibbs sampler. It needs only `normal`; any of its scalar hyperparameters can then be sampled.
+
+    A prior with latent variables also has `init_latent`, `draw_coefs` and `record_latent`. `calibrated` is the
+    `coefs` field of what `calibrate` returned, and stays the same even if the design changes between sweeps.
+    """
+
+    def check_sample(self, design: Design, labels: Labels) -> None:
+        """Raise a DataError if these data cannot calibrate the prior."""
+
+    def errors(self, volatility: Volatility | None, labels: Labels) -> Volatility:
+        """The law of the error covariance, given the model's `volatility` argument."""
+        return _Constant() if volatility is None else volatility
+
+    def calibrate(self, design: Design) -> Calibration:
+        """What the prior takes from the data: by default their `Statistics`, and diag(s²) as the anchor."""
+        summary = statistics(design)
+        return Calibration(summary, Anchor(jnp.diag(summary.scales.residual_var), jnp.asarray(1.0)))
+
+    def normal(self, latent: Any, calibrated: Any) -> Normal:
+        """The prior of the coefficients given the latent variables."""
+        raise NotImplementedError
+
+    def objective(self, calibrated: Any) -> Array:
+        """What `Optimize` maximises, since these models have no marginal likelihood in closed form."""
+        raise ModelError(f"{self!r} has nothing to optimise. Use bv.Sample.")
+
+    def constants(self, calibrated: Any) -> dict[str, Array]:
+        """What the fit keeps of the prior."""
+        return {}
+
+    def init_latent(self, calibrated: Any) -> Any:
+        """The first latent variables."""
+        return ()
+
+    def log_latent(self, latent: Any) -> Array | float:
+        """The terms of the latent variables' log prior that depend on hyperparameters."""
+        return 0.0
+
+    def record_latent(self, latent: Any) -> dict[str, Array]:
+        """What to keep of the latent variables."""
+        return {}
+
+    def draw_coefs(
+        self, key: Array, coefs: Array, latent: Any, calibrated: Any, likelihood: Likelihood
+    ) -> tuple[Array, Any]:
+        """Redraw the coefficients and the latent variables."""
+        normal = self.normal(latent, calibrated)
+
+        def block(gram: Array, score: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+            noise, sd = inputs
+            return coefs_from_noise(noise, gram, score, sd), None
+
+        return likelihood.redraw(block, coefs, normal.mean, (random.normal(key, coefs.shape), normal.sd))[0], latent
+
+    def sampled(self, context: Context) -> HyperVector:
+        """The hyperpriors of this prior's own sampled hyperparameters. The drift's scale has moves of its own."""
+        own = hyperparameters(self).keys() - {"k_q"}
+        return HyperVector({name: prior for name, prior in context.hyperpriors.items() if name in own})
+
+    def first_sampled(self, key: Array, context: Context) -> Array:
+        """Where a chain starts those hyperparameters."""
+        return self.sampled(context).scattered(key, {name: v for name, (v, _) in hyperparameters(self).items()})
+
+    def init_coefs(self, key: Array, calibrated: Any, context: Context) -> CoefState:
+        """The first state, with the coefficients at their prior mean."""
+        latent, sampled = self.init_latent(calibrated), self.first_sampled(key, context)
+        log_steps = jnp.full((2, len(sampled)), FIRST_LOG_STEP)
+        return CoefState(self.normal(latent, calibrated).mean, latent, sampled, log_steps)
+
+    def update_coefs(
+        self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
+    ) -> CoefState:
+        """Redraw the coefficients and latent variables, then any sampled hyperparameters."""
+        (coef_key, move_key), sampled = jax.random.split(key), self.sampled(context).named(state.sampled)
+        coefs, latent = with_values(self, sampled).draw_coefs(coef_key, *state[:2], calibrated, likelihood)
+        state = state._replace(coefs=coefs, latent=latent)
+        return self.move_sampled(move_key, state, calibrated, likelihood, context) if sampled else state
+
+    def move_sampled(
+        self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
+    ) -> CoefState:
+        """Move the sampled hyperparameters twice.
+
+        The first move is given the coefficients (Amir-Ahmadi, Matthes and Wang, appendix B). It crawls where the
+        prior dominates them, so the second holds the standardised coefficients fixed instead, and is accepted on
+        the likelihood: the interweaving of Yu and Meng (2011).
+        """
+        keys, vector, (coefs, latent) = jax.random.split(key), self.sampled(context), state[:2]
+
+        def prior_at(sampled: Array) -> tuple[Normal, Array | float]:
+            prior = with_values(self, vector.named(sampled))
+            return prior.normal(latent, calibrated), prior.log_latent(latent)
+
+        def given_coefs(sampled: Array) -> tuple[Array, Array]:
+            normal, log_latent = prior_at(sampled)
+            return normal.log_density(coefs) + log_latent, normal.standardised(coefs)
+
+        first = vector.move(keys[0], state.sampled, state.log_steps[0], given_coefs, context.gain, repeats=2)
+
+        def given_standardised(sampled: Array) -> tuple[Array, Array]:
+            normal, log_latent = prior_at(sampled)
+            stretched = normal.mean + normal.sd * first.extra
+            return likelihood.log_density(stretched) + log_latent, stretched
+
+        second = vector.move(keys[1], first.value, state.log_steps[1], given_standardised, context.gain, repeats=2)
+        return CoefState(second.extra, latent, second.value, jnp.stack([first.log_step, second.log_step]))
+
+    def record_coefs(self, state: CoefState, context: Context) -> dict[str, Array]:
+        """The draws that the fit keeps."""
+        return {"coefs": state.coefs, **self.record_latent(state.latent), **self.sampled(context).named(state.sampled)}

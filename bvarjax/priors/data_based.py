@@ -1,0 +1,203 @@
+"""Korobilis's priors for drifting coefficients, which learn their variances and need no training sample."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import LogNormal
+
+from bvarjax.core.design import Columns, Design, Labels
+from bvarjax.core.groups import check_groups
+from bvarjax.core.hyper import Hyper, Sample
+from bvarjax.core.model import Context, Dims
+from bvarjax.core.spec import check_choice, hyper
+from bvarjax.drift.covariance import Law
+from bvarjax.inference.metropolis import accepted
+from bvarjax.numerics import linalg, random
+from bvarjax.priors.base import Calibration, DriftPrior, Evidence
+from bvarjax.priors.scales import scales
+from bvarjax.volatility.base import Anchor
+
+_INTERCEPT_VAR = 2.0
+_HARD_SHAPE = 3.0
+_INVERSE_GAMMA = {"noninformative": (1e-4, 1e-4), "subjective": (2.0, 1.0), "objective": (1.5, 1.5)}
+_DELTA_SHAPES = 2.0, 3.0  # ρ1 for the first lag, ρ2 for the others
+
+
+class Calibrated(NamedTuple):
+    """The prior of τ for these data. Each array is over (equation, regressor), or broadcasts to that."""
+
+    unit: Array  # a standardised coefficient of one, in the user's units
+    learned: Array  # True where τ is drawn: everywhere but at the intercepts
+    lag: Array  # (lags, k), 1.0 where a regressor is of at least that lag
+    shape: Array
+    rate: Array  # before it is divided by ζ
+
+
+class State(NamedTuple):
+    """log τ (n, k), and log δ (lags,), which stays zero unless the hyperprior is the objective one."""
+
+    log_var: Array
+    log_delta: Array
+
+
+class DataBased(DriftPrior):
+    """The data-based priors of Korobilis (2014, MPRA Paper 53772).
+
+    With every series divided by its standard deviation, β_0 ~ N(0, V) with V = diag(τ), and each coefficient's τ
+    is estimated. The same V scales the drift, so a coefficient that is shrunk to zero also stops moving.
+
+    Args:
+        hyperprior: The prior of τ at lag r. "noninformative": inverse gamma (1e-4, 1e-4), a proper stand-in for
+            1/τ. "subjective": inverse gamma (2, 1/r²). "objective": 1/τ = λ δ_1 ... δ_r, with λ ~ Gamma(3/2, 3/2)
+            for each coefficient, δ_1 ~ Gamma(2, 1) and later δ ~ Gamma(3, 1).
+        threshold: "soft": Q ~ IW(k_q V, m + 2). "hard": Q is diagonal, Q_ii ~ inverse gamma (3, k_q τ_i).
+        k_q: The scale of drift. As in the paper it multiplies a variance, so it compares with the square of
+            `TrainingSample`'s. Korobilis fixed it at 0.01.
+        groups: Gives k_q one value per group of coefficients, as in `TrainingSample`.
+    """
+
+    scale_power: ClassVar[float] = 0.5
+
+    hyperprior: str = "subjective"
+    threshold: str = "hard"
+    k_q: Hyper = hyper(default=lambda: Sample(LogNormal(math.log(1e-3), 2.5), start=1e-3))
+    groups: Any = None
+
+    def check(self) -> None:
+        check_choice("hyperprior", self.hyperprior, _INVERSE_GAMMA)
+        check_choice("threshold", self.threshold, ("soft", "hard"))
+        check_groups(self.groups)
+
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+        return {"prior_var": ("regressor", "equation")}, {}
+
+    def calibrate(self, design: Design) -> Calibration:
+        columns, measured, mask = design.columns, scales(design), design.mask[:, None]
+        mean = design.y.sum(axis=0) / mask.sum()
+        var = jnp.sum(mask * (design.y - mean) ** 2, axis=0) / mask.sum()
+        # The series are not centred, so an intercept's unit must also cover their level.
+        unit = jnp.sqrt(var[:, None] / columns.fill(1.0, var, measured.exog_var))
+        learned = columns.fill(False, True, True)
+        unit = jnp.where(learned, unit, jnp.sqrt(var + mean**2)[:, None])
+        lags = np.arange(1, columns.lags + 1)[:, None]
+        lag = columns.fill(0, lags, 1)
+        shape, rate = _INVERSE_GAMMA[self.hyperprior]
+        rates = rate / jnp.maximum(lag, 1) ** (2.0 * (self.hyperprior == "subjective"))
+        calibrated = Calibrated(unit, learned, 1.0 * (lag >= lags), jnp.asarray(shape), rates)
+        return Calibration(calibrated, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
+
+    def init_drifting(self, key: Array, calibrated: Calibrated, context: Context) -> State:
+        log_var = jnp.where(calibrated.learned, -2 * jnp.log(calibrated.lag.sum(axis=0)), math.log(_INTERCEPT_VAR))
+        return State(jnp.broadcast_to(log_var, calibrated.unit.shape), jnp.zeros(len(calibrated.lag)))
+
+    def law(self, state: State, calibrated: Calibrated) -> Law:
+        sd = (calibrated.unit * jnp.exp(state.log_var / 2)).ravel()
+        if self.threshold == "hard":
+            return Law(0 * sd, jnp.diag(sd), jnp.diag(math.sqrt(2) * sd), jnp.full(len(sd), 2 * _HARD_SHAPE))
+        return Law(0 * sd, jnp.diag(sd), jnp.diag(sd), jnp.asarray(len(sd) + 2.0))
+
+    def update_drifting(
+        self,
+        key: Array,
+        state: State,
+        calibrated: Calibrated,
+        start: Array,
+        step_root: Array,
+        scale: Array,
+        context: Context,
+    ) -> State:
+        """τ given β_0 and Q, then δ given τ. Both are generalised inverse Gaussian, because Q's prior holds τ."""
+        law, keys, shape = self.law(state, calibrated), jax.random.split(key), state.log_var.shape
+        precision = jnp.sum(linalg.invert_lower(step_root) ** 2, axis=0)
+        pull = ((scale * jnp.diag(law.scale_root)) ** 2 * precision / 2).reshape(shape) * jnp.exp(-state.log_var)
+        push = (start.reshape(shape) / calibrated.unit) ** 2 / 2 + _rate(state, calibrated)
+        power = (law.element_df.reshape(-1) * jnp.ones(len(start))).reshape(shape) / 2 - 0.5 - calibrated.shape
+        log_var = _log_gig_steps(keys[0], state.log_var, power, pull, push)
+        state = state._replace(log_var=jnp.where(calibrated.learned, log_var, state.log_var))
+        return _update_delta(keys[1], state, calibrated) if self.hyperprior == "objective" else state
+
+    def interweave(
+        self, key: Array, state: State, calibrated: Calibrated, path: Array, step_root: Array, evidence: Evidence
+    ) -> tuple[State, Array, Array]:
+        """Scale each τ together with its row of Q's root and with its coefficient's path.
+
+        Given Q, τ hardly moves. The path is scaled about zero, which suits a coefficient near zero, and then
+        about its average, which suits one that the data pin down.
+        """
+        shape, mask = state.log_var.shape, evidence.mask[:, None]
+        rate, learned = (jnp.broadcast_to(a, shape).ravel() for a in (_rate(state, calibrated), calibrated.learned))
+
+        def one(residuals: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            key, effect, log_var, start, centre, rate, learned, about_zero = inputs
+            normal_key, accept_key = jax.random.split(key)
+            log_factor = learned * random.normal(normal_key)
+
+            def at(log_factor: Array) -> tuple[Array, Array]:
+                moved, value = residuals - jnp.expm1(log_factor) * effect, log_var + 2 * log_factor
+                square = (centre + jnp.exp(log_factor) * (start - centre)) ** 2
+                prior = -(calibrated.shape + 0.5) * value - (rate + square / 2) * jnp.exp(-value)
+                return moved, prior + about_zero * log_factor - jnp.sum(moved**2) / 2
+
+            (moved, new), (_, old) = at(log_factor), at(jnp.zeros(()))
+            return accepted(accept_key, new - old, (moved, log_factor), (residuals, 0.0))[0]
+
+        def every(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+            (log_var, path, step_root), (key, about_zero) = carry, inputs
+            centre = (1 - about_zero) * jnp.sum(mask * path[1:], axis=0) / mask.sum()
+            residuals = evidence.obs - jnp.sum(evidence.loadings * path[1:, None], axis=-1)
+            effects = (evidence.loadings * (path[1:] - centre)[:, None]).reshape(-1, len(centre)).T
+            unit, keys = calibrated.unit.ravel(), jax.random.split(key, len(centre))
+            each = keys, effects, log_var, path[0] / unit, centre / unit, rate, learned, about_zero + 0 * unit
+            log_factor = jax.lax.scan(one, residuals.ravel(), each)[1]
+            factor = jnp.exp(log_factor)
+            return (log_var + 2 * log_factor, centre + factor * (path - centre), factor[:, None] * step_root), None
+
+        start = state.log_var.ravel(), path, step_root
+        (log_var, path, step_root), _ = jax.lax.scan(every, start, (jax.random.split(key), jnp.array([1.0, 0.0])))
+        return state._replace(log_var=log_var.reshape(shape)), path, step_root
+
+    def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
+        return {"prior_var": jnp.exp(state.log_var).T}
+
+
+def _rate(state: State, calibrated: Calibrated) -> Array:
+    """The rate of τ's inverse gamma prior given δ, by regressor."""
+    return calibrated.rate * jnp.exp(-state.log_delta @ calibrated.lag)
+
+
+def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: Array) -> Array:
+    """Metropolis steps for independent u with density exp(power u - pull e^u - push e^-u).
+
+    The step's length comes from the curvature at the mode, which is known, so nothing needs tuning.
+    """
+    length = jnp.minimum(2.4 * (power**2 + 4 * pull * push) ** -0.25, 4.0)
+
+    def log_density(u: Array) -> Array:
+        return power * u - pull * jnp.exp(u) - push * jnp.exp(-u)
+
+    def step(u: Array, key: Array) -> tuple[Array, None]:
+        normal_key, uniform_key = jax.random.split(key)
+        proposal = u + length * random.normal(normal_key, u.shape)
+        take = jnp.log(random.uniform(uniform_key, u.shape)) < log_density(proposal) - log_density(u)
+        return jnp.where(take, proposal, u), None
+
+    return jax.lax.scan(step, current, jax.random.split(key, 8))[0]
+
+
+def _update_delta(key: Array, state: State, calibrated: Calibrated) -> State:
+    """Each δ_l given τ, which involves the coefficients of lag l and beyond."""
+
+    def one(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
+        key, position = inputs
+        reached, current = calibrated.lag[position], state.log_delta[position]
+        push = jnp.sum(reached * _rate(state, calibrated) * jnp.exp(current - state.log_var))
+        power = jnp.where(position == 0, *_DELTA_SHAPES) - calibrated.shape * len(state.log_var) * reached.sum()
+        new = _log_gig_steps(key, current, power, jnp.ones(()), push)
+        return state._replace(log_delta=state.log_delta.at[position].set(new)), None
+
+    count = len(state.log_delta)
+    return jax.lax.scan(one, state, (jax.random.split(key, count), jnp.arange(count)))[0]

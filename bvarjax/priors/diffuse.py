@@ -1,0 +1,44 @@
+"""The noninformative prior."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.core.design import Columns, Design, Labels
+from bvarjax.core.errors import DataError
+from bvarjax.numerics import niw
+from bvarjax.priors.base import NIWPrior, Statistics
+from bvarjax.priors.scales import Scales
+
+
+class Diffuse(NIWPrior):
+    """Jeffreys' prior, p(A, Σ) ∝ |Σ|^-(n+1)/2.
+
+    The posterior is centred on least squares, with Σ ~ IW(residual cross-products, T - k). The prior is
+    improper, so there is no marginal likelihood.
+    """
+
+    proper: ClassVar[bool] = False
+
+    def check_sample(self, design: Design, labels: Labels) -> None:
+        remedy = "or use a prior that shrinks, such as bv.priors.Conjugate()."
+        rows = np.column_stack([design.x, design.y])
+        if len(rows) < (needed := rows.shape[1] + 2):
+            lags = design.columns.lags
+            raise DataError(
+                f"Diffuse needs {needed + lags} rows here; there are {len(rows) + lags}. Lower lags, {remedy}"
+            )
+        dependent = np.abs(np.diag(np.linalg.qr(rows, mode="r"))) <= 1e-11 * np.linalg.norm(rows, axis=0)
+        if dependent.any():
+            name = [*labels.regressors, *labels.variables][dependent.argmax()]
+            raise DataError(f"{name!r} is perfectly collinear with other regressors. Drop a series, {remedy}")
+
+    def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
+        size = columns.count + columns.variables
+        return niw.from_factor(jnp.zeros((size, size)), columns.count, jnp.asarray(-float(columns.count)))
+
+    def log_marginal_likelihood(self, data: Statistics) -> Array:
+        """Known up to a constant, which is enough to choose a volatility's hyperparameters."""
+        return niw.log_integral(self.distribution(data.scales, data.columns), data.rows, data.count)

@@ -1,0 +1,111 @@
+"""The horseshoe prior."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import HalfCauchy
+
+from bvarjax.core.design import Columns, Labels
+from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.model import Context, Dims, refuse_marks, require_scalars
+from bvarjax.core.spec import hyper, with_values
+from bvarjax.numerics import random
+from bvarjax.priors.base import Statistics
+from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, Normal
+from bvarjax.priors.likelihood import Likelihood
+from bvarjax.priors.minnesota import minnesota_sd
+from bvarjax.priors.scales import bind_own_lag_mean, check_own_lag_mean, own_lag_mean
+
+_UNSHRUNK_SD = 10.0  # Of an intercept, or an exogenous regressor's effect, in root mean squares of the variable.
+_LOCAL_STEPS = 3  # λ is cheap to redraw, and one step does not forget the last value.
+
+
+class Horseshoe(ConditionallyNormalPrior):
+    """The prior of Carvalho, Polson and Scott (2010, doi:10.1093/biomet/asq017) on the lags' coefficients.
+
+    In equation i, lag l of variable j has the standard deviation τ λ sᵢ / sⱼ, where λ is the coefficient's own
+    half-Cauchy variable, and the global scale τ is one number for own lags and another for the rest. Intercepts and
+    exogenous regressors have wide normal priors. Without a volatility, Σ ~ IW(diag(s²), n + 2).
+
+    Args:
+        own_scale: τ for a variable's own lags.
+        cross_scale: τ for the lags of other variables.
+        own_lag_mean: The prior mean of each variable's own first lag: a number, a mapping by variable, or
+            "auto", which is 1 for persistent series and 0 for the rest.
+    """
+
+    own_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.1))
+    cross_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.02))
+    own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
+
+    def check(self) -> None:
+        check_own_lag_mean(self.own_lag_mean)
+        require_scalars(self, "own_scale", "cross_scale")
+        refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+
+    def bind(self, labels: Labels, columns: Columns) -> Self:
+        cross_scale = self.cross_scale if columns.variables > 1 else None
+        means = bind_own_lag_mean(self.own_lag_mean, labels)
+        return with_values(self, {"cross_scale": cross_scale, "own_lag_mean": means})
+
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+        return {"own_lag_mean": ("variable",)}, {}
+
+    def constants(self, calibrated: Statistics) -> dict[str, Array]:
+        return {"own_lag_mean": own_lag_mean(self.own_lag_mean, calibrated.scales)}
+
+    def init_latent(self, calibrated: Statistics) -> Array:
+        """λ for each lag's coefficient, (lags · n, n)."""
+        columns = calibrated.columns
+        return jnp.ones((columns.lags * columns.variables, columns.variables))
+
+    def normal(self, latent: Array, calibrated: Statistics) -> Normal:
+        columns, scales = calibrated.columns, calibrated.scales
+        mean_squares = jnp.sum(calibrated.rows[:, columns.count :] ** 2, axis=0) / calibrated.count
+        wide = _UNSHRUNK_SD * jnp.sqrt(mean_squares / scales.residual_var)
+        cross_scale = 0.0 if self.cross_scale is None else self.cross_scale
+        sd = minnesota_sd(calibrated, self.own_scale, cross_scale, wide, wide, 0.0)
+        return Normal(columns.own_lag() * own_lag_mean(self.own_lag_mean, scales), sd.at[columns.lagged].mul(latent))
+
+    def draw_coefs(
+        self, key: Array, coefs: Array, latent: Array, calibrated: Statistics, likelihood: Likelihood
+    ) -> tuple[Array, Array]:
+        """The coefficients, then λ by the auxiliary variables of Makalic and Schmidt (2016)."""
+        coef_key, local_key = jax.random.split(key)
+        coefs, _ = super().draw_coefs(coef_key, coefs, latent, calibrated, likelihood)
+        relative = latent * self.normal(latent, calibrated).standardised(coefs)[calibrated.columns.lagged]
+        precision = latent**-2
+        for first, second in -jnp.log(random.uniform(local_key, (_LOCAL_STEPS, 2, *latent.shape))):
+            precision = second / (first / (1 + precision) + relative**2 / 2)
+        return coefs, jax.lax.rsqrt(precision)
+
+    def move_sampled(
+        self, key: Array, state: CoefState, calibrated: Statistics, likelihood: Likelihood, context: Context
+    ) -> CoefState:
+        """Move τ, with the coefficients that the prior dominates stretched to match and the others held still.
+
+        Given every coefficient, or every standardised one, τ is nearly known. So each is marked weak with
+        probability 1 / (1 + r), where r is the ratio of its prior variance to its sampling variance. A weak one keeps
+        λ and its standardised value; any other keeps its value and τ λ. The marks' probabilities join the target.
+        """
+        (mark_key, move_key), vector, lagged = jax.random.split(key), self.sampled(context), calibrated.columns.lagged
+
+        def normal_at(sampled: Array) -> Normal:
+            return with_values(self, vector.named(sampled)).normal(state.latent, calibrated)
+
+        mean, sd = (part[lagged] for part in normal_at(state.sampled))
+        strength = sd**2 * likelihood.information()[lagged]
+        weak = random.uniform(mark_key, sd.shape) < 1 / (1 + strength)
+
+        def log_density(sampled: Array) -> tuple[Array, tuple[Array, Array]]:
+            ratio = normal_at(sampled).sd[lagged] / sd
+            coefs = state.coefs.at[lagged].add(weak * (ratio - 1) * (state.coefs[lagged] - mean))
+            local = jnp.where(weak, state.latent, state.latent / ratio)
+            factors = jnp.where(weak, 1 / (1 + strength * ratio**2), local / (1 + local**2))
+            return likelihood.log_density(coefs) + jnp.log(factors).sum(), (coefs, local)
+
+        move = vector.move(move_key, state.sampled, state.log_steps[0], log_density, context.gain, repeats=2)
+        coefs, local = move.extra
+        return CoefState(coefs, local, move.value, state.log_steps.at[0].set(move.log_step))

@@ -1,0 +1,98 @@
+"""The natural conjugate prior with explicit matrices."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.core.design import Columns, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyper
+from bvarjax.core.model import require_scalars
+from bvarjax.core.spec import hyper
+from bvarjax.numerics import linalg, niw
+from bvarjax.priors.base import NIWPrior
+from bvarjax.priors.conjugate import EXOG_VAR
+from bvarjax.priors.scales import Scales
+
+_INTERCEPT_VAR = 100.0
+
+
+class NormalInverseWishart(NIWPrior):
+    """vec A | Σ ~ N(vec mean, Σ ⊗ tightness · var) and Σ ~ IW(scale, df) (Koop and Korobilis 2010, 2.2.2).
+
+    A has one row per regressor (the constant, lag 1 of each variable, lag 2, ..., then exogenous) and one column
+    per equation. `var` and `scale` each take a number for a multiple of the identity, a diagonal, or a whole
+    matrix. Left out, they are weak and in the data's units, through each series' residual variance s².
+
+    Args:
+        mean: A number, or a (k, n) matrix.
+        var: Of order k. By default 100 for the constant and 1 / s²ᵣ for the lags of variable r.
+        scale: Of order n. By default diag(s²).
+        df: Above n - 1. By default n + 2, which makes `scale` the prior mean of Σ.
+        tightness: A factor on `var` that can be optimised or sampled. Smaller is tighter.
+    """
+
+    mean: Any = hyper(default=0.0, lower=-np.inf, tunable=False)
+    var: Any = hyper(default=None, lower=-np.inf, tunable=False)
+    scale: Any = hyper(default=None, lower=-np.inf, tunable=False)
+    df: Any = hyper(default=None, tunable=False)
+    tightness: Hyper = hyper(default=1.0)
+
+    def check(self) -> None:
+        for name in ("mean", "var", "scale", "df"):
+            if isinstance(value := getattr(self, name), str | Mapping):
+                raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")
+        require_scalars(self, "df", "tightness")
+        check_covariance("var", self.var)
+        check_covariance("scale", self.scale)
+
+    def bind(self, labels: Labels, columns: Columns) -> Self:
+        k, n = columns.count, columns.variables
+        allowed: dict[str, list[tuple[int, ...]]] = {"mean": [(k, n)], "var": [(k,), (k, k)], "scale": [(n,), (n, n)]}
+        for name, shapes in allowed.items():
+            if (shape := np.shape(getattr(self, name))) not in [(), *shapes]:
+                raise ModelError(
+                    f"{name} must be a number or have shape {' or '.join(map(str, shapes))} for {k} regressors "
+                    f"and {n} variables; got {shape}."
+                )
+        if _is_known(self.df) and self.df <= n - 1:
+            raise ModelError(f"df must be above {n - 1} for {n} variables; got {self.df:g}.")
+        return self
+
+    def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
+        k, n = columns.count, columns.variables
+        var = self.var
+        if var is None:
+            var = columns.fill(_INTERCEPT_VAR, 1 / measured.residual_var, EXOG_VAR / measured.exog_var)
+        # Reversing rows and columns turns the lower Cholesky factor into an upper one, U U' = var, so R = U⁻¹.
+        precision_root = linalg.invert_lower(linalg.cholesky(as_matrix(var, k)[::-1, ::-1]))[::-1, ::-1]
+        precision_root /= jnp.sqrt(self.tightness)
+        scale_root = linalg.cholesky(as_matrix(measured.residual_var if self.scale is None else self.scale, n)).T
+        df = jnp.asarray(n + 2.0 if self.df is None else self.df)
+        return niw.NIW(precision_root, precision_root @ jnp.broadcast_to(self.mean, (k, n)), scale_root, df)
+
+
+def as_matrix(value: Any, order: int) -> Array:
+    """A matrix from itself, its diagonal, or a multiple of the identity."""
+    return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.eye(order) * value
+
+
+def _is_known(value: Any) -> bool:
+    return value is not None and not isinstance(value, jax.core.Tracer)
+
+
+def check_covariance(name: str, value: Any) -> None:
+    """Raise a ModelError unless `as_matrix` makes a covariance of `value`."""
+    if not _is_known(value):
+        return
+    matrix = value if np.ndim(value) > 1 else np.diag(np.atleast_1d(value))
+    if matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1] and (np.diag(matrix) > 0).all():
+        sd = np.sqrt(np.diag(matrix))
+        correlation = matrix / np.outer(sd, sd)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+            return
+    raise ModelError(f"{name} must be a positive number, a positive diagonal, or a symmetric positive definite matrix.")

@@ -1,0 +1,96 @@
+"""What the priors with an indicator for each coefficient share."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logit
+
+from bvarjax.core.design import Columns, Labels
+from bvarjax.core.hyper import Hyper, Optimize
+from bvarjax.core.model import Dims, refuse_marks, require_scalars
+from bvarjax.core.spec import hyper
+from bvarjax.numerics import random
+from bvarjax.numerics.regression import coefs_from_noise, integrate_out, redraw_inclusion
+from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions
+from bvarjax.priors.conditionally_normal import Normal
+from bvarjax.priors.likelihood import Likelihood
+
+
+class Mixture(NamedTuple):
+    """Each coefficient is N(mean, slab²) if it is included, and otherwise N(mean, spike²). All are (k, n)."""
+
+    mean: Array
+    spike: Array | None  # None is zero
+    slab: Array
+
+
+class Indicators(NamedTuple):
+    """Which coefficients are included, and which are never anything else, (k, n)."""
+
+    included: Array
+    kept: Array
+
+
+class _Selection(_AroundMinnesota):
+    """Independent Bernoulli indicators, drawn with the coefficients integrated out. It needs only `mixture`."""
+
+    _: dataclasses.KW_ONLY
+    inclusion_prob: Hyper = hyper(default=0.5, upper=1.0)
+    keep: Any = ()
+
+    def check(self) -> None:
+        super().check()
+        require_scalars(self, "inclusion_prob")
+        refuse_marks(self.bound(minnesota=None), Optimize, "Use bv.Sample, or fix it.")
+
+    def bind(self, labels: Labels, columns: Columns) -> Self:
+        return super().bind(labels, columns).bound(keep=positions("keep", self.keep, labels))
+
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+        dims, coords = super().layout(labels, columns)
+        return dims | {"inclusion": ("regressor", "equation")}, coords
+
+    def mixture(self, calibrated: Measured) -> Mixture:
+        """The two components."""
+        raise NotImplementedError
+
+    def init_latent(self, calibrated: Measured) -> Indicators:
+        kept = chosen(self.keep, calibrated.summary.columns)
+        return Indicators(jnp.ones_like(kept), kept)
+
+    def normal(self, latent: Indicators, calibrated: Measured) -> Normal:
+        mixture = self.mixture(calibrated)
+        return Normal(mixture.mean, _sd(latent.included, mixture.spike, mixture.slab))
+
+    def log_latent(self, latent: Indicators) -> Array:
+        log_probs = jnp.where(latent.included, jnp.log(self.inclusion_prob), jnp.log1p(-self.inclusion_prob))
+        return jnp.sum(log_probs * ~latent.kept)
+
+    def record_latent(self, latent: Indicators) -> dict[str, Array]:
+        return {"inclusion": latent.included.astype(float)}
+
+    def draw_coefs(
+        self, key: Array, coefs: Array, latent: Indicators, calibrated: Measured, likelihood: Likelihood
+    ) -> tuple[Array, Indicators]:
+        def block(gram: Array, score: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
+            noise, thresholds, included, spike, slab = inputs
+            if spike is None:
+                included = redraw_inclusion(included, thresholds, gram, score, slab)
+            else:  # A slab is a spike plus an independent normal, which is either there or not.
+                wider = jnp.sqrt(slab**2 - spike**2)
+                included = redraw_inclusion(included, thresholds, *integrate_out(gram, score, spike), wider)
+            return coefs_from_noise(noise, gram, score, _sd(included, spike, slab)), included
+
+        mixture, (normal_key, uniform_key) = self.mixture(calibrated), jax.random.split(key)
+        thresholds = logit(random.uniform(uniform_key, coefs.shape)) - logit(self.inclusion_prob)
+        thresholds = jnp.where(latent.kept, -jnp.inf, thresholds)
+        inputs = random.normal(normal_key, coefs.shape), thresholds, latent.included, mixture.spike, mixture.slab
+        coefs, included = likelihood.redraw(block, coefs, mixture.mean, inputs)
+        return coefs, latent._replace(included=included)
+
+
+def _sd(included: Array, spike: Array | None, slab: Array) -> Array:
+    return jnp.where(included, slab, 0.0 if spike is None else spike)

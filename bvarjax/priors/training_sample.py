@@ -1,0 +1,79 @@
+"""Primiceri's prior for drifting coefficients, calibrated on the first years of the data."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.errors import DataError
+from bvarjax.core.groups import check_groups
+from bvarjax.core.hyper import Hyper
+from bvarjax.core.spec import check_integer, hyper
+from bvarjax.drift.covariance import Law, sampled_scale
+from bvarjax.numerics import niw
+from bvarjax.priors.base import Calibration, DriftPrior
+from bvarjax.volatility.base import Anchor
+
+_ALTERNATIVE = "or use bv.priors.DataBased(), which needs no training sample."
+
+
+class TrainingSample(DriftPrior):
+    """The prior of Primiceri (2005): least squares on a training sample, which estimation then leaves out.
+
+    β_0 ~ N(OLS, 4 V) and Q ~ IW(k_q² ν V, ν), where V is the sampling variance of OLS and ν is `size`, raised to
+    m + 2 when there are more coefficients m than that allows.
+
+    Args:
+        size: The number of observations in the training sample, after the initial lags.
+        k_q: The scale of drift. Primiceri fixed it at 0.01.
+        groups: Gives k_q one value per group of coefficients: "intercept" (intercepts against the rest),
+            "equation", or a mapping from a group's name to its regressors ("const"), equations ("gdp") or
+            single coefficients ("gdp:rate.l1").
+    """
+
+    size: int = 40
+    k_q: Hyper = hyper(default=sampled_scale)
+    groups: Any = None
+
+    def check(self) -> None:
+        check_integer("size", self.size)
+        check_groups(self.groups)
+
+    def training_rows(self, design: Design, labels: Labels) -> int:
+        columns = design.columns
+        if self.size < (needed := columns.count + columns.variables + 1):
+            raise DataError(
+                f"A training sample of size={self.size} is too short for {columns.count} regressors and "
+                f"{columns.variables} equations: it needs {needed} observations ({needed + columns.lags} rows "
+                f"with the lags). Raise size, {_ALTERNATIVE}"
+            )
+        if len(design.y) < self.size + 2:
+            raise DataError(
+                f"The data have {len(design.y) + columns.lags} rows; lags={columns.lags} and a training sample of "
+                f"size={self.size} need at least {self.size + columns.lags + 2}. Lower size, {_ALTERNATIVE}"
+            )
+        return self.size
+
+    def check_training(self, design: Design, labels: Labels) -> None:
+        rows = np.column_stack([design.x, design.y])[: self.size]
+        dependent = np.abs(np.diag(np.linalg.qr(rows, mode="r"))) <= 1e-11 * np.linalg.norm(rows, axis=0)
+        if dependent.any():
+            name = [*labels.regressors, *labels.variables][dependent.argmax()]
+            raise DataError(
+                f"{name!r} is constant or collinear in the training sample, which ends at "
+                f"{labels.dates[self.size - 1]}. Raise size, {_ALTERNATIVE}"
+            )
+
+    def calibrate(self, design: Design) -> Calibration:
+        training = design.rows(0, self.size)
+        factor = niw.compress(jnp.concatenate([training.x, training.y], axis=1))
+        ols = niw.moments(niw.from_factor(factor, design.columns.count, jnp.asarray(self.size)))
+        cov_root = ols.scale_root / np.sqrt(self.size)
+        root = jnp.kron(cov_root, niw.compress(ols.var_root.T).T)
+        df = jnp.asarray(max(self.size, len(root) + 2), float)
+        law = Law(ols.mean.T.ravel(), 2 * root, jnp.sqrt(df) * root, df)
+        return Calibration(law, Anchor(cov_root @ cov_root.T, jnp.asarray(self.size, float)))
+
+    def law(self, state: Any, calibrated: Law) -> Law:
+        return calibrated

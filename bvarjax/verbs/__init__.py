@@ -1,0 +1,1 @@
+"""What users do with one model and one data set."""

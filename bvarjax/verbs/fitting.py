@@ -1,0 +1,107 @@
+"""Fitting one model, and its marginal likelihood as a pure function."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+
+from bvarjax.core import runtime
+from bvarjax.core.design import Labels, check_rows, lagged
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.model import Model
+from bvarjax.core.spec import check_kind
+from bvarjax.data.observations import observe
+from bvarjax.inference.convergence import warn_if_unconverged
+from bvarjax.inference.estimate import estimate, settle
+from bvarjax.results.fit import Fit
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    exog: Any = None,
+    seed: int = 0,
+    num_samples: int | None = None,
+    num_warmup: int | None = None,
+    num_chains: int | None = None,
+    thin: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Optimise the hyperparameters marked `Optimize`, then draw from the posterior.
+
+    Args:
+        model: For example `bv.BVAR(lags=4)`.
+        data: A DataFrame, a Series or an array, with one row per date.
+        exog: Exogenous regressors for the same dates.
+        seed: The same seed gives the same draws.
+        num_samples: Kept draws per chain. The default suits the model, as do the next two.
+        num_warmup: Sweeps discarded at the start of each chain. Proposals adapt only there.
+        num_chains: Chains run in parallel, one to a core.
+        thin: Sweeps per kept draw.
+        optimizer: Any optax optimiser; L-BFGS by default.
+        progress: Whether a run of more than a second shows a progress bar.
+
+    Raises:
+        DataError: If the data cannot be used.
+        ModelError: If the model or a setting cannot.
+    """
+    check_kind("model", model, Model)
+    observations = observe(data, exog, allow_missing=model.allows_missing)
+    with runtime.computing():
+        problem = model.prepare(observations)
+        settings = settle(
+            problem.defaults,
+            num_samples=num_samples,
+            num_warmup=num_warmup,
+            num_chains=num_chains,
+            thin=thin,
+            seed=seed,
+        )
+        result = estimate(model, observations, problem, settings, optimizer=optimizer, progress=progress)
+    warn_if_unconverged(result)
+    return Fit(result)
+
+
+def log_marginal_likelihood(model: Model, y: Any, exog: Any = None) -> jax.Array:
+    """The log density of the data given the first `lags` rows, with the parameters integrated out.
+
+    Pure: it composes with `jit`, `vmap`, `grad` and `hessian`, and needs float64 switched on. A hyperparameter
+    marked `Optimize` or `Sample` stands at its starting value, and no hyperprior is added.
+
+    Args:
+        model: A `BVAR` with a closed-form prior, or a `TVPVAR` with `volatility=None`.
+        y: Dates by series. Traced values cannot be checked, so a missing one gives NaN.
+        exog: Exogenous regressors for the same dates.
+    """
+    runtime.require_x64()
+    check_kind("model", model, Model)
+    if not hasattr(model, "lags") or not hasattr(model, "intercept"):
+        raise ModelError(f"{type(model).__name__} has no closed-form marginal likelihood.")
+    if isinstance(y, jax.core.Tracer) or isinstance(exog, jax.core.Tracer):
+        series, names = _traced(y, "y")
+        regressors, exog_names = _traced(np.empty((len(series), 0)) if exog is None else exog, "x")
+        dates = pd.RangeIndex(len(series))
+    else:
+        observations = observe(y, exog)
+        series, names, dates = (
+            observations.series.to_numpy(),
+            observations.series.columns,
+            observations.series.index,
+        )
+        regressors, exog_names = observations.exog.to_numpy(), observations.exog.columns
+    check_rows(len(series), model.lags)
+    labels = Labels.of(names, exog_names, dates, model.lags, bool(model.intercept))
+    return model.log_marginal_likelihood(lagged(series, model.lags, bool(model.intercept), regressors), labels)
+
+
+def _traced(table: Any, prefix: str) -> tuple[jax.Array, list[str]]:
+    values = jnp.asarray(table.to_numpy() if isinstance(table, pd.DataFrame | pd.Series) else table, float)
+    if values.ndim not in (1, 2):
+        raise DataError(f"The data must be an array of dates by series; got shape {values.shape}.")
+    values = values[:, None] if values.ndim == 1 else values
+    return values, list(getattr(table, "columns", [f"{prefix}{i + 1}" for i in range(values.shape[1])]))

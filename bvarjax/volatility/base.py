@@ -1,0 +1,60 @@
+"""What a model of the error covariance supplies to any Gibbs sampler."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from bvarjax.core.design import Labels
+from bvarjax.core.model import Context, Dims, Estimate
+from bvarjax.core.spec import Spec
+
+
+class Anchor(NamedTuple):
+    """A first guess at the error covariance, which gives a volatility's prior its units."""
+
+    cov: Array  # (n, n)
+    size: Array  # the number of observations that the guess is worth: a training sample's, or else 1
+
+
+class Errors(NamedTuple):
+    """The data of a volatility's block."""
+
+    residuals: Array  # (T, n), zero at padded dates
+    mask: Array  # (T,)
+    anchor: Anchor
+
+
+class Volatility(Spec):
+    """A law for the error covariance Σ_t, as one Gibbs block given the residuals."""
+
+    namespace: ClassVar[str] = "bv.volatility"
+
+    def bind(self, labels: Labels) -> Self:
+        """A copy with names resolved to arrays, after checking that it suits these variables."""
+        return self
+
+    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+        """The dimensions of what the bound volatility records, and any coordinates that only it uses."""
+        raise NotImplementedError
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> Any:
+        """The first state, for `length` dates."""
+        raise NotImplementedError
+
+    def update(self, key: Array, state: Any, errors: Errors, context: Context) -> Any:
+        """Redraw the state. Auxiliary variables are drawn and dropped inside, so it may follow any block."""
+        raise NotImplementedError
+
+    def whitener(self, state: Any) -> Array:
+        """Lower triangular L_t with L_t' L_t = Σ_t⁻¹, (T, n, n), or (1, n, n) if it is constant."""
+        raise NotImplementedError
+
+    def record(self, state: Any, context: Context) -> dict[str, Array]:
+        """ "cov", and whatever else the fit keeps."""
+        raise NotImplementedError
+
+    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """Draws of Σ at each date after the sample, (draw, n, n), without end."""
+        raise NotImplementedError

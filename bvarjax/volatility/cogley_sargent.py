@@ -1,0 +1,137 @@
+"""Stochastic volatility with constant contemporaneous relations."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Beta, HalfNormal
+
+from bvarjax.core.design import Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.model import Context, Dims, Estimate, expanded, refuse_marks, start_of
+from bvarjax.core.spec import check_choice, hyper, with_values
+from bvarjax.numerics import linalg, random
+from bvarjax.volatility.base import Anchor, Errors, Volatility
+from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
+
+_RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.
+_HYPERPARAMETERS = ("vol_sd", "vol_persistence")
+
+
+class State(NamedTuple):
+    """The relations and the log volatilities."""
+
+    relations: Array  # A, (n, n)
+    level: Array  # log σ under the anchor, which never changes, (n,)
+    log_vol: LogVolatilities
+
+
+class CogleySargent(Volatility):
+    """The volatility of Cogley and Sargent (2005, doi:10.1016/j.red.2004.10.009).
+
+    A e_t = diag(σ_t) N(0, I), with A constant and unit lower triangular. Each log σ_t follows its own random walk,
+    or a stationary AR(1) about a mean that is estimated. With one variable this is univariate stochastic
+    volatility. The results depend on the order of the variables.
+
+    Args:
+        vol_sd: The standard deviation of a step in log σ: one number, or one per variable. A sampled one is
+            drawn for each variable.
+        stationary: Whether log σ reverts to a mean.
+        vol_persistence: The AR(1) coefficient, given like `vol_sd`. Setting it implies `stationary`; by default
+            it is sampled under Beta(20, 1.5).
+    """
+
+    vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
+    stationary: bool = False
+    vol_persistence: Hyper = hyper(default=None, lower=-1.0, upper=1.0)
+
+    def check(self) -> None:
+        check_choice("stationary", self.stationary, (True, False))
+        refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+        if self.vol_persistence is not None:
+            vars(self)["stationary"] = True
+        elif self.stationary:
+            vars(self)["vol_persistence"] = Sample(Beta(20.0, 1.5), start=0.93)
+        for name in _HYPERPARAMETERS:
+            if isinstance(mark := getattr(self, name), Sample) and mark.prior.shape():
+                raise ModelError(f"{name} takes one hyperprior for all variables. Give it scalar parameters.")
+
+    def _per_variable(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in _HYPERPARAMETERS}
+        return {name: value for name, value in values.items() if isinstance(value, Sample) or np.ndim(start_of(value))}
+
+    def bind(self, labels: Labels) -> Self:
+        count = len(labels.variables)
+        return with_values(self, {name: expanded(name, value, count) for name, value in self._per_variable().items()})
+
+    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+        dims: Dims = {
+            "cov": ("time", "variable", "variable2"),
+            "log_vol": ("time", "variable"),
+            "relations": ("variable", "variable2"),
+        }
+        return dims | dict.fromkeys([*self._per_variable(), *["log_vol_mean"] * self.stationary], ("variable",)), {}
+
+    def _process(self, level: Array, context: Context) -> IndependentVolatilities:
+        hyperpriors = [context.hyperpriors.get(name) for name in _HYPERPARAMETERS]
+        return IndependentVolatilities(level, self.vol_sd, self.vol_persistence, *hyperpriors)
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+        root = linalg.cholesky(anchor.cov)
+        level = jnp.log(jnp.diag(root))
+        relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
+        return State(relations, level, self._process(level, context).init(key, length))
+
+    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+        relation_key, log_vol_key = jax.random.split(key)
+        relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, errors)
+        shocks, process = errors.residuals @ relations.T, self._process(state.level, context)
+        log_vol = process.update(log_vol_key, state.log_vol, shocks, errors.mask[:, None], context.gain)
+        return State(relations, state.level, log_vol)
+
+    def whitener(self, state: State) -> Array:
+        return jnp.exp(-state.log_vol.path[1:])[:, :, None] * state.relations
+
+    def record(self, state: State, context: Context) -> dict[str, Array]:
+        log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
+        walks: Any = self._process(state.level, context).walks(state.log_vol)
+        parameters = {"vol_sd": walks.step_sd, "vol_persistence": walks.transition}
+        return {
+            "cov": jnp.einsum("tj,abj->tab", jnp.exp(2 * log_vol), impact[:, None] * impact),
+            "log_vol": log_vol,
+            "relations": state.relations,
+            **({"log_vol_mean": walks.mean} if self.stationary else {}),
+            **{name: value for name, value in parameters.items() if name in context.hyperpriors},
+        }
+
+    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        names = ["vol_sd", *["vol_persistence", "log_vol_mean"] * self.stationary]
+        impact, last = np.linalg.inv(estimate.pooled("relations")), estimate.pooled("log_vol")[:, -1]
+        for log_vol in future_log_vol(generator, last, *map(estimate.pooled, names)):
+            yield covariance(impact, log_vol)
+
+
+def covariance(impact: np.ndarray, log_vol: np.ndarray) -> np.ndarray:
+    """Σ for draws of A⁻¹ (draw, n, n) and of log σ (draw, n)."""
+    root = impact * np.exp(log_vol)[:, None]
+    return root @ root.mT
+
+
+def draw_relations(key: Array, log_vol: Array, level: Array, errors: Errors) -> Array:
+    """Draw A. Row j has the density exp(-a' M_j a / 2), where M_j holds weighted cross-products of the residuals.
+
+    Its prior is N(â, 4 V), the regression of error j on those before it under the anchor, which adds a multiple
+    of the anchor to M_j. With M_j = R R', the leading elements of R' a are standard normal.
+    """
+    residuals, anchor = errors.residuals, errors.anchor
+    size = residuals.shape[1]
+    products = jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
+    prior = (anchor.size / _RELATION_VAR * jnp.exp(-2 * level))[:, None, None] * anchor.cov
+    roots = linalg.cholesky(products + prior)
+    pivots = roots[np.diag_indices(size, 3)]
+    rows = linalg.solve_upper(roots.mT, jnp.tril(random.normal(key, (size, size)), -1) + jnp.diag(pivots))
+    return jnp.tril(rows, -1) + jnp.eye(size)

@@ -1,0 +1,103 @@
+"""Univariate stochastic volatility, for any number of independent series at once.
+
+    e_t = exp(h_t) N(0, 1),    h_t = μ + ρ (h_{t-1} - μ) + ω N(0, 1)
+
+A random walk has ρ = 1 and starts at h_0 ~ N(level, LEVEL_SD²). A stationary process starts from its own
+long-run distribution, and μ has that prior instead. `level` is a first guess at the log standard deviation.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Normal
+
+from bvarjax.core.hyper import Hyperprior
+from bvarjax.inference.hyper_vector import FIRST_LOG_STEP, HyperVector
+from bvarjax.numerics.log_volatility import ScalarWalks, draw_mixture, draw_scalar_paths, filter_scalar_paths
+from bvarjax.volatility.primiceri import OFFSET
+
+LEVEL_SD = 2.0
+
+
+class LogVolatilities(NamedTuple):
+    """The state of N series."""
+
+    path: Array  # h at dates 0..T, (T + 1, N)
+    sampled: Array  # each series' sampled parameters, (N, parameters)
+    log_step: Array  # their proposal scales
+
+
+class IndependentVolatilities(NamedTuple):
+    """The prior of N series' log volatilities, and their Gibbs step. Values are numbers or have shape (N,).
+
+    A parameter that has a hyperprior is sampled for each series, starting near its value; the others stay fixed.
+    """
+
+    level: Array  # (N,)
+    step_sd: Any  # ω
+    persistence: Any = None  # ρ; None is a random walk
+    step_sd_prior: Hyperprior | None = None
+    persistence_prior: Hyperprior | None = None
+
+    @property
+    def _vector(self) -> HyperVector:
+        priors = {"step_sd": self.step_sd_prior}
+        if self.persistence is not None:
+            shift = Hyperprior(Normal(0.0, LEVEL_SD), -np.inf, np.inf)
+            priors |= {"persistence": self.persistence_prior, "shift": shift}
+        return HyperVector({name: prior for name, prior in priors.items() if prior is not None})
+
+    def _given(self) -> dict[str, Array]:
+        """Each series' level and its fixed or starting parameters; μ is level + shift."""
+        given = {"level": self.level, "step_sd": self.step_sd, "persistence": self.persistence, "shift": 0.0}
+        return {name: value * jnp.ones(len(self.level)) for name, value in given.items() if value is not None}
+
+    def _walks(self, given: dict[str, Array], sampled: Array) -> ScalarWalks:
+        values = given | self._vector.named(sampled)
+        if self.persistence is None:
+            return ScalarWalks(values["level"], LEVEL_SD, values["step_sd"])
+        mean, persistence = values["level"] + values["shift"], values["persistence"]
+        return ScalarWalks(mean, values["step_sd"] / jnp.sqrt(1 - persistence**2), values["step_sd"], persistence, mean)
+
+    def walks(self, state: LogVolatilities) -> ScalarWalks:
+        """Each series' current `step_sd` and, if it is stationary, its `transition` ρ and `mean` μ."""
+        return self._walks(self._given(), state.sampled)
+
+    def init(self, key: Array, length: int) -> LogVolatilities:
+        """Constant volatilities for `length` dates."""
+        sampled = self._vector.scattered(key, self._given(), self.level.shape)
+        return LogVolatilities(jnp.tile(self.level, (length + 1, 1)), sampled, jnp.full(sampled.shape, FIRST_LOG_STEP))
+
+    def update(self, key: Array, state: LogVolatilities, shocks: Array, mask: Array, gain: Any) -> LogVolatilities:
+        """Redraw the state given e, (T, N), which counts only where `mask`, (T, N) or (T, 1), is one.
+
+        The mixture indicators come first, then the parameters with the path integrated out, then the path.
+        """
+        mixture_key, parameter_key, path_key = jax.random.split(key, 3)
+        log_square = jnp.log(shocks**2 + OFFSET * jnp.exp(2 * self.level))
+        mean, sd = draw_mixture(mixture_key, log_square, state.path[1:])
+        obs, design = mask * (log_square - mean) / sd, 2 * mask / sd
+
+        def move(key: Array, sampled: Array, log_step: Array, given: Any, obs: Array, design: Array) -> Any:
+            def log_likelihood(sampled: Array) -> tuple[Array, None]:
+                return filter_scalar_paths(self._walks(given, sampled), obs, design).log_likelihood, None
+
+            return self._vector.move(key, sampled, log_step, log_likelihood, gain)
+
+        keys = jax.random.split(parameter_key, len(self.level))
+        moved = jax.vmap(move, (0, 0, 0, 0, 1, 1))(keys, state.sampled, state.log_step, self._given(), obs, design)
+        path = draw_scalar_paths(path_key, self._walks(self._given(), moved.value), obs, design)
+        return LogVolatilities(path, moved.value, moved.log_step)
+
+
+def future_log_vol(
+    generator: np.random.Generator, last: np.ndarray, step_sd: Any, persistence: Any = 1.0, mean: Any = 0.0
+) -> Iterator[np.ndarray]:
+    """Draws of h at each date after the one where it is `last`, without end."""
+    while True:
+        last = mean + persistence * (last - mean) + step_sd * generator.standard_normal(last.shape)
+        yield last

@@ -1,0 +1,73 @@
+"""A burst of volatility from a known date."""
+
+import dataclasses
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpyro import distributions as dist
+
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyper, Optimize, optimized
+from bvarjax.core.model import expanded, require_scalars
+from bvarjax.core.spec import Spec, check_integer, hyper
+from bvarjax.data.dates import parse_date
+
+
+class Pandemic(Spec):
+    """The scaled errors of Lenza and Primiceri (2022, doi:10.1002/jae.2895), for any closed-form prior.
+
+    The error covariance is s_t² Σ. The factor s_t is 1 before `start`, free at each of the first `periods` dates
+    from it, and then returns to 1: j dates after the last free one, s, it is 1 + (s - 1) decay^j.
+
+    Args:
+        start: The first date of the burst; the default is 2020Q1 in quarterly data. For data without dates, its
+            row number, from 0. It may lie after the sample.
+        scales: The free factors, on standard deviations. A single `Optimize` or `Sample` stands for one per date.
+        decay: The share of the excess that remains one date later (ρ).
+        periods: The number of free factors.
+    """
+
+    namespace: ClassVar[str] = "bv.volatility"
+
+    start: Any = "2020-03"
+    scales: Hyper = hyper(default=lambda: optimized(5.0, 1.25))
+    decay: Hyper = hyper(default=lambda: Optimize(0.8, prior=dist.Beta(3.0, 1.5)), upper=1.0, closed=True)
+    periods: int = 3
+
+    def check(self) -> None:
+        check_integer("periods", self.periods, 1, 1000)
+        require_scalars(self, "decay")
+        expanded(f"With periods={self.periods}, scales", self.scales, self.periods)
+        if hasattr(self.start, "year"):  # Text prints as code and can be saved.
+            object.__setattr__(self, "start", str(self.start).removesuffix(" 00:00:00"))
+        if isinstance(self.start, bool) or not isinstance(self.start, str | Integral):
+            raise ModelError(f"start must be a date such as '2020Q1', or a row number; got {self.start!r}.")
+
+    def bind(self) -> Self:
+        """A copy with one scale per free date, and without the date, so that all dates share compiled code."""
+        return dataclasses.replace(self, start=0, scales=expanded("scales", self.scales, self.periods))
+
+    def position(self, dates: pd.Index) -> int:
+        """How many dates `start` lies after the first of `dates`."""
+        if isinstance(dates, pd.PeriodIndex):
+            return int(parse_date(self.start, dates.freq).ordinal - dates[0].ordinal)
+        if isinstance(self.start, str):
+            raise ModelError(
+                f"Pandemic has start={self.start!r}, but the data have no dates (nor do traced arrays). "
+                "Give the data a date index, or start a row number."
+            )
+        return int(self.start - dates[0])
+
+    def free_dates(self, dates: pd.Index) -> pd.Index:
+        """The dates that have a factor of their own."""
+        first = dates[0] + self.position(dates)
+        return pd.Index([first + step for step in range(self.periods)])
+
+
+def factors(scales: Any, decay: Any, steps: np.ndarray) -> Any:
+    """s_t at `steps` dates from the start, (..., steps), from `scales` (..., periods) and `decay` (..., 1)."""
+    last = scales.shape[-1] - 1
+    excess = (scales[..., np.clip(steps, 0, last)] - 1) * decay ** np.maximum(steps - last, 0)
+    return 1 + excess * (steps >= 0)

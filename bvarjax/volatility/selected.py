@@ -1,0 +1,58 @@
+"""A constant error covariance whose factor has a spike-and-slab prior, which `SSVS(covariance=True)` stands for."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.core.design import Labels
+from bvarjax.core.model import Context, Dims
+from bvarjax.numerics import linalg, random
+from bvarjax.volatility.base import Anchor, Errors, Volatility
+
+
+class State(NamedTuple):
+    """L = Ψ', and which of its elements below the diagonal are in the slab."""
+
+    whitener: Array
+    included: Array
+
+
+class _Selected(Volatility):
+    """The prior of George, Sun and Ni (2008) on Σ⁻¹ = L'L, for errors in the anchor's standard deviations.
+
+    L_jj² ~ Gamma(shape, rate), and each element below the diagonal is N(0, spike²) or N(0, slab²) with equal chance.
+    """
+
+    spike: float
+    slab: float
+    shape: float = 0.01
+    rate: float = 0.01
+
+    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+        return dict.fromkeys(("cov", "cov_inclusion"), ("variable", "variable2")), {}
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+        return State(jnp.diag(jnp.diag(anchor.cov) ** -0.5), jnp.tri(len(anchor.cov), k=-1, dtype=bool))
+
+    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+        """Row j has the density l_j^(T + 2 shape - 1) exp(-l' R R' l / 2), so R' l has independent elements."""
+        normal_key, gamma_key, uniform_key = jax.random.split(key, 3)
+        unit = jnp.sqrt(jnp.diag(errors.anchor.cov))
+        size, residuals = len(unit), errors.residuals / unit
+        precision = jnp.where(np.eye(size), 2 * self.rate, jnp.where(state.included, self.slab, self.spike) ** -2.0)
+        roots = linalg.cholesky(residuals.T @ residuals + precision[:, None] * jnp.eye(size))
+        last = jnp.sqrt(2 * random.gamma(gamma_key, jnp.full(size, self.shape + errors.mask.sum() / 2)))
+        rows = linalg.solve_upper(roots.mT, jnp.tril(random.normal(normal_key, (size, size)), -1) + jnp.diag(last))
+        log_odds = np.log(self.spike / self.slab) + rows**2 * (self.spike**-2 - self.slab**-2) / 2
+        included = random.uniform(uniform_key, (size, size)) < jax.nn.sigmoid(log_odds)
+        return State(rows / unit, jnp.tril(included, -1))
+
+    def whitener(self, state: State) -> Array:
+        return state.whitener[None]
+
+    def record(self, state: State, context: Context) -> dict[str, Array]:
+        root = linalg.invert_lower(state.whitener)
+        return {"cov": root @ root.T, "cov_inclusion": (state.included | state.included.T) + jnp.eye(len(root))}
