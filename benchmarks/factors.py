@@ -9,7 +9,7 @@ import bvarjax as bv
 from benchmarks.common import Options, fastest, main, pinned, report, simulated
 from bvarjax.core import runtime
 from bvarjax.core.hyper import as_float64
-from bvarjax.core.model import Block, Context
+from bvarjax.core.sampler import Block, Context
 from bvarjax.data.observations import observe
 from bvarjax.numerics import random
 

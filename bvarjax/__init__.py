@@ -16,8 +16,7 @@ from bvarjax.models.factor.favar import FAVAR
 from bvarjax.models.kernel.model import KernelVAR
 from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.draws import Draws
-from bvarjax.results.fit import Fit
-from bvarjax.results.storage import load
+from bvarjax.results.fit import Fit, load
 from bvarjax.verbs.fitting import fit, log_marginal_likelihood
 from bvarjax.verbs.lag_choice import select_lags
 

@@ -1,6 +1,7 @@
-"""Imports point one way, from the edges of the package to its numerics."""
+"""Imports point one way, from the edges of the package to its core, and never in a circle."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -8,35 +9,57 @@ import pytest
 import bvarjax
 
 ROOT = Path(bvarjax.__file__).parent
-BASE = {"errors", "runtime", "hyper", "spec"}
-MAY_IMPORT = {
-    "errors": set(),
-    "runtime": {"errors"},
-    "hyper": {"errors"},
-    "spec": {"errors", "hyper"},
-    "numerics": set(),
-    "data": {"errors"},
-    "models": BASE | {"numerics", "data"},
-    "analysis": BASE | {"numerics", "data", "models"},
-    "inference": BASE | {"numerics", "data", "models"},
-    "results": BASE | {"numerics", "data", "models", "inference", "analysis", "codec", "identify"},
+LAYERS = [
+    {"core"},
+    {"numerics", "statespace", "data", "datasets"},
+    {"inference"},
+    {"priors", "volatility", "tails", "drift"},
+    {"models"},
+    {"analysis", "identify"},
+    {"results"},
+    {"backtesting", "batch", "verbs"},
+    {"cli"},
+]
+LEVELS = {folder: level for level, folders in enumerate(LAYERS) for folder in folders}
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
 }
 
 
-def imported(path):
-    """The top-level parts of the package that a file imports, anywhere in it."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(module):
+    """The package's modules that one imports, anywhere in it: in functions and for type checking too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [f"{prefix}{alias.name}.".split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "bvarjax")
+            assert not node.level, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            names = [name if name in MODULES else node.module for name in names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name for name in names if name in MODULES)
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_a_layer_imports_only_those_beneath_it(layer):
-    files = [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/**/*.py")]
-    assert files
-    for path in files:
-        assert set(imported(path)) <= MAY_IMPORT[layer] | {layer}, path
+def folder(module):
+    return f"{module}.".split(".")[1]
+
+
+IMPORTS = {module: set(imported(module)) for module in MODULES}
+
+
+def test_a_folder_imports_none_above_it():
+    assert {folder(module) for module in MODULES} - LEVELS.keys() == {"", "__main__"}
+    upward = [
+        (module, other)
+        for module, others in IMPORTS.items()
+        for other in others
+        if folder(module) in LEVELS and LEVELS.get(folder(other), len(LAYERS)) > LEVELS[folder(module)]
+    ]
+    assert not upward
+
+
+@pytest.mark.parametrize("unit", [str, folder], ids=["modules", "folders"])
+def test_there_is_no_circle(unit):
+    graph = {}
+    for module, others in IMPORTS.items():
+        graph.setdefault(unit(module), set()).update({unit(other) for other in others} - {unit(module)})
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)

@@ -6,9 +6,9 @@ import numpy as np
 
 from bvarjax.analysis.forecast import expectation, newest_first, next_noise, pushed
 from bvarjax.analysis.selection import Selection
+from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement, take
-from bvarjax.identify.base import Shocks
 
 
 def sample_path(reduced: ReducedForm, dates: Iterable[int]) -> Iterator[VAR]:

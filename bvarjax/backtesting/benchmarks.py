@@ -1,16 +1,15 @@
 """The forecasts that a model has to beat."""
 
-from typing import Any, cast
-
 import numpy as np
 
-from bvarjax.core.design import check_lags, regression
+from bvarjax.core.design import check_lags
 from bvarjax.core.errors import DataError
-from bvarjax.core.model import Dims, Estimate, Settings
+from bvarjax.core.estimate import Dims, Estimate, Settings
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import Spec
 from bvarjax.core.var import VAR
-from bvarjax.data.observations import Observations
+from bvarjax.data.regression import regression
 
 
 class Benchmark(Spec):
@@ -26,7 +25,7 @@ class Benchmark(Spec):
         draws = {"coefs": var.coefs[None], "cov": var.cov[None]}
         dims: Dims = {"coefs": ("regressor", "equation"), "cov": ("variable", "variable2")}
         coords = {"time": series.index[var.lags :], "equation": series.columns}
-        estimate = Estimate(cast(Any, self), observations, Settings(1, num_chains=1), draws, {}, dims, coords, {})
+        estimate = Estimate(self, observations, Settings(1, num_chains=1), draws, {}, dims, coords, {})
         return ReducedForm(estimate, var.lags, var.intercept)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from bvarjax.analysis import scores
 from bvarjax.analysis.forecast import moments, parameter_path
 from bvarjax.core.design import lagged
 from bvarjax.core.errors import ModelError
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.inference.convergence import warn_if_unconverged
@@ -31,7 +32,7 @@ class Target:
     def score(self, estimate: Estimate) -> dict[str, Any]:
         """The record of a fitted model."""
         warn_if_unconverged(estimate)
-        reduced = estimate.model.reduce(estimate)
+        reduced = cast(Model, estimate.model).reduce(estimate)
         law, exact = reduced.next_law(), {}
         if law is not None and self.horizons[0] == 1:
             first = next(parameter_path(reduced, 1))

@@ -17,9 +17,11 @@ from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError, suggest
-from bvarjax.core.model import Model, Settings
+from bvarjax.core.estimate import Settings
+from bvarjax.core.model import Model
+from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_choice, check_integer, check_kind
-from bvarjax.data.observations import Observations, as_frame, locate, observe
+from bvarjax.data.observations import as_frame, locate, observe
 from bvarjax.results.labelling import MAX_HORIZON
 
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]

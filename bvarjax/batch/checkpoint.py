@@ -13,10 +13,9 @@ import pandas as pd
 
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.results import codec, storage
 from bvarjax.results.files import replacing
-from bvarjax.results.fit import Fit
 
 FORMAT = 1
 _SUFFIX = ".item.json"
@@ -56,7 +55,7 @@ class Checkpoint:
         """Write a finished item."""
         stem, is_fit = _stem(job.name), isinstance(outcome.value, Estimate)
         if is_fit:
-            storage.save(Fit(outcome.value), self.folder / f"{stem}.nc")
+            storage.save(outcome.value, self.folder / f"{stem}.nc")
         item = {"format": FORMAT, "name": job.name, **self._identity(job), "warnings": outcome.warnings}
         item["result"] = None if is_fit else codec.encode(outcome.value)
         with replacing(self.folder / f"{stem}{_SUFFIX}") as temporary:
@@ -86,7 +85,7 @@ class Checkpoint:
             return codec.decode(item["result"])
         stem = self.folder / _stem(item["name"])
         try:
-            return storage.load(f"{stem}.nc")._estimate
+            return storage.load(f"{stem}.nc")
         except DataError as error:
             raise DataError(f"{error} Delete {stem}{_SUFFIX}, and the item will be computed again.") from None
 

@@ -15,8 +15,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core import runtime
+from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Sample, as_float64
-from bvarjax.core.model import Context, Model, Problem, Settings, marked
+from bvarjax.core.marks import marked
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import with_values
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import assemble, closed_forms, searched, verdict

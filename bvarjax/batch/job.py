@@ -12,8 +12,9 @@ import optax
 import pandas as pd
 
 from bvarjax.core.errors import ConvergenceWarning, DataWarning
-from bvarjax.core.model import Estimate, Model, Problem, Settings
-from bvarjax.data.observations import Observations
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.inference.estimate import settle
 
 WARNINGS: dict[str, type[Warning]] = {kind.__name__: kind for kind in (ConvergenceWarning, DataWarning)}

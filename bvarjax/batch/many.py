@@ -12,7 +12,8 @@ from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import BatchError, Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.model import Estimate, Model
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.data.observations import observe
 from bvarjax.inference.convergence import warn_if_unconverged

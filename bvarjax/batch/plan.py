@@ -13,7 +13,7 @@ from bvarjax.batch import runner
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import WARNINGS, Job, Outcome
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
-from bvarjax.core.model import Settings
+from bvarjax.core.estimate import Settings
 from bvarjax.core.spec import check_choice
 from bvarjax.inference.estimate import settle
 

@@ -11,7 +11,7 @@ from bvarjax.cli import output
 from bvarjax.cli.config import Config, Job
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.model import Settings
+from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import settle
 from bvarjax.verbs import fitting

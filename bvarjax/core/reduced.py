@@ -6,9 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.model import Estimate
-from bvarjax.core.var import VAR
-from bvarjax.numerics import niw
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.var import VAR, NIWMoments
 
 
 class ReducedForm:
@@ -65,7 +64,7 @@ class ReducedForm:
         """The exact posterior mean, where there is a closed form."""
         return self.estimate.constants.get(f"mean_{name}")
 
-    def next_law(self) -> niw.Moments | None:
+    def next_law(self) -> NIWMoments | None:
         """The exact law of the parameters at the first date after the sample, if it is normal-inverse-Wishart."""
         return None
 

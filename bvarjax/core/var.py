@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 
 class Measurement(NamedTuple):
@@ -122,3 +123,12 @@ def covariance_root(cov: np.ndarray) -> np.ndarray:
 def correlated(generator: np.random.Generator, root: np.ndarray) -> np.ndarray:
     """One N(0, R R') vector for each root in a stack."""
     return (root @ generator.standard_normal((*root.shape[:-2], root.shape[-1], 1)))[..., 0]
+
+
+class NIWMoments(NamedTuple):
+    """A normal-inverse-Wishart law of a VAR's parameters, in the form that draws and predictions use."""
+
+    mean: Array  # M, (k, n)
+    var_root: Array  # R⁻¹, whose outer product is K⁻¹, (k, k)
+    scale_root: Array  # the lower Cholesky factor of S, (n, n)
+    df: Array

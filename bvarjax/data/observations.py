@@ -1,27 +1,15 @@
 """Turning what the user passes as data into checked, labelled float tables."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
+from bvarjax.core.observations import Observations
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
-
-
-@dataclasses.dataclass(frozen=True)
-class Observations:
-    """The series and the exogenous regressors (possibly no columns), on one index without gaps.
-
-    The index is a PeriodIndex, or consecutive integers when the data have no dates.
-    """
-
-    series: pd.DataFrame
-    exog: pd.DataFrame
-    horizon: int = 1  # how far the left side lies after its first lag; above 1 only inside direct forecasts
 
 
 def observe(data: Any, exog: Any = None, *, allow_missing: bool = False) -> Observations:

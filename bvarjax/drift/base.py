@@ -12,15 +12,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import select
-from bvarjax.core.model import Context, Dims, Estimate
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics.smoother import Walk
-from bvarjax.volatility.base import Anchor
 
 
 class Given(NamedTuple):

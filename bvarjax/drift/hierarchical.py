@@ -10,18 +10,19 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import grouping
 from bvarjax.core.hyper import Hyper
-from bvarjax.core.model import Context, Dims, Estimate, require_scalars
+from bvarjax.core.marks import require_scalars
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import Law, Scale, Scaler, sampled_scale, update_cov
 from bvarjax.inference.metropolis import metropolis
 from bvarjax.numerics.smoother import Walk, filter_walk
-from bvarjax.volatility.base import Anchor
 
 _EXTRA_DF = 20.0  # Trends of collinear regressors are weakly identified, and need more than a vague prior on R.
 

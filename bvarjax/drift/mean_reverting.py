@@ -11,10 +11,12 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from numpyro.distributions import Beta
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
-from bvarjax.core.model import Context, Dims, Estimate, expanded, start_of
+from bvarjax.core.marks import expanded, start_of
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
@@ -22,7 +24,6 @@ from bvarjax.drift.covariance import Law
 from bvarjax.inference.metropolis import metropolis
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import Walk, filter_walk
-from bvarjax.volatility.base import Anchor
 
 _SPIKE_SD = 0.1
 

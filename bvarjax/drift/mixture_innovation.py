@@ -10,10 +10,12 @@ from jax import Array, lax
 from jax.scipy.special import logit
 from numpyro.distributions import Beta
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import check_groups, grouping
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.model import Context, Dims, Estimate, expanded, require_scalars
+from bvarjax.core.marks import expanded, require_scalars
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
@@ -22,7 +24,6 @@ from bvarjax.inference.metropolis import metropolis
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.breaks import draw_breaks
 from bvarjax.numerics.smoother import filter_walk
-from bvarjax.volatility.base import Anchor
 
 _LONGEST_SHIFT = 8
 _SHIFTS = 2

@@ -6,21 +6,11 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import Spec, check_kind
 from bvarjax.core.var import VAR
-
-Facts = dict[str, float]
-"""Diagnostics by name, such as an acceptance rate."""
-
-
-class Shocks(NamedTuple):
-    """Structural shocks of unit variance at one date."""
-
-    impact: np.ndarray  # on the VAR's variables, (draw, n, shock)
-    facts: Facts
-    source: np.ndarray | None = None  # the reduced-form draw that each belongs to, if not its own
 
 
 class Scheme(NamedTuple):

@@ -9,10 +9,11 @@ import pandas as pd
 from bvarjax.analysis.long_run import long_run_multiplier
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import positions
+from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
-from bvarjax.identify.base import Identification, Scheme, Shocks
+from bvarjax.identify.base import Identification, Scheme
 
 
 class Cholesky(Identification):

@@ -9,11 +9,12 @@ import pandas as pd
 
 from bvarjax.analysis.history import errors, sample_path
 from bvarjax.analysis.selection import Selection
+from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.data.dates import parse_dates
-from bvarjax.identify.base import Identification, Scheme, Shocks
+from bvarjax.identify.base import Identification, Scheme
 
 _FEWEST_DATES = 10
 

@@ -10,11 +10,12 @@ import pandas as pd
 
 from bvarjax.analysis.resampling import effective_size, resample
 from bvarjax.analysis.selection import Selection, listed
+from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.var import VAR
-from bvarjax.identify.base import Identification, Scheme, Shocks
+from bvarjax.identify.base import Identification, Scheme
 from bvarjax.identify.rotations import LONG_RUN, Restricted, Restriction, search
 
 _SIGNS = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}

@@ -20,8 +20,10 @@ from tqdm.auto import tqdm
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.model import Context, Model, Problem, Sampler, Settings
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.numerics import random
 
 _CHUNK_SECONDS = 0.25

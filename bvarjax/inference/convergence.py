@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from scipy.special import ndtri
 
 from bvarjax.core.errors import warn
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 
 R_HAT_LIMIT = 1.05
 _FEWEST_DRAWS = 4

@@ -7,10 +7,13 @@ import optax
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
-from bvarjax.core.model import Context, Estimate, Model, Problem, Settings, marked
+from bvarjax.core.marks import marked
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_integer, hyperparameters, with_values
-from bvarjax.data.observations import Observations
 from bvarjax.inference.chains import run_chains, unpadded
 from bvarjax.inference.optimize import Optimum, judge, maximiser
 

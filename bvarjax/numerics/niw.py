@@ -19,6 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
+from bvarjax.core.var import NIWMoments as Moments
 from bvarjax.numerics import random
 
 
@@ -35,15 +36,6 @@ class NIW(NamedTuple):
         """The whole triangular factor, (k + n, k + n)."""
         zeros = jnp.zeros_like(self.weighted_mean).T
         return jnp.block([[self.precision_root, self.weighted_mean], [zeros, self.scale_root]])
-
-
-class Moments(NamedTuple):
-    """The same distribution in the form that draws and predictions use."""
-
-    mean: Array  # M, (k, n)
-    var_root: Array  # R⁻¹, whose outer product is K⁻¹, (k, k)
-    scale_root: Array  # the lower Cholesky factor of S, (n, n)
-    df: Array
 
 
 def diagonal(mean: Array, var: Array, scale: Array, df: Array) -> NIW:

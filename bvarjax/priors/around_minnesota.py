@@ -10,8 +10,9 @@ from jax import Array
 
 from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
-from bvarjax.core.model import Dims, require_scalars
+from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import check_kind, hyper, with_values
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior

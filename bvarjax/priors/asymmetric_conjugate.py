@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Columns, Labels
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
-from bvarjax.core.model import Dims, require_scalars
+from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.numerics import recursive_regressions as recursive
 from bvarjax.priors.base import ClosedFormPrior, Statistics

@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 from jax import Array
 
-from bvarjax.core.design import Columns, Design, Labels
-from bvarjax.core.model import Context, Dims
+from bvarjax.core.design import Anchor, Columns, Design, Labels
+from bvarjax.core.estimate import Dims
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import niw
 from bvarjax.priors.scales import Scales, scales
-from bvarjax.volatility.base import Anchor
 
 
 class Prior(Spec):

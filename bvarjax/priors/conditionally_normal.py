@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
-from bvarjax.core.model import Context
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.inference.hyper_vector import FIRST_LOG_STEP, HyperVector
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise
 from bvarjax.priors.base import Calibration, Prior, statistics
 from bvarjax.priors.likelihood import Likelihood
-from bvarjax.volatility.base import Anchor, Volatility
+from bvarjax.volatility.base import Volatility
 from bvarjax.volatility.constant import _Constant
 
 

@@ -8,8 +8,9 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core.design import Columns, Labels
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
-from bvarjax.core.model import Dims, expanded, require_scalars
+from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.numerics import niw
 from bvarjax.priors.base import NIWPrior, Statistics

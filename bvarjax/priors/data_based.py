@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import LogNormal
 
-from bvarjax.core.design import Columns, Design, Labels
+from bvarjax.core.design import Anchor, Columns, Design, Labels
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.model import Context, Dims
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
 from bvarjax.priors.base import Calibration, DriftPrior, Evidence
 from bvarjax.priors.scales import scales
-from bvarjax.volatility.base import Anchor
 
 _INTERCEPT_VAR = 2.0
 _HARD_SHAPE = 3.0

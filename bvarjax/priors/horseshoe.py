@@ -8,8 +8,10 @@ from jax import Array
 from numpyro.distributions import HalfCauchy
 
 from bvarjax.core.design import Columns, Labels
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.model import Context, Dims, refuse_marks, require_scalars
+from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.numerics import random
 from bvarjax.priors.base import Statistics

@@ -10,9 +10,11 @@ from jax import Array
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, numbers, optimized
-from bvarjax.core.model import Context, Dims, require_scalars
+from bvarjax.core.marks import require_scalars
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.inference.hyper_vector import FIRST_LOG_STEP

@@ -11,7 +11,7 @@ from jax import Array
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper
-from bvarjax.core.model import require_scalars
+from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import hyper
 from bvarjax.numerics import linalg, niw
 from bvarjax.priors.base import NIWPrior

@@ -9,8 +9,9 @@ from jax import Array
 from jax.scipy.special import logit
 
 from bvarjax.core.design import Columns, Labels
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
-from bvarjax.core.model import Dims, refuse_marks, require_scalars
+from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.spec import hyper
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise, integrate_out, redraw_inclusion

@@ -7,7 +7,7 @@ import numpy as np
 
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.model import require_scalars
+from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.numerics import linalg
 from bvarjax.priors.around_minnesota import Measured, require_numbers

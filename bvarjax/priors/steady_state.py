@@ -11,8 +11,9 @@ from jax import Array
 
 from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
-from bvarjax.core.model import Context, Dims
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise

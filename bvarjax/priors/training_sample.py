@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import DataError
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper
@@ -13,7 +13,6 @@ from bvarjax.core.spec import check_integer, hyper
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.numerics import niw
 from bvarjax.priors.base import Calibration, DriftPrior
-from bvarjax.volatility.base import Anchor
 
 _ALTERNATIVE = "or use bv.priors.DataBased(), which needs no training sample."
 

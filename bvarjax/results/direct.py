@@ -8,7 +8,7 @@ import numpy as np
 from bvarjax.analysis.forecast import expectation
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate

@@ -1,27 +1,17 @@
 """Labelled posterior draws of a derived quantity."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
-from bvarjax.analysis.selection import listed, positions
-from bvarjax.core.errors import ModelError, suggest
-from bvarjax.core.var import chunks
-from bvarjax.data.dates import parse_date
-from bvarjax.data.observations import locate
+from bvarjax.analysis.selection import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAMPLE = ("chain", "draw")
+from bvarjax.results.labelled import Labelled
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Draws:
+class Draws(Labelled):
     """Draws of a forecast, response, decomposition or parameter.
 
     Attributes:
@@ -30,69 +20,6 @@ class Draws:
         diagnostics: What was left out or reweighted on the way, such as "unstable draws" or "acceptance rate":
             a number, or a Series by date. The places of such draws are filled by copies of the others.
     """
-
-    draws: xr.DataArray
-    history: pd.DataFrame | None = None
-    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
-
-    def mean(self) -> xr.DataArray:
-        """The posterior mean."""
-        return self.draws.mean(_SAMPLE, skipna=False)
-
-    def median(self) -> xr.DataArray:
-        """The posterior median."""
-        return self.quantile(0.5).drop_vars("quantile")
-
-    def std(self) -> xr.DataArray:
-        """The posterior standard deviation."""
-        return self._in_pieces(lambda piece: piece.std(_SAMPLE, skipna=False))
-
-    def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
-        """Posterior quantiles, for q between 0 and 1."""
-        levels = np.asarray(q)
-        if levels.dtype.kind not in "iuf" or levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
-            raise ModelError(f"Quantiles must lie between 0 and 1, as in [0.05, 0.95]; got {q!r}.")
-        selected = {name: coord for name, coord in self.draws.coords.items() if not coord.ndim and name != "quantile"}
-        return self._in_pieces(lambda piece: piece.quantile(q, _SAMPLE, skipna=False)).assign_coords(selected)
-
-    def _in_pieces(self, summarise: Callable[[xr.DataArray], xr.DataArray]) -> xr.DataArray:
-        """A summary that copies its input, taken piece by piece so that it needs little memory."""
-        if self.draws.ndim == len(_SAMPLE):
-            return summarise(self.draws)
-        dim = max(self.draws.dims[2:], key=self.draws.sizes.__getitem__)
-        parts = chunks(self.draws.sizes[dim], self.draws.size / self.draws.sizes[dim])
-        pieces = [summarise(self.draws.isel({dim: part})) for part in parts]
-        return xr.concat(pieces, dim, coords="minimal", compat="override", join="exact")
-
-    def sel(self, **labels: Any) -> "Draws":
-        """A part, by label: `sel(variable="gdp", shock=["supply", "demand"], time=slice("1980", "1989"))`.
-
-        One label drops its dimension; a list or a slice keeps it.
-        """
-        places: dict[str, Any] = {}
-        for dim, wanted in labels.items():
-            if dim not in self.draws.dims[2:]:
-                raise ModelError(f"These draws cannot be selected by {dim!r}. {suggest(dim, self.draws.dims[2:])}")
-            index = self.draws.get_index(dim)
-            if dim == "time":
-                found = date_positions(index, wanted, dim)
-            elif isinstance(wanted, slice):
-                found = np.arange(len(index))[index.slice_indexer(wanted.start, wanted.stop, wanted.step)]
-            else:
-                found = positions(index, wanted, dim)
-            places[dim] = (
-                found[0] if len(found) == 1 and not isinstance(wanted, slice) and not np.ndim(wanted) else found
-            )
-        return dataclasses.replace(self, draws=self.draws.isel(places))
-
-    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.16, 0.5, 0.84, 0.95)) -> pd.DataFrame:
-        """A table with one row per element: its mean, standard deviation and quantiles."""
-        quantiles = listed(quantiles)
-        columns = {"mean": self.mean(), "std": self.std()}
-        columns |= {f"{100 * q:g}%": values for q, values in zip(quantiles, self.quantile(quantiles), strict=True)}
-        if self.draws.ndim == len(_SAMPLE):
-            return pd.DataFrame({name: float(value) for name, value in columns.items()}, [self.draws.name])
-        return pd.DataFrame({name: values.to_series() for name, values in columns.items()})
 
     def plot(
         self,
@@ -129,29 +56,3 @@ class Draws:
         if shocks is not None:
             labels["exog" if "exog" in self.draws.dims else "shock"] = listed(shocks)
         return choose.plot(self, labels, choose.Options(bands, history, ncols, figsize, title))
-
-    def __repr__(self) -> str:
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in self.draws.sizes.items())
-        lines = [f"Draws of {self.draws.name} ({sizes})"]
-        for name, value in self.diagnostics.items():
-            low, high = (f"{end:,.0f}" if end >= 100 else f"{end:.3g}" for end in (np.min(value), np.max(value)))
-            lines.append(f"  {name}: {low}" + (f" to {high}, by date" if high != low else ""))
-        return "\n".join(lines)
-
-
-def date_positions(dates: pd.Index, wanted: Any, argument: str) -> np.ndarray:
-    """The positions of a date, a list of dates, a slice that includes both its ends, or "all"."""
-    if isinstance(wanted, str) and wanted == "all":
-        return np.arange(len(dates))
-    if isinstance(wanted, slice):
-        inside, dated = np.ones(len(dates), bool), isinstance(dates, pd.PeriodIndex)
-        if wanted.start is not None:
-            inside &= dates >= (parse_date(wanted.start, dates.freq) if dated else wanted.start)
-        if wanted.stop is not None:
-            inside &= dates <= (parse_date(wanted.stop, dates.freq, how="end") if dated else wanted.stop)
-        found = np.flatnonzero(inside)[:: wanted.step]
-    else:
-        found = pd.unique(np.array([locate(dates, date, argument) for date in listed(wanted)], int))
-    if not len(found):
-        raise ModelError(f"{argument}={wanted!r} holds no date from {dates[0]} to {dates[-1]}.")
-    return found

@@ -4,17 +4,18 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 import xarray as xr
 
 from bvarjax.core.errors import ModelError, suggest
-from bvarjax.core.model import Estimate, Model
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
-from bvarjax.results import forecasts, history, labelling, paths, structural, summary
+from bvarjax.results import forecasts, history, labelling, paths, storage, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
@@ -47,7 +48,7 @@ class Fit:
     @property
     def model(self) -> Model:
         """The model, as it was given."""
-        return self._estimate.model
+        return cast(Model, self._estimate.model)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -260,16 +261,21 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic."""
-        from bvarjax.results import storage
-
-        storage.save(self, path)
+        storage.save(self._estimate, path)
 
     def to_datatree(self) -> xr.DataTree:
         """The posterior, constants and data as an `xarray.DataTree`, for ArviZ."""
-        from bvarjax.results import storage
-
-        return storage.to_datatree(self)
+        return storage.to_datatree(self._estimate, self.posterior)
 
     def __repr__(self) -> str:
         dates = self._reduced.dates
         return f"Fit of {self.model!r}, {dates[0]} to {dates[-1]}"
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `fit.save(path)` wrote, in this release or an earlier one. Nothing in the file is evaluated.
+
+    Raises:
+        DataError: If the file is absent, damaged, not a saved fit, or in a newer format.
+    """
+    return Fit(storage.load(path))

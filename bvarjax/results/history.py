@@ -7,10 +7,12 @@ import numpy as np
 
 from bvarjax.analysis import history
 from bvarjax.analysis.selection import Selection
+from bvarjax.analysis.shocks import Facts, Shocks
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
-from bvarjax.identify.base import Facts, Identification, Scheme, Shocks, bound, shocks_along
-from bvarjax.results.draws import Draws, date_positions
+from bvarjax.identify.base import Identification, Scheme, bound, shocks_along
+from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import by_draw, draw_count, judged, require_finite, require_room
 from bvarjax.results.structural import components
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.analysis.shocks import Facts
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError, suggest, warn
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import chunks
-from bvarjax.identify.base import Facts
-from bvarjax.results.draws import Draws, date_positions
+from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import date_positions
 
 MAX_HORIZON = 10_000
 _FEWEST_EFFECTIVE_DRAWS = 100

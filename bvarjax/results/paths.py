@@ -10,13 +10,14 @@ import pandas as pd
 from bvarjax.analysis import long_run
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import Selection, listed, positions
+from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import numbers
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_integer
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.identify.base import Facts
-from bvarjax.results.draws import Draws, date_positions
+from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -14,8 +14,9 @@ from bvarjax.analysis.responses import series_responses
 from bvarjax.analysis.selection import Selection, positions
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import as_float64
-from bvarjax.core.model import Estimate, Model
+from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer, hyperparameters, with_values
 from bvarjax.core.var import VAR
@@ -148,7 +149,7 @@ def _differentiate(estimate: Estimate) -> tuple[pd.Series, list[np.ndarray], lis
     blocks = np.split(np.eye(len(table)), np.cumsum([value.size for value in values.values()])[:-1], axis=1)
     directions = {name: b.reshape(len(table), *values[name].shape) for name, b in zip(values, blocks, strict=True)}
     with runtime.computing():
-        problem = estimate.model.prepare(estimate.observations)
+        problem = cast(Model, estimate.model).prepare(estimate.observations)
         found = runtime.call(_slopes, as_float64(problem.model), values, directions, problem.data)
     slopes = [found[name] for name in (_EVIDENCE, "mean_coefs", covs[0])]
     for place, name in enumerate(table.index):

@@ -21,12 +21,12 @@ import xarray as xr
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
-from bvarjax.core.model import Estimate, Model, Settings
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.model import Model
+from bvarjax.core.observations import Observations
 from bvarjax.data.dates import quiet_business_days
-from bvarjax.data.observations import Observations
 from bvarjax.results import codec
 from bvarjax.results.files import replacing
-from bvarjax.results.fit import Fit
 
 FORMAT = 1
 """The version of the format that `save` writes."""
@@ -41,14 +41,13 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_NUMBERS = 2**17
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
     """Write the fit as netCDF. An earlier file at `path` stays whole until the new one is complete.
 
     Raises:
         ModelError: If the model holds something without a plain form, such as a distribution of the user's own.
         OSError: If the file cannot be written.
     """
-    estimate = fit._estimate
     tree = _tree(estimate, estimate.draws)
     text = json.dumps(_manifest(estimate), allow_nan=False)
     tree.attrs |= {"bvarjax_format": FORMAT, "bvarjax_manifest": text, "bvarjax_crc32": zlib.crc32(text.encode())}
@@ -58,7 +57,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         _write(tree, temporary)
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str]) -> Estimate:
     """The fit that `fit.save(path)` wrote, in this release or an earlier one. Nothing in the file is evaluated.
 
     Raises:
@@ -74,16 +73,15 @@ def load(path: str | os.PathLike[str]) -> Fit:
     if not _HDF5_SIGNATURE.startswith(start):
         raise DataError(f"{path} is not a saved fit. bv.load opens what fit.save wrote; bv.read opens data.")
     try:
-        return Fit(_estimate(*_read(Path(path).expanduser())))
+        return _estimate(*_read(Path(path).expanduser()))
     except (DataError, ModelError) as error:
         raise DataError(f"{path}: {error}") from None
     except (OSError, RuntimeError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise DataError(f"{path} is truncated or damaged. Copy it again, or fit the model again.") from error
 
 
-def to_datatree(fit: Fit) -> xr.DataTree:
+def to_datatree(estimate: Estimate, posterior: xr.Dataset) -> xr.DataTree:
     """The groups `posterior`, `constant_data` and `observed_data`, for ArviZ. Dates are their periods' starts."""
-    estimate, posterior = fit._estimate, fit.posterior
     return _tree(estimate, {str(name): array.to_numpy() for name, array in posterior.data_vars.items()})
 
 

@@ -7,11 +7,12 @@ import pandas as pd
 
 from bvarjax.analysis.responses import common_variance, explained_variance, noise_variance, series_responses
 from bvarjax.analysis.selection import Selection, positions
+from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.var import VAR
-from bvarjax.identify.base import Facts, Identification, Scheme, bound, shocks_at
+from bvarjax.identify.base import Identification, Scheme, bound, shocks_at
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelling import MAX_HORIZON, by_date, noting_sums, require_room
 

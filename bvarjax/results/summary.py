@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Optimize
-from bvarjax.core.model import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import hyperparameters
 from bvarjax.inference import convergence

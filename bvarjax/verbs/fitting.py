@@ -9,11 +9,12 @@ import optax
 import pandas as pd
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Labels, check_rows, lagged
+from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.data.observations import observe
+from bvarjax.data.regression import check_rows
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate, settle
 from bvarjax.results.fit import Fit

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy.special import softmax
 
 from bvarjax.core import runtime
-from bvarjax.core.design import MAX_LAGS, check_rows
+from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_integer, check_kind, hyperparameters, with_values
-from bvarjax.data.observations import Observations, observe
+from bvarjax.data.observations import observe
+from bvarjax.data.regression import check_rows
 from bvarjax.inference.estimate import closed_forms, tune
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.model import BVAR

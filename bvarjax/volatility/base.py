@@ -6,16 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from bvarjax.core.design import Labels
-from bvarjax.core.model import Context, Dims, Estimate
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
-
-
-class Anchor(NamedTuple):
-    """A first guess at the error covariance, which gives a volatility's prior its units."""
-
-    cov: Array  # (n, n)
-    size: Array  # the number of observations that the guess is worth: a training sample's, or else 1
 
 
 class Errors(NamedTuple):

@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Beta, HalfNormal
 
-from bvarjax.core.design import Labels
+from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.model import Context, Dims, Estimate, expanded, refuse_marks, start_of
+from bvarjax.core.marks import expanded, refuse_marks, start_of
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper, with_values
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Anchor, Errors, Volatility
+from bvarjax.volatility.base import Errors, Volatility
 from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
 
 _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.core.design import Labels
-from bvarjax.core.model import Context, Dims, Estimate
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.sampler import Context
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Anchor, Errors, Volatility
+from bvarjax.volatility.base import Errors, Volatility
 
 
 class _Constant(Volatility):

@@ -10,7 +10,7 @@ from numpyro import distributions as dist
 
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper, Optimize, optimized
-from bvarjax.core.model import expanded, require_scalars
+from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.spec import Spec, check_integer, hyper
 from bvarjax.data.dates import parse_date
 

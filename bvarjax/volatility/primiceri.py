@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.core.design import Labels
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize
-from bvarjax.core.model import Context, Dims, Estimate, expanded, refuse_marks, require_scalars, start_of
+from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law, Scale, Scaler, reshaped, sampled_scale, update_cov
 from bvarjax.numerics import linalg
 from bvarjax.numerics.log_volatility import draw_mixture
 from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
-from bvarjax.volatility.base import Anchor, Errors, Volatility
+from bvarjax.volatility.base import Errors, Volatility
 
 OFFSET = 1e-8
 """What is added to a squared shock before its logarithm is taken, as a share of the anchor's variance."""

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.core.design import Labels
-from bvarjax.core.model import Context, Dims
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.estimate import Dims
+from bvarjax.core.sampler import Context
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Anchor, Errors, Volatility
+from bvarjax.volatility.base import Errors, Volatility
 
 
 class State(NamedTuple):

@@ -8,10 +8,10 @@ import pandas as pd
 
 import bvarjax as bv
 from bvarjax.core.design import Labels
-from bvarjax.core.model import Estimate, Settings
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.data.observations import Observations
 
 LAG_COEFS = np.array(
     [[[0.5, 0.1, -0.2], [0.2, 0.4, 0.1], [0.1, 0.3, 0.6]], [[0.2, -0.1, 0.0], [0.0, 0.2, -0.15], [-0.1, 0.0, 0.1]]]

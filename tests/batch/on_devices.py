@@ -32,7 +32,7 @@ def main(model, options):
         return solve(items, width, mesh)
 
     with (
-        mock.patch.object(batch, "accelerators", jax.local_devices),
+        mock.patch.object(runner, "accelerators", jax.local_devices),
         mock.patch.object(batch_devices, "_solve_chunk", short_of_memory),
     ):
         mapped = bv.fit_many(model, datasets, **options)

@@ -12,7 +12,8 @@ from numpyro.distributions import Gamma
 
 import bvarjax as bv
 from bvarjax.core.hyper import Sample, as_float64
-from bvarjax.core.model import Context, marked
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
 from bvarjax.data.observations import observe
 from bvarjax.inference import chains

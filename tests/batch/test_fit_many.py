@@ -19,7 +19,7 @@ def test_samples_of_any_length_get_the_posterior_of_a_single_fit_from_one_compil
     datasets = [simulated(seed, rows) for seed, rows in enumerate([31, 60, 45, 52])]
     fits = bv.fit_many(TUNED, datasets, seed=3, **FEW)
     assert runtime._compile.cache_info().misses == compilations
-    alone = bv.fit(TUNED, datasets[0], seed=batch.item_seed(3, "0"), **FEW)
+    alone = bv.fit(TUNED, datasets[0], seed=runner.item_seed(3, "0"), **FEW)
     np.testing.assert_allclose(fits[0].posterior["coefs"], alone.posterior["coefs"], atol=1e-6)
     assert fits[0].log_marginal_likelihood == pytest.approx(alone.log_marginal_likelihood)
     assert all(fit.data.equals(data) for fit, data in zip(fits, datasets, strict=True))
@@ -95,7 +95,7 @@ def test_items_run_side_by_side(monkeypatch):
 
 
 def test_padding_stays_within_a_shape_and_a_multiple_of_the_length():
-    assert batch.paddings([(100, 2), (90, 2), (90, 3), (24, 2), (20, 2), (25, 2)]) == [0, 10, 0, 0, 4, 75]
+    assert runner.paddings([(100, 2), (90, 2), (90, 3), (24, 2), (20, 2), (25, 2)]) == [0, 10, 0, 0, 4, 75]
 
 
 @pytest.mark.parametrize(

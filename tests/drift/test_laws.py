@@ -11,7 +11,9 @@ from numpyro.distributions import Normal
 from scipy import stats
 
 import bvarjax as bv
-from bvarjax.core.model import Context, Estimate, Settings, marked
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
 from bvarjax.models.tvp.future import Drifting
@@ -132,7 +134,7 @@ def futures(drift, draws, constants, stable=False, count=20_000):
         ),
         (bv.drift.MixtureInnovation(), {"break_prob": [0.1, 0.5]}, {"break_group_of": [1, 0]}, [1, 0.9], [0.04, 0.002]),
     ],
-    ids=lambda value: type(value).__name__ if isinstance(value, bv.spec.Spec) else "",
+    ids=lambda value: type(value).__name__ if isinstance(value, bv.core.spec.Spec) else "",
 )
 def test_coefficients_follow_their_law_after_the_sample(drift, draws, constants, mean, var):
     gaps = futures(drift, draws, constants)[1] - mean

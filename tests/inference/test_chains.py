@@ -11,7 +11,9 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.core import runtime
-from bvarjax.core.model import Model, Problem, Sampler, Settings
+from bvarjax.core.estimate import Settings
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.sampler import Sampler
 from bvarjax.inference import chains
 from bvarjax.numerics import random
 

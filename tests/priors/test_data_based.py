@@ -6,13 +6,13 @@ import pytest
 from numpyro.distributions import Gamma
 
 import bvarjax as bv
-from bvarjax.core.design import Columns, Design
-from bvarjax.core.model import Context, marked
+from bvarjax.core.design import Anchor, Columns, Design
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.priors import data_based
 from bvarjax.priors.base import Calibration
-from bvarjax.volatility.base import Anchor
 from tests.joint import check_joint, inverse_wishart, normal, replicated
 from tests.volatility.primiceri_prior import scale_state
 

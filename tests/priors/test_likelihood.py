@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bvarjax.core.design import Columns, Design
+from bvarjax.core.design import Anchor, Columns, Design
 from bvarjax.numerics import random, regression
 from bvarjax.priors import likelihood
-from bvarjax.volatility.base import Anchor, Errors
+from bvarjax.volatility.base import Errors
 from bvarjax.volatility.cogley_sargent import draw_relations
 
 T, N, K = 12, 3, 4

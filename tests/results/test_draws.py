@@ -7,7 +7,9 @@ from tests.analysis.fits import example, pooled
 
 
 def test_summaries_taken_in_pieces_equal_numpy_s(monkeypatch):
-    monkeypatch.setattr("bvarjax.results.draws.chunks", lambda count, _: (slice(i, i + 5) for i in range(0, count, 5)))
+    monkeypatch.setattr(
+        "bvarjax.results.labelled.chunks", lambda count, _: (slice(i, i + 5) for i in range(0, count, 5))
+    )
     result = example("drifting").volatility()
     values = pooled(result)
     np.testing.assert_allclose(result.quantile([0.1, 0.7]), np.quantile(values, [0.1, 0.7], axis=0))

@@ -17,8 +17,8 @@ from numpyro import distributions as dist
 
 import bvarjax as bv
 from bvarjax.core import runtime
-from bvarjax.core.model import Estimate, Settings
-from bvarjax.data.observations import Observations
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.observations import Observations
 from bvarjax.results import storage
 
 NAMES = ["=SUM(A1)", "$x_1$", "a/b", "Größe"]
@@ -105,7 +105,7 @@ def estimates(draw):
 @given(estimates())
 def test_any_estimate_returns(tmp_path_factory, estimate):
     path = tmp_path_factory.getbasetemp() / "any.nc"
-    storage.save(bv.Fit(estimate), path)
+    bv.Fit(estimate).save(path)
     assert_same(bv.load(path)._estimate, estimate)
 
 
@@ -126,7 +126,7 @@ def test_a_manifest_of_any_length_and_attrs_of_any_kind(fit, tmp_path):
     series.attrs = {"notes": "x" * 200_000, "source": object()}
     observations = dataclasses.replace(fit._estimate.observations, series=series)
     with pytest.warns(bv.DataWarning, match="source"):
-        storage.save(bv.Fit(dataclasses.replace(fit._estimate, observations=observations)), tmp_path / "fit.nc")
+        bv.Fit(dataclasses.replace(fit._estimate, observations=observations)).save(tmp_path / "fit.nc")
     assert bv.load(tmp_path / "fit.nc").data.attrs == {"notes": "x" * 200_000}
 
 

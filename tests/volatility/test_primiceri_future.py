@@ -8,9 +8,8 @@ import pandas as pd
 from scipy import linalg, stats
 
 import bvarjax as bv
-from bvarjax.core.design import Labels
-from bvarjax.core.model import Context
-from bvarjax.volatility.base import Anchor
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.sampler import Context
 from tests.joint import LEVEL
 from tests.volatility.primiceri_prior import draw_volatility
 

@@ -8,13 +8,17 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Design, Labels, regression
+from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Sample
-from bvarjax.core.model import Context, Estimate, Model, Problem, Sampler, Settings, marked
+from bvarjax.core.marks import marked
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import at_start, hyperparameters, with_values
-from bvarjax.data.observations import Observations
+from bvarjax.data.regression import regression
 from bvarjax.inference.nuts import NUTS
 from bvarjax.numerics import niw, random
 from bvarjax.priors.base import ClosedFormPrior, Statistics, statistics

@@ -9,14 +9,17 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Design, Labels, regression
+from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate, Settings
 from bvarjax.core.hyper import as_float64
-from bvarjax.core.model import Context, Dims, Estimate, Model, Problem, Sampler, Settings
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import check_kind, with_values
 from bvarjax.core.var import VAR
-from bvarjax.data.observations import Observations
+from bvarjax.data.regression import regression
 from bvarjax.priors.base import Calibration, ClosedFormPrior
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
 from bvarjax.priors.likelihood import Likelihood

@@ -7,10 +7,11 @@ from jax import Array
 
 from bvarjax.core.design import Design, Labels, check_lags
 from bvarjax.core.errors import ModelError
-from bvarjax.core.model import Estimate, Model, Problem
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_kind
-from bvarjax.data.observations import Observations
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import _GibbsVAR, needs_gibbs, without_drift
 from bvarjax.models.bvar.pandemic import _PandemicVAR

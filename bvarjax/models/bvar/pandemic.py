@@ -12,11 +12,12 @@ from jax import Array
 
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import DataError
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Optimize, Sample
-from bvarjax.core.model import Estimate, Problem
+from bvarjax.core.model import Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
-from bvarjax.data.observations import Observations
 from bvarjax.models.bvar.closed_form import ClosedForm, _ClosedFormVAR
 from bvarjax.priors.base import Statistics
 from bvarjax.volatility.pandemic import Pandemic, factors

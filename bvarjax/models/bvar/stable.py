@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from bvarjax.core.errors import ModelError, warn
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.models.bvar.closed_form import without_closed_forms
 

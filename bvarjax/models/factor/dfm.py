@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError
-from bvarjax.core.model import Estimate, Model, Problem
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_integer
-from bvarjax.data.observations import Observations
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.factor.static import _Static

@@ -9,22 +9,14 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.estimate import Dims, Estimate, Settings
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.model import (
-    Context,
-    Dims,
-    Estimate,
-    Model,
-    Problem,
-    Sampler,
-    Settings,
-    expanded,
-    marked,
-    refuse_marks,
-)
+from bvarjax.core.marks import expanded, marked, refuse_marks
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import Spec, check_integer, hyper
-from bvarjax.data.observations import Observations
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import _GibbsVAR
 from bvarjax.models.bvar.pandemic import _PandemicVAR

@@ -8,11 +8,13 @@ import numpy as np
 from numpyro.distributions import HalfNormal, InverseGamma
 
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.model import Estimate, Model, Problem, require_scalars
+from bvarjax.core.marks import require_scalars
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_kind, hyper
-from bvarjax.data.observations import Observations
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.tvp.model import TVPVAR

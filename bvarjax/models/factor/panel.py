@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, warn
-from bvarjax.data.observations import Observations, check_complete
+from bvarjax.core.observations import Observations
+from bvarjax.data.observations import check_complete
 from bvarjax.models.factor.components import principal_components, purged
 
 

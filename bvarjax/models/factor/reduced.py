@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.model import Estimate, Model
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.data.observations import Observations
 from bvarjax.models.factor.panel import Units
 
 

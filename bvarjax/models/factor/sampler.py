@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.design import Design, lagged
-from bvarjax.core.model import Block, Context, Sampler
+from bvarjax.core.sampler import Block, Context, Sampler
 from bvarjax.models.factor import loadings, noise, paths
 from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise

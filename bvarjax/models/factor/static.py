@@ -8,9 +8,11 @@ from jax import Array
 
 from bvarjax.core.design import Design, Labels, lagged
 from bvarjax.core.errors import ModelError
-from bvarjax.core.model import Context, Estimate, Model, Problem, Sampler, Settings
+from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.data.observations import Observations
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.numerics import niw
 
 MEAN_VAR = 100.0

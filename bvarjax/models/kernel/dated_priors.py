@@ -12,7 +12,7 @@ import pandas as pd
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, as_float64
-from bvarjax.core.model import marked
+from bvarjax.core.marks import marked
 from bvarjax.core.spec import at_start, check_integer, check_kind, hyperparameters, with_values
 from bvarjax.data.dates import parse_date
 from bvarjax.numerics.niw import NIW

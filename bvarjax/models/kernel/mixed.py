@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from bvarjax.core.design import Design
-from bvarjax.core.model import Sampler
+from bvarjax.core.sampler import Sampler
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Localised, posterior
 from bvarjax.numerics import linalg, random

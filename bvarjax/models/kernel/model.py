@@ -12,24 +12,17 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Design, Labels, check_lags, regression
+from bvarjax.core.design import Design, Labels, check_lags
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.model import (
-    Context,
-    Estimate,
-    Model,
-    Problem,
-    Sampler,
-    Settings,
-    marked,
-    refuse_marks,
-    require_scalars,
-    start_of,
-)
+from bvarjax.core.marks import marked, refuse_marks, require_scalars, start_of
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import Spec, check_choice, check_kind, hyper
-from bvarjax.data.observations import Observations
+from bvarjax.data.regression import regression
 from bvarjax.models.kernel import mixed, weights
 from bvarjax.models.kernel.dated_priors import LaterPriors, check_later_priors
 from bvarjax.models.kernel.local import Localised, Shape

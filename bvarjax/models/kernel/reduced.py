@@ -11,7 +11,7 @@ from jax import Array
 from bvarjax.core import runtime
 from bvarjax.core.design import lagged
 from bvarjax.core.errors import DataError
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.models.kernel import local

@@ -1,16 +1,14 @@
 """A fitted TVP-VAR as VAR draws, which go on drifting after the sample."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bvarjax.core.model import Estimate
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
-
-if TYPE_CHECKING:
-    from bvarjax.models.tvp.model import TVPVAR
+from bvarjax.drift.base import Drift
+from bvarjax.volatility.base import Volatility
 
 _MOST_TRIES = 30
 
@@ -22,12 +20,14 @@ class Drifting(ReducedForm):
     tries keeps its coefficients for that date.
     """
 
-    def __init__(self, estimate: Estimate, model: "TVPVAR") -> None:
-        super().__init__(estimate, model.lags, model.intercept)
-        self.model = model
+    def __init__(
+        self, estimate: Estimate, lags: int, intercept: bool, drift: Drift, volatility: Volatility, stable: bool
+    ) -> None:
+        super().__init__(estimate, lags, intercept)
+        self.drift, self.volatility, self.stable = drift, volatility, stable
 
     def future(self, generator: np.random.Generator) -> Iterator[VAR]:
-        last, (state, step) = self.at(-1), self.model.drift.motion(self.estimate)
+        last, (state, step) = self.at(-1), self.drift.motion(self.estimate)
         count, size = last.coefs.shape[1:]
 
         def var_of(state: np.ndarray) -> VAR:
@@ -43,6 +43,6 @@ class Drifting(ReducedForm):
                     break
             return state
 
-        for cov in self.model.errors.future(self.estimate, generator):
-            state = stable_step(state) if self.model.stable else step(generator, state)
+        for cov in self.volatility.future(self.estimate, generator):
+            state = stable_step(state) if self.stable else step(generator, state)
             yield var_of(state)._replace(cov=cov)

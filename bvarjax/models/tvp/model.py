@@ -8,25 +8,18 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Design, Labels, check_lags, regression
+from bvarjax.core.design import Design, Labels, check_lags
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.groups import coef_names, grouping
 from bvarjax.core.hyper import Optimize, as_float64
-from bvarjax.core.model import (
-    Context,
-    Estimate,
-    Model,
-    Problem,
-    Sampler,
-    Settings,
-    expanded,
-    marked,
-    refuse_marks,
-    require_scalars,
-)
+from bvarjax.core.marks import expanded, marked, refuse_marks, require_scalars
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, with_values
-from bvarjax.data.observations import Observations
+from bvarjax.data.regression import regression
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import restricted
 from bvarjax.drift.covariance import Scaler
@@ -178,7 +171,7 @@ class TVPVAR(Model):
         return estimate
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
-        return Drifting(estimate, self)
+        return Drifting(estimate, self.lags, self.intercept, self.drift, self.errors, bool(self.stable))
 
 
 def _calibrate(prior: DriftPrior, design: Design) -> Calibration:

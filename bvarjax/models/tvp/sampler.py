@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.design import Design
-from bvarjax.core.model import Block, Context, Sampler
+from bvarjax.core.sampler import Block, Context, Sampler
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.drift.covariance import Law, Scale, Scaler

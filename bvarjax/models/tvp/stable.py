@@ -19,8 +19,9 @@ from jax import Array, lax
 
 from bvarjax.core.design import Design
 from bvarjax.core.errors import warn
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.model import Estimate, Sampler
+from bvarjax.core.sampler import Sampler
 from bvarjax.core.spec import hyperparameters
 from bvarjax.drift.base import Given
 from bvarjax.drift.covariance import Law

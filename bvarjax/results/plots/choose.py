@@ -9,7 +9,7 @@ import numpy as np
 from bvarjax.analysis.selection import listed
 from bvarjax.core.errors import ModelError
 from bvarjax.core.spec import check_integer
-from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas, lines, shares, tables
 from bvarjax.results.plots.options import Options
 
@@ -21,7 +21,7 @@ _MOST_PANELS = 400
 __all__ = ["Options", "plot"]
 
 
-def plot(result: Draws, labels: dict[str, Any], options: Options) -> canvas.Figure:
+def plot(result: Labelled, labels: dict[str, Any], options: Options) -> canvas.Figure:
     """The figure of the draws that `labels` select."""
     for name, lowest in (("history", 0), ("ncols", 1)):
         if getattr(options, name) is not None:
@@ -42,7 +42,7 @@ def plot(result: Draws, labels: dict[str, Any], options: Options) -> canvas.Figu
     return figure
 
 
-def _with_dimensions(result: Draws) -> Draws:
+def _with_dimensions(result: Labelled) -> Labelled:
     """The draws with the dimensions that selection dropped, at length one, so that their labels are shown."""
     draws = result.draws
     for name in [name for name, coord in draws.coords.items() if not coord.ndim]:
@@ -50,7 +50,7 @@ def _with_dimensions(result: Draws) -> Draws:
     return dataclasses.replace(result, draws=draws)
 
 
-def _kind(result: Draws) -> tuple[Callable[[Draws, Options], canvas.Figure], dict[Hashable, int]]:
+def _kind(result: Labelled) -> tuple[Callable[[Labelled, Options], canvas.Figure], dict[Hashable, int]]:
     """The function that draws these draws, and how many labels it shows of each dimension unless told."""
     name, sizes = result.draws.name, dict(list(result.draws.sizes.items())[2:])
     dates, horizons = sizes.get("time", 0), sizes.get("horizon", 0)
@@ -83,7 +83,7 @@ def _kind(result: Draws) -> tuple[Callable[[Draws, Options], canvas.Figure], dic
     return (tables.histogram, tables.intervals, tables.heat_map)[min(several, 2)], {}
 
 
-def _shown(result: Draws, dim: Hashable, limit: int) -> np.ndarray:
+def _shown(result: Labelled, dim: Hashable, limit: int) -> np.ndarray:
     """Which labels to show: dates and horizons evenly spaced, and first the series that have a shock of their own."""
     index = result.draws.get_index(dim)
     if dim in ("time", "horizon"):

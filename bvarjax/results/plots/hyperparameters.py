@@ -8,8 +8,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
-from bvarjax.core.model import Estimate
 from bvarjax.core.spec import hyperparameters
 from bvarjax.results.plots import canvas
 from bvarjax.results.summary import hyperparameter_elements

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas
 from bvarjax.results.plots.canvas import COLOURS, GREY, INK, Figure
 from bvarjax.results.plots.options import Options, levels, panels
@@ -19,7 +19,7 @@ _SHADE = 0.2
 _DASHES = ("-", "--", "-.", ":")
 
 
-def fan(result: Draws, options: Options) -> Figure:
+def fan(result: Labelled, options: Options) -> Figure:
     """Forecasts after the last observations."""
     assert result.history is not None
     coverage, dates = options.coverage(), result.draws.get_index("time")
@@ -40,7 +40,7 @@ def fan(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def response_grid(result: Draws, options: Options) -> Figure:
+def response_grid(result: Labelled, options: Options) -> Figure:
     """A row for each variable and a column for each shock, with the dates overlaid."""
     across = "shock" if "shock" in result.draws.dims else "exog"
     rows = [_marked(result, name) for name in result.draws.get_index("variable")]
@@ -67,7 +67,7 @@ def response_grid(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def paths(result: Draws, options: Options) -> Figure:
+def paths(result: Labelled, options: Options) -> Figure:
     """A panel for each element over time, with any horizons overlaid."""
     horizons = result.draws.get_index("horizon") if "horizon" in result.draws.dims else []
     # The tails of a long-run mean would flatten everything else.
@@ -88,7 +88,7 @@ def paths(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def profiles(result: Draws, options: Options) -> Figure:
+def profiles(result: Labelled, options: Options) -> Figure:
     """A panel for each element over horizons."""
     coverage = options.coverage()
     parts = panels(result.quantile(levels(coverage)), "quantile", "horizon")
@@ -102,7 +102,7 @@ def profiles(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def _marked(result: Draws, name: str) -> str:
+def _marked(result: Labelled, name: str) -> str:
     return f"{name}, cumulated" if name in result.draws.attrs.get("cumulated", ()) else name
 
 

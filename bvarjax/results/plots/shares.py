@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas
 from bvarjax.results.plots.canvas import COLOURS, GREY, INK, Figure
 from bvarjax.results.plots.options import Options, panels
@@ -14,7 +14,7 @@ from bvarjax.results.plots.options import Options, panels
 _NEUTRAL = {"other": "#b0b0b0", "noise": "#dcdcdc", "remaining shocks": "#808080"}
 
 
-def variance(result: Draws, options: Options) -> Figure:
+def variance(result: Labelled, options: Options) -> Figure:
     """Variance shares over horizons, or over time at one horizon."""
     mean = _largest(result.mean())
     along = "time" if mean.sizes.get("time", 0) > mean.sizes["horizon"] else "horizon"
@@ -31,7 +31,7 @@ def variance(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def contributions(result: Draws, options: Options) -> Figure:
+def contributions(result: Labelled, options: Options) -> Figure:
     """Each shock's part in the gap between the data and the baseline: gains stacked up, losses down."""
     mean = result.mean().sortby("time")
     baseline = "(baseline)" if "(baseline)" in mean.get_index("shock") else "baseline"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bvarjax.results.draws import Draws
+from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas
 from bvarjax.results.plots.canvas import COLOURS, INK, Figure
 from bvarjax.results.plots.options import Options, levels, panels
@@ -12,7 +12,7 @@ from bvarjax.results.plots.options import Options, levels, panels
 _ANNOTATED_CELLS = 200
 
 
-def histogram(result: Draws, options: Options) -> Figure:
+def histogram(result: Labelled, options: Options) -> Figure:
     """The posterior of one number."""
     [(name, part)] = panels(result.draws, "chain", "draw")
     values = part.to_numpy().ravel().astype(float)
@@ -25,7 +25,7 @@ def histogram(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def intervals(result: Draws, options: Options) -> Figure:
+def intervals(result: Labelled, options: Options) -> Figure:
     """The median and bands of each element of a vector."""
     coverage = options.coverage()
     parts = panels(result.quantile(levels(coverage)), "quantile")
@@ -44,7 +44,7 @@ def intervals(result: Draws, options: Options) -> Figure:
     return figure
 
 
-def heat_map(result: Draws, options: Options) -> Figure:
+def heat_map(result: Labelled, options: Options) -> Figure:
     """The posterior mean of a matrix: for indicators, their probability."""
     mean = result.mean().squeeze(drop=True)
     rows = pd.Index([name for name, _ in panels(mean, mean.dims[-1])], name=", ".join(map(str, mean.dims[:-1])))

@@ -7,7 +7,7 @@ from numpyro.distributions import HalfNormal
 
 import bvarjax as bv
 from bvarjax.core import runtime
-from bvarjax.core.model import Settings
+from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import estimate
 from bvarjax.models.bvar import gibbs as gibbs_var

@@ -11,7 +11,8 @@ from numpyro.distributions import Beta, Gamma, Uniform
 
 import bvarjax as bv
 from bvarjax.core.design import Design
-from bvarjax.core.model import Context, marked
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
 from bvarjax.models.bvar.gibbs import Data, State

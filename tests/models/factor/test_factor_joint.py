@@ -9,8 +9,9 @@ import pytest
 from numpyro.distributions import Uniform
 
 import bvarjax as bv
-from bvarjax.core.design import Columns, Design, lagged
-from bvarjax.core.model import Context, marked
+from bvarjax.core.design import Anchor, Columns, Design, lagged
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start, with_values
 from bvarjax.drift.covariance import Law
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
@@ -23,7 +24,6 @@ from bvarjax.models.tvp import sampler as tvp_sampler
 from bvarjax.numerics import random
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.scales import Scales
-from bvarjax.volatility.base import Anchor
 from bvarjax.volatility.independent import LEVEL_SD, LogVolatilities
 from tests.joint import check_joint, inverse_wishart, normal, random_walk, replicated
 from tests.volatility.primiceri_prior import scale_state

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import bvarjax as bv
 from bvarjax.core import runtime
-from bvarjax.core.model import Settings
+from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import estimate
 

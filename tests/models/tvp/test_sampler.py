@@ -6,15 +6,15 @@ import pytest
 from numpyro.distributions import Gamma, Uniform
 
 import bvarjax as bv
-from bvarjax.core.design import Columns, Design
-from bvarjax.core.model import Context, marked
+from bvarjax.core.design import Anchor, Columns, Design
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
 from bvarjax.drift.covariance import Law
 from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.minnesota import Sampled
-from bvarjax.volatility.base import Anchor
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 from tests.models.bvar.test_gibbs_joint import MEAN, MINNESOTA, SAMPLE, cogley, minnesota_sd, wishart
 from tests.volatility.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics

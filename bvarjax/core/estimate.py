@@ -1,0 +1,55 @@
+"""What inference hands back: the draws, and the settings that made them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bvarjax.core.observations import Observations
+from bvarjax.core.spec import Spec
+
+Dims = dict[str, tuple[str, ...]]
+
+
+class Settings(NamedTuple):
+    """How long to sample. Without warm-up by default, a model's draws are independent."""
+
+    num_samples: int = 1000
+    num_warmup: int = 0
+    num_chains: int = 2
+    thin: int = 1
+    seed: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Everything that a fit knows, and all that is saved.
+
+    Attributes:
+        model: The model as the user gave it.
+        draws: Arrays over (chain, draw, ...).
+        constants: Arrays without draws: fixed and optimised hyperparameters, and closed forms.
+            "mean_x" is the exact posterior mean of x.
+        status: Plain facts for `diagnostics()`, such as the optimiser's outcome.
+    """
+
+    model: Spec
+    observations: Observations
+    settings: Settings
+    draws: dict[str, np.ndarray]
+    constants: dict[str, np.ndarray]
+    dims: Dims
+    coords: dict[str, pd.Index]
+    status: dict[str, Any]
+
+    def pooled(self, name: str) -> np.ndarray:
+        """An array with all chains' draws along its first axis; a constant has one entry there."""
+        if name not in self.draws:
+            return self.constants[name][None]
+        draws = self.draws[name]
+        return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+    def generator(self, *purpose: int | str) -> np.random.Generator:
+        """A random stream that depends only on the fit's seed and on `purpose`."""
+        return np.random.default_rng([self.settings.seed, *repr(purpose).encode()])

@@ -1,0 +1,43 @@
+"""Reading and checking the `Optimize` and `Sample` marks of a specification."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from bvarjax.core.errors import ModelError
+from bvarjax.core.hyper import Hyperprior, Optimize, Sample
+from bvarjax.core.spec import Spec, hyperparameters
+
+
+def marked(spec: Spec, kind: type[Optimize] | type[Sample]) -> dict[str, Hyperprior]:
+    """The hyperpriors of the hyperparameters that carry this kind of mark."""
+    found = hyperparameters(spec).items()
+    return {name: Hyperprior.of(value, bounds) for name, (value, bounds) in found if isinstance(value, kind)}
+
+
+def refuse_marks(spec: Spec, kind: type[Optimize] | type[Sample], remedy: str) -> None:
+    """Raise a ModelError if any hyperparameter of `spec` carries this kind of mark."""
+    for name in marked(spec, kind):
+        raise ModelError(f"{name}=bv.{kind.__name__}(...) is not available in this model. {remedy}")
+
+
+def start_of(value: Any) -> Any:
+    """A hyperparameter's number, or its starting value."""
+    return value.start if isinstance(value, Optimize | Sample) else value
+
+
+def expanded(name: str, value: Any, count: int) -> Any:
+    """A hyperparameter with `count` elements, from one that has one or that many."""
+    start = start_of(value)
+    if np.shape(start) not in ((), (count,)):
+        raise ModelError(f"{name} needs one value or {count}; got {np.size(start)}.")
+    start = start * np.ones(count)
+    return dataclasses.replace(value, start=start) if isinstance(value, Optimize | Sample) else start
+
+
+def require_scalars(spec: Spec, *names: str) -> None:
+    """Raise a ModelError if one of these hyperparameters has several elements."""
+    for name in names:
+        if np.ndim(start_of(getattr(spec, name))):
+            raise ModelError(f"{name} must be a single number.")
