@@ -5,6 +5,7 @@ The programs are those of a single fit, with the same random numbers, so the res
 
 import dataclasses
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -27,7 +28,6 @@ from bvarjax.inference.optimize import maximiser
 
 _MOST_PER_DEVICE = 256  # A chunk is also what an interruption loses.
 _WORKSPACE = 20  # Device memory for a chain, in multiples of its data and state.
-_SWEEPS_PER_CALL = 100
 
 
 @dataclasses.dataclass
@@ -158,28 +158,12 @@ def _sample(items: list[_Item], width: int, mesh: Mesh) -> list[dict[str, np.nda
     batch = _stacked([item.chain(number) for item in items for number in numbers], width * len(numbers), mesh)
     state = sharded(chains.start, mesh, (0,))(batch)
     step = sharded(chains.advance, mesh, (0, 0, None, None, None))
-    for done in range(0, settings.num_warmup, _SWEEPS_PER_CALL):
-        sweeps = min(_SWEEPS_PER_CALL, settings.num_warmup - done)
-        state = jax.block_until_ready(step(batch, state, *np.array([done, 1, sweeps], np.int64))[0])
-
     shapes = step.eval_shape(batch, state, *np.zeros(3, np.int64))[1]
     of_one = {name: jax.ShapeDtypeStruct(shape.shape[1:], shape.dtype) for name, shape in shapes.items()}
     draws = [chains.allocate(item.problem, settings, of_one) for item in items]
-    most = min(next(iter(of_one.values())).shape[0], max(_SWEEPS_PER_CALL // settings.thin, 1))
-    for kept in range(0, settings.num_samples, most):
-        done, count = settings.num_warmup + kept * settings.thin, min(most, settings.num_samples - kept)
-        state, buffers = step(batch, state, *np.array([done, count, settings.thin], np.int64))
-        buffers = jax.device_get(buffers)
-        for position, (item, arrays) in enumerate(zip(items, draws, strict=True)):
-            for name, array in arrays.items():
-                rows = buffers[name][position * len(numbers) : (position + 1) * len(numbers), :count]
-                array[:, kept : kept + count] = chains.unpadded(item.problem, name, rows, 2)
-
-    kept_sweeps = settings.num_warmup + settings.thin * np.arange(1, settings.num_samples + 1)
-    for item, arrays in zip(items, draws, strict=True):
-        if item.outcome.error is None:
-            with item.outcome.recording():
-                for number in numbers:
-                    records = {name: array[number] for name, array in arrays.items()}
-                    chains.check_finite(item.problem, records, number, kept_sweeps)
+    for chunk in chains.drive(functools.partial(step, batch), state, settings, chains.capacity(of_one)):
+        for row, ((item, arrays), number) in enumerate(itertools.product(zip(items, draws, strict=True), numbers)):
+            if item.outcome.error is None:
+                with item.outcome.recording():
+                    chunk.store(item.problem, arrays, number, {name: rows[row] for name, rows in chunk.buffers.items()})
     return draws

@@ -69,7 +69,8 @@ class Design:
 
     def padded(self, rows: int) -> "Design":
         """The same sample with `rows` empty rows after it."""
-        return jax.tree.map(lambda array: np.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1)), self)
+        xp = jnp if isinstance(self.x, jax.Array) else np
+        return jax.tree.map(lambda array: xp.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1)), self)
 
 
 def lagged(series: Any, lags: int, intercept: bool, exog: Any = None, horizon: int = 1) -> Design:

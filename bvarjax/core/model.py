@@ -14,6 +14,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import Spec
+from bvarjax.core.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +45,11 @@ class Model(Spec):
 
     allows_missing: ClassVar[bool] = False
 
+    @property
+    def starts_at_mode(self) -> bool:
+        """Whether sampled hyperparameters are first optimised with the rest."""
+        return False
+
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         """Check that the model suits the data and bind it to them.
 
@@ -63,6 +69,13 @@ class Model(Spec):
         """The chain to run, or None if the reduced form makes its own draws on demand."""
         raise NotImplementedError
 
+    def with_design(self, data: PyTree, design: Design) -> PyTree:
+        """The data with another sample of the same shape in them. What the prior took from the first one stays."""
+        return data._replace(design=design)
+
+    def check_changing_data(self) -> None:
+        """Raise a ModelError if the bound model has no posterior when some of its data are latent."""
+
     def finish(self, estimate: Estimate) -> Estimate:
         """A last pass over the results, for what cannot be compiled."""
         return estimate
@@ -74,3 +87,20 @@ class Model(Spec):
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         """The body of the public, pure function. The model is not yet bound, and anything may be traced."""
         raise ModelError(f"{self!r} has no closed-form marginal likelihood. bv.BVAR's conjugate priors do.")
+
+
+class Composite(Model):
+    """A model that users specify, and an `engine` that it hands the work to."""
+
+    def engine(self) -> Model:
+        """The model that estimates this combination of parts."""
+        raise NotImplementedError
+
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        return self.engine().prepare(observations, padding)
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        return self.engine().finish(estimate)
+
+    def reduce(self, estimate: Estimate) -> ReducedForm:
+        return self.engine().reduce(estimate)

@@ -78,25 +78,6 @@ class VAR(NamedTuple):
         moduli = [np.abs(np.linalg.eigvals(companion)).max(axis=-1) for _, companion in self.companions()]
         return np.concatenate(moduli).reshape(self.coefs.shape[:-2])
 
-    def stable(self) -> np.ndarray:
-        """`largest_root() < 1`, several times faster, (draw,)."""
-        return np.concatenate([_stable(companion) for _, companion in self.companions()])
-
-
-def _stable(companion: np.ndarray) -> np.ndarray:
-    """A power with norm below one proves stability, and one whose trace exceeds the order disproves it."""
-    stable, undecided, power = np.zeros(len(companion), bool), np.arange(len(companion)), companion
-    with np.errstate(all="ignore"):
-        for _ in range(6):
-            power = power @ power
-            power = power @ power
-            shrunk = np.einsum("dij,dij->d", power, power) < 1
-            stable[undecided[shrunk]] = True
-            still = ~shrunk & ~(np.abs(np.einsum("dii->d", power)) > 2 * power.shape[-1])
-            undecided, power = undecided[still], power[still]
-    stable[undecided] = np.abs(np.linalg.eigvals(companion[undecided])).max(axis=-1) < 1
-    return stable
-
 
 def take(array: Any, draws: Any) -> Any:
     """Some draws of an array, unless it is absent or has one entry that all draws share."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.observations import Observations
+from bvarjax.data.collinearity import dependence
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
@@ -23,7 +24,9 @@ def observe(data: Any, exog: Any = None, *, allow_missing: bool = False) -> Obse
     complete = both.iloc[:, series.shape[1] :] if allow_missing else both
     check_complete(complete)
     _check_variation(both)
-    _check_collinearity(complete)
+    if found := dependence(complete.to_numpy(), complete.columns, centred=True):
+        others = ", ".join(map(repr, found[1]))
+        raise DataError(f"Column {found[0]!r} is perfectly collinear with {others}. Drop one of them.")
     series = both.iloc[:, : series.shape[1]]
     series.attrs = dict(getattr(data, "attrs", {}))
     return Observations(series, both.iloc[:, series.shape[1] :])
@@ -192,15 +195,3 @@ def _check_variation(frame: pd.DataFrame) -> None:
         raise DataError(f"Column {frame.columns[constant][0]!r} is constant. Drop it.")
     if (extreme := (high - low > 1e100) | (high - low < 1e-100)).any():
         raise DataError(f"Column {frame.columns[extreme][0]!r} is too large or too small to square. Rescale it.")
-
-
-def _check_collinearity(frame: pd.DataFrame) -> None:
-    """Refuse a column that earlier ones determine exactly. Only the first rows - 2 columns can be judged."""
-    values = frame.to_numpy()[:, : len(frame) - 2]
-    centred = values - values.mean(axis=0)
-    factor: Any = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
-    if (dependent := np.abs(np.diag(factor)) < 1e-7).any():
-        at = int(dependent.argmax())
-        weights = np.linalg.solve(factor[:at, :at], factor[:at, at])
-        others = ", ".join(map(repr, frame.columns[:at][np.abs(weights) > 1e-5]))
-        raise DataError(f"Column {frame.columns[at]!r} is perfectly collinear with {others}. Drop one of them.")

@@ -20,6 +20,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law
+from bvarjax.numerics import densities, random
 from bvarjax.numerics.smoother import Walk
 
 
@@ -79,6 +80,11 @@ class Drift(Spec):
         """Whether scaling a row of Q's root scales that coefficient's path about its start, for the same noise."""
         return True
 
+    @property
+    def shears(self) -> bool:
+        """Whether adding a multiple of one coefficient's course to another's leaves the law of the path as it is."""
+        return False
+
     def bind(self, labels: Labels, design: Design, anchor: Anchor) -> Self:
         """A copy with names resolved: `constant` is then None, or True or False for each coefficient."""
         constant = select("constant", () if self.constant is None else self.constant, labels)
@@ -132,6 +138,11 @@ class Drift(Spec):
     def shocks(self, key: Array, own: Any, path: Array, given: Given) -> tuple[Array, Array]:
         """The N(0, Q) shocks behind the path, (T, m), and 1.0 at each date that has one."""
         return path[1:] - path[:-1], given.mask
+
+    def log_prior(self, own: Any, path: Array, given: Given) -> Array:
+        """The normalised log density of the path and of `own`, given Q and the hyperparameters."""
+        shocks, mask = self.shocks(random.key(0), own, path, given)
+        return given.law.log_start(path[0]) + densities.normal(shocks, given.step_root, mask)
 
     def record(self, own: Any, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
         """What to keep of `own`."""

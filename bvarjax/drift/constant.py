@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.drift.covariance import Law, Scale, Scaler, draw_step_root
+from bvarjax.drift.covariance import Law, Scaler, draw_step_root
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
 from bvarjax.numerics.roots import filled_root, lower_root
 
@@ -27,8 +28,8 @@ def restricted(law: Law, constant: Any) -> Law:
 
 
 def update_drifting_block(
-    key: Array, law: Law, scaler: Scaler, scale: Scale, shocks: Array, mask: Array
-) -> tuple[Scale, Array]:
+    key: Array, law: Law, scaler: Scaler, scale: HyperState, shocks: Array, mask: Array
+) -> tuple[HyperState, Array]:
     """`update_cov` for a law whose constant elements need not come last."""
     cov_key, scale_key = jax.random.split(key)
     root = draw_step_root(cov_key, law, scaler.spread(scale.value), shocks * mask[:, None] * law.drifts, mask.sum())

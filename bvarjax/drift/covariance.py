@@ -18,8 +18,11 @@ from jax import Array
 from numpyro.distributions import InverseGamma
 
 from bvarjax.core.hyper import Hyperprior, Sample
-from bvarjax.inference.metropolis import accepted, metropolis
-from bvarjax.numerics import linalg, random
+from bvarjax.inference.metropolis import HyperState, accepted
+from bvarjax.numerics import densities, linalg, random
+
+GIVEN_COV, COLLAPSED = range(2)
+"""The two moves of a scale k."""
 
 _RESHAPE_ACCEPTANCE = 0.25
 
@@ -65,10 +68,19 @@ class Law(NamedTuple):
         return matrix + jnp.eye(matrix.shape[-1]) * ~self.drifts[..., None]
 
     def log_density(self, scale: Array, step_root: Array) -> Array:
-        """The terms of log p(Q) that depend on k or on Ψ."""
-        root = jnp.asarray(scale)[..., None] * self.scale_root
-        log_det = jnp.log(jnp.diagonal(self.filled(root), axis1=-2, axis2=-1))
-        return jnp.sum(self.element_df * log_det) - jnp.sum(linalg.solve_lower(self.filled(step_root), root) ** 2) / 2
+        """The log density of Q, or of its diagonal if that is all there is."""
+        return densities.inverse_wishart(
+            step_root, jnp.asarray(scale)[..., None] * self.scale_root, self.df, self.diagonal
+        )
+
+    def log_start(self, start: Array) -> Array:
+        """The log density of the state at date 0."""
+        return densities.normal((start - self.start_mean)[..., None, :], self.start_root)
+
+    def log_walk(self, scale: Array, step_root: Array, path: Array, mask: Array) -> Array:
+        """The log density of Q and of a random-walk path (..., T + 1, m) together."""
+        steps = densities.normal(jnp.diff(path, axis=-2), step_root, mask)
+        return self.log_density(scale, step_root) + self.log_start(path[..., 0, :]) + steps
 
 
 def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:
@@ -84,14 +96,6 @@ def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Arra
     return law.drifts[..., None] * random.inverse_wishart_root(key, posterior, df)
 
 
-class Scale(NamedTuple):
-    """k, a number or one for each group of elements, and the log proposal scales of its two moves."""
-
-    value: Array
-    given_cov: Array
-    collapsed: Array
-
-
 class Scaler(NamedTuple):
     """The moves of one k. Each leaves everything as it is when k is fixed, that is, has no hyperprior."""
 
@@ -105,14 +109,11 @@ class Scaler(NamedTuple):
         value = value if self.power == 1 else value**self.power
         return value if self.groups is None else value[self.groups]
 
-    def init(self, key: Array, value: Array) -> Scale:
-        """A first k: a sampled one is scattered about `value`, so that R-hat compares different starts."""
-        if self.hyperprior is not None:
-            free = self.hyperprior.unconstrain(value) + random.uniform(key, jnp.shape(value)) - 0.5
-            value = self.hyperprior.constrain(free)
-        return Scale(jnp.asarray(value), *[jnp.full(jnp.shape(value), -1.0)] * 2)
+    def init(self, key: Array, value: Array) -> HyperState:
+        """A first k."""
+        return HyperState.start(key, value, self.hyperprior, moves=2)
 
-    def given_cov(self, key: Array, scale: Scale, law: Law, step_root: Array) -> Scale:
+    def given_cov(self, key: Array, scale: HyperState, law: Law, step_root: Array) -> HyperState:
         """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""
         if self.hyperprior is None:
             return scale
@@ -127,12 +128,11 @@ class Scaler(NamedTuple):
                 ratio[..., None] * weights * ratio[..., None, :]
             ) / 2, None
 
-        move = metropolis(key, scale.value, scale.given_cov, log_likelihood, self.hyperprior, self.gain, repeats=4)
-        return scale._replace(value=move.value, given_cov=move.log_step)
+        return scale.moved(key, log_likelihood, self.hyperprior, self.gain, move=GIVEN_COV, repeats=4)[0]
 
     def collapsed(
-        self, key: Array, scale: Scale, step_root: Array, run_filter: Callable[[Array], Any]
-    ) -> tuple[Scale, Array, Any]:
+        self, key: Array, scale: HyperState, step_root: Array, run_filter: Callable[[Array], Any]
+    ) -> tuple[HyperState, Array, Any]:
         """Move (k, Q) with the path integrated out. The path must be drawn next, from the filter's output.
 
         `run_filter` takes a root of Q and returns something with a `log_likelihood`.
@@ -147,8 +147,8 @@ class Scaler(NamedTuple):
             filtered = run_filter(root_at(value))
             return filtered.log_likelihood.sum(), filtered
 
-        move = metropolis(key, scale.value, scale.collapsed, log_likelihood, self.hyperprior, self.gain)
-        return scale._replace(value=move.value, collapsed=move.log_step), root_at(move.value), move.extra
+        moved, filtered = scale.moved(key, log_likelihood, self.hyperprior, self.gain, move=COLLAPSED)
+        return moved, root_at(moved.value), filtered
 
 
 def reshaped(
@@ -200,7 +200,9 @@ def reshaped(
     return step_root, filtered, log_step
 
 
-def update_cov(key: Array, law: Law, scaler: Scaler, scale: Scale, steps: Array, mask: Array) -> tuple[Scale, Array]:
+def update_cov(
+    key: Array, law: Law, scaler: Scaler, scale: HyperState, steps: Array, mask: Array
+) -> tuple[HyperState, Array]:
     """Draw Q's root given the steps (..., T, m) of the observed dates, then k given Q."""
     cov_key, scale_key = jax.random.split(key)
     step_root = draw_step_root(cov_key, law, scaler.spread(scale.value), steps * mask[:, None], mask.sum())

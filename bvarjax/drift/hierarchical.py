@@ -20,8 +20,8 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
-from bvarjax.drift.covariance import Law, Scale, Scaler, sampled_scale, update_cov
-from bvarjax.inference.metropolis import metropolis
+from bvarjax.drift.covariance import COLLAPSED, Law, Scaler, sampled_scale, update_cov
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics.smoother import Walk, filter_walk
 
 _EXTRA_DF = 20.0  # Trends of collinear regressors are weakly identified, and need more than a vague prior on R.
@@ -32,7 +32,7 @@ class Trends(NamedTuple):
 
     path: Array
     step_root: Array
-    scale: Scale
+    scale: HyperState
 
 
 class Hierarchical(Drift):
@@ -147,8 +147,8 @@ class Hierarchical(Drift):
         def log_likelihood(value: Array) -> tuple[Array, None]:
             return filter_walk(*self.system(at(value), given)).log_likelihood, None
 
-        move = metropolis(key, scale.value, scale.collapsed, log_likelihood, hyperprior, given.context.gain)
-        return at(move.value)._replace(scale=scale._replace(value=move.value, collapsed=move.log_step))
+        moved, _ = scale.moved(key, log_likelihood, hyperprior, given.context.gain, move=COLLAPSED)
+        return at(moved.value)._replace(scale=moved)
 
     def update(
         self, key: Array, own: Trends, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
@@ -160,6 +160,10 @@ class Hierarchical(Drift):
 
     def shocks(self, key: Array, own: Trends, path: Array, given: Given) -> tuple[Array, Array]:
         return self._passing(own, path)[1:], given.mask
+
+    def log_prior(self, own: Trends, path: Array, given: Given) -> Array:
+        trends = self._trend_law().log_walk(own.scale.value, own.step_root, own.path, given.mask)
+        return super().log_prior(own, path, given) + trends
 
     def record(self, own: Trends, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
         return {

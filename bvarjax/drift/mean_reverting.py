@@ -21,20 +21,18 @@ from bvarjax.core.spec import check_choice, hyper
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import Law
-from bvarjax.inference.metropolis import metropolis
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import Walk, filter_walk
 
 _SPIKE_SD = 0.1
+_COLLAPSED, _GIVEN_PATH, _GIVEN_SHOCKS = range(3)
 
 
 class Persistence(NamedTuple):
-    """The diagonal of A, one number or one for each coefficient, and the log proposal scales of its moves."""
+    """The diagonal of A: one number, or one for each coefficient."""
 
-    value: Array
-    collapsed: Array
-    given_path: Array
-    given_shocks: Array
+    diagonal: HyperState
     inclusion: Any = ()  # under SSVS, whether each element comes from the slab
 
 
@@ -107,18 +105,15 @@ class MeanReverting(Drift):
         return super().workspace(2 * size, design)
 
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Persistence:
-        value = jnp.asarray(self.persistence)
-        if hyperprior := context.hyperpriors.get("persistence"):
-            value = hyperprior.constrain(hyperprior.unconstrain(value) + random.uniform(key, value.shape) - 0.5)
-        step = jnp.zeros(value.shape)
-        return Persistence(value, step, step, step, jnp.ones(value.shape, bool) if self.ssvs else ())
+        diagonal = HyperState.start(key, self.persistence, context.hyperpriors.get("persistence"), 3, log_step=0.0)
+        return Persistence(diagonal, jnp.ones(diagonal.value.shape, bool) if self.ssvs else ())
 
     def _centre(self, law: Law, path: Array) -> Array:
         return path[0] if self.mean == "estimated" else law.start_mean
 
     def system(self, own: Persistence, given: Given) -> System:
         """The states are β_t - β̄, after β̄ itself where that is estimated."""
-        law, transition = given.law, _transition(own.value, given.law)
+        law, transition = given.law, _transition(own.diagonal.value, given.law)
         if self.mean == "prior":
             walk = Walk(jnp.zeros_like(law.start_mean), law.start_root, given.step_root, transition=transition)
             return System(walk, given.obs - given.loadings @ law.start_mean, given.loadings)
@@ -146,10 +141,10 @@ class MeanReverting(Drift):
             return own
 
         def log_likelihood(value: Array) -> tuple[Array, None]:
-            return filter_walk(*self.system(own._replace(value=value), given)).log_likelihood, None
+            moved = Persistence(own.diagonal._replace(value=value))
+            return filter_walk(*self.system(moved, given)).log_likelihood, None
 
-        move = metropolis(key, own.value, own.collapsed, log_likelihood, hyperprior, given.context.gain)
-        return own._replace(value=move.value, collapsed=move.log_step)
+        return Persistence(own.diagonal.moved(key, log_likelihood, hyperprior, given.context.gain, move=_COLLAPSED)[0])
 
     def update(
         self, key: Array, own: Persistence, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
@@ -171,7 +166,7 @@ class MeanReverting(Drift):
         def given_path(value: Array) -> tuple[Array, None]:
             return value @ (cross - square @ value / 2), None
 
-        first = metropolis(keys[0], own.value, own.given_path, given_path, hyperprior, gain)
+        first, _ = own.diagonal.moved(keys[0], given_path, hyperprior, gain, move=_GIVEN_PATH)
         shocks = gaps[1:] - _transition(first.value, law) * gaps[:-1]
 
         def given_shocks(value: Array) -> tuple[Array, Array]:
@@ -180,19 +175,19 @@ class MeanReverting(Drift):
             moved = jnp.vstack([path[:1], centre + later])
             return log_likelihood(moved), moved
 
-        second = metropolis(keys[1], first.value, own.given_shocks, given_shocks, hyperprior, gain)
+        second, path = first.moved(keys[1], given_shocks, hyperprior, gain, move=_GIVEN_SHOCKS)
         inclusion = mixture.draw_inclusion(keys[2], second.value) if self.ssvs else ()
-        return Persistence(second.value, own.collapsed, first.log_step, second.log_step, inclusion), second.extra
+        return Persistence(second, inclusion), path
 
     def shocks(self, key: Array, own: Persistence, path: Array, given: Given) -> tuple[Array, Array]:
         gaps = path - self._centre(given.law, path)
-        return gaps[1:] - _transition(own.value, given.law) * gaps[:-1], given.mask
+        return gaps[1:] - _transition(own.diagonal.value, given.law) * gaps[:-1], given.mask
 
     def record(self, own: Persistence, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
         centre = jnp.where(law.drifts, self._centre(law, path), path[0])
         return {
             "coefs_centre": centre.reshape(design.y.shape[1], -1).T,
-            **({"persistence": own.value} if "persistence" in context.hyperpriors else {}),
+            **({"persistence": own.diagonal.value} if "persistence" in context.hyperpriors else {}),
             **({"persistence_inclusion": own.inclusion.astype(float)} if self.ssvs else {}),
         }
 

@@ -20,9 +20,10 @@ from bvarjax.core.spec import hyper
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import Law
-from bvarjax.inference.metropolis import metropolis
-from bvarjax.numerics import linalg, random
+from bvarjax.inference.metropolis import HyperState, accepted
+from bvarjax.numerics import densities, linalg, random
 from bvarjax.numerics.breaks import draw_breaks
+from bvarjax.numerics.roots import lower_root
 from bvarjax.numerics.smoother import filter_walk
 
 _LONGEST_SHIFT = 8
@@ -30,11 +31,10 @@ _SHIFTS = 2
 
 
 class Breaks(NamedTuple):
-    """The indicators (T, groups), zero at padded dates, their probability, and its log proposal scale."""
+    """The indicators (T, groups), zero at padded dates, and their probability."""
 
     indicators: Array
-    prob: Array
-    log_step: Array
+    prob: HyperState
 
 
 class MixtureInnovation(Drift):
@@ -89,9 +89,9 @@ class MixtureInnovation(Drift):
         return np.zeros(len(law.start_mean), int) if self.groups is None else np.array(self.groups)
 
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Breaks:
-        prob = jnp.asarray(self.break_prob)
-        indicators = mask[:, None] * (random.uniform(key, (len(mask), prob.size)) < prob)
-        return Breaks(indicators, prob, jnp.zeros(prob.shape))
+        prob = HyperState.start(key, self.break_prob, None, log_step=0.0)
+        indicators = mask[:, None] * (random.uniform(key, (len(mask), prob.value.size)) < prob.value)
+        return Breaks(indicators, prob)
 
     def system(self, own: Breaks, given: Given) -> System:
         system = super().system(own, given)
@@ -100,7 +100,7 @@ class MixtureInnovation(Drift):
     def collapsed(self, key: Array, own: Breaks, given: Given) -> Breaks:
         """Redraw every indicator, then try to move some breaks."""
         pass_key, shift_key = jax.random.split(key)
-        log_odds = jnp.where(given.mask[:, None] > 0, logit(own.prob), -jnp.inf)
+        log_odds = jnp.where(given.mask[:, None] > 0, logit(own.prob.value), -jnp.inf)
         indicators = draw_breaks(pass_key, own.indicators, log_odds, self._groups(given.law), *self.system(own, given))
 
         def log_likelihood(indicators: Array) -> Array:
@@ -112,16 +112,18 @@ class MixtureInnovation(Drift):
         self, key: Array, own: Breaks, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
     ) -> tuple[Breaks, Array]:
         """Redraw the probability of a break given the indicators."""
-        hyperprior = given.context.hyperpriors.get("break_prob")
-        if hyperprior is None:
-            return own, path
-        count = own.indicators.sum(axis=0)
+        hyperprior, gain = given.context.hyperpriors.get("break_prob"), given.context.gain
+        prob, _ = own.prob.moved(
+            key, lambda p: (_bernoulli(own.indicators, p, given.mask), None), hyperprior, gain, repeats=8
+        )
+        return own._replace(prob=prob), path
 
-        def binomial(prob: Array) -> tuple[Array, None]:
-            return jnp.sum(count * jnp.log(prob) + (given.mask.sum() - count) * jnp.log1p(-prob)), None
+    def log_prior(self, own: Breaks, path: Array, given: Given) -> Array:
+        def of_step(row: tuple[Array, Array]) -> Array:
+            return densities.normal(row[0][None], lower_root(row[1][:, None] * given.step_root))
 
-        move = metropolis(key, own.prob, own.log_step, binomial, hyperprior, given.context.gain, repeats=8)
-        return Breaks(own.indicators, move.value, move.log_step), path
+        steps = lax.map(of_step, (jnp.diff(path, axis=0), own.indicators[:, self._groups(given.law)])).sum()
+        return given.law.log_start(path[0]) + steps + _bernoulli(own.indicators, own.prob.value, given.mask)
 
     def shocks(self, key: Array, own: Breaks, path: Array, given: Given) -> tuple[Array, Array]:
         """Where only some groups break, the shock that the others did not take is drawn given the rest of it."""
@@ -140,7 +142,7 @@ class MixtureInnovation(Drift):
     def record(self, own: Breaks, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
         return {
             "breaks": own.indicators[:, 0] if self.groups is None else own.indicators,
-            **({"break_prob": own.prob} if "break_prob" in context.hyperpriors else {}),
+            **({"break_prob": own.prob.value} if "break_prob" in context.hyperpriors else {}),
         }
 
     def motion(self, estimate: Estimate) -> Motion:
@@ -154,23 +156,27 @@ class MixtureInnovation(Drift):
         return Motion(last, step)
 
 
+def _bernoulli(indicators: Array, prob: Array, mask: Array) -> Array:
+    count = indicators.sum(axis=0)
+    return jnp.sum(count * jnp.log(prob) + (mask.sum() - count) * jnp.log1p(-prob))
+
+
 def shift_breaks(key: Array, indicators: Array, length: Array, log_likelihood: Callable[[Array], Array]) -> Array:
     """Metropolis steps that each move one break to a free date nearby, among the first `length`.
 
     One indicator at a time, a clear break of uncertain date could move only by being doubled or dropped first.
     The number of breaks in each group stays, so the proposal is symmetric and the prior cancels.
     """
-    noise, count = random.uniform(key, (_SHIFTS + 1, 4)), indicators.shape[1]
+    noise, count = random.uniform(key, (_SHIFTS + 1, 3)), indicators.shape[1]
 
     def shift(i: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        (indicators, old), (which, side, far, threshold) = current, noise[i]
+        (indicators, old), (which, side, far) = current, noise[i]
         date, group = jnp.divmod(jnp.argmax(jnp.cumsum(indicators) > which * indicators.sum()), count)
         target = date + jnp.where(side < 0.5, -1, 1) * ((_LONGEST_SHIFT + 1) ** far).astype(int)
         possible = (target >= 0) & (target < length) & (indicators[date, group] > indicators[target, group])
         # The first round moves nothing and only finds the current likelihood, so one filter is compiled.
         proposed = jnp.where(possible & (i > 0), indicators.at[date, group].set(0).at[target, group].set(1), indicators)
         new = log_likelihood(proposed)
-        accepted = new - old > jnp.log(threshold)
-        return jnp.where(accepted, proposed, indicators), jnp.where(accepted, new, old)
+        return accepted(jax.random.fold_in(key, i), new - old, (proposed, new), current)[0]
 
     return lax.fori_loop(0, _SHIFTS + 1, shift, (indicators, -jnp.inf))[0]

@@ -14,3 +14,7 @@ class RandomWalk(Drift):
     """
 
     stable_samplers: ClassVar[tuple[Any, ...]] = (True, "multi-move", "single-move")
+
+    @property
+    def shears(self) -> bool:
+        return self.constant is None

@@ -14,6 +14,7 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme
+from bvarjax.numerics import stability
 
 
 class Cholesky(Identification):
@@ -80,7 +81,7 @@ class LongRun(Identification):
 
 def stable_draws(var: VAR) -> np.ndarray:
     """Which draws are stable. A ModelError if none is."""
-    if not (stable := var.stable()).any():
+    if not (stable := stability.stable_draws(var)).any():
         raise ModelError("No draw is stable, so the VAR has no long run. Difference the trending series.")
     return stable
 

@@ -5,10 +5,11 @@ at a time, which moves the progress bar, lets Ctrl-C through, and bounds memory 
 random numbers depend only on its chain and its number, so the chunks never show in the results.
 """
 
+import functools
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -113,6 +114,46 @@ def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, s
         )
 
 
+def capacity(buffers: dict[str, Any]) -> int:
+    """The most draws that one call of `advance` can keep, from the shapes of its buffers."""
+    return next(iter(buffers.values())).shape[0]
+
+
+class Chunk(NamedTuple):
+    """What one call of `advance` recorded."""
+
+    buffers: dict[str, np.ndarray]
+    sweeps: np.ndarray  # the number of the sweep behind each filled row
+    length: int  # how many sweeps the call made
+    first: int | None  # the position of the first row among the kept draws; None if it is not kept
+
+    def store(self, problem: Problem, draws: dict[str, np.ndarray], chain: int, buffers: dict[str, np.ndarray]) -> None:
+        """Check one chain's `buffers`, and copy them to its draws."""
+        records = {name: unpadded(problem, name, rows[: len(self.sweeps)], 1) for name, rows in buffers.items()}
+        check_finite(problem, records, chain, self.sweeps)
+        if self.first is not None:
+            for name, rows in records.items():
+                draws[name][chain, self.first : self.first + len(rows)] = rows
+
+
+def drive(step: Callable[..., Any], state: Any, settings: Settings, most: int) -> Iterator[Chunk]:
+    """Call `step(state, done, count, stride)`, for one chain or a batch of them, until all draws are kept."""
+    done, kept, budget = 0, 0, 4
+    while kept < settings.num_samples:
+        until_kept = settings.num_warmup + (kept + 1) * settings.thin - done
+        keeping = until_kept <= budget
+        stride, count = min(until_kept, budget), 1
+        if keeping and stride == settings.thin:
+            count = min(budget // stride, most, settings.num_samples - kept)
+        began = time.perf_counter()
+        state, buffers = step(state, *np.array([done, count, stride], np.int64))
+        buffers = jax.device_get(buffers)
+        budget = max(int(count * stride * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
+        yield Chunk(buffers, done + stride * np.arange(1, count + 1), count * stride, kept if keeping else None)
+        kept += count * keeping
+        done += count * stride
+
+
 def run_chains(
     problem: Problem, model: Model, hyperpriors: dict[str, Hyperprior], settings: Settings, progress: bool
 ) -> dict[str, np.ndarray]:
@@ -129,15 +170,16 @@ def run_chains(
     total = settings.num_chains * (settings.num_warmup + settings.num_samples * settings.thin)
     bar = tqdm(total=total, desc=type(model).__name__, unit=" sweeps", delay=1.0, disable=not progress)
 
-    def report(sweeps: int) -> bool:
-        with bar.get_lock():
-            bar.update(sweeps)
-        return not stop.is_set()
-
     def work(chain: Chain) -> None:
+        if stop.is_set():
+            return
         with runtime.computing():
-            if not stop.is_set():
-                _run_chain(problem, settings, chain, begin(chain), step, draws, report)
+            for chunk in drive(functools.partial(step, chain), begin(chain), settings, capacity(step.out_info[1])):
+                chunk.store(problem, draws, int(chain.number), chunk.buffers)
+                with bar.get_lock():
+                    bar.update(chunk.length)
+                if stop.is_set():
+                    return
 
     with bar, ThreadPoolExecutor(min(settings.num_chains, runtime.cores())) as pool:
         try:
@@ -149,35 +191,3 @@ def run_chains(
         finally:
             stop.set()
     return draws
-
-
-def _run_chain(
-    problem: Problem,
-    settings: Settings,
-    chain: Chain,
-    state: Any,
-    step: Any,
-    draws: dict[str, np.ndarray],
-    report: Callable[[int], bool],
-) -> None:
-    """Fill one chain's rows of `draws`, for as long as `report` says to go on."""
-    capacity = next(iter(step.out_info[1].values())).shape[0]
-    done, kept, budget = 0, 0, 4
-    while kept < settings.num_samples:
-        until_kept = settings.num_warmup + (kept + 1) * settings.thin - done
-        keeping = until_kept <= budget
-        stride, count = min(until_kept, budget), 1
-        if keeping and stride == settings.thin:
-            count = min(budget // stride, capacity, settings.num_samples - kept)
-        began = time.perf_counter()
-        state, buffers = step(chain, state, *np.array([done, count, stride], np.int64))
-        records = {name: unpadded(problem, name, np.asarray(rows)[:count], 1) for name, rows in buffers.items()}
-        budget = max(int(count * stride * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
-        check_finite(problem, records, int(chain.number), done + stride * np.arange(1, count + 1))
-        if keeping:
-            for name, rows in records.items():
-                draws[name][chain.number, kept : kept + count] = rows
-            kept += count
-        done += count * stride
-        if not report(count * stride):
-            return

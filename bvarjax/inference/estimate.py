@@ -63,7 +63,7 @@ class _OnRealLine(Hyperprior):
 
 def searched(model: Model) -> dict[str, Hyperprior]:
     """The hyperpriors of what the optimiser moves: all marked `Optimize`, and what is sampled from the joint mode."""
-    sampled = marked(model, Sample) if getattr(model, "starts_at_mode", False) else {}
+    sampled = marked(model, Sample) if model.starts_at_mode else {}
     return marked(model, Optimize) | {name: _OnRealLine(*hyperprior) for name, hyperprior in sampled.items()}
 
 

@@ -1,16 +1,14 @@
 """Several scalar hyperparameters held as one vector, so that one compiled Metropolis step moves them all."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.inference.metropolis import Move, metropolis
-from bvarjax.numerics import random
-
-FIRST_LOG_STEP = -1.0
+from bvarjax.inference.metropolis import HyperState, Move
 
 
 class HyperVector(NamedTuple):
@@ -40,13 +38,13 @@ class HyperVector(NamedTuple):
         values = self.named(self.constrain(free)).items()
         return self._ranges().log_free(free).sum(-1) + sum(self.hyperpriors[name].log_density(v) for name, v in values)
 
-    def scattered(self, key: Array, values: dict[str, Any], shape: tuple[int, ...] = ()) -> Array:
-        """First vectors (*shape, elements) near `values`, so that R-hat compares different starts."""
-        if not self.hyperpriors:
-            return jnp.zeros((*shape, 0))
+    def __bool__(self) -> bool:
+        return bool(self.hyperpriors)
+
+    def start(self, key: Array, values: Mapping[str, ArrayLike], shape: tuple[int, ...] = ()) -> HyperState:
+        """The first state of vectors (*shape, elements), near `values`."""
         vector = _stacked([jnp.broadcast_to(values[name], shape) for name in sorted(self.hyperpriors)])
-        free = self.unconstrain(vector) + random.uniform(key, vector.shape) - 0.5
-        return self.constrain(free)
+        return HyperState.start(key, jnp.broadcast_to(vector, (*shape, len(self.hyperpriors))), self)
 
     def move(
         self,
@@ -54,13 +52,12 @@ class HyperVector(NamedTuple):
         vector: Array,
         log_step: Array,
         log_likelihood: Callable[[Array], tuple[Array, Any]],
-        gain: Any,
+        gain: ArrayLike,
         repeats: int = 1,
     ) -> Move:
-        """`metropolis` on one vector."""
-        if not self.hyperpriors:
-            return Move(vector, log_step, log_likelihood(vector)[1])
-        return metropolis(key, vector, log_step, log_likelihood, cast(Hyperprior, self), gain, repeats)
+        """`HyperState.moved` on bare arrays, which is how a `CoefState` holds them."""
+        state, extra = HyperState(vector, (log_step,)).moved(key, log_likelihood, self, gain, repeats=repeats)
+        return Move(state.value, state.log_steps[0], extra)
 
 
 def _stacked(parts: list[Any]) -> Array:

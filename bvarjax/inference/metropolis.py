@@ -1,16 +1,25 @@
 """The one Metropolis step for sampled hyperparameters (Amir-Ahmadi, Matthes and Wang 2016)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from bvarjax.core.hyper import Hyperprior
 from bvarjax.numerics import random
 
 TARGET_ACCEPTANCE = 0.44
+T = TypeVar("T")
+
+
+class Range(Protocol):
+    """A prior with a map from the real line onto its support: a `Hyperprior`, or a `HyperVector` of several."""
+
+    def constrain(self, free: Any, /) -> Array: ...
+    def unconstrain(self, value: Any, /) -> Array: ...
+    def log_free(self, free: Any, /) -> Array: ...
 
 
 class Move(NamedTuple):
@@ -33,8 +42,8 @@ def metropolis(
     value: Array,
     log_step: Array,
     log_likelihood: Callable[[Array], tuple[Array, Any]],
-    hyperprior: Hyperprior,
-    gain: Array,
+    hyperprior: Range,
+    gain: ArrayLike,
     repeats: int = 1,
 ) -> Move:
     """Random-walk Metropolis on the real line that `hyperprior` maps to the value, one element at a time.
@@ -69,8 +78,52 @@ def metropolis(
     return Move(point.value, log_step, point.extra)
 
 
-def accepted(key: Array, log_ratio: Array, proposed: Any, current: Any) -> tuple[Any, Array]:
-    """Choose between two pytrees by the Metropolis rule; returns the choice and the chance of acceptance."""
+def accepted(key: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, Array]:
+    """The one accept rule: choose between two pytrees, and return the choice and the chance of acceptance.
+
+    An array of ratios decides element by element. A ratio that is not a number rejects.
+    """
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
-    take = random.uniform(key) < chance
+    take = random.uniform(key, jnp.shape(log_ratio)) < chance
     return jax.tree.map(lambda new, old: jnp.where(take, new, old), proposed, current), chance
+
+
+class HyperState(NamedTuple):
+    """The state of any hyperparameter in a chain: its value, and the log proposal scales of each of its moves.
+
+    One without a hyperprior is fixed, and its moves leave it as it is.
+    """
+
+    value: Array
+    log_steps: tuple[Array, ...]
+
+    @classmethod
+    def start(
+        cls, key: Array, value: ArrayLike, hyperprior: Range | None, moves: int = 1, log_step: float = -1.0
+    ) -> "HyperState":
+        """A first state. A sampled value is scattered about `value`, so that R-hat compares different starts."""
+        if hyperprior:
+            value = hyperprior.constrain(hyperprior.unconstrain(value) + random.uniform(key, jnp.shape(value)) - 0.5)
+        return cls(jnp.asarray(value), (jnp.full(jnp.shape(value), log_step),) * moves)
+
+    def moved(
+        self,
+        key: Array,
+        log_likelihood: Callable[[Array], tuple[Array, T]],
+        hyperprior: Range | None,
+        gain: ArrayLike,
+        *,
+        move: int = 0,
+        repeats: int = 1,
+    ) -> tuple["HyperState", T]:
+        """The state after `metropolis` with the scales of one `move`, and the by-product of `log_likelihood` there."""
+        if not hyperprior:
+            return self, log_likelihood(self.value)[1]
+        value, log_step, extra = metropolis(
+            key, self.value, self.log_steps[move], log_likelihood, hyperprior, gain, repeats
+        )
+        return self.updated(value, move, log_step), extra
+
+    def updated(self, value: Array, move: int, log_step: Array) -> "HyperState":
+        """The state with a new value, and new scales for one move."""
+        return HyperState(value, (*self.log_steps[:move], log_step, *self.log_steps[move + 1 :]))

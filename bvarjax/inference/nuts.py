@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from bvarjax.core.hyper import Hyperprior
@@ -70,7 +71,12 @@ class NUTS:
         log_step = jnp.log(0.8 * len(free) ** -0.25)
         return State(free, potentials[0], gradients[0] @ root, root, log_step, jnp.ones(()), jnp.zeros((), int))
 
-    def step(self, key: Array, state: State, data: Any, gain: Array) -> State:
+    def refreshed(self, state: State, data: Any) -> State:
+        """The state with the potential and its gradient under new data."""
+        potential, gradient = jax.value_and_grad(self.potential)(state.free, data)
+        return state._replace(potential=potential, gradient=gradient @ state.metric_root)
+
+    def step(self, key: Array, state: State, data: Any, gain: ArrayLike) -> State:
         """One trajectory. The step size adapts at the rate `gain`; at zero the posterior is left invariant."""
         momentum_key, tree_key = jax.random.split(key)
         root = state.metric_root

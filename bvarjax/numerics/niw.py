@@ -20,7 +20,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from bvarjax.core.var import NIWMoments as Moments
-from bvarjax.numerics import random
+from bvarjax.numerics import densities, random
 
 
 class NIW(NamedTuple):
@@ -103,6 +103,14 @@ def moments(niw: NIW) -> Moments:
     root = niw.precision_root
     mean, var_root = solve_triangular(root, niw.weighted_mean), solve_triangular(root, jnp.eye(len(root)))
     return Moments(mean, var_root, niw.scale_root.T, niw.df)
+
+
+def log_density(niw: NIW, coefs: Array, cov: Array) -> Array:
+    """The log density of A and Σ."""
+    root = jnp.linalg.cholesky(cov)
+    volume = len(cov) * jnp.log(jnp.diag(niw.precision_root)).sum()
+    of_coefs = densities.normal(niw.precision_root @ coefs - niw.weighted_mean, root) + volume
+    return of_coefs + densities.inverse_wishart(root, niw.scale_root.T, niw.df)
 
 
 def mean_cov(niw: Moments) -> Array:

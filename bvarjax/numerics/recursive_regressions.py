@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
+from numpyro.distributions import InverseGamma, Normal
 
 from bvarjax.numerics import linalg, niw, random
 
@@ -74,6 +75,22 @@ def log_marginal_likelihood(prior: Prior, rows: Array, count: Array) -> Array:
     volume -= jnp.log(jnp.diagonal(posterior.core_root, axis1=1, axis2=2)).sum()
     fit = prior_df * jnp.log(prior.scale) - posterior.df * jnp.log(posterior.squares) - count * jnp.log(jnp.pi)
     return volume + jnp.sum(fit / 2 + gammaln(posterior.df / 2) - gammaln(prior_df / 2))
+
+
+def log_density(prior: Prior, coefs: Array, cov: Array) -> Array:
+    """The prior's log density of the reduced form, coefficients (k, n) and covariance (n, n)."""
+    k, n = coefs.shape
+    root = linalg.cholesky(cov)
+    variances = jnp.diag(root) ** 2
+    relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
+    precision = jnp.tile(jnp.concatenate([prior.precision, prior.scale]), (n, 1))
+    precision = precision.at[np.arange(n)[:, None], prior.special].mul(prior.ratio)
+    slopes = Normal(0.0, jnp.sqrt(variances[:, None] / precision)).log_prob(
+        jnp.hstack([relations @ coefs.T, relations])
+    )
+    of_variances = InverseGamma((prior.df - n + 1 + np.arange(n)) / 2, prior.scale / 2).log_prob(variances)
+    log_jacobian = -np.arange(n)[::-1] @ jnp.log(variances)
+    return jnp.sum(slopes * _used(k + n, n)) + of_variances.sum() + log_jacobian
 
 
 def _reduced(posterior: Posterior, weights: Array) -> tuple[Array, Array]:

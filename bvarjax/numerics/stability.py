@@ -5,12 +5,26 @@ root is inside the unit circle, and one whose trace exceeds d proves that some r
 comes after about log2(1 / |1 - largest root|) squarings.
 """
 
+import math
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from bvarjax.core.var import VAR
 
 _MOST_SQUARINGS = 36  # A root within about 1e-10 of the unit circle counts as on it.
 _LARGEST_ELEMENTWISE = 12
+
+
+A = TypeVar("A", np.ndarray, Array)
+
+
+def _verdict(square_norm: A, trace: A, order: int) -> tuple[A, A]:
+    """Which powers prove stability, and which disprove it. One that has overflowed disproves it."""
+    return square_norm < 0.25, ~(abs(trace) < order)
 
 
 def _square(powers: Array) -> Array:
@@ -31,8 +45,11 @@ def _decide(lag_coefs: Array, stop_at_first: bool) -> Array:
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         done, powers, stable, explosive = state
         powers = _square(powers)
-        stable |= ~explosive & (jnp.sum(powers**2, axis=(0, 1)) < 0.25)
-        explosive |= ~stable & ~(jnp.abs(sum(powers[j, j] for j in range(order))) < order)
+        proved, disproved = _verdict(
+            jnp.sum(powers**2, axis=(0, 1)), jnp.asarray(sum(powers[j, j] for j in range(order))), order
+        )
+        stable |= ~explosive & proved
+        explosive |= ~stable & disproved
         return done + 1, powers, stable, explosive
 
     companion, unknown = jnp.concatenate([jnp.moveaxis(lag_coefs, 0, -1), shift]), jnp.zeros(count, bool)
@@ -50,3 +67,18 @@ def is_stable(lag_coefs: Array) -> Array:
 def all_stable(lag_coefs: Array) -> Array:
     """Whether `is_stable` holds for the whole stack. It stops at the first that fails."""
     return _decide(lag_coefs, stop_at_first=True).all()
+
+
+def stable_draws(var: VAR) -> np.ndarray:
+    """The same test of each draw of a VAR, in NumPy, so that nothing compiles after a fit."""
+    stable = np.zeros(math.prod(var.coefs.shape[:-2]), bool)
+    for part, powers in var.companions():
+        undecided = np.arange(len(stable))[part]
+        for _ in range(_MOST_SQUARINGS):
+            with np.errstate(all="ignore"):
+                powers = powers @ powers
+                norms, traces = np.einsum("dij,dij->d", powers, powers), np.einsum("dii->d", powers)
+            proved, disproved = _verdict(norms, traces, powers.shape[-1])
+            stable[undecided[proved]] = True
+            undecided, powers = undecided[~proved & ~disproved], powers[~proved & ~disproved]
+    return stable

@@ -71,6 +71,9 @@ class AsymmetricConjugate(ClosedFormPrior):
     def log_marginal_likelihood(self, data: Statistics) -> Array:
         return recursive.log_marginal_likelihood(*self._system(data))
 
+    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+        return recursive.log_density(self._system(data)[0], coefs - self._centre(data), cov)
+
     def posterior(self, data: Statistics) -> tuple[Array, recursive.Posterior]:
         return self._centre(data), recursive.update(*self._system(data))
 

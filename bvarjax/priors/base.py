@@ -1,12 +1,13 @@
 """The roles that a prior can play. A prior may play several."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 from jax import Array
 
 from bvarjax.core.design import Anchor, Columns, Design, Labels
+from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
@@ -59,6 +60,10 @@ class ClosedFormPrior(Prior):
         """The log density of the data, with coefficients and covariance integrated out."""
         raise NotImplementedError
 
+    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+        """The normalised log density of the coefficients (k, n) and the covariance (n, n)."""
+        raise ModelError(f"{self!r} does not define log_prior, its normalised density.")
+
     def posterior(self, data: Statistics) -> Any:
         """The posterior's parameters, in the form that `draw` takes."""
         raise NotImplementedError
@@ -81,6 +86,9 @@ class NIWPrior(ClosedFormPrior):
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
         return niw.log_marginal_likelihood(self.distribution(data.scales, data.columns), data.rows, data.count)
+
+    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+        return niw.log_density(self.distribution(data.scales, data.columns), coefs, cov)
 
     def posterior(self, data: Statistics) -> niw.Moments:
         return niw.moments(niw.update(self.distribution(data.scales, data.columns), data.rows, data.count))
@@ -105,7 +113,7 @@ class Calibration(NamedTuple):
     anchor: Anchor  # for the prior on the errors
 
 
-class Evidence(NamedTuple):
+class Whitened(NamedTuple):
     """The data as obs = loadings @ coefficients + N(0, I)."""
 
     obs: Array  # (T, n)
@@ -122,6 +130,13 @@ class DriftPrior(Prior):
 
     scale_power: ClassVar[float] = 1.0
     """The root of Q is proportional to this power of k_q."""
+
+    if TYPE_CHECKING:  # Not fields here, so that each subclass orders its own.
+
+        @property
+        def k_q(self) -> Any: ...
+        @property
+        def groups(self) -> Any: ...
 
     def training_rows(self, design: Design, labels: Labels) -> int:
         """How many leading dates the prior uses up, after checking that the sample has them. May be traced."""
@@ -156,10 +171,14 @@ class DriftPrior(Prior):
         return state
 
     def interweave(
-        self, key: Array, state: Any, calibrated: Any, path: Array, step_root: Array, evidence: Evidence
+        self, key: Array, state: Any, calibrated: Any, path: Array, step_root: Array, evidence: Whitened
     ) -> tuple[Any, Array, Array]:
         """An optional move of the state together with a random-walk path and Q's root, for faster mixing."""
         return state, path, step_root
+
+    def log_prior_drifting(self, state: Any, calibrated: Any) -> Array | float:
+        """The normalised log density of the prior's own parameters. `law` holds that of the start and of Q."""
+        return 0.0
 
     def record_drifting(self, state: Any, context: Context) -> dict[str, Array]:
         """What to keep of the state."""

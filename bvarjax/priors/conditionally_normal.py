@@ -10,8 +10,10 @@ from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.inference.hyper_vector import FIRST_LOG_STEP, HyperVector
+from bvarjax.inference.hyper_vector import HyperVector
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
+from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.numerics.regression import coefs_from_noise
 from bvarjax.priors.base import Calibration, Prior, statistics
 from bvarjax.priors.likelihood import Likelihood
@@ -30,8 +32,9 @@ class Normal(NamedTuple):
         return (coefs - self.mean) / jnp.where(self.sd > 0, self.sd, jnp.inf)
 
     def log_density(self, coefs: Array) -> Array:
-        """The log density of the free coefficients, up to a constant."""
-        return -jnp.sum(jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + self.standardised(coefs) ** 2 / 2)
+        """The log density of the free coefficients."""
+        terms = jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + self.standardised(coefs) ** 2 / 2 + LOG_ROOT_TWO_PI
+        return -jnp.sum(terms * (self.sd > 0))
 
 
 class CoefState(NamedTuple):
@@ -79,7 +82,7 @@ class ConditionallyNormalPrior(Prior):
         return ()
 
     def log_latent(self, latent: Any) -> Array | float:
-        """The terms of the latent variables' log prior that depend on hyperparameters."""
+        """The normalised log prior of the latent variables."""
         return 0.0
 
     def record_latent(self, latent: Any) -> dict[str, Array]:
@@ -105,13 +108,20 @@ class ConditionallyNormalPrior(Prior):
 
     def first_sampled(self, key: Array, context: Context) -> Array:
         """Where a chain starts those hyperparameters."""
-        return self.sampled(context).scattered(key, {name: v for name, (v, _) in hyperparameters(self).items()})
+        return self.sampled(context).start(key, {name: v for name, (v, _) in hyperparameters(self).items()}).value
 
     def init_coefs(self, key: Array, calibrated: Any, context: Context) -> CoefState:
         """The first state, with the coefficients at their prior mean."""
-        latent, sampled = self.init_latent(calibrated), self.first_sampled(key, context)
-        log_steps = jnp.full((2, len(sampled)), FIRST_LOG_STEP)
-        return CoefState(self.normal(latent, calibrated).mean, latent, sampled, log_steps)
+        latent, first = (
+            self.init_latent(calibrated),
+            HyperState.start(key, self.first_sampled(key, context), None, moves=2),
+        )
+        return CoefState(self.normal(latent, calibrated).mean, latent, first.value, jnp.stack(first.log_steps))
+
+    def log_prior_coefs(self, state: CoefState, calibrated: Any, context: Context) -> Array:
+        """The normalised log density of the coefficients and the latent variables, given the hyperparameters."""
+        prior = with_values(self, self.sampled(context).named(state.sampled))
+        return prior.normal(state.latent, calibrated).log_density(state.coefs) + prior.log_latent(state.latent)
 
     def update_coefs(
         self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import LogNormal
+from numpyro.distributions import Gamma, InverseGamma, LogNormal
 
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.estimate import Dims
@@ -18,7 +18,7 @@ from bvarjax.core.spec import check_choice, hyper
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
-from bvarjax.priors.base import Calibration, DriftPrior, Evidence
+from bvarjax.priors.base import Calibration, DriftPrior, Whitened
 from bvarjax.priors.scales import scales
 
 _INTERCEPT_VAR = 2.0
@@ -121,7 +121,7 @@ class DataBased(DriftPrior):
         return _update_delta(keys[1], state, calibrated) if self.hyperprior == "objective" else state
 
     def interweave(
-        self, key: Array, state: State, calibrated: Calibrated, path: Array, step_root: Array, evidence: Evidence
+        self, key: Array, state: State, calibrated: Calibrated, path: Array, step_root: Array, evidence: Whitened
     ) -> tuple[State, Array, Array]:
         """Scale each τ together with its row of Q's root and with its coefficient's path.
 
@@ -143,7 +143,7 @@ class DataBased(DriftPrior):
                 return moved, prior + about_zero * log_factor - jnp.sum(moved**2) / 2
 
             (moved, new), (_, old) = at(log_factor), at(jnp.zeros(()))
-            return accepted(accept_key, new - old, (moved, log_factor), (residuals, 0.0))[0]
+            return accepted(accept_key, new - old, (moved, log_factor), (residuals, jnp.zeros(())))[0]
 
         def every(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
             (log_var, path, step_root), (key, about_zero) = carry, inputs
@@ -159,6 +159,13 @@ class DataBased(DriftPrior):
         start = state.log_var.ravel(), path, step_root
         (log_var, path, step_root), _ = jax.lax.scan(every, start, (jax.random.split(key), jnp.array([1.0, 0.0])))
         return state._replace(log_var=log_var.reshape(shape)), path, step_root
+
+    def log_prior_drifting(self, state: State, calibrated: Calibrated) -> Array:
+        of_var = InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
+        of_delta = Gamma(jnp.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES)).log_prob(
+            jnp.exp(state.log_delta)
+        )
+        return jnp.sum(of_var * calibrated.learned) + (self.hyperprior == "objective") * of_delta.sum()
 
     def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
         return {"prior_var": jnp.exp(state.log_var).T}
@@ -182,8 +189,7 @@ def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: 
     def step(u: Array, key: Array) -> tuple[Array, None]:
         normal_key, uniform_key = jax.random.split(key)
         proposal = u + length * random.normal(normal_key, u.shape)
-        take = jnp.log(random.uniform(uniform_key, u.shape)) < log_density(proposal) - log_density(u)
-        return jnp.where(take, proposal, u), None
+        return accepted(uniform_key, log_density(proposal) - log_density(u), proposal, u)[0], None
 
     return jax.lax.scan(step, current, jax.random.split(key, 8))[0]
 

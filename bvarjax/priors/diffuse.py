@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Columns, Design, Labels
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, ModelError
+from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import niw
 from bvarjax.priors.base import NIWPrior, Statistics
 from bvarjax.priors.scales import Scales
@@ -30,14 +31,15 @@ class Diffuse(NIWPrior):
             raise DataError(
                 f"Diffuse needs {needed + lags} rows here; there are {len(rows) + lags}. Lower lags, {remedy}"
             )
-        dependent = np.abs(np.diag(np.linalg.qr(rows, mode="r"))) <= 1e-11 * np.linalg.norm(rows, axis=0)
-        if dependent.any():
-            name = [*labels.regressors, *labels.variables][dependent.argmax()]
-            raise DataError(f"{name!r} is perfectly collinear with other regressors. Drop a series, {remedy}")
+        if found := dependence(rows, [*labels.regressors, *labels.variables]):
+            raise DataError(f"{found[0]!r} is perfectly collinear with other regressors. Drop a series, {remedy}")
 
     def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
         size = columns.count + columns.variables
         return niw.from_factor(jnp.zeros((size, size)), columns.count, jnp.asarray(-float(columns.count)))
+
+    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+        raise ModelError("Diffuse is improper, so it has no normalised density. Use bv.priors.Conjugate().")
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
         """Known up to a constant, which is enough to choose a volatility's hyperparameters."""

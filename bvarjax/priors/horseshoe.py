@@ -71,6 +71,9 @@ class Horseshoe(ConditionallyNormalPrior):
         sd = minnesota_sd(calibrated, self.own_scale, cross_scale, wide, wide, 0.0)
         return Normal(columns.own_lag() * own_lag_mean(self.own_lag_mean, scales), sd.at[columns.lagged].mul(latent))
 
+    def log_latent(self, latent: Array) -> Array:
+        return HalfCauchy(1.0).log_prob(latent).sum()
+
     def draw_coefs(
         self, key: Array, coefs: Array, latent: Array, calibrated: Statistics, likelihood: Likelihood
     ) -> tuple[Array, Array]:

@@ -65,7 +65,7 @@ class Likelihood(NamedTuple):
     def _by_equation(self, redraw: Redraw, coefs: Array, mean: Array, inputs: Any) -> tuple[Array, Any]:
         """The corrected triangular algorithm of Carriero, Chan, Clark and Marcellino (2022).
 
-        An equation's coefficients enter the shock of every later equation too, through its column of L_t.
+        An equation's coefficients enter the shock of other equations too, through its column of L_t.
         """
         regressors, constant = self.design.x.T, len(self.whitener) == 1
         products = regressors @ regressors.T

@@ -17,7 +17,7 @@ from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.drift.covariance import Law, sampled_scale
-from bvarjax.inference.hyper_vector import FIRST_LOG_STEP
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.regression import precision_root
 from bvarjax.priors.base import ClosedFormPrior, DriftPrior, Statistics
@@ -34,10 +34,9 @@ class Posterior(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """The sampled hyperparameters in a TVP-VAR, and their proposal scales."""
+    """The sampled hyperparameters in a TVP-VAR, as a vector and by name."""
 
-    vector: Array
-    log_step: Array
+    vector: HyperState
     named: dict[str, Array]
 
 
@@ -121,6 +120,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     def log_marginal_likelihood(self, data: Statistics) -> Array:
         return fixed_cov_evidence(self.normal((), data), self.fixed_var(data), data)
 
+    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+        return self.normal((), data).log_density(coefs)
+
     def posterior(self, data: Statistics) -> Posterior:
         normal = self.normal((), data)
 
@@ -141,8 +143,8 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     # Drifting coefficients.
 
     def init_drifting(self, key: Array, calibrated: Statistics, context: Context) -> Sampled:
-        vector = self.first_sampled(key, context)
-        return Sampled(vector, jnp.full(vector.shape, FIRST_LOG_STEP), self.sampled(context).named(vector))
+        vector = HyperState.start(key, self.first_sampled(key, context), None)
+        return Sampled(vector, self.sampled(context).named(vector.value))
 
     def law(self, state: Sampled, calibrated: Statistics) -> Law:
         normal = with_values(self, state.named).normal((), calibrated)
@@ -166,8 +168,8 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
             of_start = Normal(law.start_mean, jnp.diag(law.start_root)).log_density(start)
             return of_start + law.log_density(scale, step_root), None
 
-        move = sampled.move(key, state.vector, state.log_step, log_likelihood, context.gain, repeats=2)
-        return Sampled(move.value, move.log_step, sampled.named(move.value))
+        vector, _ = state.vector.moved(key, log_likelihood, sampled, context.gain, repeats=2)
+        return Sampled(vector, sampled.named(vector.value))
 
     def record_drifting(self, state: Sampled, context: Context) -> dict[str, Array]:
         return state.named

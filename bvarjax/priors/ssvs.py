@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import check_choice, hyper
+from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import linalg
 from bvarjax.priors.around_minnesota import Measured, require_numbers
 from bvarjax.priors.base import Calibration
@@ -71,10 +71,8 @@ class SSVS(_Selection):
             raise DataError(
                 f"Least squares on {count} regressors needs more than {len(design.y)} dates. Lower lags, {remedy}"
             )
-        pivots = np.abs(np.diag(np.linalg.qr(design.x, mode="r")))
-        if (dependent := pivots <= 1e-11 * np.linalg.norm(design.x, axis=0)).any():
-            name = labels.regressors[dependent.argmax()]
-            raise DataError(f"{name!r} is perfectly collinear with other regressors. Drop a series, {remedy}")
+        if found := dependence(design.x, labels.regressors):
+            raise DataError(f"{found[0]!r} is perfectly collinear with other regressors. Drop a series, {remedy}")
 
     def errors(self, volatility: Volatility | None, labels: Labels) -> Volatility:
         if not self.covariance:

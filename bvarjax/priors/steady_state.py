@@ -80,6 +80,9 @@ class SteadyState(_AroundMinnesota):
     def record_latent(self, latent: Array) -> dict[str, Array]:
         return {"steady_state": latent}
 
+    def log_prior_coefs(self, state: CoefState, calibrated: Measured, context: Context) -> Array:
+        return super().log_prior_coefs(state, calibrated, context) + calibrated.own.log_density(state.latent)
+
     def update_coefs(
         self, key: Array, state: CoefState, calibrated: Measured, likelihood: Likelihood, context: Context
     ) -> CoefState:

@@ -10,6 +10,7 @@ from bvarjax.core.errors import DataError
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.spec import check_integer, hyper
+from bvarjax.data.collinearity import dependence
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.numerics import niw
 from bvarjax.priors.base import Calibration, DriftPrior
@@ -56,11 +57,9 @@ class TrainingSample(DriftPrior):
 
     def check_training(self, design: Design, labels: Labels) -> None:
         rows = np.column_stack([design.x, design.y])[: self.size]
-        dependent = np.abs(np.diag(np.linalg.qr(rows, mode="r"))) <= 1e-11 * np.linalg.norm(rows, axis=0)
-        if dependent.any():
-            name = [*labels.regressors, *labels.variables][dependent.argmax()]
+        if found := dependence(rows, [*labels.regressors, *labels.variables]):
             raise DataError(
-                f"{name!r} is constant or collinear in the training sample, which ends at "
+                f"{found[0]!r} is constant or collinear in the training sample, which ends at "
                 f"{labels.dates[self.size - 1]}. Raise size, {_ALTERNATIVE}"
             )
 

@@ -16,6 +16,7 @@ from bvarjax.core.hyper import numbers
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_integer
 from bvarjax.core.var import VAR, Measurement
+from bvarjax.numerics import stability
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
@@ -70,9 +71,9 @@ def _among_stable(
 
     def compute(date: int) -> tuple[np.ndarray | None, Facts]:
         var = reduced.at(date)
-        stable = var.stable()
+        stable = stability.stable_draws(var)
         if noise and var.measurement is not None:
-            stable &= selection.measurement(var).noise().stable().reshape(-1, len(selection)).all(axis=1)
+            stable &= stability.stable_draws(selection.measurement(var).noise()).reshape(-1, len(selection)).all(axis=1)
         facts: Facts = {"unstable draws": int((~stable).sum())}
         if not stable.any():
             return None, facts

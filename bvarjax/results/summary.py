@@ -11,6 +11,7 @@ from bvarjax.core.hyper import Optimize
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import hyperparameters
 from bvarjax.inference import convergence
+from bvarjax.numerics import stability
 from bvarjax.results.report import Report
 
 _EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: about a second.
@@ -58,7 +59,7 @@ def _health(reduced: ReducedForm) -> dict[str, Any]:
             facts[f"acceptance rate, {name.removeprefix('accept_')}"] = float(draws.mean())
     most = max(int(_EIGENVALUE_WORK / (var.lags * var.size) ** 3), 50)
     coefs = var.coefs[:: -(-len(var.coefs) // most)]
-    facts["share of unstable draws"] = float(np.mean(var._replace(coefs=coefs).largest_root() >= 1))
+    facts["share of unstable draws"] = float(np.mean(~stability.stable_draws(var._replace(coefs=coefs))))
     notes = [f"at {reduced.dates[-1]}"] * reduced.time_varying + [f"in {len(coefs)} draws"] * (
         len(coefs) < len(var.coefs)
     )

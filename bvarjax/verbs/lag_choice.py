@@ -41,7 +41,7 @@ def select_lags(model: BVAR, data: Any, max_lags: int | None = None, *, exog: An
     check_integer("max_lags", max_lags, 1, MAX_LAGS)
     marks = {name: value for name, (value, _) in hyperparameters(model).items() if isinstance(value, Sample)}
     model = with_values(model, {name: Optimize(mark.start, mark.prior) for name, mark in marks.items()})
-    if not isinstance(model.engine(), _ClosedFormVAR) or not model.prior.proper:
+    if not isinstance(engine := model.engine(), _ClosedFormVAR) or not engine.prior.proper:
         raise ModelError(
             f"{model!r} has no closed-form marginal likelihood. Choose the lags under bv.priors.Conjugate(), "
             "with volatility=None or Pandemic."

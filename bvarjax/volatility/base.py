@@ -1,6 +1,6 @@
 """What a model of the error covariance supplies to any Gibbs sampler."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -8,7 +8,7 @@ from jax import Array
 
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
-from bvarjax.core.sampler import Context
+from bvarjax.core.sampler import Context, Precision
 from bvarjax.core.spec import Spec
 
 
@@ -24,6 +24,8 @@ class Volatility(Spec):
     """A law for the error covariance Σ_t, as one Gibbs block given the residuals."""
 
     namespace: ClassVar[str] = "bv.volatility"
+    rebuilds_cov: ClassVar[bool] = False
+    """Whether a large model may drop "cov" from the record, to have `rebuilder` make it on demand."""
 
     def bind(self, labels: Labels) -> Self:
         """A copy with names resolved to arrays, after checking that it suits these variables."""
@@ -42,11 +44,23 @@ class Volatility(Spec):
         raise NotImplementedError
 
     def whitener(self, state: Any) -> Array:
-        """Lower triangular L_t with L_t' L_t = Σ_t⁻¹, (T, n, n), or (1, n, n) if it is constant."""
+        """Any square L_t with L_t' L_t = Σ_t⁻¹, triangular or not: (T, n, n), or (1, n, n) if it is constant."""
+        raise NotImplementedError
+
+    def precision(self, state: Any) -> Precision:
+        """The law of the errors given the state: all that other blocks see. Override it to shift their mean."""
+        return Precision(self.whitener(state))
+
+    def log_prior(self, state: Any, anchor: Anchor, mask: Array, context: Context) -> Array:
+        """The normalised log density of the state at the observed dates, given the hyperparameters."""
         raise NotImplementedError
 
     def record(self, state: Any, context: Context) -> dict[str, Array]:
-        """ "cov", and whatever else the fit keeps."""
+        """What the fit keeps: "cov", and anything else."""
+        raise NotImplementedError
+
+    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
+        """If `rebuilds_cov`, the draws of Σ at a position in the sample, from the rest of the record."""
         raise NotImplementedError
 
     def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:

@@ -1,7 +1,7 @@
 """Stochastic volatility with constant contemporaneous relations."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from bvarjax.core.spec import check_choice, hyper, with_values
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
+from bvarjax.volatility.primiceri import relation_law
 
 _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.
 _HYPERPARAMETERS = ("vol_sd", "vol_persistence")
@@ -46,6 +47,8 @@ class CogleySargent(Volatility):
         vol_persistence: The AR(1) coefficient, given like `vol_sd`. Setting it implies `stationary`; by default
             it is sampled under Beta(20, 1.5).
     """
+
+    rebuilds_cov: ClassVar[bool] = True
 
     vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
     stationary: bool = False
@@ -98,6 +101,10 @@ class CogleySargent(Volatility):
     def whitener(self, state: State) -> Array:
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * state.relations
 
+    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
+        relations = relation_law(anchor).log_start(jnp.tril(state.relations, -1)[1:, :-1])
+        return relations + self._process(state.level, context).log_prior(state.log_vol, mask)
+
     def record(self, state: State, context: Context) -> dict[str, Array]:
         log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
         walks: Any = self._process(state.level, context).walks(state.log_vol)
@@ -109,6 +116,10 @@ class CogleySargent(Volatility):
             **({"log_vol_mean": walks.mean} if self.stationary else {}),
             **{name: value for name, value in parameters.items() if name in context.hyperpriors},
         }
+
+    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
+        impact = np.linalg.inv(estimate.pooled("relations"))
+        return lambda date: covariance(impact, estimate.pooled("log_vol")[:, date])
 
     def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
         names = ["vol_sd", *["vol_persistence", "log_vol_mean"] * self.stationary]

@@ -11,7 +11,7 @@ from jax import Array
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context
-from bvarjax.numerics import linalg, random
+from bvarjax.numerics import densities, linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 
 
@@ -33,6 +33,9 @@ class _Constant(Volatility):
 
     def whitener(self, state: Array) -> Array:
         return linalg.invert_lower(state)[None]
+
+    def log_prior(self, state: Array, anchor: Anchor, mask: Array, context: Context) -> Array:
+        return densities.inverse_wishart(state, linalg.cholesky(anchor.cov), len(state) + self.extra_df)
 
     def record(self, state: Array, context: Context) -> dict[str, Array]:
         return {"cov": jnp.matmul(state, state.T)}

@@ -16,7 +16,8 @@ from jax import Array
 from numpyro.distributions import Normal
 
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.inference.hyper_vector import FIRST_LOG_STEP, HyperVector
+from bvarjax.inference.hyper_vector import HyperVector
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics.log_volatility import ScalarWalks, draw_mixture, draw_scalar_paths, filter_scalar_paths
 from bvarjax.volatility.primiceri import OFFSET
 
@@ -27,8 +28,7 @@ class LogVolatilities(NamedTuple):
     """The state of N series."""
 
     path: Array  # h at dates 0..T, (T + 1, N)
-    sampled: Array  # each series' sampled parameters, (N, parameters)
-    log_step: Array  # their proposal scales
+    sampled: HyperState  # each series' sampled parameters, (N, parameters)
 
 
 class IndependentVolatilities(NamedTuple):
@@ -65,12 +65,12 @@ class IndependentVolatilities(NamedTuple):
 
     def walks(self, state: LogVolatilities) -> ScalarWalks:
         """Each series' current `step_sd` and, if it is stationary, its `transition` ρ and `mean` μ."""
-        return self._walks(self._given(), state.sampled)
+        return self._walks(self._given(), state.sampled.value)
 
     def init(self, key: Array, length: int) -> LogVolatilities:
         """Constant volatilities for `length` dates."""
-        sampled = self._vector.scattered(key, self._given(), self.level.shape)
-        return LogVolatilities(jnp.tile(self.level, (length + 1, 1)), sampled, jnp.full(sampled.shape, FIRST_LOG_STEP))
+        sampled = self._vector.start(key, self._given(), self.level.shape)
+        return LogVolatilities(jnp.tile(self.level, (length + 1, 1)), sampled)
 
     def update(self, key: Array, state: LogVolatilities, shocks: Array, mask: Array, gain: Any) -> LogVolatilities:
         """Redraw the state given e, (T, N), which counts only where `mask`, (T, N) or (T, 1), is one.
@@ -82,16 +82,23 @@ class IndependentVolatilities(NamedTuple):
         mean, sd = draw_mixture(mixture_key, log_square, state.path[1:])
         obs, design = mask * (log_square - mean) / sd, 2 * mask / sd
 
-        def move(key: Array, sampled: Array, log_step: Array, given: Any, obs: Array, design: Array) -> Any:
+        def move(key: Array, sampled: HyperState, given: dict[str, Array], obs: Array, design: Array) -> HyperState:
             def log_likelihood(sampled: Array) -> tuple[Array, None]:
                 return filter_scalar_paths(self._walks(given, sampled), obs, design).log_likelihood, None
 
-            return self._vector.move(key, sampled, log_step, log_likelihood, gain)
+            return sampled.moved(key, log_likelihood, self._vector, gain)[0]
 
         keys = jax.random.split(parameter_key, len(self.level))
-        moved = jax.vmap(move, (0, 0, 0, 0, 1, 1))(keys, state.sampled, state.log_step, self._given(), obs, design)
+        moved = jax.vmap(move, (0, 0, 0, 1, 1))(keys, state.sampled, self._given(), obs, design)
         path = draw_scalar_paths(path_key, self._walks(self._given(), moved.value), obs, design)
-        return LogVolatilities(path, moved.value, moved.log_step)
+        return LogVolatilities(path, moved)
+
+    def log_prior(self, state: LogVolatilities, mask: Array) -> Array:
+        """The normalised log density of the paths at the dates in `mask`, (T,), and of a stationary process's μ."""
+        walks, path = self.walks(state), state.path
+        steps = Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
+        of_mean = 0.0 if self.persistence is None else Normal(self.level, LEVEL_SD).log_prob(walks.mean)
+        return jnp.sum(Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps + of_mean)
 
 
 def future_log_vol(

@@ -1,21 +1,28 @@
 """A burst of volatility from a known date."""
 
 import dataclasses
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpyro import distributions as dist
 
+from bvarjax.core.design import Labels
 from bvarjax.core.errors import ModelError
-from bvarjax.core.hyper import Hyper, Optimize, optimized
+from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.hyper import Hyper, Optimize, Sample, optimized
 from bvarjax.core.marks import expanded, require_scalars
-from bvarjax.core.spec import Spec, check_integer, hyper
+from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.types import Coords
 from bvarjax.data.dates import parse_date
+from bvarjax.tails.base import KnownScale
 
 
-class Pandemic(Spec):
+class Pandemic(KnownScale):
     """The scaled errors of Lenza and Primiceri (2022, doi:10.1002/jae.2895), for any closed-form prior.
 
     The error covariance is s_t² Σ. The factor s_t is 1 before `start`, free at each of the first `periods` dates
@@ -45,8 +52,7 @@ class Pandemic(Spec):
         if isinstance(self.start, bool) or not isinstance(self.start, str | Integral):
             raise ModelError(f"start must be a date such as '2020Q1', or a row number; got {self.start!r}.")
 
-    def bind(self) -> Self:
-        """A copy with one scale per free date, and without the date, so that all dates share compiled code."""
+    def bind(self, labels: Labels) -> Self:
         return dataclasses.replace(self, start=0, scales=expanded("scales", self.scales, self.periods))
 
     def position(self, dates: pd.Index) -> int:
@@ -60,14 +66,27 @@ class Pandemic(Spec):
             )
         return int(self.start - dates[0])
 
-    def free_dates(self, dates: pd.Index) -> pd.Index:
-        """The dates that have a factor of their own."""
-        first = dates[0] + self.position(dates)
-        return pd.Index([first + step for step in range(self.periods)])
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
+        first = labels.dates[0] + self.position(labels.dates)
+        return {"scales": ("pandemic_date",)}, {"pandemic_date": pd.Index([first + i for i in range(self.periods)])}
+
+    def scale(self, steps: Array) -> Array:
+        return factors(jnp.asarray(self.scales), self.decay, steps)[:, None]
+
+    def fitted(self, estimate: Estimate) -> Callable[[np.ndarray], np.ndarray]:
+        """An estimated factor whose date lies after the sample has seen no data, so it is ignored.
+
+        Forecasts decay from the last one that has. A sample that ends before the start knows nothing of the burst.
+        """
+        start, scales = self.position(estimate.coords["time"]), estimate.pooled("scales")
+        if isinstance(self.scales, Optimize | Sample):
+            seen = len(estimate.coords["time"]) - start
+            scales = scales[:, :seen] if seen > 0 else np.ones((1, 1))
+        return lambda positions: factors(scales, estimate.pooled("decay")[:, None], positions - start)
 
 
-def factors(scales: Any, decay: Any, steps: np.ndarray) -> Any:
+def factors(scales: Any, decay: Any, steps: Any) -> Any:
     """s_t at `steps` dates from the start, (..., steps), from `scales` (..., periods) and `decay` (..., 1)."""
     last = scales.shape[-1] - 1
-    excess = (scales[..., np.clip(steps, 0, last)] - 1) * decay ** np.maximum(steps - last, 0)
+    excess = (scales[..., steps.clip(0, last)] - 1) * decay ** (steps - last).clip(0)
     return 1 + excess * (steps >= 0)

@@ -16,7 +16,8 @@ from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.var import correlated, covariance_root
-from bvarjax.drift.covariance import Law, Scale, Scaler, reshaped, sampled_scale, update_cov
+from bvarjax.drift.covariance import Law, Scaler, reshaped, sampled_scale, update_cov
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
 from bvarjax.numerics.log_volatility import draw_mixture
 from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
@@ -31,7 +32,7 @@ class Drifting(NamedTuple):
 
     path: Array
     step_root: Array
-    scale: Scale
+    scale: HyperState
     log_step: Array  # of the proposals for the covariance
 
 
@@ -104,6 +105,14 @@ class Primiceri(Volatility):
 
     def whitener(self, state: State) -> Array:
         return jnp.exp(-state.log_vol.path[1:, :, None]) * _impact_inverse(state)
+
+    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
+        def of(walk: Drifting, law: Law) -> Array:
+            return law.log_walk(walk.scale.value, walk.step_root, walk.path, mask)
+
+        return of(state.log_vol, log_vol_law(anchor)) + (
+            of(state.relations, relation_law(anchor)) if state.relations else 0.0
+        )
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         root, step_root = linalg.invert_lower(self.whitener(state)), state.log_vol.step_root
@@ -187,7 +196,7 @@ def _move_cov(
 
 
 def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
-    """Each error is a regression on minus those before it, with known variances and drifting coefficients."""
+    """Step 3. Each error is a regression on minus those before it, with known variances and drifting coefficients."""
     law, keys = relation_law(errors.anchor), jax.random.split(key, 3)
     weights = jnp.exp(-log_vol[:, 1:]).T[:, :, None]
     obs = weights * errors.residuals[:, 1:].T[:, :, None]
@@ -205,7 +214,7 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
 
 
 def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, scaler: Scaler) -> Drifting:
-    """The mixture indicators are drawn directly before the path, as Del Negro and Primiceri (2015) require."""
+    """Steps 4 and 5. The mixture indicators come directly before the path (Del Negro and Primiceri 2015)."""
     law, keys, mask = log_vol_law(errors.anchor), jax.random.split(key, 4), errors.mask[:, None]
     square = shocks**2 + OFFSET * jnp.exp(2 * law.start_mean)
     mean, sd = draw_mixture(keys[0], jnp.log(square), state.path[1:])

@@ -5,6 +5,7 @@ from scipy.linalg import solve_discrete_lyapunov
 import bvarjax as bv
 from bvarjax.analysis.resampling import resample
 from bvarjax.core.var import VAR
+from bvarjax.numerics import stability
 from tests.analysis.fits import COEFS, COV, KINDS, companion, dense_future, example, made, pooled, simulated, single
 
 
@@ -43,7 +44,9 @@ def test_the_fast_stability_test_agrees_with_eigenvalues():
     roots = np.where(rng.random(3000) < 0.5, var.largest_root(), 1 + 1e-5 * rng.standard_normal(3000))
     near = var.coefs * (roots / var.largest_root())[:, None, None] ** np.repeat([1, 2], 3)[:, None]
     units = np.array([1e-4, 1, 1e4])
-    np.testing.assert_array_equal(var._replace(coefs=near * units / np.tile(units, 2)[:, None]).stable(), roots < 1)
+    np.testing.assert_array_equal(
+        stability.stable_draws(var._replace(coefs=near * units / np.tile(units, 2)[:, None])), roots < 1
+    )
 
 
 def with_unstable(explosive):

@@ -10,6 +10,7 @@ from bvarjax.drift import mean_reverting, mixture_innovation
 from bvarjax.priors import data_based
 from tests.drift.joint_case import COUNT, LENGTH, MASK, PRIOR, Case, K, M, N
 from tests.joint import inverse_wishart
+from tests.volatility.primiceri_prior import scale_state
 
 pytestmark = pytest.mark.slow
 UNIT = np.array([[0.4, 0.3], [0.25, 0.35]])
@@ -59,10 +60,10 @@ def test_breaks_by_equation_with_a_diagonal_q():
 
     def statistics(state):
         steps = case.standardised(state, np.diff(state.path, axis=1))
-        return {"break_prob": state.drift.prob, "breaks": state.drift.indicators.sum(axis=1), "steps": steps}
+        return {"break_prob": state.drift.prob.value, "breaks": state.drift.indicators.sum(axis=1), "steps": steps}
 
     drift = bv.drift.MixtureInnovation(bv.Sample(Beta(3, 5), 0.3), "equation", constant="a:b.l1")
-    own = mixture_innovation.Breaks(breaks, prob, np.zeros(prob.shape))
+    own = mixture_innovation.Breaks(breaks, scale_state(prob, 1, 0.0))
     case.run(drift, case.walked(np.repeat(breaks, K, axis=-1) * case.shocks), own, statistics, BLIND)
 
 
@@ -76,7 +77,7 @@ def test_mean_reversion_with_a_full_q():
         gaps = state.path - state.path[:, :1]
         return {"shocks": case.standardised(state, gaps[:, 1:] - 0.6 * gaps[:, :-1])}
 
-    own = mean_reverting.Persistence(np.full(COUNT, 0.6), *np.zeros((3, COUNT)))
+    own = mean_reverting.Persistence(scale_state(np.full(COUNT, 0.6), 3, 0.0))
     drift, path = bv.drift.MeanReverting(0.6, constant="a:b.l1"), case.start[:, None] + np.stack(gaps, axis=1)
     case.run(drift, path, own, statistics, BLIND)
 

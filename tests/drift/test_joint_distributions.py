@@ -88,10 +88,10 @@ def test_mean_reverting(mean, ssvs, stable):
     path = case.start[:, None]
     for shock in case.shocks.swapaxes(0, 1):
         path = np.concatenate([path, expected(persistence, case.start, path[:, -1:]) + shock[:, None]], axis=1)
-    own = mean_reverting.Persistence(persistence, *np.zeros((3, *shape)), included if ssvs else ())
+    own = mean_reverting.Persistence(scale_state(persistence, 3, 0.0), included if ssvs else ())
 
     def statistics(state):
-        value = state.drift.value
+        value = state.drift.diagonal.value
         shocks = state.path[:, 1:] - expected(value, state.path[:, 0], state.path[:, :-1])
         both = {"inclusion": 1.0 * state.drift.inclusion, "slab": value * state.drift.inclusion} if ssvs else {}
         return both | {"persistence": value, "shocks": case.standardised(state, shocks)}
@@ -145,9 +145,9 @@ def test_mixture_innovation(groups):
         assert not (steps * (1 - np.repeat(breaks, M // breaks.shape[-1], axis=-1))).any()
         return {
             "wide": state.prior,
-            "break_prob": state.drift.prob,
+            "break_prob": state.drift.prob.value,
             "breaks": breaks[:, :DATES],
-            "excess breaks": breaks.sum(axis=1) - DATES * state.drift.prob.reshape(COUNT, -1),
+            "excess breaks": breaks.sum(axis=1) - DATES * state.drift.prob.value.reshape(COUNT, -1),
             "steps": ((steps**2).sum(axis=1) / ((state.step_root**2).sum(-1) + ~case.drifts))[:, case.drifts],
         }
 
@@ -163,7 +163,7 @@ def test_mixture_innovation(groups):
 
     drift = bv.drift.MixtureInnovation(bv.Sample(Beta(3, 5), 0.3), groups, constant=["a:b.l1"] * bool(groups))
     fault = (type(drift), "shocks", not_filled_in) if groups else (mixture_innovation, "draw_breaks", likelier)
-    own = mixture_innovation.Breaks(breaks, prob, np.zeros(prob.shape))
+    own = mixture_innovation.Breaks(breaks, scale_state(prob, 1, 0.0))
     case.check(drift, path, own, statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=WIDE)
 
 

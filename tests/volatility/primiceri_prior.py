@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from bvarjax.drift.covariance import Scale
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.volatility.primiceri import Drifting, State
 from tests.joint import inverse_wishart, random_walk
 
 
-def scale_state(value):
+def scale_state(value, moves=2, log_step=-1.0):
     """The sampler's state for draws of a scale, with fixed proposal sizes."""
-    return Scale(value, *[np.full(value.shape, -1.0)] * (len(Scale._fields) - 1))
+    return HyperState(value, (np.full(value.shape, log_step),) * moves)
 
 
 def draw_volatility(rng, anchor, k_s, k_w, length):

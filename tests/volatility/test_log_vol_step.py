@@ -8,7 +8,7 @@ from numpyro.distributions import Uniform
 
 import bvarjax as bv
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.drift.covariance import Law, Scaler
+from bvarjax.drift.covariance import COLLAPSED, Law, Scaler
 from bvarjax.volatility import primiceri
 from bvarjax.volatility.base import Errors
 from tests.joint import check_joint, inverse_wishart, random_walk
@@ -26,7 +26,7 @@ def test_joint_distribution(monkeypatch):
     step_cov = inverse_wishart(rng, DF * k_w[..., None] ** 2 * np.eye(N), DF)
     path = random_walk(rng, law.start_mean, np.eye(N), step_cov, DATES)
     # Short proposals are nearly always accepted, so they would say little about the acceptance ratio.
-    scale = scale_state(k_w)._replace(collapsed=np.ones_like(k_w))
+    scale = scale_state(k_w).updated(k_w, COLLAPSED, np.ones_like(k_w))
     states = primiceri.Drifting(path, np.linalg.cholesky(step_cov), scale, np.zeros(COUNT))
     hyperprior = Hyperprior.of(bv.Sample(Uniform(0.02, 0.3), 0.1), (0, np.inf))
 

@@ -165,7 +165,7 @@ def test_bad_arguments_are_named():
         Pandemic(decay=1.2)
     with pytest.raises(bv.ModelError, match="start must be a date"):
         Pandemic(None)
-    with pytest.raises(bv.DataError, match="5 dates before start='1995Q4'"):
+    with pytest.raises(bv.DataError, match="start='1995Q4'.* needs 5 dates before its start"):
         bv.fit(bv.BVAR(2, PRIOR, Pandemic("1995Q4")), DATA)
     with pytest.raises(bv.ModelError, match="row number"):
         bv.fit(bv.BVAR(2, PRIOR, Pandemic()), DATA.to_numpy())

@@ -1,27 +1,35 @@
 """Constant VARs whose posterior is known in closed form, given the hyperparameters."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core import runtime
 from bvarjax.core.design import Design, Labels
-from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.errors import DataError, ModelError, warn
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Sample
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.sampler import Context, CurrentVAR, Precision, Sampler
 from bvarjax.core.spec import at_start, hyperparameters, with_values
+from bvarjax.core.types import PyTree
 from bvarjax.data.regression import regression
+from bvarjax.inference import nuts
 from bvarjax.inference.nuts import NUTS
-from bvarjax.numerics import niw, random
+from bvarjax.models.bvar.closed_reduced import ClosedForm
+from bvarjax.models.bvar.rows import Rows
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.priors.base import ClosedFormPrior, Statistics, statistics
+from bvarjax.tails.base import KnownScale
 
 _DIMS = {
     "coefs": ("regressor", "equation"),
@@ -31,78 +39,86 @@ _DIMS = {
     "coef_var_root": ("regressor", "regressor2"),
 }
 _NUTS_WARMUP = 200
+_SCALED_NAMES = {"cov": "base_cov", "mean_cov": "mean_base_cov"}
+
+
+class State(NamedTuple):
+    """The hyperparameters, and a key that stands for an exact draw given them: sweeps that are not kept need none."""
+
+    point: nuts.State | None  # None unless some are sampled
+    posterior: PyTree  # None if it is cheaper to find again for each kept draw
+    words: Array
 
 
 class _ClosedFormVAR(Model):
-    """`BVAR` under a closed-form prior. Its data are the sufficient `Statistics`."""
+    """`BVAR` under a closed-form prior. With a `scale`, each date divided by it is an ordinary observation."""
 
     lags: int
     prior: ClosedFormPrior
     intercept: bool
+    scale: KnownScale | None = None
 
-    starts_at_mode: ClassVar[bool] = True
-    """Sampled hyperparameters are first optimised with the rest."""
+    @property
+    def starts_at_mode(self) -> bool:
+        return True
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         design, labels = regression(observations, self.lags, self.intercept)
         self.prior.check_sample(design, labels)
-        bound = self._bind(labels, design)
+        bound, data = self._bind(labels, design.padded(padding), functools.partial(runtime.call, statistics))
         dims, coords = bound.prior.layout(labels, design.columns)
-        data = self._summarise(design.padded(padding), labels, lambda part: runtime.call(statistics, part))
+        if self.scale is not None:
+            own_dims, own_coords = self.scale.layout(labels)
+            dims = (
+                dims | own_dims | dict.fromkeys(_SCALED_NAMES.values(), _DIMS["cov"]) | {"cov": ("time", *_DIMS["cov"])}
+            )
+            coords = coords | own_coords
         exact = not marked(self, Sample)
         defaults = Settings(num_warmup=0 if exact else _NUTS_WARMUP)
         return Problem(bound, data, _DIMS | dims, labels.coords() | coords, defaults, independent=exact)
 
-    def _bind(self, labels: Labels, design: Design) -> Self:
-        return dataclasses.replace(self, prior=self.prior.bind(labels, design.columns))
+    def _bind(self, labels: Labels, design: Design, summarise: Callable[[Design], Statistics]) -> tuple[Self, Rows]:
+        start, scale = (
+            (None, None) if self.scale is None else (self.scale.position(labels.dates), self.scale.bind(labels))
+        )
+        if start is not None and start < (needed := self.lags + 3):
+            raise DataError(
+                f"{self.scale!r} needs {needed} dates before its start to scale the prior, and "
+                f"estimation begins at {labels.dates[0]}. Add earlier data, or move start."
+            )
+        bound = dataclasses.replace(self, prior=self.prior.bind(labels, design.columns), scale=scale)
+        return bound, Rows.of(design, start, summarise)
 
-    def _summarise(self, design: Design, labels: Labels, statistics: Any) -> Any:
-        """The data of the traced methods, by way of `statistics`, compiled or not."""
-        return statistics(design)
+    def with_design(self, data: Rows, design: Design) -> Rows:
+        return data.with_design(design)
 
-    def _homoskedastic(self, data: Any) -> Statistics:
-        """The statistics of observations with a constant error covariance."""
-        return data
+    def check_changing_data(self) -> None:
+        if not self.prior.proper:
+            raise ModelError(
+                f"With latent data, {self.prior!r} leaves the posterior improper. Use bv.priors.Conjugate()."
+            )
 
-    def objective(self, data: Any) -> Array:
-        return self.prior.log_marginal_likelihood(data)
+    def divided(self, data: Rows) -> tuple[Statistics, Array | float]:
+        """The statistics of observations with a constant error covariance, and the log Jacobian of making them so."""
+        return data.divided(None if self.scale is None else self.scale.scale)
 
-    def constants(self, data: Any) -> dict[str, Array]:
+    def objective(self, data: Rows) -> Array:
+        """The log marginal likelihood."""
+        summary, log_jacobian = self.divided(data)
+        return self.prior.log_marginal_likelihood(summary) + log_jacobian
+
+    def named(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """The arrays as the fit names them. Under a scale, "cov" is made by date on demand."""
+        return arrays if self.scale is None else {_SCALED_NAMES.get(name, name): a for name, a in arrays.items()}
+
+    def constants(self, data: Rows) -> dict[str, Array]:
         evidence = {"log_marginal_likelihood": self.objective(data)} if self.prior.proper else {}
-        return self.prior.closed_forms(self._homoskedastic(data)) | evidence
+        return self.named(self.prior.closed_forms(self.divided(data)[0])) | evidence
 
     def sampler(self, context: Context) -> Sampler:
-        """The state ends in a key, from which `record` makes an exact draw: sweeps that are not kept need none."""
-        return self._hierarchical_sampler(context) if context.hyperpriors else self._exact_sampler()
-
-    def _posterior(self, data: Any) -> Any:
-        return self.prior.posterior(self._homoskedastic(data))
-
-    def _draw(self, words: Array, posterior: Any) -> dict[str, Array]:
-        coefs, cov = self.prior.draw(random.from_key_data(words), posterior)
-        return {"coefs": coefs, "cov": cov}
-
-    def _exact_sampler(self) -> Sampler:
-        return Sampler(
-            init=lambda key, data: (self._posterior(data), jax.random.key_data(key)),
-            blocks=[_renew_key],
-            record=lambda state, data: self._draw(state[1], state[0]),
-        )
-
-    def _hierarchical_sampler(self, context: Context) -> Sampler:
-        start = {name: value for name, (value, _) in hyperparameters(self).items()}
-        nuts = NUTS(lambda values, data: with_values(self, values).objective(data), context.hyperpriors, start)
-
-        def move(key: Array, state: tuple[Any, Array], data: Any) -> tuple[Any, Array]:
-            return nuts.step(key, state[0], data, context.gain), state[1]
-
-        def record(state: tuple[Any, Array], data: Any) -> dict[str, Array]:
-            point, words = state
-            values = nuts.values(point.free)
-            health = {"accept_nuts": point.acceptance, "divergences": point.divergences}
-            return self._draw(words, with_values(self, values)._posterior(data)) | values | health
-
-        return Sampler(lambda key, data: (nuts.init(data), jax.random.key_data(key)), [move, _renew_key], record)
+        own = _Blocks(self, context)
+        blocks = [*[own.hyperparameters] * bool(context.hyperpriors), own.parameters]
+        return Sampler(own.init, blocks, own.record, own.current, own.log_prior, own.log_likelihood)
 
     def finish(self, estimate: Estimate) -> Estimate:
         if "divergences" not in estimate.draws:
@@ -118,34 +134,71 @@ class _ClosedFormVAR(Model):
         return without_closed_forms(dataclasses.replace(estimate, draws=draws, status=status))
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
-        return ClosedForm(estimate, self.lags, self.intercept)
+        return ClosedForm(estimate, self.lags, self.intercept, self.scale.fitted(estimate) if self.scale else None)
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         if not self.prior.proper:
             raise ModelError(f"{self.prior!r} is improper and has no marginal likelihood. Use bv.priors.Conjugate().")
-        return at_start(self)._bind(labels, design).objective(self._summarise(design, labels, statistics))
+        bound, data = at_start(self)._bind(labels, design, statistics)
+        return bound.objective(data)
 
 
-class ClosedForm(ReducedForm):
-    """A reduced form that may know its posterior exactly."""
+class _Blocks:
+    """NUTS on any sampled hyperparameters with the VAR integrated out, then an exact draw of the VAR."""
 
-    def next_law(self) -> niw.Moments | None:
-        """The law of the parameters at the first date after the sample, where it is normal-inverse-Wishart."""
-        constants: dict[str, Any] = self.estimate.constants
-        if "posterior_df" not in constants:
-            return None
-        cov, variance_factor = self._next_cov()
-        df = constants["posterior_df"]
-        scale_root: Any = np.linalg.cholesky(cov * variance_factor * (df - len(cov) - 1))
-        return niw.Moments(constants["mean_coefs"], constants["coef_var_root"] / variance_factor**0.5, scale_root, df)
+    def __init__(self, model: _ClosedFormVAR, context: Context) -> None:
+        self.model, self.context = model, context
+        start = {name: value for name, (value, _) in hyperparameters(model).items()}
+        self.nuts = NUTS(lambda values, data: with_values(model, values).objective(data), context.hyperpriors, start)
 
-    def _next_cov(self) -> tuple[np.ndarray, float]:
-        """The posterior mean of Σ, and the factor on it at the first date after the sample."""
-        return self.estimate.constants["mean_cov"], 1.0
+    def _at(self, point: nuts.State | None) -> _ClosedFormVAR:
+        return self.model if point is None else with_values(self.model, self.nuts.values(point.free))
 
+    def _posterior(self, point: nuts.State | None, data: Rows) -> PyTree:
+        return self._at(point).prior.posterior(self._at(point).divided(data)[0])
 
-def _renew_key(key: Array, state: tuple[Any, Array], data: Any) -> tuple[Any, Array]:
-    return state[0], jax.random.key_data(key)
+    def _draw(self, state: State, data: Rows) -> tuple[Array, Array]:
+        posterior = self._posterior(state.point, data) if state.posterior is None else state.posterior
+        return self.model.prior.draw(random.from_key_data(state.words), posterior)
+
+    def init(self, key: Array, data: Rows) -> State:
+        point = self.nuts.init(data) if self.context.hyperpriors else None
+        kept = point is None or self.context.changing_data
+        return State(point, self._posterior(point, data) if kept else None, jax.random.key_data(key))
+
+    def hyperparameters(self, key: Array, state: State, data: Rows) -> State:
+        assert state.point is not None
+        point = self.nuts.refreshed(state.point, data) if self.context.changing_data else state.point
+        return state._replace(point=self.nuts.step(key, point, data, self.context.gain))
+
+    def parameters(self, key: Array, state: State, data: Rows) -> State:
+        posterior = self._posterior(state.point, data) if self.context.changing_data else state.posterior
+        return State(state.point, posterior, jax.random.key_data(key))
+
+    def record(self, state: State, data: Rows) -> dict[str, Array]:
+        draws = self.model.named(dict(zip(("coefs", "cov"), self._draw(state, data), strict=True)))
+        if (point := state.point) is None:
+            return draws
+        return (
+            draws | self.nuts.values(point.free) | {"accept_nuts": point.acceptance, "divergences": point.divergences}
+        )
+
+    def current(self, state: State, data: Rows, dates: int) -> CurrentVAR:
+        (coefs, cov), scale = self._draw(state, data), self._at(state.point).scale
+        precision = Precision(linalg.invert_lower(linalg.cholesky(cov))[None])
+        return CurrentVAR(
+            coefs[None], precision.scaled(scale.scale(jnp.arange(dates) - data.start)) if scale else precision
+        )
+
+    def log_prior(self, state: State, data: Rows) -> Array:
+        return self._at(state.point).prior.log_prior(*self._draw(state, data), data.early)
+
+    def log_likelihood(self, state: State, data: Rows) -> Array:
+        (coefs, cov), (summary, log_jacobian) = self._draw(state, data), self._at(state.point).divided(data)
+        x, y = jnp.split(summary.rows, [len(coefs)], axis=1)
+        root = linalg.cholesky(cov)
+        per_date = jnp.log(jnp.diag(root)).sum() + len(cov) * LOG_ROOT_TWO_PI
+        return log_jacobian - summary.count * per_date - jnp.sum(linalg.solve_lower(root, (y - x @ coefs).T) ** 2) / 2
 
 
 def without_closed_forms(estimate: Estimate) -> Estimate:

@@ -16,19 +16,18 @@ from bvarjax.core.hyper import as_float64
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.spec import check_kind, with_values
+from bvarjax.core.sampler import Context, CurrentVAR, Sampler
+from bvarjax.core.spec import with_values
 from bvarjax.core.var import VAR
 from bvarjax.data.regression import regression
-from bvarjax.priors.base import Calibration, ClosedFormPrior
+from bvarjax.priors.base import Calibration
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
 from bvarjax.priors.likelihood import Likelihood
-from bvarjax.volatility.base import Errors, Volatility
-from bvarjax.volatility.cogley_sargent import CogleySargent, covariance
+from bvarjax.volatility.base import Errors
 
 _DEFAULT_DRAWS = 5000  # Half as many when each holds a covariance for every date.
 _DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
-_LARGEST_STORED_COV = 8  # With more variables, CogleySargent's Σ_t is rebuilt from its factors when asked for.
+_LARGEST_STORED_COV = 8  # With more variables, Σ_t is rebuilt on demand if its volatility can do that.
 
 
 class Data(NamedTuple):
@@ -45,13 +44,6 @@ class State(NamedTuple):
     volatility: Any
 
 
-def needs_gibbs(prior: Any, volatility: Any) -> bool:
-    """Whether a `BVAR` with these arguments belongs to this engine."""
-    if not isinstance(prior, ConditionallyNormalPrior):
-        return False
-    return isinstance(volatility, Volatility) or not isinstance(prior, ClosedFormPrior)
-
-
 def without_drift(prior: Any) -> Any:
     """The prior as a constant VAR sees it: `Minnesota` has a k_q, which only a TVP-VAR uses."""
     return with_values(prior, {"k_q": None})
@@ -66,9 +58,6 @@ class _GibbsVAR(Model):
     intercept: bool
     stores_cov: bool = True  # False if the draws hold only the factors of Σ_t
 
-    def check(self) -> None:
-        check_kind("volatility", self.volatility, Volatility, type(None))
-
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         design, labels = regression(observations, self.lags, self.intercept)
         count, size = design.columns.count, design.columns.variables
@@ -78,7 +67,7 @@ class _GibbsVAR(Model):
         prior = without_drift(self.prior).bind(labels, design.columns)
         prior.check_sample(design, labels)
         volatility = prior.errors(self.volatility, labels).bind(labels)
-        stores_cov = size <= _LARGEST_STORED_COV or not isinstance(volatility, CogleySargent)
+        stores_cov = size <= _LARGEST_STORED_COV or not volatility.rebuilds_cov
         bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov)
         design = design.padded(padding)
         data = Data(design, runtime.call(_calibrate, as_float64(prior), design))
@@ -108,7 +97,8 @@ class _GibbsVAR(Model):
             )
 
         def coefs(key: Array, state: State, data: Data) -> State:
-            likelihood = Likelihood(data.design, self.volatility.whitener(state.volatility))
+            precision = self.volatility.precision(state.volatility)
+            likelihood = Likelihood(precision.centred(data.design), precision.whitener)
             prior = self.prior.update_coefs(key, state.prior, data.calibration.coefs, likelihood, context)
             return state._replace(prior=prior)
 
@@ -123,7 +113,17 @@ class _GibbsVAR(Model):
                 del draws["cov"]
             return draws
 
-        return Sampler(init, [coefs, errors], record)
+        def current(state: State, data: Data, dates: int) -> CurrentVAR:
+            return CurrentVAR(state.prior.coefs[None], self.volatility.precision(state.volatility))
+
+        def log_prior(state: State, data: Data) -> Array:
+            of_errors = self.volatility.log_prior(state.volatility, data.calibration.anchor, data.design.mask, context)
+            return self.prior.log_prior_coefs(state.prior, data.calibration.coefs, context) + of_errors
+
+        def log_likelihood(state: State, data: Data) -> Array:
+            return current(state, data, len(data.design.y)).log_likelihood(data.design)
+
+        return Sampler(init, [coefs, errors], record, current, log_prior, log_likelihood)
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
         if self.volatility is None:
@@ -147,19 +147,18 @@ class _Heteroskedastic(ReducedForm):
     def __init__(self, estimate: Estimate, model: _GibbsVAR) -> None:
         super().__init__(estimate, model.lags, model.intercept)
         self.volatility = model.volatility
-        self.impact = None if "cov" in estimate.draws else np.linalg.inv(estimate.pooled("relations"))
+        self.cov_at = None if "cov" in estimate.draws else model.volatility.rebuilder(estimate)
 
     def at(self, date: int) -> VAR:
-        if self.impact is None:
+        if self.cov_at is None:
             return super().at(date)
-        cov = covariance(self.impact, self.estimate.pooled("log_vol")[:, date])
-        return VAR(self.estimate.pooled("coefs"), cov, self.lags, self.intercept)
+        return VAR(self.estimate.pooled("coefs"), self.cov_at(date), self.lags, self.intercept)
 
     def future(self, generator: np.random.Generator) -> Iterator[VAR]:
         var = self.at(-1)
         return (var._replace(cov=cov) for cov in self.volatility.future(self.estimate, generator))
 
     def mean(self, name: str) -> np.ndarray | None:
-        if name == "cov" and self.impact is not None:
+        if name == "cov" and self.cov_at is not None:
             return np.stack([self.at(date).cov.mean(axis=0) for date in range(len(self.dates))])
         return super().mean(name)

@@ -8,6 +8,7 @@ from bvarjax.core.errors import ModelError, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.models.bvar.closed_form import without_closed_forms
+from bvarjax.numerics import stability
 
 _DOUBTFUL_SHARE = 0.9
 
@@ -17,16 +18,18 @@ def keep_stable(estimate: Estimate, reduced: ReducedForm) -> Estimate:
 
     They come from the posterior under the joint prior truncated to that region.
     """
-    roots = reduced.at(-1).largest_root().reshape(estimate.settings.num_chains, -1)
-    stable = roots < 1
+    stable = stability.stable_draws(reduced.at(-1)).reshape(estimate.settings.num_chains, -1)
     remedy = "Difference or detrend the trending series, or set stable=False."
     if not stable.any():
+        roots = reduced.at(-1).largest_root()
         raise ModelError(
             f"stable=True leaves none of {roots.size:,} draws: the least explosive has a root of {roots.min():.4f}. "
             + remedy
         )
     if (dropped := float(np.mean(~stable))) > _DOUBTFUL_SHARE:
-        message = f"stable=True leaves {stable.sum():,} of {roots.size:,} draws, so the data disagree with it. {remedy}"
+        message = (
+            f"stable=True leaves {stable.sum():,} of {stable.size:,} draws, so the data disagree with it. {remedy}"
+        )
         warn(message)
     kept = _as_chains(stable, estimate.status["independent draws"])
     return dataclasses.replace(

@@ -5,10 +5,7 @@ from typing import Any, ClassVar
 
 from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Estimate
-from bvarjax.core.model import Model, Problem
-from bvarjax.core.observations import Observations
-from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.model import Composite
 from bvarjax.core.spec import check_integer
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
@@ -16,7 +13,7 @@ from bvarjax.models.factor.static import _Static
 from bvarjax.priors.conjugate import Conjugate
 
 
-class DFM(Model):
+class DFM(Composite):
     """x_it = offset_i + loadings_i' f_t + e_it, where the latent factors f_t follow a VAR and each e_it an AR.
 
     Koop and Korobilis (2010), (49) and (50). The data may have missing values. The factors are identified by the
@@ -42,17 +39,8 @@ class DFM(Model):
         check_integer("lags", self.lags, 0, MAX_LAGS)
         if not self.lags and self.prior != Conjugate():
             raise ModelError("prior is that of the factors' VAR, and lags=0 has none. Raise lags, or leave prior out.")
-        self._engine()
+        self.engine()
 
-    def _engine(self) -> _FactorModel:
+    def engine(self) -> _FactorModel:
         var = BVAR(self.lags, self.prior) if self.lags else _Static()
         return _FactorModel(self.factors, var, latent=True, error_lags=self.error_lags)
-
-    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
-        return self._engine().prepare(observations, padding)
-
-    def finish(self, estimate: Estimate) -> Estimate:
-        return self._engine().finish(estimate)
-
-    def reduce(self, estimate: Estimate) -> ReducedForm:
-        return self._engine().reduce(estimate)

@@ -8,18 +8,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError
 from bvarjax.core.estimate import Dims, Estimate, Settings
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.marks import expanded, marked, refuse_marks
+from bvarjax.core.marks import expanded, marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.spec import Spec, check_integer, hyper
-from bvarjax.models.bvar.closed_form import _ClosedFormVAR
-from bvarjax.models.bvar.gibbs import _GibbsVAR
-from bvarjax.models.bvar.pandemic import _PandemicVAR
+from bvarjax.core.spec import check_integer, hyper
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
 from bvarjax.models.factor.reduced import FactorForm, var_estimate
 from bvarjax.models.factor.sampler import Blocks, Data
@@ -42,7 +39,6 @@ class _PanelVAR(Model):
     """A factor model bound to its data. `var` is bound too; a k is None where nothing drifts."""
 
     var: Model
-    exact: bool
     lags: int
     intercept: bool
     latent: bool
@@ -53,7 +49,7 @@ class _PanelVAR(Model):
     @property
     def starts_at_mode(self) -> bool:
         """Whether the VAR wants its sampled hyperparameters optimised first. The panel's have no objective."""
-        return getattr(self.var, "starts_at_mode", False) and not {"k_loadings", "k_noise"} & set(marked(self, Sample))
+        return self.var.starts_at_mode and not {"k_loadings", "k_noise"} & set(marked(self, Sample))
 
     def objective(self, data: Data) -> Array:
         """The VAR's own objective, with principal components for the factors."""
@@ -72,13 +68,13 @@ class _PanelVAR(Model):
     def blocks(self, context: Context) -> Blocks:
         """The VAR's sampler, which sees only its own hyperparameters, and the panel's blocks."""
         own = {name: prior for name, prior in context.hyperpriors.items() if name not in ("k_loadings", "k_noise")}
-        var = self.var.sampler(context._replace(hyperpriors=own))
+        var = self.var.sampler(context._replace(hyperpriors=own, changing_data=self.latent))
         assert var is not None
         options = self.lags, self.intercept, self.error_lags, self.k_loadings, self.k_noise
-        return Blocks(var, self.exact, *options, context)
+        return Blocks(var, self.var.with_design, *options, context)
 
 
-class _FactorModel(Spec):
+class _FactorModel(Model):
     """The arguments of `FAVAR`, in the form that the sampler wants. A k is None where nothing drifts."""
 
     factors: int
@@ -90,13 +86,15 @@ class _FactorModel(Spec):
     k_loadings: Hyper = hyper(default=None)
     k_noise: Hyper = hyper(default=None)
 
-    def prepare(self, observations: Observations, padding: int) -> Problem:
+    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         """Prepare the VAR on principal components, which calibrates its prior, and put the panel around it."""
         check_names("observed", self.observed, observations.series.columns)
         check_names("slow", self.slow or (), observations.series.columns)
         observations = trimmed(observations, self.observed, notice=True)
         panel = build_panel(observations.series, self.factors, self.observed, self.slow, self.latent)
         var = self.var.prepare(Observations(panel.variables, observations.exog), padding)
+        if self.latent:
+            var.model.check_changing_data()
         lags, size = self.var.lags, panel.variables.shape[1]
         rows = slice(-lags - len(var.coords["time"]), None)
         k_loadings = None if self.k_loadings is None else expanded("k_loadings", self.k_loadings, size + 1)
@@ -105,7 +103,7 @@ class _FactorModel(Spec):
         coords |= var.coords
         settings, passes = self._defaults(var, sum(math.prod(len(coords[dim]) for dim in dims[n]) for n in _LARGE))
         return Problem(
-            _PanelVAR(_given_factors(var.model) if self.latent else var.model, var.independent, *options),
+            _PanelVAR(var.model, *options),
             self._data(var.data, panel, observations.exog, rows, padding)._replace(passes=np.int64(passes)),
             var.dims | dims,
             coords,
@@ -179,15 +177,3 @@ class _FactorModel(Spec):
     def reduce(self, estimate: Estimate) -> ReducedForm:
         """The VAR's reduced form, with the panel's measurement equations."""
         return FactorForm(estimate, self.var.reduce(var_estimate(estimate, self.var)))
-
-
-def _given_factors(var: Model) -> Model:
-    """A bound VAR in the form that can take new factors in every sweep, or a ModelError if it has none."""
-    remedy = "FAVAR with method='pca' takes it."
-    if isinstance(var, _PandemicVAR):
-        raise ModelError(f"Latent factors have no sampler with volatility=Pandemic; use CogleySargent. {remedy}")
-    if isinstance(var, _ClosedFormVAR):
-        if not var.prior.proper:
-            raise ModelError(f"With latent factors, {var.prior!r} leaves the posterior improper. {remedy}")
-        refuse_marks(var, Sample, f"With latent factors, use bv.Optimize for a closed-form prior. {remedy}")
-    return dataclasses.replace(var, stores_cov=True) if isinstance(var, _GibbsVAR) else var

@@ -8,19 +8,16 @@ import numpy as np
 from numpyro.distributions import HalfNormal, InverseGamma
 
 from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import require_scalars
-from bvarjax.core.model import Model, Problem
-from bvarjax.core.observations import Observations
-from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.model import Composite
 from bvarjax.core.spec import check_choice, check_kind, hyper
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.tvp.model import TVPVAR
 
 
-class FAVAR(Model):
+class FAVAR(Composite):
     """x_it = offset_i + loadings_i' z_t + e_it, where z_t, the factors and then the observed series, follows `var`.
 
     Bernanke, Boivin and Eliasz (2005, doi:10.1162/0033553053327452); Koop and Korobilis (2010), (53) to (56).
@@ -72,7 +69,7 @@ class FAVAR(Model):
         if self.drifting_loadings and self.error_lags:
             raise ModelError("drifting_loadings=True has a sampler only with error_lags=0. Choose one of the two.")
 
-    def _engine(self) -> _FactorModel:
+    def engine(self) -> _FactorModel:
         return _FactorModel(
             self.factors,
             self.var,
@@ -83,15 +80,6 @@ class FAVAR(Model):
             self.k_loadings if self.drifting_loadings else None,
             self.k_noise if self.stochastic_noise else None,
         )
-
-    def prepare(self, observations: Observations, padding: int = 0) -> Problem:
-        return self._engine().prepare(observations, padding)
-
-    def finish(self, estimate: Estimate) -> Estimate:
-        return self._engine().finish(estimate)
-
-    def reduce(self, estimate: Estimate) -> ReducedForm:
-        return self._engine().reduce(estimate)
 
 
 def _names(argument: str, value: Any) -> tuple[str, ...]:

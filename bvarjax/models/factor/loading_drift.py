@@ -12,16 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.inference.metropolis import metropolis
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
 
 
 class Drift(NamedTuple):
-    """The deviations on each of m regressors, their k, and its log proposal scale."""
+    """The deviations on each of m regressors, and their k."""
 
     deviations: Array  # (m, L, N)
-    scale: Array  # (m,)
-    log_step: Array  # (m,)
+    scale: HyperState  # (m,)
 
 
 class Factorised(NamedTuple):
@@ -80,19 +79,17 @@ def update_drift(
     """
 
     def column(residuals: Array, inputs: tuple[Array, Drift, Array]) -> tuple[Array, Drift]:
-        key, (deviations, scale, log_step), regressor = inputs
+        key, (deviations, scale), regressor = inputs
         scale_key, path_key = jax.random.split(key)
         residuals = residuals + deviations * regressor
 
         def posterior_at(value: Array) -> tuple[Array, Factorised]:
             return factorise(value, weights * regressor**2, weights * regressor * residuals, mask)
 
-        if hyperprior is None:
-            posterior = posterior_at(scale)[1]
-        else:
-            move = metropolis(scale_key, scale, log_step, posterior_at, hyperprior, gain)
-            scale, log_step, posterior = move.value, move.log_step, move.extra
+        scale, posterior = scale.moved(scale_key, posterior_at, hyperprior, gain)
         deviations = deviations_from_noise(random.normal(path_key, residuals.shape), posterior)
-        return residuals - deviations * regressor, Drift(deviations, scale, log_step)
+        return residuals - deviations * regressor, Drift(deviations, scale)
 
-    return lax.scan(column, residuals, (jax.random.split(key, len(drift.scale)), drift, regressors.T[:, :, None]))[1]
+    return lax.scan(column, residuals, (jax.random.split(key, len(drift.deviations)), drift, regressors.T[:, :, None]))[
+        1
+    ]

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bvarjax.inference.metropolis import accepted
 from bvarjax.models.factor.paths import windows
 from bvarjax.numerics import linalg, random
 
@@ -84,7 +85,7 @@ def rotate(
     weights: Array,
     dates: Array,
     log_prior: Callable[[Array], Array],
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """A Metropolis step that changes the factors and their loadings together, along the likelihood's ridge.
 
     Given the loadings, a few precise series can fix the factors' scale and rotation, and the reverse. So draw
@@ -97,7 +98,7 @@ def rotate(
         log_prior: The VAR's log density of the factors `change @ regressors`, for `change` (K, m).
 
     Returns:
-        Whether to move, the proposed change, and the loadings that go with it.
+        The change, which is none if the proposal is rejected, and the loadings that go with it.
     """
     (series, count), size = weights.shape, loadings.shape[1]
     normal_key, uniform_key = jax.random.split(key)
@@ -114,4 +115,4 @@ def rotate(
         - moved.log_evidence
         + (dates - 2 * series + count - size) * jnp.linalg.slogdet(change)[1]
     )
-    return log_ratio > jnp.log(random.uniform(uniform_key)), change[:count], free @ inverse
+    return accepted(uniform_key, log_ratio, (change[:count], free @ inverse), (jnp.eye(count, size), loadings))[0]

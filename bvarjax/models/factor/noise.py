@@ -8,6 +8,7 @@ from jax import Array
 
 from bvarjax.models.factor.paths import windows
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.stability import is_stable
 from bvarjax.volatility.independent import LogVolatilities
 
 VAR_SHAPE, VAR_SCALE = 1.5, 0.1
@@ -57,14 +58,4 @@ def update_coefs(key: Array, noise: Noise, errors: Array, usable: Array) -> Nois
     root = linalg.cholesky(products[:, :, 1:] + np.diag((np.arange(1, lags + 1) / COEF_SD) ** 2))
     whitened = linalg.solve_lower(root, products[:, :, 0]) + random.normal(key, (len(root), lags))
     coefs = linalg.solve_upper(root.mT, whitened).T
-    return noise._replace(coefs=jnp.where(stationary(coefs), coefs, noise.coefs))
-
-
-def stationary(coefs: Array) -> Array:
-    """Whether all partial autocorrelations of each column of (q, N) are below one, by Levinson's recursion."""
-    inside = jnp.ones(coefs.shape[1], bool)
-    while len(coefs):
-        last, rest = coefs[-1], coefs[:-1]
-        inside &= jnp.abs(last) < 1
-        coefs = (rest + last * rest[::-1]) / (1 - last**2)
-    return inside
+    return noise._replace(coefs=jnp.where(is_stable(coefs.T[:, None]), coefs, noise.coefs))

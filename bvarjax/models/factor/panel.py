@@ -8,6 +8,7 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.core.observations import Observations
+from bvarjax.data.collinearity import dependence
 from bvarjax.data.observations import check_complete
 from bvarjax.models.factor.components import principal_components, purged
 
@@ -101,16 +102,11 @@ def build_panel(
         fast = ((known - known.mean()) / known.std()).drop(columns=list(slow), errors="ignore")
         scores = purged(principal_components(panel.to_numpy(), count).scores, scores, fast.to_numpy())
     variables = pd.concat([pd.DataFrame(scores, series.index, names), known], axis=1)
-    _check_independent(variables)
+    if found := dependence(variables.to_numpy(), variables.columns, centred=True):
+        raise DataError(
+            f"Column {found[0]!r} is perfectly collinear with the factors and other observed series. Drop it."
+        )
     return Panel(panel, variables, units, weights)
-
-
-def _check_independent(variables: pd.DataFrame) -> None:
-    values = (variables - variables.mean()).to_numpy()
-    pivots = np.abs(np.diag(np.linalg.qr(values, mode="r")))
-    if (dependent := pivots <= 1e-7 * np.linalg.norm(values, axis=0)[: len(pivots)]).any():
-        name = variables.columns[dependent.argmax()]
-        raise DataError(f"Column {name!r} is perfectly collinear with the factors and other observed series. Drop it.")
 
 
 def usable(panel: pd.DataFrame, error_lags: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bvarjax.core.design import Design
+from bvarjax.core.sampler import CurrentVAR
 from bvarjax.numerics import linalg
 
 INITIAL_VAR = 10.0
@@ -31,7 +32,7 @@ class Dynamics(NamedTuple):
         return -(jnp.sum(shocks**2) + jnp.sum(self.precision[:, None] * factors**2)) / 2
 
 
-class Evidence(NamedTuple):
+class Information(NamedTuple):
     """The panel's log likelihood: the sum of score_t' w - w' precision_t w / 2, w = (f_t, ..., f_{t-q})."""
 
     precision: Array  # (L, K (q + 1), K (q + 1))
@@ -44,37 +45,29 @@ def windows(values: Array, lags: int) -> Array:
     return jnp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)], axis=1)
 
 
-def dynamics(coefs: Array, cov: Array, known: Design, count: int) -> Dynamics:
-    """The equations of a VAR whose first `count` variables are the factors.
-
-    Args:
-        coefs: (k, n), or one for each date.
-        cov: (n, n), or one for each date.
-        known: The VAR's design with zeros for the factors.
-    """
+def dynamics(var: CurrentVAR, known: Design, count: int) -> Dynamics:
+    """The equations of a VAR whose first `count` variables are the factors. `known` has zeros for them."""
     size, lags = known.columns.variables, known.columns.lags
-    coefs, cov = coefs.reshape(-1, *coefs.shape[-2:]), cov.reshape(-1, size, size)
-    whitener = linalg.invert_lower(linalg.cholesky(cov))
+    coefs, whitener = var.coefs, var.precision.whitener
     on_lags = coefs[:, known.columns.lagged].reshape(len(coefs), lags, size, size)[:, :, :count]
     on_lags = on_lags.reshape(len(coefs), lags * count, size).mT
     rows = jnp.concatenate([jnp.broadcast_to(jnp.eye(size, count), (len(coefs), size, count)), -on_lags], axis=-1)
-    surprise = jnp.sum(known.x[:, :, None] * coefs, axis=1) - known.y
-    rows, target = known.mask[:, None, None] * (whitener @ rows), jnp.sum(whitener * surprise[:, None], axis=-1)
+    rows, target = known.mask[:, None, None] * (whitener @ rows), -var.shocks(known)
     rows, target, mask = (jnp.pad(a, [(lags, 0)] + [(0, 0)] * (a.ndim - 1)) for a in (rows, target, known.mask))
     return Dynamics(rows, target, (1 - mask) / INITIAL_VAR)
 
 
-def evidence(values: Array, weights: Array, loadings: Array) -> Evidence:
+def evidence(values: Array, weights: Array, loadings: Array) -> Information:
     """Collapse values (L, N) with precisions `weights`, given their loadings (L or 1, N, s) on recent factors."""
     if len(loadings) > 1:
         weighted = weights[:, :, None] * loadings
-        return Evidence(weighted.mT @ loadings, jnp.sum(weighted * values[:, :, None], axis=1))
+        return Information(weighted.mT @ loadings, jnp.sum(weighted * values[:, :, None], axis=1))
     size = loadings.shape[-1]
     products = (loadings[0, :, :, None] * loadings[0, :, None]).reshape(-1, size**2)
-    return Evidence((weights @ products).reshape(-1, size, size), (weights * values) @ loadings[0])
+    return Information((weights @ products).reshape(-1, size, size), (weights * values) @ loadings[0])
 
 
-def factors_from_noise(noise: Array, prior: Dynamics, seen: Evidence) -> Array:
+def factors_from_noise(noise: Array, prior: Dynamics, seen: Information) -> Array:
     """Turn standard normals (L, K) into a posterior draw of the factors.
 
     From the last date back, f_t is integrated out, which leaves its distribution given the dates before it.
@@ -85,7 +78,7 @@ def factors_from_noise(noise: Array, prior: Dynamics, seen: Evidence) -> Array:
     def grown(array: Array) -> Array:
         return jnp.pad(array, [(0, size - length) for length in array.shape])
 
-    def eliminate(later: tuple[Array, Array], now: tuple[Dynamics, Evidence, Array]) -> tuple[tuple, tuple]:
+    def eliminate(later: tuple[Array, Array], now: tuple[Dynamics, Information, Array]) -> tuple[tuple, tuple]:
         (rows, target, initial), (precision, score), shock = now
         precision = grown(later[0]) + grown(precision) + grown(rows.T @ rows)
         score = grown(later[1]) + grown(score) + grown(target @ rows)

@@ -1,20 +1,23 @@
 """The Gibbs sampler of every factor model: the blocks of its VAR, and those of the panel around them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpyro.distributions import Normal
 
 from bvarjax.core.design import Design, lagged
 from bvarjax.core.sampler import Block, Context, Sampler
+from bvarjax.core.types import PyTree
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.models.factor import loadings, noise, paths
 from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.panel import Units
 from bvarjax.numerics import random
-from bvarjax.priors.base import Statistics, statistics
 from bvarjax.volatility.independent import IndependentVolatilities
 
 _START_SPREAD = 0.3  # Of the factors about the principal components, so that R-hat compares different starts.
@@ -43,13 +46,6 @@ class State(NamedTuple):
     loadings: Array  # (N, n + 1), standardised, the constant last; averages over time if they drift
     drift: Drift | None
     noise: Noise
-
-
-def with_design(data: Any, design: Design) -> Any:
-    """A VAR's data with another sample in them. What its prior took from the first sample stays."""
-    if isinstance(data, Statistics):
-        return dataclasses.replace(data, rows=statistics(design).rows)
-    return design if isinstance(data, Design) else data._replace(design=design)
 
 
 def _apart(key: Array) -> Array:
@@ -83,7 +79,7 @@ class Blocks:
     """The blocks for one VAR and one kind of measurement equation."""
 
     var: Sampler
-    exact: bool  # whether the VAR's sampler starts from an exact draw
+    with_design: Callable[[PyTree, Design], PyTree]  # the VAR's
     lags: int
     intercept: bool
     error_lags: int
@@ -93,7 +89,7 @@ class Blocks:
 
     def sampler(self, latent: bool) -> Sampler:
         """The blocks in order."""
-        blocks: list[Block] = [self.var_parameters, *[self.factors] * latent, self.loadings]
+        blocks: list[Block] = [self.var.nested("var", self._var_data), *[self.factors] * latent, self.loadings]
         blocks += [self.drift] * (self.k_loadings is not None) + [self.noise]
 
         def sweep(key: Array, state: State, data: Data) -> State:
@@ -105,7 +101,7 @@ class Blocks:
 
             return jax.lax.fori_loop(0, data.passes, one_pass, state)
 
-        return Sampler(self.init, [sweep], self.record)
+        return Sampler(self.init, [sweep], self.record, log_likelihood=self.log_likelihood)
 
     def _volatilities(self, data: Data) -> IndependentVolatilities:
         level = jnp.full(data.panel.shape[1], noise.LEVEL)
@@ -117,12 +113,11 @@ class Blocks:
         return Design(design.y * mask[:, None], design.x * mask[:, None], mask, design.columns)
 
     def _var_data(self, state: State, data: Data) -> Any:
-        return data.var if data.weights is None else with_design(data.var, self._design(state.factors, data))
+        return data.var if data.weights is None else self.with_design(data.var, self._design(state.factors, data))
 
     def _dynamics(self, state: State, data: Data) -> paths.Dynamics:
-        drawn, known = self.var.record(state.var, data.var), self._design(jnp.zeros_like(state.factors), data)
-        coefs = drawn["coefs"][..., : known.columns.count, :]  # Static factors record lags that they do not have.
-        return paths.dynamics(coefs, drawn["cov"], known, state.factors.shape[1])
+        known = self._design(jnp.zeros_like(state.factors), data)
+        return paths.dynamics(self.var.current(state.var, data.var, len(known.y)), known, state.factors.shape[1])
 
     def init(self, key: Array, data: Data) -> State:
         """Factors near the principal components, and their loadings given white noise of one variance."""
@@ -139,14 +134,10 @@ class Blocks:
             factors += _START_SPREAD * random.normal(keys[1], factors.shape)
         drift = None
         if self.k_loadings is not None:
-            drift = Drift(jnp.zeros((size, length, series)), jnp.asarray(self.k_loadings), jnp.full(size, -2.0))
+            drift = Drift(
+                jnp.zeros((size, length, series)), HyperState.start(key, self.k_loadings, None, log_step=-2.0)
+            )
         return State(self.var.init(keys[2], data.var), factors, first, drift, white)
-
-    def var_parameters(self, key: Array, state: State, data: Data) -> State:
-        """One sweep of the VAR's own sampler, given the factors."""
-        sample = self._var_data(state, data)
-        afresh = self.exact and data.weights is not None
-        return state._replace(var=self.var.init(key, sample) if afresh else self.var.sweep(key, state.var, sample))
 
     def factors(self, key: Array, state: State, data: Data) -> State:
         """Draw the factors at all dates."""
@@ -176,7 +167,7 @@ class Blocks:
         def changed(change: Array) -> Array:
             return jnp.where(data.mask[:, None] > 0, design @ change.T, state.factors)
 
-        move, change, rotated = loadings.rotate(
+        change, rotated = loadings.rotate(
             rotate_key,
             drawn,
             posterior,
@@ -185,9 +176,7 @@ class Blocks:
             data.mask.sum(),
             lambda change: dynamics.log_density(changed(change)),
         )
-        return state._replace(
-            factors=jnp.where(move, changed(change), state.factors), loadings=jnp.where(move, rotated, drawn)
-        )
+        return state._replace(factors=changed(change), loadings=rotated)
 
     def drift(self, key: Array, state: State, data: Data) -> State:
         """Draw the loadings' deviations from their averages."""
@@ -215,6 +204,12 @@ class Blocks:
         volatility = step(var_key, law.volatility, law.filtered(values), data.usable, self.context.gain)
         return state._replace(noise=law._replace(log_sd=volatility.path[1:], volatility=volatility))
 
+    def log_likelihood(self, state: State, data: Data) -> Array:
+        """The log density of the panel, and of the VAR's variables, given the parameters."""
+        terms = Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))
+        of_panel = jnp.sum(data.usable * (terms - jnp.log(data.units.series_sd)))
+        return of_panel + self.var.log_likelihood(state.var, self._var_data(state, data))
+
     def record(self, state: State, data: Data) -> dict[str, Array]:
         """The draws that the fit keeps, in the units of the data."""
 
@@ -233,7 +228,7 @@ class Blocks:
         if self.error_lags:
             record["noise_coefs"] = state.noise.coefs
         if state.drift is not None and "k_loadings" in self.context.hyperpriors:
-            record["k_loadings"] = state.drift.scale
+            record["k_loadings"] = state.drift.scale.value
         if state.noise.volatility is not None and "k_noise" in self.context.hyperpriors:
             record["k_noise"] = jnp.asarray(self._volatilities(data).walks(state.noise.volatility).step_sd)
         return self.var.record(state.var, self._var_data(state, data)) | record

@@ -12,8 +12,8 @@ from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
-from bvarjax.numerics import niw
+from bvarjax.core.sampler import Context, CurrentVAR, Precision, Sampler
+from bvarjax.numerics import linalg, niw
 
 MEAN_VAR = 100.0
 """The prior variance of the factors' mean, in variances of the factors."""
@@ -44,7 +44,14 @@ class _Static(Model):
         def record(state: Any, data: Design) -> dict[str, Array]:
             return {"coefs": jnp.pad(state[0], ((0, data.columns.variables), (0, 0))), "cov": state[1]}
 
-        return Sampler(draw, [lambda key, state, data: draw(key, data)], record)
+        def current(state: tuple[Array, Array], data: Design, dates: int = 1) -> CurrentVAR:
+            return CurrentVAR(state[0][None], Precision(linalg.invert_lower(linalg.cholesky(state[1]))[None]))
+
+        chain = Sampler(draw, [lambda key, state, data: draw(key, data)], record, current)
+        return chain._replace(log_likelihood=lambda state, data: current(state, data).log_likelihood(data))
+
+    def with_design(self, data: Design, design: Design) -> Design:
+        return design
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
         return ReducedForm(estimate, 1, True)

@@ -8,6 +8,7 @@ from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.drift.base import Drift
+from bvarjax.numerics import stability
 from bvarjax.volatility.base import Volatility
 
 _MOST_TRIES = 30
@@ -37,7 +38,7 @@ class Drifting(ReducedForm):
             state, pending = state.copy(), np.arange(len(state))
             for _ in range(_MOST_TRIES):
                 proposed = step(generator, state)[pending]
-                stable = var_of(proposed).largest_root() < 1
+                stable = stability.stable_draws(var_of(proposed))
                 state[pending[stable]], pending = proposed[stable], pending[~stable]
                 if not len(pending):
                     break

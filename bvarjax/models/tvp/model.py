@@ -1,7 +1,7 @@
 """The VAR with drifting coefficients and stochastic volatility."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from bvarjax.core.marks import expanded, marked, refuse_marks, require_scalars
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.sampler import Context, Precision, Sampler
 from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, with_values
 from bvarjax.data.regression import regression
 from bvarjax.drift.base import Drift, Given
@@ -54,9 +54,9 @@ class TVPVAR(Model):
     """
 
     lags: int
-    prior: Any = dataclasses.field(default_factory=TrainingSample)
-    volatility: Any = dataclasses.field(default_factory=Primiceri)
-    drift: Any = dataclasses.field(default_factory=RandomWalk)
+    prior: DriftPrior = dataclasses.field(default_factory=TrainingSample)
+    volatility: Volatility | None = dataclasses.field(default_factory=Primiceri)
+    drift: Drift = dataclasses.field(default_factory=RandomWalk)
     stable: bool | str = False
     intercept: bool = True
 
@@ -138,7 +138,7 @@ class TVPVAR(Model):
         A model without that likelihood may still tune a prior like Minnesota on its closed form for the constant VAR.
         """
         if not self._has_kalman_likelihood:
-            return self.prior.log_marginal_likelihood(statistics(data.design))
+            return cast(ClosedFormPrior, self.prior).log_marginal_likelihood(statistics(data.design))
         design, k = data.design, data.design.columns.count
         calibrated = data.calibration.coefs
         law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)
@@ -147,7 +147,7 @@ class TVPVAR(Model):
         scale = Scaler(None, 0.0, data.groups, self.prior.scale_power).spread(self.prior.k_q)
         step_root = law.typical_step_root(scale) * ~np.reshape(self.drift.constant or False, (-1, 1))
         law = restricted(law, self.drift.constant)
-        given = Given(law, step_root, *whitened(design, whitener[None]), design.mask, Context({}))
+        given = Given(law, step_root, *whitened(design, Precision(whitener[None])), design.mask, Context({}))
         system = self.drift.system(self.drift.init(random.key(0), law, design.mask, given.context), given)
         jacobian = summary.count * jnp.sum(jnp.log(jnp.diag(whitener) / np.sqrt(2 * np.pi)))
         return filter_walk(*system).log_likelihood + jacobian

@@ -1,4 +1,15 @@
-"""The Gibbs sampler of the TVP-VAR, in the order of Del Negro and Primiceri (2015)."""
+"""The Gibbs sampler of the TVP-VAR: Primiceri (2005), in the corrected order of Del Negro and Primiceri (2015).
+
+    Step                                         Where
+    1. The coefficients B given A, Σ and Q       `Blocks.coefs`
+    2. Their steps' covariance Q given B         `Blocks.drift_cov`
+    3. The relations A, then S given A           `_update_relations`, in `volatility/primiceri.py`
+    4. The mixture indicators s                  `_update_log_vol`, in the same file
+    5. The volatilities Σ given s, then W        `_update_log_vol`
+
+`Blocks.errors` runs steps 3 to 5, or those of any other volatility. The remaining blocks belong to priors and laws
+of motion with parameters of their own, and do nothing in Primiceri's model.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,14 +19,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.design import Design
-from bvarjax.core.sampler import Block, Context, Sampler
+from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision, Sampler
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
-from bvarjax.drift.covariance import Law, Scale, Scaler
-from bvarjax.drift.random_walk import RandomWalk
+from bvarjax.drift.covariance import Law, Scaler
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.models.tvp.shear import Regression, sheared
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
-from bvarjax.priors.base import Calibration, DriftPrior, Evidence
+from bvarjax.priors.base import Calibration, DriftPrior, Whitened
 from bvarjax.volatility.base import Errors, Volatility
 
 _FEW_COEFS = 24
@@ -34,15 +45,16 @@ class State(NamedTuple):
 
     path: Array  # the coefficients at dates 0..T, stacked equation by equation, (T + 1, m)
     step_root: Array  # of Q
-    scale: Scale  # k_q
+    scale: HyperState  # k_q
     prior: Any
     volatility: Any
     drift: Any = ()
     restriction: Any = ()  # what the moves under `stable` keep
 
 
-def whitened(design: Design, whitener: Array) -> tuple[Array, Array]:
+def whitened(design: Design, precision: Precision) -> tuple[Array, Array]:
     """The VAR as observations (T, n) with unit errors, and their loadings (T, n, m) on the stacked coefficients."""
+    design, whitener = precision.centred(design), precision.whitener
     by_equation = [column[:, :, None] * design.x[:, None] for column in jnp.unstack(whitener, axis=-1)]
     return jnp.sum(whitener * design.y[:, None], axis=-1), jnp.concatenate(by_equation, axis=-1)
 
@@ -59,12 +71,12 @@ class Blocks:
 
     def sampler(self) -> Sampler:
         """The blocks in order."""
-        interweave = [self.prior_and_path] * self.drift.stretches
-        return Sampler(self.init, [self.coefs, *interweave, *self.given_path()], self.record)
+        blocks = [*self.path_blocks(), self.drift_state, self.drift_cov, self.prior_state, self.errors]
+        return Sampler(self.init, blocks, self.record, self.current, self.log_prior, self.log_likelihood)
 
-    def given_path(self) -> list[Block]:
-        """The blocks that follow a draw of the path."""
-        return [self.drift_state, self.drift_cov, self.prior_state, self.errors]
+    def path_blocks(self) -> list[Block]:
+        """The blocks that move the path."""
+        return [self.coefs, *[self.prior_and_path] * self.drift.stretches]
 
     def scaler(self, data: Data) -> Scaler:
         """The moves of k_q."""
@@ -75,10 +87,10 @@ class Blocks:
 
     def given(self, state: State, data: Data) -> Given:
         """What the steps of the path and of its law of motion condition on."""
-        obs, loadings = whitened(data.design, self.volatility.whitener(state.volatility))
+        obs, loadings = whitened(data.design, self.volatility.precision(state.volatility))
         return Given(self._law(state.prior, data), state.step_root, obs, loadings, data.design.mask, self.context)
 
-    def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:
+    def path_likelihood(self, path: Array, given: Given, data: Data) -> Array:
         """The log density of the data given a path, up to a constant."""
         return -jnp.sum((given.obs - jnp.sum(given.loadings * path[1:, None], axis=-1)) ** 2) / 2
 
@@ -99,7 +111,7 @@ class Blocks:
         return State(path, law.typical_step_root(scaler.spread(scale.value)), scale, prior, volatility, own)
 
     def coefs(self, key: Array, state: State, data: Data) -> State:
-        """Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
+        """Step 1. Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
         given, (scale_key, path_key, own_key) = self.given(state, data), jax.random.split(key, 3)
         own = self.drift.collapsed(own_key, state.drift, given)
 
@@ -113,7 +125,7 @@ class Blocks:
     def prior_and_path(self, key: Array, state: State, data: Data) -> State:
         """Move the prior's own parameters together with Q and the path."""
         given = self.given(state, data)
-        evidence = Evidence(given.obs, given.loadings, given.mask)
+        evidence = Whitened(given.obs, given.loadings, given.mask)
         prior, path, step_root = self.prior.interweave(
             key, state.prior, data.calibration.coefs, state.path, state.step_root, evidence
         )
@@ -123,7 +135,7 @@ class Blocks:
         """Move the law of motion's parameters given the path."""
         given = self.given(state, data)
         own, path = self.drift.update(
-            key, state.drift, state.path, given, lambda path: self.log_likelihood(path, given, data)
+            key, state.drift, state.path, given, lambda path: self.path_likelihood(path, given, data)
         )
         return state._replace(path=path, drift=own)
 
@@ -132,15 +144,16 @@ class Blocks:
 
         A small model with a fixed k_q, such as Primiceri's own, is spared the cost.
         """
-        possible = isinstance(self.drift, RandomWalk) and self.drift.constant is None and not law.diagonal
+        possible = self.drift.shears and not law.diagonal
         return possible and (len(law.start_mean) > _FEW_COEFS or "k_q" in self.context.hyperpriors)
 
     def drift_cov(self, key: Array, state: State, data: Data) -> State:
-        """Draw Q given the path, and k_q given Q."""
+        """Step 2. Draw Q given the path, and k_q given Q."""
         given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
         if self.shears(given.law):
             each = self.scaler(data).spread(state.scale.value)
-            seen = Regression(data.design.y, data.design.x, self.volatility.whitener(state.volatility), given.mask)
+            precision = self.volatility.precision(state.volatility)
+            seen = Regression(precision.centred(data.design).y, data.design.x, precision.whitener, given.mask)
             state = state._replace(path=sheared(shear_key, given.law, each, state.step_root, state.path, seen))
         shocks, mask = self.drift.shocks(shock_key, state.drift, state.path, given)
         scale, step_root = update_drifting_block(cov_key, given.law, self.scaler(data), state.scale, shocks, mask)
@@ -157,16 +170,35 @@ class Blocks:
         return state._replace(prior=prior)
 
     def errors(self, key: Array, state: State, data: Data) -> State:
-        """Draw the error covariances given the residuals."""
+        """Steps 3 to 5. Draw the error covariances given the residuals."""
         design = data.design
         residuals = design.y - jnp.sum(state.path[1:].reshape(*design.y.shape, -1) * design.x[:, None], axis=-1)
         errors = Errors(residuals, design.mask, data.calibration.anchor)
         return state._replace(volatility=self.volatility.update(key, state.volatility, errors, self.context))
 
+    def current(self, state: State, data: Data, dates: int) -> CurrentVAR:
+        """The VAR at each date."""
+        coefs = state.path[1:].reshape(*data.design.y.shape, -1).mT
+        return CurrentVAR(coefs, self.volatility.precision(state.volatility))
+
+    def log_likelihood(self, state: State, data: Data) -> Array:
+        """The log density of the data given the state."""
+        return self.current(state, data, len(data.design.y)).log_likelihood(data.design)
+
+    def log_prior(self, state: State, data: Data) -> Array:
+        """The log density of the state given the hyperparameters."""
+        given = self.given(state, data)
+        return (
+            self.prior.log_prior_drifting(state.prior, data.calibration.coefs)
+            + given.law.log_density(self.scaler(data).spread(state.scale.value), state.step_root)
+            + self.drift.log_prior(state.drift, state.path, given)
+            + self.volatility.log_prior(state.volatility, data.calibration.anchor, given.mask, self.context)
+        )
+
     def record(self, state: State, data: Data) -> dict[str, Array]:
         """The draws that the fit keeps."""
         return {
-            "coefs": state.path[1:].reshape(*data.design.y.shape, -1).mT,
+            "coefs": self.current(state, data, len(data.design.y)).coefs,
             "drift_cov": state.step_root @ state.step_root.T,
             **({"k_q": state.scale.value} if "k_q" in self.context.hyperpriors else {}),
             **self.drift.record(state.drift, self._law(state.prior, data), state.path, data.design, self.context),

@@ -18,13 +18,13 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.core.design import Design
-from bvarjax.core.errors import warn
+from bvarjax.core.errors import ModelError, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.sampler import Sampler
+from bvarjax.core.sampler import Block
 from bvarjax.core.spec import hyperparameters
 from bvarjax.drift.base import Given
-from bvarjax.drift.covariance import Law
+from bvarjax.drift.covariance import COLLAPSED, Law
 from bvarjax.inference.metropolis import metropolis
 from bvarjax.models.tvp.sampler import Blocks, Data, State
 from bvarjax.numerics import linalg, random
@@ -84,18 +84,20 @@ class StableBlocks(Blocks):
 
     method: bool | str
 
-    def sampler(self) -> Sampler:
+    def path_blocks(self) -> list[Block]:
         single = self.method == "single-move"
-        blocks = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
-        blocks += [self.stretch] * self.drift.stretches
-        return Sampler(self.init, [*blocks, *self.given_path()], self.record)
+        blocks: list[Block] = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
+        return blocks + [self.stretch] * self.drift.stretches
+
+    def log_prior(self, state: State, data: Data) -> Array:
+        raise ModelError("With stable, the prior is truncated and its normalising constant is unknown.")
 
     def shears(self, law: Law) -> bool:
         return False
 
-    def log_likelihood(self, path: Array, given: Given, data: Data) -> Array:
+    def path_likelihood(self, path: Array, given: Given, data: Data) -> Array:
         stable = all_stable(_lag_coefs(path, data.design))
-        return jnp.where(stable, super().log_likelihood(path, given, data), -jnp.inf)
+        return jnp.where(stable, super().path_likelihood(path, given, data), -jnp.inf)
 
     def init(self, key: Array, data: Data) -> State:
         """The usual start, with its roots shrunk until they are well inside the unit circle."""
@@ -145,10 +147,10 @@ class StableBlocks(Blocks):
             filtered = filter_walk(*self.drift.system(state.drift, given._replace(step_root=root)))
             return filtered.log_likelihood + hyperprior.log_free(free).sum(), (value, root, filtered)
 
-        flat = Hyperprior(None, -jnp.inf, jnp.inf)
-        move = metropolis(move_key, jnp.zeros(()), jnp.sum(chosen * scale.collapsed), log_density, flat, scaler.gain)
+        flat, log_step = Hyperprior(None, -jnp.inf, jnp.inf), scale.log_steps[COLLAPSED]
+        move = metropolis(move_key, jnp.zeros(()), jnp.sum(chosen * log_step), log_density, flat, scaler.gain)
         value, step_root, filtered = move.extra
-        scale = scale._replace(value=value, collapsed=jnp.where(chosen, move.log_step, scale.collapsed))
+        scale = scale.updated(value, COLLAPSED, jnp.where(chosen, move.log_step, log_step))
         return state._replace(scale=scale, step_root=step_root), filtered
 
     def slides(self, key: Array, state: State, data: Data) -> State:
@@ -233,7 +235,7 @@ class StableBlocks(Blocks):
 
         def log_likelihood(value: Array) -> tuple[Array, Array]:
             path = state.path + (scaler.spread(value / scale.value) - 1) * (state.path - state.path[0])
-            return self.log_likelihood(path, given, data), path
+            return self.path_likelihood(path, given, data), path
 
         log_step = state.restriction.log_step
         move = metropolis(key, scale.value, log_step, log_likelihood, scaler.hyperprior, scaler.gain, repeats=2)

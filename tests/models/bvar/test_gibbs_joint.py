@@ -24,6 +24,7 @@ from bvarjax.volatility import cogley_sargent, selected
 from bvarjax.volatility.independent import LogVolatilities
 from tests.joint import check_joint, inverse_wishart, replicated
 from tests.volatility import primiceri_prior
+from tests.volatility.primiceri_prior import scale_state
 
 COUNT, DATES, PADDING, N, K = 3000, 8, 2, 3, 4
 LENGTH = DATES + PADDING
@@ -129,10 +130,10 @@ def cogley(rng, anchor, stationary=False):
     for step in noise[1:]:
         path.append(persistence * path[-1] + step)
     sampled = np.stack([persistence, shift, step_sd] if stationary else [step_sd], axis=-1)
-    log_vol = LogVolatilities(np.stack(path, 1) + (np.log(s) + shift)[:, None], sampled, np.zeros(sampled.shape))
+    log_vol = LogVolatilities(np.stack(path, 1) + (np.log(s) + shift)[:, None], scale_state(sampled, 1, 0.0))
 
     def statistics(state):
-        path, sampled, _ = state.log_vol
+        path, (sampled, _) = state.log_vol
         steps = (np.diff(path, axis=1) ** 2).sum(1) / sampled[..., -1] ** 2
         return {"A": state.relations[:, BELOW], "log_vol": path[:, [0, DATES]], "law": sampled, "steps": steps}
 
@@ -239,9 +240,7 @@ def test_minnesota_hyperparameters_given_drifting_coefficients(x64):
     start = MEAN.T.ravel() + sd * rng.standard_normal(sd.shape)
     step_root = np.linalg.cholesky(inverse_wishart(rng, (0.3 * sd[:, None]) ** 2 * np.eye(size), size + 2))
     first = jax.eval_shape(lambda: prior.init_drifting(jax.random.key(0), summary, context))
-    states = first._replace(
-        vector=hyper, log_step=np.full(hyper.shape, -2.0), named=prior.sampled(context).named(hyper)
-    )
+    states = first._replace(vector=scale_state(hyper, 1, -2.0), named=prior.sampled(context).named(hyper))
 
     def sweep(key, state, data, fault):
         return prior.update_drifting(key, state, summary, *data, jnp.full(size, 0.3 + 0.02 * fault), context)

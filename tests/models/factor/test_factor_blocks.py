@@ -7,8 +7,10 @@ import scipy.linalg
 from scipy import stats
 
 from bvarjax.core.design import lagged
-from bvarjax.models.factor import loading_drift, loadings, noise, paths
+from bvarjax.core.sampler import CurrentVAR, Precision
+from bvarjax.models.factor import loading_drift, loadings, paths
 from bvarjax.models.factor.components import principal_components, purged
+from bvarjax.numerics import stability
 from tests.models.factor.simulated import factor_panel, ragged, trace_r2
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -59,7 +61,10 @@ def test_factors(lags, error_lags, varying):
 
     def draw(shocks):
         known = lagged(np.hstack([np.zeros((length, count)), observed]), lags, True, exog)
-        prior = paths.dynamics(coefs, roots @ roots.mT, known, count)
+        var = CurrentVAR(
+            coefs.reshape(-1, *coefs.shape[-2:]), Precision(np.linalg.inv(roots).reshape(-1, *roots.shape[-2:]))
+        )
+        prior = paths.dynamics(var, known, count)
         return paths.factors_from_noise(shocks, prior, paths.evidence(values, weights, on_recent))
 
     assert_same(moments(draw, (length, count)), least_squares(residuals, (length, count)))
@@ -111,7 +116,7 @@ def test_stationarity_agrees_with_the_roots():
     coefs = np.random.default_rng(3).normal(0, 0.6, (3, 200))
     expected = [np.abs(np.roots([1, *-column])).max() < 1 for column in coefs.T]
     assert 20 < sum(expected) < 180
-    np.testing.assert_array_equal(jax.jit(noise.stationary)(coefs), expected)
+    np.testing.assert_array_equal(stability.is_stable(coefs.T[:, None]), expected)
 
 
 def standardised(panel):

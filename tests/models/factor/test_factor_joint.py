@@ -15,6 +15,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start, with_values
 from bvarjax.drift.covariance import Law
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
+from bvarjax.models.bvar.rows import Rows
 from bvarjax.models.factor import loadings, noise, paths, static
 from bvarjax.models.factor.engine import _PanelVAR
 from bvarjax.models.factor.loading_drift import Drift
@@ -64,10 +65,10 @@ class Measurement:
         if drifting:
             k = rng.uniform(0.05, 0.5, (COUNT, size + 1))
             walks = np.cumsum(k[..., None, None] * rng.standard_normal((*k.shape, ROWS + 1, SERIES)), axis=2)
-            drift = Drift(walks - walks[:, :, :ROWS].mean(axis=2, keepdims=True), k, np.zeros_like(k))
+            drift = Drift(walks - walks[:, :, :ROWS].mean(axis=2, keepdims=True), scale_state(k, 1, 0.0))
             k = rng.uniform(0.05, 0.5, (COUNT, SERIES, 1))
             path = random_walk(rng, noise.LEVEL, LEVEL_SD**2 * np.eye(SERIES), k**2 * np.eye(SERIES), ROWS + 1)
-            log_sd, volatility = path[:, 1:], LogVolatilities(path, k, np.zeros_like(k))
+            log_sd, volatility = path[:, 1:], LogVolatilities(path, scale_state(k, 1, 0.0))
         self.state = State(None, variables[..., :count], slopes, drift, noise.Noise(log_sd, coefs, volatility))
 
         # A value that starts a run is conditioned on, so it is drawn without regard to the parameters.
@@ -104,9 +105,9 @@ class Measurement:
         if self.error_lags:
             found["noise coefs"] = state.noise.coefs
         if state.drift is not None:
-            steps = np.diff(state.drift.deviations, axis=2) / state.drift.scale[..., None, None]
-            found |= {"k_loadings": state.drift.scale, "loading steps": np.sum(steps**2, axis=(2, 3))}
-            found["k_noise"] = state.noise.volatility.sampled
+            steps = np.diff(state.drift.deviations, axis=2) / state.drift.scale.value[..., None, None]
+            found |= {"k_loadings": state.drift.scale.value, "loading steps": np.sum(steps**2, axis=(2, 3))}
+            found["k_noise"] = state.noise.volatility.sampled.value
         return found
 
 
@@ -124,7 +125,7 @@ def conjugate(rng, size):
     coefs = 0.5 * np.eye(size + 1, size, -1) + np.sqrt([0.5] + [0.05] * size)[:, None] * normal(rng, cov, size + 1)
     scales = Scales(np.ones(size), np.zeros(size), np.zeros(size), np.empty(0), np.empty(0))
     data = Statistics(np.eye(2 * size + 1), np.asarray(ROWS - 1.0), scales, Columns(size, 1, True, 0))
-    return _ClosedFormVAR(1, prior, True), data, np.repeat(coefs[:, None], ROWS, axis=1), cov
+    return _ClosedFormVAR(1, prior, True), Rows(data), np.repeat(coefs[:, None], ROWS, axis=1), cov
 
 
 def with_wrong_variance_prior(broken):
@@ -143,9 +144,8 @@ def test_the_rotation_alone():
         design, slopes = state
         products = loadings.regressions(panel, np.full(panel.shape, sd**-2), design, np.ones((1, SERIES)))
         arguments = slopes, loadings.Posterior.of(products), products, WEIGHTS, dates + fault
-        move, change, slopes = loadings.rotate(key, *arguments, lambda change: -jnp.sum((design @ change.T) ** 2) / 2)
-        moved = design.at[:, :2].set(design @ change.T), slopes
-        return jax.tree.map(lambda new, old: jnp.where(move, new, old), moved, state)
+        change, slopes = loadings.rotate(key, *arguments, lambda change: -jnp.sum((design @ change.T) ** 2) / 2)
+        return design.at[:, :2].set(design @ change.T), slopes
 
     def statistics(state, panel):
         design, slopes = state
@@ -160,7 +160,7 @@ def test_latent_favar_with_autoregressive_errors():
     rng = np.random.default_rng(0)
     var, var_data, coefs, cov = conjugate(rng, 3)
     panel = Measurement(rng, simulate_var(rng, coefs, cov, 2), 2, error_lags=1)
-    sampler = _PanelVAR(var, True, 1, True, True, 1).sampler(Context({}))
+    sampler = _PanelVAR(var, 1, True, True, 1).sampler(Context({}))
 
     def sweep(key, state, drawn, fault):
         with with_wrong_variance_prior(fault == 1):
@@ -178,7 +178,7 @@ def test_static_model(latent):
     factors = np.sqrt(static.MEAN_VAR) * normal(rng, cov, 1) + normal(rng, cov, ROWS + 1)
     factors[:, ROWS] = rng.normal(0, np.sqrt(paths.INITIAL_VAR), (COUNT, 1))
     panel = Measurement(rng, factors, 1, latent)
-    sampler = _PanelVAR(static._Static(), True, 0, True, latent).sampler(Context({}))
+    sampler = _PanelVAR(static._Static(), 0, True, latent).sampler(Context({}))
     design = Design(np.zeros((ROWS + 1, 1)), MASK[:, None], MASK, Columns(1, 0, True, 0))
 
     def sweep(key, state, drawn, fault):
@@ -201,7 +201,7 @@ def test_latent_tvp_favar_with_drifting_loadings_and_stochastic_noise():
     variables = simulate_var(rng, path[:, 1:].reshape(COUNT, ROWS, size, -1).mT, cov, 1)
     panel = Measurement(rng, variables, 1, drifting=True)
     scale = bv.Sample(Uniform(0.05, 0.5), 0.2)
-    model = _PanelVAR(bv.TVPVAR(1, bv.priors.TrainingSample(k_q=k_q), None), False, 1, True, True, 0, scale, scale)
+    model = _PanelVAR(bv.TVPVAR(1, bv.priors.TrainingSample(k_q=k_q), None), 1, True, True, 0, scale, scale)
     sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
     design = lagged(np.zeros((ROWS + 1, size)), 1, True)
     var_data = tvp_sampler.Data(design, Calibration(law, anchor), None)

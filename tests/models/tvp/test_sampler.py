@@ -103,7 +103,7 @@ def test_joint_distribution_under_minnesota(x64):
     step_cov = inverse_wishart(rng, (k_q[:, None] * sd)[:, None] ** 2 * np.eye(size), size + 2)
     path = random_walk(rng, MEAN.T.ravel(), sd[:, None] ** 2 * np.eye(size), step_cov, length)
     error_root = wishart(rng, calibration.anchor)[0]
-    prior = Sampled(hyper, np.full(hyper.shape, -2.0), model.prior.sampled(context).named(hyper))
+    prior = Sampled(scale_state(hyper, 1, -2.0), model.prior.sampled(context).named(hyper))
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), prior, error_root)
 
     mask = replicated(1.0 * (np.arange(length) < DATES), COUNT)

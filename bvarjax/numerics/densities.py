@@ -1,0 +1,40 @@
+"""Normalised log densities in terms of Cholesky factors. An element whose factor has a zero row is left out."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+from bvarjax.numerics import linalg
+
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def _filled(root: Array) -> tuple[Array, Array, Array]:
+    """Which elements vary, the factor with ones on the diagonal for the others, and its log diagonal."""
+    varies = jnp.diagonal(root, axis1=-2, axis2=-1) > 0
+    filled = root + jnp.eye(root.shape[-1]) * ~varies[..., None]
+    return varies, filled, jnp.log(jnp.diagonal(filled, axis1=-2, axis2=-1))
+
+
+def normal(rows: Array, root: Array, mask: ArrayLike = 1.0) -> Array:
+    """Of independent N(0, root root') `rows` (..., T, m), at the dates where `mask` is one."""
+    varies, filled, log_diagonal = _filled(root)
+    terms = linalg.solve_lower(filled, rows.mT) ** 2 / 2 + log_diagonal[..., None] + LOG_ROOT_TWO_PI
+    return -jnp.sum(terms * varies[..., None] * mask)
+
+
+def inverse_wishart(root: Array, scale_root: Array, df: ArrayLike, diagonal: bool = False) -> Array:
+    """Of root root' under IW(scale_root scale_root', df), or of a stack of them.
+
+    With `diagonal`, each variance is a one-dimensional inverse Wishart with its own `df`.
+    """
+    varies, _, log_scale = _filled(scale_root)
+    _, filled, log_diagonal = _filled(root)
+    size, rank = (1, 0) if diagonal else (varies.sum(-1, keepdims=True), varies.cumsum(-1) - varies)
+    df = jnp.asarray(df) if diagonal else jnp.asarray(df)[..., None]
+    constant = gammaln((df - rank) / 2) + df * math.log(2) / 2 + (size - 1) * math.log(math.pi) / 4
+    terms = jnp.where(varies, df * log_scale - (df + size + 1) * log_diagonal - constant, 0.0)
+    return terms.sum() - jnp.sum(linalg.solve_lower(filled, scale_root) ** 2) / 2

@@ -1,0 +1,1 @@
+"""Scales on the errors, for each date and series."""
