@@ -1,5 +1,7 @@
 """Bayesian vector autoregressions on JAX, with hyperparameters chosen by the data."""
 
+import sys as _sys
+
 from bvarjax import datasets, drift, identify, priors, statespace, volatility
 from bvarjax.backtesting.benchmarks import OLS, NoChange
 from bvarjax.backtesting.result import Backtest
@@ -7,6 +9,7 @@ from bvarjax.backtesting.run import backtest
 from bvarjax.batch.many import BatchError, fit_many
 from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.released import Aliases as _Aliases
 from bvarjax.core.runtime import request_fused_loops as _request_fused_loops
 from bvarjax.data.reading import read
 from bvarjax.data.transforms import transform
@@ -56,4 +59,5 @@ __all__ = [
     "volatility",
 ]
 
+_sys.meta_path.append(_Aliases())
 _request_fused_loops()  # Nothing above starts a JAX back end, so the option is still in time.

@@ -15,7 +15,7 @@ import pandas as pd
 from bvarjax.analysis.forecast import pushed
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import DrawsError, ModelError
 from bvarjax.core.var import VAR, chunks, covariance_root, take
 
 
@@ -71,7 +71,7 @@ def condition(
         _add_shocks(paths[part], systems, shifts.reshape(len(shifts), steps.max() + 1, -1))
     size = np.abs(values) + np.median(np.abs(paths[..., series]), axis=(0, 1)) + units[..., 0]
     if not (np.abs(paths[:, steps, series] - values) <= 1e-6 * size).all():
-        raise ModelError(
+        raise DrawsError(
             "The conditions need shocks too large to compute with. Drop the later ones, allow more shocks, or "
             "tighten the prior if some draws are explosive."
         )

@@ -10,7 +10,7 @@ import optax
 from bvarjax.cli import output
 from bvarjax.cli.config import Config, Job
 from bvarjax.core import runtime
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, DrawsError, ModelError
 from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import settle
@@ -66,6 +66,5 @@ def _unless_about_draws() -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        cause = error.__cause__
-        if not isinstance(cause, ModelError) or not any(word in str(cause) for word in (" draw", "num_samples")):
+        if not isinstance(error.__cause__, DrawsError):
             raise

@@ -143,8 +143,8 @@ def _table(value: Any, where: str) -> dict[str, Any]:
     return value
 
 
-def _decode(value: Any, where: str, source: Source) -> Any:
-    return codec.decode(value, where, _OPTIMISERS | {"read": source.table})
+def _decode(value: Any, where: str, source: Source, kinds: tuple[Any, ...]) -> Any:
+    return codec.decode(value, where, _OPTIMISERS | {"read": source.table}, kinds)
 
 
 def _arguments(table: Any, function: Callable[..., Any], where: str, source: Source, *supplied: str) -> dict[str, Any]:
@@ -154,7 +154,9 @@ def _arguments(table: Any, function: Callable[..., Any], where: str, source: Sou
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.annotation in (bool, "bool") and isinstance(table.get(name), str):
             raise ModelError(f"{where}.{name} must be true or false, without quotes; got {table[name]!r}.")
-    return {key: _decode(value, f"{where}.{key}", source) for key, value in table.items()}
+    return {
+        key: _decode(value, f"{where}.{key}", source, codec.kinds_of(function, key)) for key, value in table.items()
+    }
 
 
 def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings: dict[str, Any]) -> Job:
@@ -163,7 +165,7 @@ def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings
     own = _arguments(table.pop("fit", {}), fitting.fit, f"{where}.fit", source, "model", "data", "exog")
     if "type" not in table:
         raise ModelError(f'{where} needs a type, such as type = "BVAR".')
-    model = _decode(table, where, source)
+    model = _decode(table, where, source, (Model, Benchmark))
     check_kind(where, model, Model, Benchmark)
     return Job(name, folder, model, source, settings | own, own, [])
 

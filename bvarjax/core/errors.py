@@ -14,6 +14,10 @@ class ModelError(ValueError):
     """The model or request cannot be carried out. The message names the argument, and the remedy."""
 
 
+class DrawsError(ModelError):
+    """The draws at hand cannot answer the request, though more or other draws might."""
+
+
 class ConvergenceWarning(UserWarning):
     """A result was computed but is doubtful."""
 

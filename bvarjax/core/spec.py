@@ -1,6 +1,7 @@
 """Specifications: frozen dataclasses that are pytrees and print as the code that builds them."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral
@@ -16,7 +17,7 @@ from bvarjax.core.hyper import Optimize, Sample, distribution_arguments, is_dist
 S = TypeVar("S", bound="Spec")
 
 REGISTRY: dict[str, type["Spec"]] = {}
-"""Every specification by class name. Configs and saved fits refer to these names."""
+"""Every specification by the name that configs and saved fits use. See `stored_name`."""
 
 
 def hyper(
@@ -70,9 +71,11 @@ class Spec:
     namespace: ClassVar[str] = "bv"
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        _show_defaults(cls)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
-        REGISTRY[cls.__name__] = cls
+        REGISTRY[stored_name(cls)] = cls
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -80,6 +83,7 @@ class Spec:
             clean = _numeric(field, value) if "bounds" in field.metadata else _freeze(value)
             object.__setattr__(self, field.name, clean)
         self.check()
+        hyperparameters(self, unset=True)
 
     def check(self) -> None:
         """Raise a ModelError if the arguments make no sense. Hyperparameters may be traced."""
@@ -119,6 +123,40 @@ class Spec:
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("bvarjax.")
+
+
+def stored_name(cls: type) -> str:
+    """The name under which a class is saved. A user's class never takes the name of one of ours."""
+    taken = not _is_ours(cls) and _is_ours(REGISTRY.get(cls.__name__, object))
+    return f"user.{cls.__name__}" if taken else cls.__name__
+
+
+def members(*kinds: type) -> list[type[Spec]]:
+    """The package's specifications of these kinds that users can build: neither bases nor internal."""
+    ours = [cls for name, cls in REGISTRY.items() if _is_ours(cls) and issubclass(cls, kinds) and name[0] != "_"]
+    return [cls for cls in ours if not any(map(_is_ours, cls.__subclasses__()))]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Default:
+    """Stands in a signature for a default that is built on demand, and prints as its code."""
+
+    field: dataclasses.Field
+
+    def __repr__(self) -> str:
+        return str(_default_code(self.field))
+
+
+def _show_defaults(cls: type[Spec]) -> None:
+    """Have `help` and `inspect.signature` show each default where they would show <factory>."""
+    built = {f.name: _Default(f) for f in dataclasses.fields(cls) if f.default_factory is not dataclasses.MISSING}
+    signature = inspect.signature(cls.__init__)
+    shown = [p.replace(default=built.get(name, p.default)) for name, p in signature.parameters.items()]
+    vars(cls.__init__)["__signature__"] = signature.replace(parameters=shown)
 
 
 def code(value: Any) -> str:
@@ -186,20 +224,27 @@ def hyperparameters(spec: Spec, *, unset: bool = False) -> dict[str, tuple[Any, 
     found: dict[str, tuple[Any, tuple[float, float]]] = {}
     for field in dataclasses.fields(spec):
         value = getattr(spec, field.name)
-        if isinstance(value, Spec):
-            found |= hyperparameters(value, unset=unset)
-        elif field.metadata.get("tunable") and (unset or value is not None):
-            found[field.name] = value, field.metadata["bounds"]
+        own = hyperparameters(value, unset=unset) if isinstance(value, Spec) else {}
+        if field.metadata.get("tunable") and (unset or value is not None):
+            own = {field.name: (value, field.metadata["bounds"])}
+        if twice := sorted(found.keys() & own.keys()):
+            raise ModelError(
+                f"Two parts of this {type(spec).__name__} have a hyperparameter called {twice[0]!r}. "
+                "Hyperparameters are known by name alone, so rename the one in your own class."
+            )
+        found |= own
     return found
 
 
 def with_values(spec: S, values: Mapping[str, Any]) -> S:
-    """A copy with the named hyperparameters replaced, at any depth. Traceable: nothing is checked."""
+    """A copy with the named hyperparameters replaced at any depth, or its own other numbers. Nothing is checked."""
     copy = object.__new__(type(spec))
     for field in dataclasses.fields(spec):
         value = getattr(spec, field.name)
         if isinstance(value, Spec):
-            value = with_values(value, values)
+            value = with_values(
+                value, {name: values[name] for name in hyperparameters(value, unset=True) if name in values}
+            )
         elif "bounds" in field.metadata:
             value = values.get(field.name, value)
         vars(copy)[field.name] = value
@@ -230,12 +275,7 @@ def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
 def check_kind(name: str, value: Any, *kinds: type) -> None:
     """Raise a ModelError, listing what would do, unless `value` is an instance of one of `kinds`."""
     if not isinstance(value, kinds):
-        valid = [f"{c.namespace}.{key}()" for key, c in REGISTRY.items() if issubclass(c, kinds) and _is_leaf(c)]
+        valid = [f"{cls.namespace}.{cls.__name__}()" for cls in members(*kinds)]
         valid += ["None"] if type(None) in kinds else []
         shown = repr(value) if len(repr(value)) < 200 else f"a {type(value).__name__}"
         raise ModelError(f"{name} cannot be {shown} here. Choose from: {', '.join(valid)}.")
-
-
-def _is_leaf(cls: type[Spec]) -> bool:
-    """Whether users can build this class: it is not a base, nor internal."""
-    return not cls.__subclasses__() and not cls.__name__.startswith("_")

@@ -7,7 +7,7 @@ defaults here are those of the random walk, whose states are the coefficients th
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -50,7 +50,10 @@ class Motion(NamedTuple):
     step: Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
-class Drift(Spec):
+Own = TypeVar("Own")
+
+
+class Drift(Spec, Generic[Own]):
     """How a TVP-VAR's coefficients move from one date to the next.
 
     A law with parameters of its own keeps them in a state, called `own` below. A path holds the coefficients at
@@ -113,38 +116,38 @@ class Drift(Spec):
         """The first `own`."""
         return ()
 
-    def system(self, own: Any, given: Given) -> System:
+    def system(self, own: Own, given: Given) -> System:
         """The model of the observations given everything but the states."""
         return System(Walk(given.law.start_mean, given.law.start_root, given.step_root), given.obs, given.loadings)
 
-    def to_path(self, own: Any, law: Law, states: Array) -> tuple[Array, Any]:
+    def to_path(self, own: Own, law: Law, states: Array) -> tuple[Array, Own]:
         """The path that the system's states make, and `own` with whatever else must be kept of them."""
         return states, own
 
-    def to_states(self, own: Any, law: Law, path: Array) -> Array:
+    def to_states(self, own: Own, law: Law, path: Array) -> Array:
         """The inverse of `to_path`."""
         return path
 
-    def collapsed(self, key: Array, own: Any, given: Given) -> Any:
+    def collapsed(self, key: Array, own: Own, given: Given) -> Own:
         """Move `own` with the states integrated out. They are drawn next."""
         return own
 
     def update(
-        self, key: Array, own: Any, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[Any, Array]:
+        self, key: Array, own: Own, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Own, Array]:
         """Move `own` given the path, or together with it on the `log_likelihood` of a path."""
         return own, path
 
-    def shocks(self, key: Array, own: Any, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(self, key: Array, own: Own, path: Array, given: Given) -> tuple[Array, Array]:
         """The N(0, Q) shocks behind the path, (T, m), and 1.0 at each date that has one."""
         return path[1:] - path[:-1], given.mask
 
-    def log_prior(self, own: Any, path: Array, given: Given) -> Array:
+    def log_prior(self, own: Own, path: Array, given: Given) -> Array:
         """The normalised log density of the path and of `own`, given Q and the hyperparameters."""
         shocks, mask = self.shocks(random.key(0), own, path, given)
         return given.law.log_start(path[0]) + densities.normal(shocks, given.step_root, mask)
 
-    def record(self, own: Any, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
+    def record(self, own: Own, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
         """What to keep of `own`."""
         return {}
 

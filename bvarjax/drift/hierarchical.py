@@ -35,7 +35,7 @@ class Trends(NamedTuple):
     scale: HyperState
 
 
-class Hierarchical(Drift):
+class Hierarchical(Drift[Trends]):
     """β_t = β_0 + A θ_t + N(0, Q), and θ_t = θ_{t-1} + N(0, R) from θ_0 = 0 (Koop and Korobilis 2010, (48)).
 
     Only the r trends θ move for good; the shocks with covariance Q last one date. R ~ IW(k_r² ν I, ν), where

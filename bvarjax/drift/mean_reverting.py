@@ -55,7 +55,7 @@ class _SpikeAndSlab(NamedTuple):
         return random.uniform(key, value.shape) < jax.nn.sigmoid(slab - spike)
 
 
-class MeanReverting(Drift):
+class MeanReverting(Drift[Persistence]):
     """β_t - β̄ = A (β_{t-1} - β̄) + N(0, Q), with A diagonal (Koop and Korobilis 2010, (47)).
 
     Args:

@@ -37,7 +37,7 @@ class Breaks(NamedTuple):
     prob: HyperState
 
 
-class MixtureInnovation(Drift):
+class MixtureInnovation(Drift[Breaks]):
     """β_t = β_{t-1} + K_t N(0, Q), where K_t is one at a break and zero otherwise (Koop and Korobilis 2010, 4.1.4).
 
     The indicators are drawn by the algorithm of Gerlach, Carter and Kohn (2000) and kept as "breaks", so

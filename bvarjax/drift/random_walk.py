@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from bvarjax.drift.base import Drift
 
 
-class RandomWalk(Drift):
+class RandomWalk(Drift[tuple[()]]):
     """β_t = β_{t-1} + N(0, Q).
 
     Args:

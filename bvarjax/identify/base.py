@@ -57,7 +57,7 @@ def shocks_at(scheme: Scheme, reduced: ReducedForm, date: int) -> tuple[VAR, Sho
     try:
         shocks = scheme.solve(var, reduced.estimate.generator("identify"), False)
     except ModelError as error:
-        raise ModelError(f"At {reduced.dates[date]}: {error}") if reduced.time_varying else error from None
+        raise type(error)(f"At {reduced.dates[date]}: {error}") if reduced.time_varying else error from None
     return var.take(shocks.source), shocks
 
 
@@ -81,6 +81,6 @@ def shocks_along(
             try:
                 last, shocks = var, scheme.solve(var, reduced.estimate.generator("identify"), True)
             except ModelError as error:
-                raise ModelError(f"At {date}: {error}") from None
+                raise type(error)(f"At {date}: {error}") from None
             solved = var.take(shocks.source)._replace(measurement=var.measurement), shocks._replace(source=None)
         yield solved

@@ -10,7 +10,7 @@ from bvarjax.analysis.long_run import long_run_multiplier
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import positions
 from bvarjax.analysis.shocks import Shocks
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import DrawsError, ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme
@@ -82,7 +82,7 @@ class LongRun(Identification):
 def stable_draws(var: VAR) -> np.ndarray:
     """Which draws are stable. A ModelError if none is."""
     if not (stable := stability.stable_draws(var)).any():
-        raise ModelError("No draw is stable, so the VAR has no long run. Difference the trending series.")
+        raise DrawsError("No draw is stable, so the VAR has no long run. Difference the trending series.")
     return stable
 
 

@@ -23,7 +23,7 @@ from bvarjax.analysis.long_run import long_run_multiplier
 from bvarjax.analysis.responses import responses, series_responses
 from bvarjax.analysis.selection import Selection
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import DrawsError, ModelError
 from bvarjax.core.var import VAR, chunks
 from bvarjax.identify.exact import stable_draws
 
@@ -201,7 +201,7 @@ def search(
         elif accepted.sum() >= _KEPT_PER_DRAW * len(active):
             break
     if not accepted.any():
-        raise ModelError(
+        raise DrawsError(
             f"None of {tried.sum():,.0f} rotations meets all the restrictions. The one that fails most, in "
             f"{failures.max() / tried.sum():.0%} of them, is that {signs[failures.argmax()]}. Relax it, or raise tries."
         )

@@ -64,7 +64,12 @@ def update(prior: NIW, rows: Array, count: Array | float) -> NIW:
 
 
 def log_marginal_likelihood(prior: NIW, rows: Array, count: Array | float) -> Array:
-    """The log density of those observations, with A and Σ integrated out."""
+    """The log density of those observations, with A and Σ integrated out (Chan, Jacobi and Zhu 2020):
+
+        p(Y) = π^(-nT/2) · |K̂|^(-n/2) Γ_n(ν̂/2) |Ŝ|^(-ν̂/2) / (|K|^(-n/2) Γ_n(ν/2) |S|^(-ν/2))
+
+    Hats mark the posterior, with ν̂ = ν + T, and their V_A is K⁻¹. `log_integral` is all but the divisor.
+    """
     diagonal = jnp.concatenate([jnp.diag(prior.precision_root), jnp.diag(prior.scale_root)])
     return log_integral(prior, rows, count) - _log_normaliser(jnp.log(diagonal), len(prior.scale_root), prior.df)
 
@@ -76,7 +81,10 @@ def log_integral(prior: NIW, rows: Array, count: Array | float) -> Array:
 
 
 def _log_normaliser(log_diagonal: Array, n: int, df: Array) -> Array:
-    return gammaln((df - jnp.arange(n)) / 2).sum() - n * log_diagonal[:-n].sum() - df * log_diagonal[-n:].sum()
+    """log(|K|^(-n/2) Γ_n(ν/2) |S|^(-ν/2)) from a factor's log diagonal, without a power of π that cancels."""
+    log_det_precision = 2 * log_diagonal[:-n].sum()
+    log_det_scale = 2 * log_diagonal[-n:].sum()
+    return gammaln((df - jnp.arange(n)) / 2).sum() - n / 2 * log_det_precision - df / 2 * log_det_scale
 
 
 @jax.custom_jvp

@@ -36,7 +36,7 @@ class _AroundMinnesota(ConditionallyNormalPrior):
     """
 
     _: dataclasses.KW_ONLY
-    minnesota: Any = dataclasses.field(default_factory=Minnesota)
+    minnesota: Minnesota = dataclasses.field(default_factory=Minnesota)
     scale: Any = hyper(default=None, lower=-np.inf, tunable=False)
     df: Any = hyper(default=None, tunable=False)
 

@@ -1,4 +1,11 @@
-"""The natural conjugate Minnesota prior."""
+"""The natural conjugate Minnesota prior of Chan, Jacobi and Zhu (2020), section 2.
+
+In the paper                               Here
+The prior (A_0, V_A, ν_0, S_0) given κ     `Conjugate._minnesota`
+The posterior (Â, K_A, ν_0 + T, Ŝ)         `Conjugate.posterior`, by `niw.update`
+The marginal likelihood p(Y | κ)           `Conjugate.log_marginal_likelihood`, by `niw.log_marginal_likelihood`
+Its gradient in κ, and the optimum         `jax.grad`, in `inference/optimize.py`
+"""
 
 from typing import Any, Self
 
@@ -75,11 +82,13 @@ class Conjugate(NIWPrior):
         return dims | {"lag_scale": ("lag",)}, {"lag": pd.RangeIndex(1, columns.lags + 1)}
 
     def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
-        prior, dummies = self._minnesota(measured, columns), self._dummies(measured, columns)
+        prior = self._minnesota(measured, columns)
+        dummies = self._dummies(measured, columns)
         return niw.update(prior, dummies, len(dummies)) if len(dummies) else prior
 
     def log_marginal_likelihood(self, data: Statistics) -> Array:
-        prior, dummies = self._minnesota(data.scales, data.columns), self._dummies(data.scales, data.columns)
+        prior = self._minnesota(data.scales, data.columns)
+        dummies = self._dummies(data.scales, data.columns)
         if not len(dummies):
             return niw.log_marginal_likelihood(prior, data.rows, data.count)
         # p(data | dummies) as a ratio. Householder QR is most accurate with the heaviest rows first.
@@ -87,7 +96,8 @@ class Conjugate(NIWPrior):
         return both - niw.log_integral(prior, dummies, len(dummies))
 
     def posterior(self, data: Statistics) -> niw.Moments:
-        prior, dummies = self._minnesota(data.scales, data.columns), self._dummies(data.scales, data.columns)
+        prior = self._minnesota(data.scales, data.columns)
+        dummies = self._dummies(data.scales, data.columns)
         return niw.moments(niw.update(prior, jnp.concatenate([dummies, data.rows]), len(dummies) + data.count))
 
     def closed_forms(self, data: Statistics) -> dict[str, Array]:

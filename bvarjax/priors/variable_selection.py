@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from numpyro.distributions import LogNormal
 
@@ -31,7 +30,7 @@ class VariableSelection(_Selection):
         scale: With `df`, the prior Σ ~ IW(scale, df); see `IndependentNormalWishart`.
     """
 
-    minnesota: Any = dataclasses.field(default_factory=_sampled_slab, kw_only=True)
+    minnesota: Minnesota = dataclasses.field(default_factory=_sampled_slab, kw_only=True)
 
     def mixture(self, calibrated: Measured) -> Mixture:
         mean, sd = self.minnesota.normal((), calibrated.summary)

@@ -10,7 +10,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from numpyro.distributions import constraints, transforms
 
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import Optimize, Sample
-from bvarjax.core.spec import REGISTRY, Spec
+from bvarjax.core.spec import REGISTRY, Spec, members, stored_name
 from bvarjax.data.dates import quiet_business_days
 
 Builders = Mapping[str, Callable[..., Any]]
@@ -52,20 +52,21 @@ def encode(value: Any) -> Any:
             return _typed("Mapping", items=list(value.items()))
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, Spec | Optimize | Sample):
-        return _typed(type(value).__name__, **{f.name: getattr(value, f.name) for f in fields(value) if f.init})
+        return _typed(stored_name(type(value)), **{f.name: getattr(value, f.name) for f in fields(value) if f.init})
     if isinstance(value, _NUMPYRO_KINDS):
         return _encode_numpyro(value)
     with quiet_business_days():
         return _encode_pandas(value)
 
 
-def decode(plain: Any, where: str = "", extra: Builders | None = None) -> Any:
+def decode(plain: Any, where: str = "", extra: Builders | None = None, kinds: Iterable[Any] = ()) -> Any:
     """The value that `plain` stands for.
 
     Args:
         plain: What `encode` returned, or a part of a config. Arguments with defaults may be left out.
         where: The dotted name of this value, for messages.
         extra: Further types, by name.
+        kinds: The classes that belong here, from which to suggest one.
 
     Raises:
         ModelError: If a type or key is unknown, with the nearest valid one, or an argument is refused.
@@ -74,11 +75,13 @@ def decode(plain: Any, where: str = "", extra: Builders | None = None) -> Any:
         return [decode(item, where, extra) for item in plain]
     if not isinstance(plain, dict):
         return plain
-    builder = _builder(plain["type"], where, extra or {}) if "type" in plain else None
+    builder = _builder(plain["type"], where, extra or {}, kinds) if "type" in plain else None
     given = {key: item for key, item in plain.items() if key != "type"}
     if builder is not None:
         check_keys(given, parameters(builder), f"{where} ({plain['type']})".strip())
-    arguments = {key: decode(item, f"{where}.{key}".lstrip("."), extra) for key, item in given.items()}
+    arguments = {
+        key: decode(item, f"{where}.{key}".lstrip("."), extra, kinds_of(builder, key)) for key, item in given.items()
+    }
     if builder is None:
         return arguments
     try:
@@ -177,12 +180,18 @@ _BASIC: Builders = {
 }
 
 
-def _builder(name: Any, where: str, extra: Builders) -> Callable[..., Any]:
+def kinds_of(builder: Callable[..., Any] | None, argument: str) -> tuple[Any, ...]:
+    """The classes in the annotation of an argument."""
+    parameter = inspect.signature(builder).parameters.get(argument) if builder else None
+    return () if parameter is None else get_args(parameter.annotation) or (parameter.annotation,)
+
+
+def _builder(name: Any, where: str, extra: Builders, kinds: Iterable[Any]) -> Callable[..., Any]:
     known: dict[str, Any] = {**_numpyro(), **REGISTRY, **_BASIC, **extra}
     if isinstance(name, str) and name in known:
         return known[name]
-    concrete = [key for key, spec in REGISTRY.items() if not spec.__subclasses__() and not key.startswith("_")]
-    public = [*sorted(concrete, key=lambda key: REGISTRY[key].namespace), *_BASIC, *extra, *_numpyro()]
+    expected = members(*(kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Spec)))
+    public = [cls.__name__ for cls in expected] or [*_BASIC, *extra, *_numpyro(), *(c.__name__ for c in members(Spec))]
     raise ModelError(f"{where or 'The value'} has the unknown type {name!r}. {suggest(name, public)}")
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bvarjax.analysis.shocks import Facts
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError, suggest, warn
+from bvarjax.core.errors import DrawsError, ModelError, suggest, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import chunks
@@ -51,7 +51,7 @@ def require_room(estimate: Estimate, name: str, numbers_per_draw: float) -> None
 def require_finite(name: str, values: np.ndarray) -> None:
     """Refuse a result that has overflowed."""
     if not all(np.isfinite(values[part]).all() for part in chunks(len(values), values[0].size)):
-        raise ModelError(
+        raise DrawsError(
             f"The {name} overflows in explosive draws. Lower the horizon, tighten the prior, or difference the data."
         )
 
@@ -95,7 +95,7 @@ def by_date(
             out = np.full((len(values), len(dates), *shape), np.nan) if out is None else out
             out[:, place] = values
     if out is None:
-        raise ModelError(f"No draw is stable, so there is no {name}. Difference the trending series.")
+        raise DrawsError(f"No draw is stable, so there is no {name}. Difference the trending series.")
     time = reduced.dates[dates]
     if empty:
         warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")

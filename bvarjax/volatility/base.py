@@ -1,7 +1,7 @@
 """What a model of the error covariance supplies to any Gibbs sampler."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -20,7 +20,10 @@ class Errors(NamedTuple):
     anchor: Anchor
 
 
-class Volatility(Spec):
+State = TypeVar("State")
+
+
+class Volatility(Spec, Generic[State]):
     """A law for the error covariance Σ_t, as one Gibbs block given the residuals."""
 
     namespace: ClassVar[str] = "bv.volatility"
@@ -35,27 +38,27 @@ class Volatility(Spec):
         """The dimensions of what the bound volatility records, and any coordinates that only it uses."""
         raise NotImplementedError
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> Any:
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         """The first state, for `length` dates."""
         raise NotImplementedError
 
-    def update(self, key: Array, state: Any, errors: Errors, context: Context) -> Any:
+    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
         """Redraw the state. Auxiliary variables are drawn and dropped inside, so it may follow any block."""
         raise NotImplementedError
 
-    def whitener(self, state: Any) -> Array:
+    def whitener(self, state: State) -> Array:
         """Any square L_t with L_t' L_t = Σ_t⁻¹, triangular or not: (T, n, n), or (1, n, n) if it is constant."""
         raise NotImplementedError
 
-    def precision(self, state: Any) -> Precision:
+    def precision(self, state: State) -> Precision:
         """The law of the errors given the state: all that other blocks see. Override it to shift their mean."""
         return Precision(self.whitener(state))
 
-    def log_prior(self, state: Any, anchor: Anchor, mask: Array, context: Context) -> Array:
+    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         """The normalised log density of the state at the observed dates, given the hyperparameters."""
         raise NotImplementedError
 
-    def record(self, state: Any, context: Context) -> dict[str, Array]:
+    def record(self, state: State, context: Context) -> dict[str, Array]:
         """What the fit keeps: "cov", and anything else."""
         raise NotImplementedError
 

@@ -33,7 +33,7 @@ class State(NamedTuple):
     log_vol: LogVolatilities
 
 
-class CogleySargent(Volatility):
+class CogleySargent(Volatility[State]):
     """The volatility of Cogley and Sargent (2005, doi:10.1016/j.red.2004.10.009).
 
     A e_t = diag(σ_t) N(0, I), with A constant and unit lower triangular. Each log σ_t follows its own random walk,

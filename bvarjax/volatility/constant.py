@@ -15,7 +15,7 @@ from bvarjax.numerics import densities, linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 
 
-class _Constant(Volatility):
+class _Constant(Volatility[Array]):
     """Σ ~ IW(anchor, n + extra_df), whose mean is the anchor by default. The state is Σ's Cholesky factor."""
 
     extra_df: float = 2.0

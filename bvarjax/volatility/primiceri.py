@@ -43,7 +43,7 @@ class State(NamedTuple):
     log_vol: Drifting  # path (T + 1, n)
 
 
-class Primiceri(Volatility):
+class Primiceri(Volatility[State]):
     """The volatility of Primiceri (2005, doi:10.1111/j.1467-937X.2005.00353.x).
 
     A_t e_t = diag(σ_t) N(0, I), with A_t unit lower triangular. The free elements of each row j + 1 of A_t
@@ -91,12 +91,14 @@ class Primiceri(Volatility):
             path = jnp.repeat(law.start_mean[..., None, :], length + 1, axis=-2)
             return Drifting(path, law.typical_step_root(scale.value), scale, jnp.zeros(()))
 
-        keys, scalers = jax.random.split(key), self._scalers(context)
+        keys = jax.random.split(key)
+        scalers = self._scalers(context)
         relations = None if self.k_s is None else first(keys[0], relation_law(anchor), scalers[0], self.k_s)
         return State(relations, first(keys[1], log_vol_law(anchor), scalers[1], self.k_w))
 
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
-        keys, scalers = jax.random.split(key), self._scalers(context)
+        keys = jax.random.split(key)
+        scalers = self._scalers(context)
         if state.relations is not None:
             log_vol = state.log_vol.path[1:]
             state = state._replace(relations=_update_relations(keys[0], state.relations, log_vol, errors, scalers[0]))
@@ -115,7 +117,8 @@ class Primiceri(Volatility):
         )
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
-        root, step_root = linalg.invert_lower(self.whitener(state)), state.log_vol.step_root
+        root = linalg.invert_lower(self.whitener(state))
+        step_root = state.log_vol.step_root
         record = {
             "cov": jnp.sum(root[:, :, None] * root[:, None], axis=-1),
             "log_vol_cov": step_root @ step_root.T,
@@ -197,7 +200,8 @@ def _move_cov(
 
 def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Step 3. Each error is a regression on minus those before it, with known variances and drifting coefficients."""
-    law, keys = relation_law(errors.anchor), jax.random.split(key, 3)
+    law = relation_law(errors.anchor)
+    keys = jax.random.split(key, 3)
     weights = jnp.exp(-log_vol[:, 1:]).T[:, :, None]
     obs = weights * errors.residuals[:, 1:].T[:, :, None]
     design = (-weights * errors.residuals[:, :-1] * law.drifts[:, None])[:, :, None]
@@ -215,13 +219,13 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
 
 def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Steps 4 and 5. The mixture indicators come directly before the path (Del Negro and Primiceri 2015)."""
-    law, keys, mask = log_vol_law(errors.anchor), jax.random.split(key, 4), errors.mask[:, None]
+    law = log_vol_law(errors.anchor)
+    keys = jax.random.split(key, 4)
+    mask = errors.mask[:, None]
     square = shocks**2 + OFFSET * jnp.exp(2 * law.start_mean)
     mean, sd = draw_mixture(keys[0], jnp.log(square), state.path[1:])
-    obs, design = (
-        mask * (jnp.log(square) - mean) / sd,
-        (2 * mask / sd)[:, :, None] * jnp.eye(len(law.start_mean)),
-    )
+    obs = mask * (jnp.log(square) - mean) / sd
+    design = (2 * mask / sd)[:, :, None] * jnp.eye(len(law.start_mean))
 
     def walk(step_root: Array) -> Walk:
         return Walk(law.start_mean, law.start_root, step_root)

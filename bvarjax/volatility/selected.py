@@ -22,7 +22,7 @@ class State(NamedTuple):
     included: Array
 
 
-class _Selected(Volatility):
+class _Selected(Volatility[State]):
     """The prior of George, Sun and Ni (2008) on Σ⁻¹ = L'L, for errors in the anchor's standard deviations.
 
     L_jj² ~ Gamma(shape, rate), and each element below the diagonal is N(0, spike²) or N(0, slab²) with equal chance.

@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
 import bvarjax as bv
-from bvarjax.core.spec import REGISTRY, _is_leaf
+from bvarjax.core.spec import Spec, members
 from bvarjax.results.codec import decode, encode, parameters
 
 
@@ -22,7 +22,7 @@ def from_toml(text):
 
 
 def test_every_specification_with_defaults_returns_and_writes_every_field():
-    built = [cls() for cls in REGISTRY.values() if _is_leaf(cls) and not any(parameters(cls).values())]
+    built = [cls() for cls in members(Spec) if not any(parameters(cls).values())]
     assert bv.priors.Conjugate() in built
     for spec in [*built, bv.BVAR(2), bv.TVPVAR(1, volatility=None)]:
         assert again(spec) == spec

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.errors import DrawsError, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.models.bvar.closed_form import without_closed_forms
@@ -22,7 +22,7 @@ def keep_stable(estimate: Estimate, reduced: ReducedForm) -> Estimate:
     remedy = "Difference or detrend the trending series, or set stable=False."
     if not stable.any():
         roots = reduced.at(-1).largest_root()
-        raise ModelError(
+        raise DrawsError(
             f"stable=True leaves none of {roots.size:,} draws: the least explosive has a root of {roots.min():.4f}. "
             + remedy
         )

@@ -1,7 +1,7 @@
 """The dynamic factor model."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError
@@ -10,6 +10,8 @@ from bvarjax.core.spec import check_integer
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.factor.static import _Static
+from bvarjax.priors.base import ClosedFormPrior
+from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.conjugate import Conjugate
 
 
@@ -32,7 +34,7 @@ class DFM(Composite):
     factors: int
     lags: int
     error_lags: int = 0
-    prior: Any = dataclasses.field(default_factory=Conjugate)
+    prior: ClosedFormPrior | ConditionallyNormalPrior = dataclasses.field(default_factory=Conjugate)
 
     def check(self) -> None:
         check_sizes(self.factors, self.error_lags)

@@ -44,7 +44,7 @@ class FAVAR(Composite):
 
     factors: int
     observed: Any = ()
-    var: Any = dataclasses.field(default_factory=lambda: BVAR(lags=2))
+    var: BVAR | TVPVAR = dataclasses.field(default_factory=lambda: BVAR(lags=2))
     method: str = "pca"
     slow: Any = None
     error_lags: int = 0

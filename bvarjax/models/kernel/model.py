@@ -71,7 +71,7 @@ class KernelVAR(Model):
     """
 
     lags: int
-    prior: Any = dataclasses.field(default_factory=Conjugate)
+    prior: NIWPrior = dataclasses.field(default_factory=Conjugate)
     bandwidth: Hyper = hyper(default=None)
     kernel: Any = "gaussian"
     varying: str = "both"

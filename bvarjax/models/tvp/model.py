@@ -18,7 +18,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Precision, Sampler
-from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, with_values
+from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, members, with_values
 from bvarjax.data.regression import regression
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import restricted
@@ -67,7 +67,7 @@ class TVPVAR(Model):
         check_kind("drift", self.drift, Drift)
         check_choice("stable", self.stable, (False, True, "multi-move", "single-move"))
         if self.stable and self.stable not in self.drift.stable_samplers:
-            laws = [cls for cls in Drift.__subclasses__() if self.stable in cls.stable_samplers]
+            laws = [cls for cls in members(Drift) if self.stable in cast(type[Drift], cls).stable_samplers]
             raise ModelError(
                 f"stable={self.stable!r} has no sampler with {self.drift!r}. It has one with: "
                 f"{', '.join(f'{cls.namespace}.{cls.__name__}()' for cls in laws)}."

@@ -102,9 +102,12 @@ class Blocks:
 
     def init(self, key: Array, data: Data) -> State:
         """Constant coefficients and volatilities at their prior means."""
-        keys, scaler, length = jax.random.split(key, 4), self.scaler(data), len(data.design.y)
+        keys = jax.random.split(key, 4)
+        scaler = self.scaler(data)
+        length = len(data.design.y)
         prior = self.prior.init_drifting(keys[0], data.calibration.coefs, self.context)
-        law, scale = self._law(prior, data), scaler.init(keys[1], self.k_q)
+        law = self._law(prior, data)
+        scale = scaler.init(keys[1], self.k_q)
         volatility = self.volatility.init(keys[2], data.calibration.anchor, length, self.context)
         own = self.drift.init(keys[3], law, data.design.mask, self.context)
         path = jnp.tile(law.start_mean, (length + 1, 1))
@@ -112,7 +115,8 @@ class Blocks:
 
     def coefs(self, key: Array, state: State, data: Data) -> State:
         """Step 1. Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
-        given, (scale_key, path_key, own_key) = self.given(state, data), jax.random.split(key, 3)
+        given = self.given(state, data)
+        scale_key, path_key, own_key = jax.random.split(key, 3)
         own = self.drift.collapsed(own_key, state.drift, given)
 
         def run_filter(step_root: Array) -> Filtered:
@@ -149,7 +153,8 @@ class Blocks:
 
     def drift_cov(self, key: Array, state: State, data: Data) -> State:
         """Step 2. Draw Q given the path, and k_q given Q."""
-        given, (shock_key, cov_key, shear_key) = self.given(state, data), jax.random.split(key, 3)
+        given = self.given(state, data)
+        shock_key, cov_key, shear_key = jax.random.split(key, 3)
         if self.shears(given.law):
             each = self.scaler(data).spread(state.scale.value)
             precision = self.volatility.precision(state.volatility)
@@ -161,8 +166,10 @@ class Blocks:
 
     def prior_state(self, key: Array, state: State, data: Data) -> State:
         """Draw the prior's own parameters."""
-        scale, calibrated = self.scaler(data).spread(state.scale.value), data.calibration.coefs
-        law, (fill_key, prior_key) = self.prior.law(state.prior, calibrated), jax.random.split(key)
+        scale = self.scaler(data).spread(state.scale.value)
+        calibrated = data.calibration.coefs
+        law = self.prior.law(state.prior, calibrated)
+        fill_key, prior_key = jax.random.split(key)
         step_root = completed(fill_key, law, self.drift.constant, scale, state.step_root)
         prior = self.prior.update_drifting(
             prior_key, state.prior, calibrated, state.path[0], step_root, scale, self.context
