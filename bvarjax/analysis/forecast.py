@@ -10,6 +10,7 @@ from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
 from bvarjax.core import runtime
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Names
 from bvarjax.core.var import VAR, Measurement, chunks, correlated, covariance_root, take
 
 
@@ -112,7 +113,7 @@ def next_noise(seen: Measurement, past: np.ndarray | None, innovation: np.ndarra
 def moments(
     reduced: ReducedForm,
     exog: np.ndarray,
-    variables: Any = None,
+    variables: Names | None = None,
     *,
     joint: bool = False,
     future: Iterable[VAR] | None = None,

@@ -9,11 +9,12 @@ import pandas as pd
 
 from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Names
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.transforms import differences
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
     """One item or several, as a list."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
@@ -83,7 +84,7 @@ class Selection:
         values = np.where(self._in_panel >= 0, series.to_numpy()[:, self._in_panel], np.nan)
         return pd.DataFrame(values, series.index, self.names)
 
-    def sums(self, cumulate: Any) -> np.ndarray:
+    def sums(self, cumulate: Names) -> np.ndarray:
         """How many running sums `cumulate` asks of each series: it is a bool, names, or "levels"."""
         if isinstance(cumulate, bool | np.bool_) or cumulate is None:
             return np.full(len(self), int(bool(cumulate)))

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from bvarjax.analysis import scores as statistics
 from bvarjax.core.errors import ModelError
 from bvarjax.core.spec import check_choice
+from bvarjax.core.types import Names
 from bvarjax.results.report import Report
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ class Backtest:
         score: str = "log_score",
         *,
         horizon: int | None = None,
-        variables: Any = None,
+        variables: Names | None = None,
     ) -> "Figure":
         """Each model's cumulative gain over a benchmark, a panel per variable. A rising line is beating it.
 
@@ -147,7 +148,7 @@ class Backtest:
         horizon = self._horizon(horizon)
         return plots.cumulative(self._panels(values, horizon, variables), f"{title}, horizon {horizon}", names)
 
-    def plot_pits(self, *, horizon: int | None = None, variables: Any = None) -> "Figure":
+    def plot_pits(self, *, horizon: int | None = None, variables: Names | None = None) -> "Figure":
         """The distribution function of each model's PITs. A calibrated model follows the diagonal."""
         from bvarjax.backtesting import plots
 
@@ -194,7 +195,7 @@ class Backtest:
         check_choice("horizon", horizon := int(horizons[0]) if horizon is None else horizon, horizons)
         return horizon
 
-    def _panels(self, values: xr.DataArray, horizon: int, variables: Any) -> xr.DataArray:
+    def _panels(self, values: xr.DataArray, horizon: int, variables: Names) -> xr.DataArray:
         """One horizon's values over (variable, time, model)."""
         if "variable" in values.dims:
             names = values.indexes["variable"]

@@ -8,6 +8,7 @@ from typing import Any
 
 import optax
 import pandas as pd
+from jax.typing import ArrayLike
 
 from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
 from bvarjax.backtesting.record import Target
@@ -21,6 +22,7 @@ from bvarjax.core.estimate import Settings
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_choice, check_integer, check_kind
+from bvarjax.core.types import Dates, Names, Table
 from bvarjax.data.observations import as_frame, locate, observe
 from bvarjax.results.labelling import MAX_HORIZON
 
@@ -29,19 +31,19 @@ __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
 
 def backtest(
     models: Mapping[str, Model | Benchmark] | Model | Benchmark,
-    data: Any,
+    data: Table,
     *,
-    start: Any,
+    start: Dates,
     horizons: int | Iterable[int] = 1,
-    end: Any = None,
+    end: Dates | None = None,
     window: int | None = None,
     step: int = 1,
     variables: str | Sequence[str] | None = None,
     columns: Mapping[str, Sequence[str]] | None = None,
-    exog: Any = None,
+    exog: Table | None = None,
     drift: bool = True,
     settings: Mapping[str, Mapping[str, int]] | None = None,
-    executor: Any = None,
+    executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: str = "raise",
     seed: int = 0,
@@ -114,7 +116,7 @@ def backtest(
     return plan.deliver(outcomes, lambda: gather(records, origins, steps, actual))
 
 
-def _item(name: str, origin: Any) -> str:
+def _item(name: str, origin: Dates) -> str:
     return f"{name} at {origin}"
 
 
@@ -138,7 +140,7 @@ def _by_model(argument: str, given: Any, models: Mapping[str, Any]) -> Mapping[s
     return given or {}
 
 
-def _own_plan(plan: Plan, name: str, own: Any) -> Plan:
+def _own_plan(plan: Plan, name: str, own: ArrayLike) -> Plan:
     if not isinstance(own, Mapping):
         raise ModelError(f"settings[{name!r}] must be a dict, such as {{'num_samples': 500}}; got {own!r}.")
     for key in own:
@@ -164,7 +166,7 @@ def _chosen(argument: str, names: Any, valid: Sequence[str]) -> list[str]:
     return chosen
 
 
-def _samples(models: Mapping[str, Any], data: Any, exog: Any, columns: Any) -> dict[str, Observations]:
+def _samples(models: Mapping[str, Any], data: Table, exog: Table, columns: Names) -> dict[str, Observations]:
     """Each model's series over all dates."""
     columns, frame = _by_model("columns", columns, models), as_frame(data, "y")
     frame.attrs = dict(getattr(data, "attrs", {}))
@@ -178,14 +180,16 @@ def _samples(models: Mapping[str, Any], data: Any, exog: Any, columns: Any) -> d
     return samples
 
 
-def _scored(samples: Mapping[str, Observations], variables: Any) -> list[str]:
+def _scored(samples: Mapping[str, Observations], variables: Names) -> list[str]:
     first, *others = (sample.series.columns for sample in samples.values())
     if not (common := [name for name in first if all(name in other for other in others)]):
         raise ModelError("The models have no series in common, so there is nothing to score. Check columns.")
     return common if variables is None else _chosen("variables", variables, common)
 
 
-def _forecast_dates(samples: Mapping[str, Observations], start: Any, end: Any, horizon: int, window: Any) -> pd.Index:
+def _forecast_dates(
+    samples: Mapping[str, Observations], start: Dates, end: Dates, horizon: int, window: Any
+) -> pd.Index:
     """From the first origin to the last date forecast."""
     indexes = [sample.series.index for sample in samples.values()]
     index = max(indexes, key=lambda dates: dates[0])
@@ -209,7 +213,7 @@ def _forecast_dates(samples: Mapping[str, Observations], start: Any, end: Any, h
 
 
 def _split(
-    model: Any, sample: Observations, origin: Any, window: int | None, end: Any, horizon: int
+    model: Any, sample: Observations, origin: Dates, window: int | None, end: Dates, horizon: int
 ) -> tuple[Observations, Observations]:
     """The checked window that ends at the origin, and what follows it."""
     stop, last = sample.series.index.get_loc(origin) + 1, sample.series.index.get_loc(end) + 1
@@ -227,7 +231,7 @@ def _split(
     return checked, Observations(sample.series.iloc[future], exog.iloc[future])
 
 
-def _check_first_windows(names: Iterable[str], origin: Any, outcomes: Mapping[str, Outcome], jobs: list[Job]) -> None:
+def _check_first_windows(names: Iterable[str], origin: Dates, outcomes: Mapping[str, Outcome], jobs: list[Job]) -> None:
     """Stop before any work if a model does not suit its first window, which is its shortest."""
     by_item = {job.name: job for job in jobs}
     for name in names:

@@ -22,6 +22,7 @@ from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import with_values
+from bvarjax.core.types import PyTree
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import assemble, closed_forms, searched, verdict
 from bvarjax.inference.optimize import maximiser
@@ -90,7 +91,7 @@ def _run_group(items: list[_Item], mesh: Mesh, finished: Callable[[Job, Outcome]
 def _width(items: list[_Item], mesh: Mesh) -> int:
     """How many items to run at once: a multiple of the number of devices, within their memory and the host's."""
 
-    def size(tree: Any) -> int:
+    def size(tree: PyTree) -> int:
         return 8 * sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves(tree))
 
     chain, settings = items[0].chain(0), items[0].settings

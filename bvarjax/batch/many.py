@@ -15,6 +15,7 @@ from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
+from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results.fit import Fit
@@ -26,8 +27,8 @@ def fit_many(
     model: Model | Iterable[Model] | Mapping[Any, Model],
     datasets: Any,
     *,
-    exog: Any = None,
-    executor: Any = None,
+    exog: Table | None = None,
+    executor: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_error: str = "raise",
     seed: int = 0,
@@ -93,7 +94,7 @@ def _judged(estimate: Estimate) -> Estimate:
     return estimate
 
 
-def _items(model: Any, datasets: Any, exog: Any) -> tuple[dict[Any, tuple[Any, ...]], bool]:
+def _items(model: Any, datasets: Any, exog: Table) -> tuple[dict[Any, tuple[Any, ...]], bool]:
     """Each item's model, data and exogenous regressors by key or position, and whether the user gave keys."""
     given = {"model": model, "datasets": datasets, "exog": exog}
     many = {argument: _several(value) for argument, value in given.items() if not _is_single(value)}
@@ -112,7 +113,7 @@ def _items(model: Any, datasets: Any, exog: Any) -> tuple[dict[Any, tuple[Any, .
     return items, isinstance(given[first], Mapping)
 
 
-def _is_single(value: Any) -> bool:
+def _is_single(value: object) -> bool:
     if isinstance(value, pd.DataFrame | pd.Series | str):
         return True
     if isinstance(value, np.ndarray) or hasattr(value, "__array__"):

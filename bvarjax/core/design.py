@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.types import Values
 
 MAX_LAGS = 500
 
@@ -34,7 +36,7 @@ class Columns(NamedTuple):
         """Where the lags stand."""
         return slice(int(self.intercept), self.count - self.exog)
 
-    def fill(self, constant: Any, lagged: Any, exog: Any) -> jax.Array:
+    def fill(self, constant: ArrayLike, lagged: ArrayLike, exog: Any) -> jax.Array:
         """One value per regressor, from values that broadcast to (), (lags, variables) and (exog,)."""
         return jnp.concatenate(
             [
@@ -73,7 +75,7 @@ class Design:
         return jax.tree.map(lambda array: xp.pad(array, [(0, rows)] + [(0, 0)] * (array.ndim - 1)), self)
 
 
-def lagged(series: Any, lags: int, intercept: bool, exog: Any = None, horizon: int = 1) -> Design:
+def lagged(series: Values, lags: int, intercept: bool, exog: Any = None, horizon: int = 1) -> Design:
     """The design of a VAR on NumPy or JAX arrays of dates by series. The first `lags` rows are conditioned on."""
     xp = jnp if isinstance(series, jax.Array) or isinstance(exog, jax.Array) else np
     first = lags + horizon - 1
@@ -121,7 +123,7 @@ class Labels:
         return np.array([value.get(name, default) for name in self.variables], float)
 
 
-def check_lags(lags: Any, intercept: Any) -> None:
+def check_lags(lags: object, intercept: object) -> None:
     """Check the two arguments that every VAR has."""
     check_integer("lags", lags, 1, MAX_LAGS)
     check_choice("intercept", intercept, (True, False))

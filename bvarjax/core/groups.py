@@ -31,7 +31,7 @@ def select(argument: str, names: str | Iterable[str], labels: Labels) -> np.ndar
     return chosen
 
 
-def check_groups(groups: Any) -> None:
+def check_groups(groups: object) -> None:
     """Check a prior's `groups` argument."""
     if not isinstance(groups, Mapping):
         check_choice("groups", groups, (None, "intercept", "equation"))

@@ -11,6 +11,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 from bvarjax.core.errors import ModelError
+from bvarjax.core.types import PyTree, Values
 
 Hyper = Any
 """A hyperparameter: a number or array (traced or not), `Optimize` or `Sample`."""
@@ -119,7 +120,7 @@ def _centre(prior: dist.Distribution) -> Any:
     return np.take_along_axis(np.asarray(values), np.argmax(mass > mass[-1] / 2, axis=0)[None], 0)[0]
 
 
-def as_float64(tree: Any) -> Any:
+def as_float64(tree: PyTree) -> Any:
     """Every leaf as a float64 array, so that programs compiled for one value serve all."""
     return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
 
@@ -141,7 +142,7 @@ class Hyperprior(NamedTuple):
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
         return below, above, jnp.where(below, self.lower, 0.0), jnp.where(above, self.upper, 0.0)
 
-    def constrain(self, free: Any) -> jax.Array:
+    def constrain(self, free: Values) -> jax.Array:
         """The value at a point of the real line: by exp from one bound, by the logistic between two."""
         below, above, lower, upper = self._ends()
         gap = jnp.exp(jnp.where(below != above, free, 0.0))
@@ -162,7 +163,7 @@ class Hyperprior(NamedTuple):
         """The log prior density of the value, up to a constant, element by element."""
         return jnp.zeros_like(value) if self.distribution is None else self.distribution.log_prob(value)
 
-    def log_free(self, free: Any) -> jax.Array:
+    def log_free(self, free: Values) -> jax.Array:
         """The log prior density on the real line, Jacobian included, up to a constant."""
         value = self.constrain(free)
         left, right = self._log_gaps(value)

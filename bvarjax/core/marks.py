@@ -22,12 +22,12 @@ def refuse_marks(spec: Spec, kind: type[Optimize] | type[Sample], remedy: str) -
         raise ModelError(f"{name}=bv.{kind.__name__}(...) is not available in this model. {remedy}")
 
 
-def start_of(value: Any) -> Any:
+def start_of(value: object) -> Any:
     """A hyperparameter's number, or its starting value."""
     return value.start if isinstance(value, Optimize | Sample) else value
 
 
-def expanded(name: str, value: Any, count: int) -> Any:
+def expanded(name: str, value: object, count: int) -> Any:
     """A hyperparameter with `count` elements, from one that has one or that many."""
     start = start_of(value)
     if np.shape(start) not in ((), (count,)):

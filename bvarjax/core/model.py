@@ -1,7 +1,7 @@
 """What a model supplies to inference."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ class Problem:
     """
 
     model: "Model"
-    data: Any
+    data: PyTree
     dims: Dims
     coords: dict[str, pd.Index]
     defaults: Settings
@@ -57,11 +57,11 @@ class Model(Spec):
         """
         raise NotImplementedError
 
-    def objective(self, data: Any) -> Array:
+    def objective(self, data: PyTree) -> Array:
         """What `Optimize` maximises, before hyperpriors: the log marginal likelihood, or its stand-in."""
         raise NotImplementedError
 
-    def constants(self, data: Any) -> dict[str, Array]:
+    def constants(self, data: PyTree) -> dict[str, Array]:
         """Closed forms to store, given the optimised hyperparameters."""
         return {}
 

@@ -42,7 +42,7 @@ class FrozenMapping(dict):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Any, value: object) -> None:
         raise TypeError("A model cannot be changed in place; use dataclasses.replace.")
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -159,7 +159,7 @@ def _show_defaults(cls: type[Spec]) -> None:
     vars(cls.__init__)["__signature__"] = signature.replace(parameters=shown)
 
 
-def code(value: Any) -> str:
+def code(value: object) -> str:
     """Python source that builds `value`."""
     if isinstance(value, Optimize):
         prior = "" if value.prior is None else f", prior={code(value.prior)}"
@@ -185,7 +185,7 @@ def _default_code(field: dataclasses.Field) -> str | None:
     return None if field.default is dataclasses.MISSING else code(field.default)
 
 
-def _freeze(value: Any) -> Any:
+def _freeze(value: object) -> Any:
     if isinstance(value, Mapping):
         return FrozenMapping({key: _freeze(item) for key, item in value.items()})
     if isinstance(value, list | tuple | range):
@@ -193,7 +193,7 @@ def _freeze(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _numeric(field: dataclasses.Field, value: Any) -> Any:
+def _numeric(field: dataclasses.Field, value: object) -> Any:
     """A `hyper` field's value as floats, checked against the field's bounds."""
     tunable = field.metadata["tunable"]
     if (value is None and field.default is None) or (isinstance(value, str | Mapping) and not tunable):
@@ -257,7 +257,7 @@ def at_start(spec: S) -> S:
     return with_values(spec, {name: v.start for name, (v, _) in found if isinstance(v, Optimize | Sample)})
 
 
-def check_integer(name: str, value: Any, lowest: int = 1, highest: float = math.inf) -> None:
+def check_integer(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
     """Raise a ModelError unless `value` is a whole number in range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
         raise ModelError(f"{name} must be a whole number, at least {lowest}; got {value!r}.")
@@ -265,14 +265,14 @@ def check_integer(name: str, value: Any, lowest: int = 1, highest: float = math.
         raise ModelError(f"{name} is limited to {highest:,}; got {value:,}.")
 
 
-def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[Any]) -> None:
     """Raise a ModelError unless `value` is one of `choices`."""
     choices = list(choices)
     if value not in choices:
         raise ModelError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
 
 
-def check_kind(name: str, value: Any, *kinds: type) -> None:
+def check_kind(name: str, value: object, *kinds: type) -> None:
     """Raise a ModelError, listing what would do, unless `value` is an instance of one of `kinds`."""
     if not isinstance(value, kinds):
         valid = [f"{cls.namespace}.{cls.__name__}()" for cls in members(*kinds)]

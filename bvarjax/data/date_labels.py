@@ -102,7 +102,7 @@ def fold(text: str) -> str:
     return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.lower()))
 
 
-def recognise(value: Any) -> Label | None:
+def recognise(value: object) -> Label | None:
     """The label that `value` is, or None if it cannot be a date."""
     if isinstance(value, str):
         return _recognise_text(value) if len(value) < 50 else None

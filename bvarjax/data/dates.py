@@ -70,7 +70,7 @@ def parse_dates(values: Iterable[Any], *, frequency: Any = None, dayfirst: bool 
 
 
 @quiet_business_days()
-def parse_date(value: Any, freq: Any, *, how: Literal["start", "end"] = "start") -> pd.Period:
+def parse_date(value: object, freq: Any, *, how: Literal["start", "end"] = "start") -> pd.Period:
     """The period of frequency `freq` that one typed date names.
 
     A date that spans several periods, such as 1975 in quarterly data, gives the first of them,

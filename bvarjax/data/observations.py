@@ -1,19 +1,18 @@
 """Turning what the user passes as data into checked, labelled float tables."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.observations import Observations
+from bvarjax.core.types import Dates, Table
 from bvarjax.data.collinearity import dependence
 from bvarjax.data.dates import parse_date, parse_dates, quiet_business_days
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
 
 
-def observe(data: Any, exog: Any = None, *, allow_missing: bool = False) -> Observations:
+def observe(data: Table, exog: Table | None = None, *, allow_missing: bool = False) -> Observations:
     """Check the data, trim missing values at the ends, and line the exogenous regressors up with them."""
     series = as_frame(data, "y")
     _check_consecutive(series.index)
@@ -32,7 +31,7 @@ def observe(data: Any, exog: Any = None, *, allow_missing: bool = False) -> Obse
     return Observations(series, both.iloc[:, series.shape[1] :])
 
 
-def as_frame(data: Any, prefix: str) -> pd.DataFrame:
+def as_frame(data: Table, prefix: str) -> pd.DataFrame:
     """A float table with text column names, oldest row first. Unnamed columns are prefix1, prefix2, ..."""
     if isinstance(data, pd.Series):
         data = data.to_frame(f"{prefix}1" if data.name is None else data.name)
@@ -69,7 +68,7 @@ def future_dates(index: pd.Index, horizon: int) -> pd.Index:
     return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + horizon)
 
 
-def locate(index: pd.Index, date: Any, argument: str) -> int:
+def locate(index: pd.Index, date: Dates, argument: str) -> int:
     """The position in `index` of a date that the user gave as `argument`."""
     label = parse_date(date, index.freq) if isinstance(index, pd.PeriodIndex) else date
     if label not in index:
@@ -77,7 +76,7 @@ def locate(index: pd.Index, date: Any, argument: str) -> int:
     return int(index.get_loc(label))
 
 
-def future_exog(observations: Observations, exog: Any, horizon: int) -> np.ndarray:
+def future_exog(observations: Observations, exog: Table, horizon: int) -> np.ndarray:
     """The exogenous regressors over the forecast horizon, (horizon, regressors)."""
     names, dates = observations.exog.columns, future_dates(observations.exog.index, horizon)
     if names.empty:
@@ -102,7 +101,7 @@ def future_exog(observations: Observations, exog: Any, horizon: int) -> np.ndarr
     return frame.to_numpy()
 
 
-def _from_array(data: Any, prefix: str) -> pd.DataFrame:
+def _from_array(data: Table, prefix: str) -> pd.DataFrame:
     try:
         values = np.asarray(data)
     except ValueError:

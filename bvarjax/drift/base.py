@@ -18,6 +18,7 @@ from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import select
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
+from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import densities, random
@@ -100,7 +101,7 @@ class Drift(Spec, Generic[Own]):
         vars(bound).update(resolved)
         return bound
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         """The dimensions of the law's own arrays, and any coordinates that only it uses. Called before `bind`."""
         return {}, {}
 

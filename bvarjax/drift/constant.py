@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bvarjax.drift.covariance import Law, Scaler, draw_step_root
 from bvarjax.inference.metropolis import HyperState
@@ -18,7 +19,7 @@ from bvarjax.numerics import linalg
 from bvarjax.numerics.roots import filled_root, lower_root
 
 
-def restricted(law: Law, constant: Any) -> Law:
+def restricted(law: Law, constant: ArrayLike) -> Law:
     """The marginal law of the coefficients that drift. `constant` is None, or True for each of the others."""
     if constant is None:
         return law

@@ -18,6 +18,7 @@ from jax import Array
 from numpyro.distributions import InverseGamma
 
 from bvarjax.core.hyper import Hyperprior, Sample
+from bvarjax.core.types import PyTree
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.numerics import densities, linalg, random
 
@@ -179,7 +180,7 @@ def reshaped(
     dfs = jnp.where(law.drifts, law.df[..., None] - law.drifts.sum(-1, keepdims=True) + law.drifts.cumsum(-1), 1.0)
     active = law.drifts[..., None] & law.drifts[..., None, :]
 
-    def log_density(bartlett: Array, filtered: Any) -> Array:
+    def log_density(bartlett: Array, filtered: PyTree) -> Array:
         diagonal = jnp.diagonal(bartlett, axis1=-2, axis2=-1)
         return filtered.log_likelihood.sum() + jnp.sum(dfs * jnp.log(diagonal) - diagonal**2 / 2)
 

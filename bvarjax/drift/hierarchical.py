@@ -18,6 +18,7 @@ from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import COLLAPSED, Law, Scaler, sampled_scale, update_cov
@@ -89,7 +90,7 @@ class Hierarchical(Drift[Trends]):
             loadings = units.reshape(-1, 1) * np.eye(len(names))[trend]
         return bound._with(loadings=loadings * ~np.reshape(bound.constant or False, (-1, 1)))
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         dims: Dims = {
             "coefs_start": ("regressor", "equation"),
             "trends": ("time", "trend"),

@@ -18,6 +18,7 @@ from bvarjax.core.hyper import Hyper, Hyperprior, Sample
 from bvarjax.core.marks import expanded, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import Law
@@ -97,7 +98,7 @@ class MeanReverting(Drift[Persistence]):
         bound, size = super().bind(labels, design, anchor), len(labels.variables) * len(labels.regressors)
         return bound._with(persistence=expanded("persistence", self.persistence, size)) if self._each else bound
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         names = ["persistence"] * self._each + ["persistence_inclusion"] * self.ssvs
         return {"coefs_centre": ("regressor", "equation")} | dict.fromkeys(names, ("coef",)), {}
 

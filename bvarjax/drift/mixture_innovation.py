@@ -17,6 +17,7 @@ from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
 from bvarjax.drift.covariance import Law
@@ -72,7 +73,7 @@ class MixtureInnovation(Drift[Breaks]):
             groups=tuple(groups.tolist()), break_prob=expanded("break_prob", self.break_prob, len(names))
         )
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         if self.groups is None:
             return {"breaks": ("time",)}, {}
         dim = "equation" if self.groups == "equation" else "break_group"

@@ -12,6 +12,7 @@ from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Table
 from bvarjax.core.var import VAR
 from bvarjax.data.dates import parse_dates
 from bvarjax.identify.base import Identification, Scheme
@@ -35,7 +36,7 @@ class Proxy(Identification):
         name: The shock's name, by default that of `variable`.
     """
 
-    instrument: Any
+    instrument: Table
     variable: str
     name: str | None = None
 

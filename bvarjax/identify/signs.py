@@ -14,6 +14,7 @@ from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.types import Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme
 from bvarjax.identify.rotations import LONG_RUN, Restricted, Restriction, search
@@ -45,7 +46,7 @@ class Signs(Identification):
 
     restrictions: Mapping[str, Mapping[str, Any]]
     horizons: int | Sequence[int] = 0
-    cumulate: Any = False
+    cumulate: Names = False
     tries: int = 1000
     reweight: bool = True
 
@@ -109,13 +110,13 @@ class Signs(Identification):
         return Scheme(pd.Index(names), anchors, solve)
 
 
-def _sign(value: Any, where: str) -> int:
+def _sign(value: object, where: str) -> int:
     if isinstance(value, bool) or not np.isscalar(value) or value not in _SIGNS:
         raise ModelError(f'{where} must be "+", "-" or 0, or a mapping from horizons to those; got {value!r}.')
     return _SIGNS[value]
 
 
-def _horizons(span: Any, where: str) -> Sequence[float]:
+def _horizons(span: object, where: str) -> Sequence[float]:
     """The horizons that a key names: 2, "2", "0-4", range(5), (0, 4, 8) or "long"."""
     if span == "long":
         return [LONG_RUN]

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from bvarjax.core import runtime
@@ -25,6 +26,7 @@ from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.types import PyTree, Values
 from bvarjax.numerics import random
 
 _CHUNK_SECONDS = 0.25
@@ -36,13 +38,13 @@ class Chain(NamedTuple):
     """What defines one chain, as a pytree of arrays."""
 
     model: Model
-    data: Any
+    data: PyTree
     hyperpriors: dict[str, Hyperprior]
-    seed: Any
+    seed: ArrayLike
     number: Any
-    num_warmup: Any
+    num_warmup: ArrayLike
 
-    def sampler(self, gain: Any = 0.0) -> Sampler:
+    def sampler(self, gain: Array | float = 0.0) -> Sampler:
         """The model's sampler, adapting at this rate."""
         sampler = self.model.sampler(Context(self.hyperpriors, gain))
         assert sampler is not None
@@ -59,7 +61,7 @@ def start(chain: Chain) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def advance(chain: Chain, state: Any, done: Array, count: Array, stride: Array) -> tuple[Any, dict[str, Array]]:
+def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Array) -> tuple[Any, dict[str, Array]]:
     """Continue after sweep `done`: `count` times, run `stride` sweeps and record the state.
 
     The records fill the first `count` rows of buffers whose fixed length is the most that `count` may be.
@@ -68,7 +70,7 @@ def advance(chain: Chain, state: Any, done: Array, count: Array, stride: Array) 
     shapes = jax.eval_shape(record, state, chain.data)
     capacity = min(max(_CHUNK_NUMBERS // sum(shape.size for shape in shapes.values()), 1), _CHUNK_DRAWS)
 
-    def sweep(number: Array, state: Any) -> Any:
+    def sweep(number: Array, state: PyTree) -> Any:
         gain = jnp.where(number < chain.num_warmup, (1.0 + number) ** -0.5, 0.0)
         return chain.sampler(gain).sweep(jax.random.fold_in(key, number), state, chain.data)
 
@@ -80,7 +82,7 @@ def advance(chain: Chain, state: Any, done: Array, count: Array, stride: Array) 
     return jax.lax.fori_loop(0, count, keep, (state, buffers))
 
 
-def unpadded(problem: Problem, name: str, array: Any, lead: int = 0) -> Any:
+def unpadded(problem: Problem, name: str, array: Values, lead: int = 0) -> Any:
     """`array` cut to the lengths of its coordinates, after `lead` leading axes."""
     cuts = [slice(len(problem.coords[dim])) for dim in problem.dims.get(name, ())]
     return array[(*[slice(None)] * lead, *cuts)]
@@ -136,7 +138,7 @@ class Chunk(NamedTuple):
                 draws[name][chain, self.first : self.first + len(rows)] = rows
 
 
-def drive(step: Callable[..., Any], state: Any, settings: Settings, most: int) -> Iterator[Chunk]:
+def drive(step: Callable[..., Any], state: PyTree, settings: Settings, most: int) -> Iterator[Chunk]:
     """Call `step(state, done, count, stride)`, for one chain or a batch of them, until all draws are kept."""
     done, kept, budget = 0, 0, 4
     while kept < settings.num_samples:

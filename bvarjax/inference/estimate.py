@@ -14,6 +14,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_integer, hyperparameters, with_values
+from bvarjax.core.types import PyTree
 from bvarjax.inference.chains import run_chains, unpadded
 from bvarjax.inference.optimize import Optimum, judge, maximiser
 
@@ -57,7 +58,7 @@ def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None
 class _OnRealLine(Hyperprior):
     """A hyperprior whose density is that of the coordinate that NUTS moves, so that its mode is never at a bound."""
 
-    def log_density(self, value: Any) -> Any:
+    def log_density(self, value: object) -> Any:
         return Hyperprior(*self).log_free(self.unconstrain(value))
 
 
@@ -75,7 +76,7 @@ def verdict(model: Model, optimum: Optimum) -> dict[str, Any]:
     return status if optimised else {}
 
 
-def closed_forms(model: Model, data: Any) -> dict[str, Any]:
+def closed_forms(model: Model, data: PyTree) -> dict[str, Any]:
     """The model's constants, as a function to compile."""
     return model.constants(data)
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from bvarjax.core.types import PyTree
 from bvarjax.numerics import random
 
 TARGET_ACCEPTANCE = 0.44
@@ -27,14 +28,14 @@ class Move(NamedTuple):
 
     value: Array
     log_step: Array  # the log proposal scale of each element, to pass to the next step
-    extra: Any  # what `log_likelihood` returned beside its value, at the point reached
+    extra: PyTree  # what `log_likelihood` returned beside its value, at the point reached
 
 
 class _Point(NamedTuple):
     free: Array
     value: Array
     density: Array
-    extra: Any
+    extra: PyTree
 
 
 def metropolis(

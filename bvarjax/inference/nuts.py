@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.types import PyTree
 from bvarjax.numerics import random
 
 TARGET_ACCEPTANCE = 0.85
@@ -56,7 +57,7 @@ class NUTS:
         """The hyperparameters at a point."""
         return {name: self._hyperpriors[name].constrain(part) for name, part in self._unravel(free).items()}
 
-    def potential(self, free: Array, data: Any) -> Array:
+    def potential(self, free: Array, data: PyTree) -> Array:
         """Minus the log posterior density of a point."""
         log_prior = sum(self._hyperpriors[name].log_free(part).sum() for name, part in self._unravel(free).items())
         return -(self._log_likelihood(self.values(free), data) + log_prior)
@@ -71,12 +72,12 @@ class NUTS:
         log_step = jnp.log(0.8 * len(free) ** -0.25)
         return State(free, potentials[0], gradients[0] @ root, root, log_step, jnp.ones(()), jnp.zeros((), int))
 
-    def refreshed(self, state: State, data: Any) -> State:
+    def refreshed(self, state: State, data: PyTree) -> State:
         """The state with the potential and its gradient under new data."""
         potential, gradient = jax.value_and_grad(self.potential)(state.free, data)
         return state._replace(potential=potential, gradient=gradient @ state.metric_root)
 
-    def step(self, key: Array, state: State, data: Any, gain: ArrayLike) -> State:
+    def step(self, key: Array, state: State, data: PyTree, gain: ArrayLike) -> State:
         """One trajectory. The step size adapts at the rate `gain`; at zero the posterior is left invariant."""
         momentum_key, tree_key = jax.random.split(key)
         root = state.metric_root

@@ -15,6 +15,7 @@ from bvarjax.core.errors import ModelError, warn
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.model import Model
 from bvarjax.core.spec import hyperparameters, with_values
+from bvarjax.core.types import PyTree
 
 MAX_STEPS = 5000
 _STOP_SLOPE = 1e-5  # on the real line that each hyperparameter is mapped to, usually its logarithm
@@ -50,7 +51,7 @@ def maximiser(optimizer: optax.GradientTransformation | None) -> Callable[..., O
     """
     solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
 
-    def maximise(model: Model, data: Any, hyperpriors: dict[str, Hyperprior]) -> Optimum:
+    def maximise(model: Model, data: PyTree, hyperpriors: dict[str, Hyperprior]) -> Optimum:
         values = hyperparameters(model)
         start, unravel = ravel_pytree({name: p.unconstrain(values[name][0]) for name, p in hyperpriors.items()})
 

@@ -14,6 +14,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import check_kind, hyper, with_values
+from bvarjax.core.types import Coords, PyTree
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.minnesota import Minnesota
@@ -26,7 +27,7 @@ class Measured(NamedTuple):
     """What such a prior takes from the data."""
 
     summary: Statistics
-    own: Any = None
+    own: PyTree = None
 
 
 class _AroundMinnesota(ConditionallyNormalPrior):
@@ -64,7 +65,7 @@ class _AroundMinnesota(ConditionallyNormalPrior):
             raise ModelError(f"df must be above {size - 1} for {size} variables; got {self.df:g}.")
         return self.bound(minnesota=self.minnesota.bind(labels, columns) if self.uses_minnesota() else None)
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return ({}, {}) if self.minnesota is None else self.minnesota.layout(labels, columns)
 
     def errors(self, volatility: Volatility | None, labels: Labels) -> Volatility:

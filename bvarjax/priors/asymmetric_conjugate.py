@@ -11,6 +11,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords
 from bvarjax.numerics import recursive_regressions as recursive
 from bvarjax.priors.base import ClosedFormPrior, Statistics
 from bvarjax.priors.conjugate import EXOG_VAR
@@ -47,7 +48,7 @@ class AsymmetricConjugate(ClosedFormPrior):
     def bind(self, labels: Labels, columns: Columns) -> Self:
         return with_values(self, {"own_lag_mean": bind_own_lag_mean(self.own_lag_mean, labels)})
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"own_lag_mean": ("variable",)}, {}
 
     def _centre(self, data: Statistics) -> Array:

@@ -11,6 +11,7 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
+from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import niw
 from bvarjax.priors.scales import Scales, scales
@@ -25,7 +26,7 @@ class Prior(Spec):
         """A copy with names resolved to arrays, after checking that it suits a model of this size."""
         return self
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         """The dimensions of the bound prior's own arrays, and any coordinates that only it uses."""
         return {}, {}
 
@@ -68,7 +69,7 @@ class ClosedFormPrior(Prior):
         """The posterior's parameters, in the form that `draw` takes."""
         raise NotImplementedError
 
-    def draw(self, key: Array, posterior: Any) -> tuple[Array, Array]:
+    def draw(self, key: Array, posterior: PyTree) -> tuple[Array, Array]:
         """One draw of the coefficients (k, n) and the covariance (n, n)."""
         raise NotImplementedError
 
@@ -149,19 +150,19 @@ class DriftPrior(Prior):
         """Read the prior off the whole sample, training rows included. Traceable."""
         raise NotImplementedError
 
-    def init_drifting(self, key: Array, calibrated: Any, context: Context) -> Any:
+    def init_drifting(self, key: Array, calibrated: PyTree, context: Context) -> Any:
         """The prior's first state."""
         return ()
 
-    def law(self, state: Any, calibrated: Any) -> Law:
+    def law(self, state: PyTree, calibrated: PyTree) -> Law:
         """The law of the coefficients, given the prior's state."""
         raise NotImplementedError
 
     def update_drifting(
         self,
         key: Array,
-        state: Any,
-        calibrated: Any,
+        state: PyTree,
+        calibrated: PyTree,
         start: Array,
         step_root: Array,
         scale: Array,
@@ -171,15 +172,15 @@ class DriftPrior(Prior):
         return state
 
     def interweave(
-        self, key: Array, state: Any, calibrated: Any, path: Array, step_root: Array, evidence: Whitened
+        self, key: Array, state: PyTree, calibrated: PyTree, path: Array, step_root: Array, evidence: Whitened
     ) -> tuple[Any, Array, Array]:
         """An optional move of the state together with a random-walk path and Q's root, for faster mixing."""
         return state, path, step_root
 
-    def log_prior_drifting(self, state: Any, calibrated: Any) -> Array | float:
+    def log_prior_drifting(self, state: PyTree, calibrated: PyTree) -> Array | float:
         """The normalised log density of the prior's own parameters. `law` holds that of the start and of Q."""
         return 0.0
 
-    def record_drifting(self, state: Any, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: PyTree, context: Context) -> dict[str, Array]:
         """What to keep of the state."""
         return {}

@@ -10,6 +10,7 @@ from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyperparameters, with_values
+from bvarjax.core.types import PyTree
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
@@ -41,7 +42,7 @@ class CoefState(NamedTuple):
     """The coefficients and everything above them."""
 
     coefs: Array  # (k, n)
-    latent: Any  # the prior's own variables
+    latent: PyTree  # the prior's own variables
     sampled: Array  # its sampled hyperparameters, as a HyperVector
     log_steps: Array  # the proposal scales of their two moves, (2, hyperparameters)
 
@@ -65,32 +66,32 @@ class ConditionallyNormalPrior(Prior):
         summary = statistics(design)
         return Calibration(summary, Anchor(jnp.diag(summary.scales.residual_var), jnp.asarray(1.0)))
 
-    def normal(self, latent: Any, calibrated: Any) -> Normal:
+    def normal(self, latent: PyTree, calibrated: PyTree) -> Normal:
         """The prior of the coefficients given the latent variables."""
         raise NotImplementedError
 
-    def objective(self, calibrated: Any) -> Array:
+    def objective(self, calibrated: PyTree) -> Array:
         """What `Optimize` maximises, since these models have no marginal likelihood in closed form."""
         raise ModelError(f"{self!r} has nothing to optimise. Use bv.Sample.")
 
-    def constants(self, calibrated: Any) -> dict[str, Array]:
+    def constants(self, calibrated: PyTree) -> dict[str, Array]:
         """What the fit keeps of the prior."""
         return {}
 
-    def init_latent(self, calibrated: Any) -> Any:
+    def init_latent(self, calibrated: PyTree) -> Any:
         """The first latent variables."""
         return ()
 
-    def log_latent(self, latent: Any) -> Array | float:
+    def log_latent(self, latent: PyTree) -> Array | float:
         """The normalised log prior of the latent variables."""
         return 0.0
 
-    def record_latent(self, latent: Any) -> dict[str, Array]:
+    def record_latent(self, latent: PyTree) -> dict[str, Array]:
         """What to keep of the latent variables."""
         return {}
 
     def draw_coefs(
-        self, key: Array, coefs: Array, latent: Any, calibrated: Any, likelihood: Likelihood
+        self, key: Array, coefs: Array, latent: PyTree, calibrated: PyTree, likelihood: Likelihood
     ) -> tuple[Array, Any]:
         """Redraw the coefficients and the latent variables."""
         normal = self.normal(latent, calibrated)
@@ -110,7 +111,7 @@ class ConditionallyNormalPrior(Prior):
         """Where a chain starts those hyperparameters."""
         return self.sampled(context).start(key, {name: v for name, (v, _) in hyperparameters(self).items()}).value
 
-    def init_coefs(self, key: Array, calibrated: Any, context: Context) -> CoefState:
+    def init_coefs(self, key: Array, calibrated: PyTree, context: Context) -> CoefState:
         """The first state, with the coefficients at their prior mean."""
         latent, first = (
             self.init_latent(calibrated),
@@ -118,13 +119,13 @@ class ConditionallyNormalPrior(Prior):
         )
         return CoefState(self.normal(latent, calibrated).mean, latent, first.value, jnp.stack(first.log_steps))
 
-    def log_prior_coefs(self, state: CoefState, calibrated: Any, context: Context) -> Array:
+    def log_prior_coefs(self, state: CoefState, calibrated: PyTree, context: Context) -> Array:
         """The normalised log density of the coefficients and the latent variables, given the hyperparameters."""
         prior = with_values(self, self.sampled(context).named(state.sampled))
         return prior.normal(state.latent, calibrated).log_density(state.coefs) + prior.log_latent(state.latent)
 
     def update_coefs(
-        self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
+        self, key: Array, state: CoefState, calibrated: PyTree, likelihood: Likelihood, context: Context
     ) -> CoefState:
         """Redraw the coefficients and latent variables, then any sampled hyperparameters."""
         (coef_key, move_key), sampled = jax.random.split(key), self.sampled(context).named(state.sampled)
@@ -133,7 +134,7 @@ class ConditionallyNormalPrior(Prior):
         return self.move_sampled(move_key, state, calibrated, likelihood, context) if sampled else state
 
     def move_sampled(
-        self, key: Array, state: CoefState, calibrated: Any, likelihood: Likelihood, context: Context
+        self, key: Array, state: CoefState, calibrated: PyTree, likelihood: Likelihood, context: Context
     ) -> CoefState:
         """Move the sampled hyperparameters twice.
 

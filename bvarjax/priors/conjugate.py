@@ -19,6 +19,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords
 from bvarjax.numerics import niw
 from bvarjax.priors.base import NIWPrior, Statistics
 from bvarjax.priors.scales import Scales, bind_own_lag_mean, check_own_lag_mean, own_lag_mean
@@ -75,7 +76,7 @@ class Conjugate(NIWPrior):
                 values[name] = expanded(name, getattr(self, name), count)
         return with_values(self, values)
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         dims: Dims = {"own_lag_mean": ("variable",), "variable_scale": ("variable",)}
         if self.lag_scale is None:
             return dims, {}

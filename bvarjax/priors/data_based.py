@@ -15,6 +15,7 @@ from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
@@ -72,7 +73,7 @@ class DataBased(DriftPrior):
         check_choice("threshold", self.threshold, ("soft", "hard"))
         check_groups(self.groups)
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"prior_var": ("regressor", "equation")}, {}
 
     def calibrate(self, design: Design) -> Calibration:
@@ -145,7 +146,7 @@ class DataBased(DriftPrior):
             (moved, new), (_, old) = at(log_factor), at(jnp.zeros(()))
             return accepted(accept_key, new - old, (moved, log_factor), (residuals, jnp.zeros(())))[0]
 
-        def every(carry: Any, inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        def every(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[Any, None]:
             (log_var, path, step_root), (key, about_zero) = carry, inputs
             centre = (1 - about_zero) * jnp.sum(mask * path[1:], axis=0) / mask.sum()
             residuals = evidence.obs - jnp.sum(evidence.loadings * path[1:, None], axis=-1)

@@ -13,6 +13,7 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords
 from bvarjax.numerics import random
 from bvarjax.priors.base import Statistics
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, Normal
@@ -52,7 +53,7 @@ class Horseshoe(ConditionallyNormalPrior):
         means = bind_own_lag_mean(self.own_lag_mean, labels)
         return with_values(self, {"cross_scale": cross_scale, "own_lag_mean": means})
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"own_lag_mean": ("variable",)}, {}
 
     def constants(self, calibrated: Statistics) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from jax import Array
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import PyTree
 from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions, require_numbers
 from bvarjax.priors.conditionally_normal import Normal
 from bvarjax.priors.minnesota import Minnesota, fixed_cov_evidence
@@ -54,7 +55,7 @@ class IndependentNormalWishart(_AroundMinnesota):
                 )
         return super().bind(labels, columns).bound(zeros=positions("zeros", self.zeros, labels))
 
-    def normal(self, latent: Any, calibrated: Measured) -> Normal:
+    def normal(self, latent: PyTree, calibrated: Measured) -> Normal:
         def by_regressor(value: Any) -> Array:
             return jnp.asarray(value)[:, None] if jnp.ndim(value) == 1 else value
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.design import Design
+from bvarjax.core.types import PyTree
 
 LARGEST_JOINT_BLOCK = 100
 """Up to this many coefficients are drawn together; larger systems go equation by equation."""
@@ -38,7 +39,7 @@ class Likelihood(NamedTuple):
         """The inverse of each coefficient's sampling variance, given all the others, (k, n)."""
         return (self.design.x**2).T @ jnp.broadcast_to(jnp.sum(self.whitener**2, axis=1), self.design.y.shape)
 
-    def redraw(self, redraw: Redraw, coefs: Array, mean: Array, inputs: Any) -> tuple[Array, Any]:
+    def redraw(self, redraw: Redraw, coefs: Array, mean: Array, inputs: PyTree) -> tuple[Array, Any]:
         """Apply `redraw` to each block of coefficients, with its likelihood given the other blocks.
 
         `coefs`, their prior `mean` and the leaves of `inputs` and of the outputs are (k, n); `redraw` sees the
@@ -62,7 +63,7 @@ class Likelihood(NamedTuple):
         gram = jnp.einsum("tij,tab->iajb", precision, x[:, :, None] * x[:, None])
         return gram.reshape(mean.size, mean.size), score.ravel()
 
-    def _by_equation(self, redraw: Redraw, coefs: Array, mean: Array, inputs: Any) -> tuple[Array, Any]:
+    def _by_equation(self, redraw: Redraw, coefs: Array, mean: Array, inputs: PyTree) -> tuple[Array, Any]:
         """The corrected triangular algorithm of Carriero, Chan, Clark and Marcellino (2022).
 
         An equation's coefficients enter the shock of other equations too, through its column of L_t.

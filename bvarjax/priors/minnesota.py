@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
@@ -16,6 +17,7 @@ from bvarjax.core.hyper import Hyper, numbers, optimized
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
@@ -96,10 +98,10 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         means = bind_own_lag_mean(self.own_lag_mean, labels)
         return with_values(self, unused | {"own_lag_mean": means, "error_var": error_var})
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"own_lag_mean": ("variable",)}, {}
 
-    def normal(self, latent: Any, calibrated: Statistics) -> Normal:
+    def normal(self, latent: PyTree, calibrated: Statistics) -> Normal:
         variances = self.own_var, self.cross_var, self.intercept_var, self.exog_var
         own, cross, intercept, exog = (0.0 if var is None else jnp.sqrt(var) for var in variances)
         sd = minnesota_sd(calibrated, own, cross, intercept, exog, 0.0 if self.lag_decay is None else self.lag_decay)
@@ -175,7 +177,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         return state.named
 
 
-def minnesota_sd(summary: Statistics, own: Any, cross: Any, intercept: Any, exog: Any, lag_decay: Any) -> Array:
+def minnesota_sd(
+    summary: Statistics, own: ArrayLike, cross: ArrayLike, intercept: Any, exog: Any, lag_decay: Any
+) -> Array:
     """Prior standard deviations (k, n), from those in units of s. `intercept` and `exog` may vary by equation."""
     columns, s = summary.columns, jnp.sqrt(summary.scales.residual_var)
     first_lag = jnp.where(np.eye(columns.variables, dtype=bool), own, cross * s / s[:, None])

@@ -81,7 +81,7 @@ def as_matrix(value: Any, order: int) -> Array:
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.eye(order) * value
 
 
-def _is_known(value: Any) -> bool:
+def _is_known(value: object) -> bool:
     return value is not None and not isinstance(value, jax.core.Tracer)
 
 

@@ -47,13 +47,13 @@ def scales(design: Design) -> Scales:
     )
 
 
-def check_own_lag_mean(value: Any) -> None:
+def check_own_lag_mean(value: object) -> None:
     """Check a prior's `own_lag_mean` argument."""
     if isinstance(value, str) and value != "auto":
         raise ModelError(f"own_lag_mean must be 'auto', a number or a mapping by variable; got {value!r}.")
 
 
-def bind_own_lag_mean(value: Any, labels: Labels) -> Any:
+def bind_own_lag_mean(value: object, labels: Labels) -> Any:
     """`own_lag_mean` as one number per variable, NaN where it is to be automatic."""
     return labels.by_variable("own_lag_mean", jnp.nan if isinstance(value, str) else value, default=jnp.nan)
 

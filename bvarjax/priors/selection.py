@@ -13,6 +13,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Coords
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise, integrate_out, redraw_inclusion
 from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions
@@ -50,7 +51,7 @@ class _Selection(_AroundMinnesota):
     def bind(self, labels: Labels, columns: Columns) -> Self:
         return super().bind(labels, columns).bound(keep=positions("keep", self.keep, labels))
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         dims, coords = super().layout(labels, columns)
         return dims | {"inclusion": ("regressor", "equation")}, coords
 

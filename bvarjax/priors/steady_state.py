@@ -15,6 +15,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Coords
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise
 from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota
@@ -57,7 +58,7 @@ class SteadyState(_AroundMinnesota):
         values = {name: labels.by_variable(name, {} if v is None else v, np.nan) for name, v in given.items()}
         return super().bind(labels, columns._replace(intercept=False)).bound(**values)
 
-    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         dims, coords = super().layout(labels, columns)
         return dims | {"steady_state": ("variable",)}, coords
 

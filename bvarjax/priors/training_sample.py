@@ -10,6 +10,7 @@ from bvarjax.core.errors import DataError
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.types import PyTree
 from bvarjax.data.collinearity import dependence
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.numerics import niw
@@ -73,5 +74,5 @@ class TrainingSample(DriftPrior):
         law = Law(ols.mean.T.ravel(), 2 * root, jnp.sqrt(df) * root, df)
         return Calibration(law, Anchor(cov_root @ cov_root.T, jnp.asarray(self.size, float)))
 
-    def law(self, state: Any, calibrated: Law) -> Law:
+    def law(self, state: PyTree, calibrated: Law) -> Law:
         return calibrated

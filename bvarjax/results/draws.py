@@ -8,6 +8,7 @@ from bvarjax.analysis.selection import listed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+from bvarjax.core.types import Names
 from bvarjax.results.labelled import Labelled
 
 
@@ -24,8 +25,8 @@ class Draws(Labelled):
     def plot(
         self,
         *,
-        variables: Any = None,
-        shocks: Any = None,
+        variables: Names | None = None,
+        shocks: Names | None = None,
         bands: float | Sequence[float] | None = None,
         history: int | None = None,
         ncols: int | None = None,

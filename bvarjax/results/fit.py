@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 import xarray as xr
@@ -13,6 +13,7 @@ from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
 from bvarjax.results import forecasts, history, labelling, paths, storage, structural, summary
@@ -91,7 +92,7 @@ class Fit:
         """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws."""
         return summary.diagnostics(self._reduced)
 
-    def draws(self, name: str, *, at: Any = None) -> Draws:
+    def draws(self, name: str, *, at: Dates | None = None) -> Draws:
         """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot."""
         return labelling.parameter(self._reduced, name, at)
 
@@ -99,14 +100,14 @@ class Fit:
         self,
         horizon: int,
         *,
-        exog: Any = None,
-        conditions: Any = None,
-        shocks: Any = None,
+        exog: Table | None = None,
+        conditions: Table | None = None,
+        shocks: Names | None = None,
         identification: Identification | None = None,
         drift: bool = True,
         method: str = "iterated",
-        variables: Any = None,
-        cumulate: Any = False,
+        variables: Names | None = None,
+        cumulate: Names = False,
     ) -> Draws:
         """Draws from the predictive distribution, over `time` and `variable`.
 
@@ -131,11 +132,11 @@ class Fit:
         horizon: int,
         identification: Identification = _CHOLESKY,
         *,
-        at: Any = None,
-        variables: Any = None,
-        shocks: Any = None,
+        at: Dates | None = None,
+        variables: Names | None = None,
+        shocks: Names | None = None,
         scale: str = "sd",
-        cumulate: Any = False,
+        cumulate: Names = False,
     ) -> Draws:
         """Impulse responses over `[time,] horizon, variable, shock`, at horizons 0 to `horizon`.
 
@@ -151,7 +152,9 @@ class Fit:
         """
         return structural.irf(self._reduced, horizon, identification, at, variables, shocks, scale, cumulate)
 
-    def multipliers(self, horizon: int, *, at: Any = None, variables: Any = None, cumulate: Any = False) -> Draws:
+    def multipliers(
+        self, horizon: int, *, at: Dates | None = None, variables: Names | None = None, cumulate: Names = False
+    ) -> Draws:
         """Responses to a rise of one, for one date, in each exogenous regressor: `[time,] horizon, variable, exog`.
 
         With `cumulate=True` they are the responses to a lasting rise.
@@ -163,9 +166,9 @@ class Fit:
         horizon: int,
         identification: Identification = _CHOLESKY,
         *,
-        at: Any = None,
-        variables: Any = None,
-        cumulate: Any = False,
+        at: Dates | None = None,
+        variables: Names | None = None,
+        cumulate: Names = False,
     ) -> Draws:
         """Each shock's share in the variance of forecast errors, over `[time,] horizon, variable, shock`.
 
@@ -175,7 +178,7 @@ class Fit:
         return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
 
     def historical_decomposition(
-        self, identification: Identification = _CHOLESKY, *, at: Any = None, variables: Any = None
+        self, identification: Identification = _CHOLESKY, *, at: Dates | None = None, variables: Names | None = None
     ) -> Draws:
         """What each shock has contributed to each series, over `time, variable, shock`.
 
@@ -185,15 +188,15 @@ class Fit:
         """
         return history.decomposition(self._reduced, identification, at, variables)
 
-    def shocks(self, identification: Identification = _CHOLESKY, *, at: Any = None) -> Draws:
+    def shocks(self, identification: Identification = _CHOLESKY, *, at: Dates | None = None) -> Draws:
         """The structural shocks, in standard deviations, over `time` and `shock`."""
         return history.shocks(self._reduced, identification, at)
 
-    def fitted(self, *, at: Any = None, variables: Any = None) -> Draws:
+    def fitted(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """Each draw's one-step predictions within the sample, over `time` and `variable`."""
         return history.fitted(self._reduced, at, variables)
 
-    def residuals(self, *, at: Any = None, variables: Any = None) -> Draws:
+    def residuals(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The data less `fitted`, over `time` and `variable`."""
         return history.residuals(self._reduced, at, variables)
 
@@ -203,7 +206,7 @@ class Fit:
         identification: Identification = _GENERALIZED,
         *,
         measure: str = "table",
-        at: Any = None,
+        at: Dates | None = None,
     ) -> Draws:
         """Diebold and Yilmaz's (2014) connectedness among the VAR's variables, in per cent.
 
@@ -216,11 +219,13 @@ class Fit:
         """
         return structural.connectedness(self._reduced, horizon, identification, measure, at)
 
-    def volatility(self, *, at: Any = None, variables: Any = None) -> Draws:
+    def volatility(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The standard deviation of each series' one-step error, over `time` and `variable`."""
         return paths.volatility(self._reduced, at, variables)
 
-    def long_run_mean(self, *, at: Any = None, variables: Any = None, exog: Any = None) -> Draws:
+    def long_run_mean(
+        self, *, at: Dates | None = None, variables: Names | None = None, exog: Table | None = None
+    ) -> Draws:
         """Where forecasts would settle if the parameters stayed as at each date, over `[time,] variable`.
 
         Exogenous regressors are held at their sample means, or at the values in the mapping `exog`. Unstable
@@ -229,7 +234,9 @@ class Fit:
         """
         return paths.long_run_mean(self._reduced, at, variables, exog)
 
-    def persistence(self, horizon: int | Sequence[int] = (1, 4, 8), *, at: Any = None, variables: Any = None) -> Draws:
+    def persistence(
+        self, horizon: int | Sequence[int] = (1, 4, 8), *, at: Dates | None = None, variables: Names | None = None
+    ) -> Draws:
         """The share of each series' variance that is predictable, R², over `[time,] horizon, variable`.
 
         `horizon` is a list, or a number for all horizons from 1 to it. Unstable draws are left out, and counted
@@ -242,9 +249,9 @@ class Fit:
         horizon: int = 8,
         identification: Identification = _CHOLESKY,
         *,
-        exog: Any = None,
-        variables: Any = None,
-        shocks: Any = None,
+        exog: Table | None = None,
+        variables: Names | None = None,
+        shocks: Names | None = None,
     ) -> Sensitivity:
         """The derivatives of the log marginal likelihood, point forecasts and responses by each hyperparameter.
 

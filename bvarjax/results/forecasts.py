@@ -13,6 +13,7 @@ from bvarjax.analysis.selection import Selection, cumulated, positions
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.types import Names, Table
 from bvarjax.data.dates import parse_date
 from bvarjax.data.observations import future_dates, future_exog
 from bvarjax.identify import Cholesky
@@ -26,7 +27,7 @@ from bvarjax.results.labelling import MAX_HORIZON, by_draw, judged, noting_sums,
 class Scenario:
     """The arguments of `Fit.forecast` that condition it."""
 
-    conditions: Any
+    conditions: Table
     shocks: Any
     identification: Identification | None
 
@@ -34,12 +35,12 @@ class Scenario:
 def forecast(
     reduced: ReducedForm,
     horizon: int,
-    exog: Any,
+    exog: Table,
     scenario: Scenario,
     drift: bool,
     method: str,
-    variables: Any,
-    cumulate: Any,
+    variables: Names,
+    cumulate: Names,
 ) -> Draws:
     """The body of `Fit.forecast`."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
@@ -93,7 +94,7 @@ def _conditional(
     return paths[..., : len(reported)], diagnostics
 
 
-def _targets(conditions: Any, dates: pd.Index) -> pd.DataFrame:
+def _targets(conditions: Table, dates: pd.Index) -> pd.DataFrame:
     """The conditions at the forecast's dates, for the series that have any."""
     if isinstance(conditions, pd.Series) and conditions.name is not None:
         conditions = conditions.to_frame()

@@ -9,6 +9,7 @@ from bvarjax.analysis import history
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Facts, Shocks
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_along
 from bvarjax.results.draws import Draws
@@ -19,21 +20,21 @@ from bvarjax.results.structural import components
 _Steps = Iterator[tuple[np.ndarray, Facts]]
 
 
-def fitted(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
+def fitted(reduced: ReducedForm, at: Dates, variables: Names) -> Draws:
     """The body of `Fit.fitted`."""
     selection = Selection(reduced, variables)
     steps: _Steps = ((values, {}) for values, _ in history.fitted_and_residuals(reduced, selection))
     return _collected(reduced, "fitted value", steps, at, variable=selection.names)
 
 
-def residuals(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
+def residuals(reduced: ReducedForm, at: Dates, variables: Names) -> Draws:
     """The body of `Fit.residuals`."""
     selection = Selection(reduced, variables)
     steps: _Steps = ((values, {}) for _, values in history.fitted_and_residuals(reduced, selection))
     return _collected(reduced, "residual", steps, at, variable=selection.names)
 
 
-def shocks(reduced: ReducedForm, identification: Identification, at: Any) -> Draws:
+def shocks(reduced: ReducedForm, identification: Identification, at: Dates) -> Draws:
     """The body of `Fit.shocks`."""
     scheme = bound(identification, reduced, "A series of structural shocks")
     found = history.structural_shocks(reduced, _identified(reduced, scheme))
@@ -41,7 +42,7 @@ def shocks(reduced: ReducedForm, identification: Identification, at: Any) -> Dra
     return _collected(reduced, "structural shock", steps, at, shock=scheme.names)
 
 
-def decomposition(reduced: ReducedForm, identification: Identification, at: Any, variables: Any) -> Draws:
+def decomposition(reduced: ReducedForm, identification: Identification, at: Dates, variables: Names) -> Draws:
     """The body of `Fit.historical_decomposition`."""
     selection, scheme = Selection(reduced, variables), bound(identification, reduced, "A historical decomposition")
     found = history.contributions(reduced, selection, _identified(reduced, scheme))
@@ -53,7 +54,7 @@ def _identified(reduced: ReducedForm, scheme: Scheme) -> Iterator[tuple[VAR, Sho
     return shocks_along(scheme, reduced, history.sample_path(reduced, range(len(reduced.dates))), reduced.dates)
 
 
-def _collected(reduced: ReducedForm, name: str, steps: _Steps, at: Any, **coords: Any) -> Draws:
+def _collected(reduced: ReducedForm, name: str, steps: _Steps, at: Dates, **coords: Any) -> Draws:
     """Run a recursion over the sample, and keep the dates that were asked for."""
     estimate, shape = reduced.estimate, [len(labels) for labels in coords.values()]
     dates = date_positions(reduced.dates, "all" if at is None else at, "at")

@@ -12,6 +12,7 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import DrawsError, ModelError, suggest, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.types import Dates
 from bvarjax.core.var import chunks
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelled import date_positions
@@ -60,7 +61,7 @@ def by_date(
     reduced: ReducedForm,
     name: str,
     compute: Callable[[int], tuple[np.ndarray | None, Facts]],
-    at: Any,
+    at: Dates,
     coords: dict[str, Any],
     *,
     path: bool = False,
@@ -115,7 +116,7 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
     """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
     table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
 
-    def when(date: Any) -> str:
+    def when(date: Dates) -> str:
         return "" if dates is None else f" at {date}"
 
     unstable = table.get("unstable draws")
@@ -139,7 +140,7 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
     return {name: column.iloc[0].item() if dates is None else column for name, column in table.items()}
 
 
-def parameter(reduced: ReducedForm, name: str, at: Any) -> Draws:
+def parameter(reduced: ReducedForm, name: str, at: Dates) -> Draws:
     """One variable of the posterior, at some dates if it has any."""
     estimate = reduced.estimate
     if name not in (valid := sorted({"coefs", "cov", *estimate.draws})):

@@ -15,6 +15,7 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import numbers
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_integer
+from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.numerics import stability
 from bvarjax.results.draws import Draws
@@ -22,7 +23,7 @@ from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON, by_date, require_room
 
 
-def volatility(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
+def volatility(reduced: ReducedForm, at: Dates, variables: Names) -> Draws:
     """The body of `Fit.volatility`."""
     selection = Selection(reduced, variables)
 
@@ -38,7 +39,7 @@ def volatility(reduced: ReducedForm, at: Any, variables: Any) -> Draws:
     return dataclasses.replace(result, draws=result.draws.expand_dims(time=dates, axis=2))
 
 
-def long_run_mean(reduced: ReducedForm, at: Any, variables: Any, exog: Any) -> Draws:
+def long_run_mean(reduced: ReducedForm, at: Dates, variables: Names, exog: Any) -> Draws:
     """The body of `Fit.long_run_mean`."""
     selection, held = Selection(reduced, variables), reduced.exog().mean(axis=0)
     if exog is not None:
@@ -53,7 +54,7 @@ def long_run_mean(reduced: ReducedForm, at: Any, variables: Any, exog: Any) -> D
     return by_date(reduced, "long-run mean", compute, at, {"variable": selection.names}, path=True)
 
 
-def persistence(reduced: ReducedForm, horizon: Any, at: Any, variables: Any) -> Draws:
+def persistence(reduced: ReducedForm, horizon: Any, at: Dates, variables: Names) -> Draws:
     """The body of `Fit.persistence`."""
     for steps in listed(horizon) or [None]:
         check_integer("horizon", steps, 1, MAX_HORIZON)

@@ -39,7 +39,7 @@ class Report:
         return "\n".join(parts)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.2f}" if 100 <= abs(value) < 1e9 else f"{value:.4g}"
     return str(value)

@@ -19,6 +19,7 @@ from bvarjax.core.hyper import as_float64
 from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer, hyperparameters, with_values
+from bvarjax.core.types import Names, Table
 from bvarjax.core.var import VAR
 from bvarjax.data.observations import future_dates, future_exog
 from bvarjax.identify.base import Identification, bound
@@ -61,7 +62,7 @@ class Sensitivity:
         return pd.DataFrame(np.concatenate(blocks, axis=1).T, index, self.hyperparameters.index)
 
     def plot(
-        self, quantity: str = "forecast", *, variables: Any = None, shocks: Any = None, **options: Any
+        self, quantity: str = "forecast", *, variables: Names | None = None, shocks: Names | None = None, **options: Any
     ) -> "Figure":
         """The change in the "forecast", the "irf" or the "log_marginal_likelihood" per 1% rise in a hyperparameter.
 
@@ -89,7 +90,7 @@ class Sensitivity:
 
 
 def sensitivity(
-    reduced: ReducedForm, horizon: int, identification: Identification, exog: Any, variables: Any, shocks: Any
+    reduced: ReducedForm, horizon: int, identification: Identification, exog: Table, variables: Names, shocks: Names
 ) -> Sensitivity:
     """The body of `Fit.sensitivity`."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
@@ -158,7 +159,7 @@ def _differentiate(estimate: Estimate) -> tuple[pd.Series, list[np.ndarray], lis
     return table["value"].rename_axis("hyperparameter"), [constants["mean_coefs"], constants[covs[0]]], slopes
 
 
-def _slopes(model: Model, values: dict[str, Any], directions: dict[str, Any], data: Any) -> dict[str, jax.Array]:
+def _slopes(model: Model, values: dict[str, Any], directions: dict[str, Any], data: Table) -> dict[str, jax.Array]:
     """The derivatives of the posterior means and the log ML along each direction in the hyperparameters."""
 
     def closed_forms(point: dict[str, Any]) -> dict[str, jax.Array]:

@@ -1,7 +1,5 @@
 """Labelled responses, multipliers, variance decompositions and connectedness."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,6 +9,7 @@ from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_at
 from bvarjax.results.draws import Draws
@@ -21,11 +20,11 @@ def irf(
     reduced: ReducedForm,
     horizon: int,
     identification: Identification,
-    at: Any,
-    variables: Any,
-    shocks: Any,
+    at: Dates,
+    variables: Names,
+    shocks: Names,
     scale: str,
-    cumulate: Any,
+    cumulate: Names,
 ) -> Draws:
     """The body of `Fit.irf`."""
     check_integer("horizon", horizon, 0, MAX_HORIZON)
@@ -57,7 +56,7 @@ def _own_impact(reduced: ReducedForm, var: VAR, impact: np.ndarray, anchors: lis
     return own
 
 
-def multipliers(reduced: ReducedForm, horizon: int, at: Any, variables: Any, cumulate: Any) -> Draws:
+def multipliers(reduced: ReducedForm, horizon: int, at: Dates, variables: Names, cumulate: Names) -> Draws:
     """The body of `Fit.multipliers`."""
     check_integer("horizon", horizon, 0, MAX_HORIZON)
     names, selection = reduced.estimate.observations.exog.columns, Selection(reduced, variables)
@@ -82,7 +81,7 @@ def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
 
 
 def fevd(
-    reduced: ReducedForm, horizon: int, identification: Identification, at: Any, variables: Any, cumulate: Any
+    reduced: ReducedForm, horizon: int, identification: Identification, at: Dates, variables: Names, cumulate: Names
 ) -> Draws:
     """The body of `Fit.fevd`."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
@@ -108,7 +107,7 @@ def fevd(
     return by_date(reduced, "variance share", compute, at, coords)
 
 
-def connectedness(reduced: ReducedForm, horizon: int, identification: Identification, measure: str, at: Any) -> Draws:
+def connectedness(reduced: ReducedForm, horizon: int, identification: Identification, measure: str, at: Dates) -> Draws:
     """The body of `Fit.connectedness`."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
     check_choice("measure", measure, ("table", "total", "from", "to", "net"))

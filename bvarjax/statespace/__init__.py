@@ -14,6 +14,7 @@ from jax import Array
 
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.runtime import require_x64
+from bvarjax.core.types import Values
 from bvarjax.statespace import kalman
 from bvarjax.statespace.kalman import Model, Moments
 
@@ -37,7 +38,7 @@ _AXES = {
 }
 
 
-def log_likelihood(model: Model, y: Any) -> Array:
+def log_likelihood(model: Model, y: Values) -> Array:
     """The log density of ``y``, with the states integrated out and every array of ``model`` held fixed.
 
     ``y`` is (T, n), or (T,) for one series, with NaN for missing values. The gradient in ``model``
@@ -46,17 +47,17 @@ def log_likelihood(model: Model, y: Any) -> Array:
     return _without_nan(kalman.log_likelihood(*_checked(model, y)))
 
 
-def filter_states(model: Model, y: Any) -> Moments:
+def filter_states(model: Model, y: Values) -> Moments:
     """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given ``y`` through that date."""
     return _without_nan(kalman.filter_states(*_checked(model, y)))
 
 
-def smooth_states(model: Model, y: Any) -> Moments:
+def smooth_states(model: Model, y: Values) -> Moments:
     """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given all of ``y``."""
     return _without_nan(kalman.smooth_states(*_checked(model, y)))
 
 
-def sample_states(key: Array, model: Model, y: Any, *, num_samples: int | None = None) -> Array:
+def sample_states(key: Array, model: Model, y: Values, *, num_samples: int | None = None) -> Array:
     """Draw the path of the states given all of ``y`` (Durbin and Koopman 2002, Biometrika 89, 603-615).
 
     Args:
@@ -74,7 +75,7 @@ def sample_states(key: Array, model: Model, y: Any, *, num_samples: int | None =
     return _without_nan(kalman.sample_states(key, *_checked(model, y), shape))
 
 
-def _as_array(name: str, value: Any, error: type[ValueError] = ModelError) -> Any:
+def _as_array(name: str, value: object, error: type[ValueError] = ModelError) -> Any:
     """A NumPy array where the values are known, and otherwise a traced one."""
     try:
         return np.asarray(value, dtype=float)
@@ -84,7 +85,7 @@ def _as_array(name: str, value: Any, error: type[ValueError] = ModelError) -> An
         raise error(f"{name} must be a rectangular array of numbers: {cause}") from cause
 
 
-def _checked_data(y: Any) -> Any:
+def _checked_data(y: Values) -> Any:
     y = _as_array("y", y, DataError)
     if y.ndim not in (1, 2) or y.size == 0:
         raise DataError(f"y must have shape (dates, series), with at least one of each, not {y.shape}.")
@@ -95,7 +96,7 @@ def _checked_data(y: Any) -> Any:
     return y
 
 
-def _checked(model: Model, y: Any) -> tuple[Model, Any]:
+def _checked(model: Model, y: Values) -> tuple[Model, Any]:
     require_x64()
     if not isinstance(model, Model):
         raise ModelError(f"model must be a bvarjax.statespace.Model, not {type(model).__name__}.")
@@ -120,7 +121,7 @@ def _checked(model: Model, y: Any) -> tuple[Model, Any]:
     return dataclasses.replace(model, **arrays), y
 
 
-def _checked_shape(name: str, array: Any, sizes: dict[str, int], dates: int) -> Any:
+def _checked_shape(name: str, array: Values, sizes: dict[str, int], dates: int) -> Any:
     shape = tuple(sizes[axis] for axis in _AXES[name])
     if array.ndim == 0 and set(shape) == {1}:
         return array.reshape(shape)
@@ -134,7 +135,7 @@ def _checked_shape(name: str, array: Any, sizes: dict[str, int], dates: int) -> 
     return array
 
 
-def _check_values(name: str, array: np.ndarray, y: Any) -> None:
+def _check_values(name: str, array: np.ndarray, y: Values) -> None:
     bad = ~np.isfinite(array)
     if name in ("design", "regressors"):  # The row of a missing observation is never read.
         bad = bad & (~np.isnan(y)[..., None] if isinstance(y, np.ndarray) else False)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bvarjax.core.types import Values
 from bvarjax.numerics.random import normal
 
 _ROUNDING = 1e-13  # A variance this small, relative to the terms that cancelled in it, is zero.
@@ -48,14 +49,14 @@ class Model:
     """
 
     design: Any
-    obs_cov: Any = None
+    obs_cov: Values | None = None
     obs_var: Any = None
     state_cov: Any
     start_mean: Any
     start_cov: Any
-    transition: Any = None
-    obs_intercept: Any = None
-    state_intercept: Any = None
+    transition: Values | None = None
+    obs_intercept: Values | None = None
+    state_intercept: Values | None = None
     regressors: Any = None
     coefs: Any = None
 

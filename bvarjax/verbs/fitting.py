@@ -13,6 +13,7 @@ from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
+from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
 from bvarjax.inference.convergence import warn_if_unconverged
@@ -22,9 +23,9 @@ from bvarjax.results.fit import Fit
 
 def fit(
     model: Model,
-    data: Any,
+    data: Table,
     *,
-    exog: Any = None,
+    exog: Table | None = None,
     seed: int = 0,
     num_samples: int | None = None,
     num_warmup: int | None = None,
@@ -68,7 +69,7 @@ def fit(
     return Fit(result)
 
 
-def log_marginal_likelihood(model: Model, y: Any, exog: Any = None) -> jax.Array:
+def log_marginal_likelihood(model: Model, y: Table, exog: Table | None = None) -> jax.Array:
     """The log density of the data given the first `lags` rows, with the parameters integrated out.
 
     Pure: it composes with `jit`, `vmap`, `grad` and `hessian`, and needs float64 switched on. A hyperparameter

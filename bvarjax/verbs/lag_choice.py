@@ -1,7 +1,6 @@
 """Choosing the number of lags by marginal likelihood."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_integer, check_kind, hyperparameters, with_values
+from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
 from bvarjax.inference.estimate import closed_forms, tune
@@ -20,7 +20,7 @@ from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.model import BVAR
 
 
-def select_lags(model: BVAR, data: Any, max_lags: int | None = None, *, exog: Any = None) -> pd.DataFrame:
+def select_lags(model: BVAR, data: Table, max_lags: int | None = None, *, exog: Table | None = None) -> pd.DataFrame:
     """The log marginal likelihood of `model` with 1 to `max_lags` lags, all on the dates after the first `max_lags`.
 
     Hyperparameters marked `Optimize` or `Sample` are set to their posterior mode for each number of lags.

@@ -1,7 +1,7 @@
 """What a model of the error covariance supplies to any Gibbs sampler."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from jax import Array
@@ -10,6 +10,7 @@ from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context, Precision
 from bvarjax.core.spec import Spec
+from bvarjax.core.types import Coords
 
 
 class Errors(NamedTuple):
@@ -34,7 +35,7 @@ class Volatility(Spec, Generic[State]):
         """A copy with names resolved to arrays, after checking that it suits these variables."""
         return self
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         """The dimensions of what the bound volatility records, and any coordinates that only it uses."""
         raise NotImplementedError
 

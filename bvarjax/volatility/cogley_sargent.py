@@ -16,6 +16,7 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import expanded, refuse_marks, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper, with_values
+from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
@@ -73,7 +74,7 @@ class CogleySargent(Volatility[State]):
         count = len(labels.variables)
         return with_values(self, {name: expanded(name, value, count) for name, value in self._per_variable().items()})
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         dims: Dims = {
             "cov": ("time", "variable", "variable2"),
             "log_vol": ("time", "variable"),

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context
+from bvarjax.core.types import Coords
 from bvarjax.numerics import densities, linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 
@@ -20,7 +20,7 @@ class _Constant(Volatility[Array]):
 
     extra_df: float = 2.0
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         return {"cov": ("variable", "variable2")}, {}
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> Array:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Normal
 
 from bvarjax.core.hyper import Hyperprior
@@ -72,7 +73,9 @@ class IndependentVolatilities(NamedTuple):
         sampled = self._vector.start(key, self._given(), self.level.shape)
         return LogVolatilities(jnp.tile(self.level, (length + 1, 1)), sampled)
 
-    def update(self, key: Array, state: LogVolatilities, shocks: Array, mask: Array, gain: Any) -> LogVolatilities:
+    def update(
+        self, key: Array, state: LogVolatilities, shocks: Array, mask: Array, gain: Array | float
+    ) -> LogVolatilities:
         """Redraw the state given e, (T, N), which counts only where `mask`, (T, N) or (T, 1), is one.
 
         The mixture indicators come first, then the parameters with the path integrated out, then the path.
@@ -102,7 +105,7 @@ class IndependentVolatilities(NamedTuple):
 
 
 def future_log_vol(
-    generator: np.random.Generator, last: np.ndarray, step_sd: Any, persistence: Any = 1.0, mean: Any = 0.0
+    generator: np.random.Generator, last: np.ndarray, step_sd: ArrayLike, persistence: ArrayLike = 1.0, mean: Any = 0.0
 ) -> Iterator[np.ndarray]:
     """Draws of h at each date after the one where it is `last`, without end."""
     while True:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from bvarjax.core.design import Labels
@@ -17,7 +18,7 @@ from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample, optimized
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.spec import check_integer, hyper
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Values
 from bvarjax.data.dates import parse_date
 from bvarjax.tails.base import KnownScale
 
@@ -85,7 +86,7 @@ class Pandemic(KnownScale):
         return lambda positions: factors(scales, estimate.pooled("decay")[:, None], positions - start)
 
 
-def factors(scales: Any, decay: Any, steps: Any) -> Any:
+def factors(scales: Values, decay: ArrayLike, steps: Values) -> Any:
     """s_t at `steps` dates from the start, (..., steps), from `scales` (..., periods) and `decay` (..., 1)."""
     last = scales.shape[-1] - 1
     excess = (scales[..., steps.clip(0, last)] - 1) * decay ** (steps - last).clip(0)

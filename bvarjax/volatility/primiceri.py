@@ -15,6 +15,7 @@ from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law, Scaler, reshaped, sampled_scale, update_cov
 from bvarjax.inference.metropolis import HyperState
@@ -68,7 +69,7 @@ class Primiceri(Volatility[State]):
         k_w = expanded("k_w", self.k_w, count) if np.ndim(start_of(self.k_w)) else self.k_w
         return with_values(self, {"k_w": k_w, "k_s": self.k_s if count > 1 else None})
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         dims: Dims = {"cov": ("time", "variable", "variable2"), "log_vol_cov": ("variable", "variable2")}
         if np.ndim(start_of(self.k_w)):
             dims["k_w"] = ("variable",)

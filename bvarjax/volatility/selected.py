@@ -1,6 +1,6 @@
 """A constant error covariance whose factor has a spike-and-slab prior, which `SSVS(covariance=True)` stands for."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from numpyro.distributions import Gamma, Normal
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.sampler import Context
+from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 
@@ -33,7 +34,7 @@ class _Selected(Volatility[State]):
     shape: float = 0.01
     rate: float = 0.01
 
-    def layout(self, labels: Labels) -> tuple[Dims, dict[str, Any]]:
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         return dict.fromkeys(("cov", "cov_inclusion"), ("variable", "variable2")), {}
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:

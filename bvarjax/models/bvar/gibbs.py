@@ -18,6 +18,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
 from bvarjax.core.spec import with_values
+from bvarjax.core.types import PyTree
 from bvarjax.core.var import VAR
 from bvarjax.data.regression import regression
 from bvarjax.priors.base import Calibration
@@ -41,7 +42,7 @@ class State(NamedTuple):
     """Everything that the sampler draws."""
 
     prior: CoefState
-    volatility: Any
+    volatility: PyTree
 
 
 def without_drift(prior: Any) -> Any:
@@ -54,7 +55,7 @@ class _GibbsVAR(Model):
 
     lags: int
     prior: ConditionallyNormalPrior
-    volatility: Any
+    volatility: PyTree
     intercept: bool
     stores_cov: bool = True  # False if the draws hold only the factors of Σ_t
 

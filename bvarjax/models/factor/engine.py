@@ -17,6 +17,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.types import Values
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
 from bvarjax.models.factor.reduced import FactorForm, var_estimate
 from bvarjax.models.factor.sampler import Blocks, Data
@@ -29,7 +30,7 @@ _FEWEST_TERMS = 3
 _PERSISTENT_PASSES = 3  # Persistent noise and latent factors trade slow movements, so their chains mix less well.
 
 
-def check_sizes(factors: Any, error_lags: Any) -> None:
+def check_sizes(factors: object, error_lags: object) -> None:
     """Check the two arguments that every factor model has."""
     check_integer("factors", factors, 1, MAX_FACTORS)
     check_integer("error_lags", error_lags, 0, MAX_ERROR_LAGS)
@@ -122,7 +123,7 @@ class _FactorModel(Model):
             )
         variables = panel.variables.to_numpy()[rows]
 
-        def padded(array: Any) -> Any:
+        def padded(array: Values) -> Any:
             return np.pad(np.asarray(array, float), [(0, padding)] + [(0, 0)] * (np.ndim(array) - 1))
 
         return Data(

@@ -5,7 +5,7 @@ loadings are. Each deviation is a random walk conditioned to sum to zero, whose 
 that all series share, one for each regressor.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ def update_drift(
     regressors: Array,
     mask: Array,
     hyperprior: Hyperprior | None,
-    gain: Any,
+    gain: Array | float,
 ) -> Drift:
     """For one regressor after another, move k with its deviations integrated out, then draw them.
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.core.observations import Observations
+from bvarjax.core.types import Values
 from bvarjax.data.collinearity import dependence
 from bvarjax.data.observations import check_complete
 from bvarjax.models.factor.components import principal_components, purged
@@ -16,12 +17,12 @@ from bvarjax.models.factor.components import principal_components, purged
 class Units(NamedTuple):
     """What was taken out of the N panel series and the VAR's n variables to standardise them."""
 
-    series_mean: Any
-    series_sd: Any
-    variable_mean: Any  # zero for a factor
-    variable_sd: Any  # one for a factor
+    series_mean: Values
+    series_sd: Values
+    variable_mean: Values  # zero for a factor
+    variable_sd: Values  # one for a factor
 
-    def restore(self, loadings: Any) -> tuple[Any, Any]:
+    def restore(self, loadings: Values) -> tuple[Any, Any]:
         """Standardised loadings (..., N, n + 1), the constant last, as loadings and offsets from the series' means."""
         slopes = self.series_sd[:, None] * loadings[..., :-1] / self.variable_sd
         return slopes, self.series_sd * loadings[..., -1] - slopes @ self.variable_mean

@@ -41,7 +41,7 @@ class Data(NamedTuple):
 class State(NamedTuple):
     """Everything that the sampler draws."""
 
-    var: Any
+    var: PyTree
     factors: Array  # (L, K)
     loadings: Array  # (N, n + 1), standardised, the constant last; averages over time if they drift
     drift: Drift | None

@@ -1,7 +1,6 @@
 """The law of static factors, dressed as a VAR so that it can stand wherever one does."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +12,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Precision, Sampler
+from bvarjax.core.types import PyTree
 from bvarjax.numerics import linalg, niw
 
 MEAN_VAR = 100.0
@@ -41,7 +41,7 @@ class _Static(Model):
             posterior = niw.update(prior, jnp.concatenate([data.x, data.y], axis=1), data.mask.sum())
             return niw.draw(key, niw.moments(posterior))
 
-        def record(state: Any, data: Design) -> dict[str, Array]:
+        def record(state: PyTree, data: Design) -> dict[str, Array]:
             return {"coefs": jnp.pad(state[0], ((0, data.columns.variables), (0, 0))), "cov": state[1]}
 
         def current(state: tuple[Array, Array], data: Design, dates: int = 1) -> CurrentVAR:

@@ -8,19 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.spec import at_start, check_integer, check_kind, hyperparameters, with_values
+from bvarjax.core.types import PyTree, Values
 from bvarjax.data.dates import parse_date
 from bvarjax.numerics.niw import NIW
 from bvarjax.priors.base import NIWPrior
 from bvarjax.priors.scales import Scales
 
 
-def check_later_priors(first: NIWPrior, later: Any) -> None:
+def check_later_priors(first: NIWPrior, later: object) -> None:
     """Raise a ModelError unless `later` maps dates to priors whose open hyperparameters `first` can supply."""
     if not isinstance(later, Mapping):
         raise ModelError("later_priors must map dates to priors, as in {'1985Q1': bv.priors.Conjugate(lag_var=0.01)}.")
@@ -76,18 +78,18 @@ class LaterPriors:
         return every
 
 
-def _row(date: Any, dates: pd.Index) -> int:
+def _row(date: ArrayLike, dates: pd.Index) -> int:
     if isinstance(dates, pd.PeriodIndex):
         return (parse_date(date, dates.freq) - dates[0]).n
     check_integer("With undated data, each key of later_priors", date, 0)
     return int(date - dates[0])
 
 
-def in_force(starts: Any, date: Any) -> Any:
+def in_force(starts: Values, date: ArrayLike) -> Any:
     """The number of the prior that holds at a row."""
     return (starts <= date).sum() - 1
 
 
-def pick(stacked: Any, number: Any) -> Any:
+def pick(stacked: PyTree, number: ArrayLike) -> Any:
     """One entry of a pytree of stacks."""
     return jax.tree.map(lambda leaf: leaf[0 if len(leaf) == 1 else number], stacked)

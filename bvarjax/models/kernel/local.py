@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jax.typing import ArrayLike
 
 from bvarjax.core.design import Design
 from bvarjax.models.kernel.dated_priors import in_force, pick
@@ -65,7 +66,7 @@ class Regressions:
         distance = date - start - jnp.arange(self.width)
         return start, local_weights(by_distance, self._window(self.design.mask, start), distance, one_sided)
 
-    def solve(self, prior: Any, start: Array, weights: Array, row: Any) -> Local:
+    def solve(self, prior: Any, start: Array, weights: Array, row: ArrayLike) -> Local:
         """The posterior under the prior of that number, and its prediction of `row`."""
         solver = self._solve_by_rows if self.by_rows else self._solve_by_regressors
         coefs, explained, error, leverage = solver(prior, start, weights, row)
@@ -75,7 +76,7 @@ class Regressions:
     def _window(self, array: Array, start: Array, axis: int = 0) -> Array:
         return lax.dynamic_slice_in_dim(array, start, self.width, axis)
 
-    def _solve_by_regressors(self, prior: Any, start: Array, weights: Array, row: Any) -> tuple[Array, ...]:
+    def _solve_by_regressors(self, prior: Any, start: Array, weights: Array, row: ArrayLike) -> tuple[Array, ...]:
         k, rows, target = self.design.columns.count, self._window(self.rows, start), self.rows[row]
         products = pick(self.prior_products, prior) + (weights[:, None] * rows).T @ rows
         solved = _solve_positive(products[:k, :k], jnp.column_stack([products[:k, k:], target[:k]]))
@@ -87,7 +88,7 @@ class Regressions:
             target[:k] @ solved[:, -1],
         )
 
-    def _solve_by_rows(self, prior: Any, start: Array, weights: Array, row: Any) -> tuple[Array, ...]:
+    def _solve_by_rows(self, prior: Any, start: Array, weights: Array, row: ArrayLike) -> tuple[Array, ...]:
         """By Woodbury's identity: the rows' errors under the prior mean have covariance (D⁻¹ + X V X') ⊗ Σ."""
         mean, products, gains, residuals = pick((self.centres.mean, self.products, self.gains, self.residuals), prior)
         counted = weights > 1e-100  # The root has no derivative at zero.
@@ -118,7 +119,7 @@ class Localised(NamedTuple):
     design: Design
     by_distance: Any  # the kernel at distances 0, 1, ..., (T,)
 
-    def prior(self, date: Any) -> NIW:
+    def prior(self, date: ArrayLike) -> NIW:
         """The prior at a row."""
         return pick(self.priors, in_force(self.starts, date))
 

@@ -17,6 +17,7 @@ from jax.scipy.sparse.linalg import cg
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import Sampler
+from bvarjax.core.types import PyTree, Values
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Localised, posterior
 from bvarjax.numerics import linalg, random
@@ -42,12 +43,12 @@ class Rotation(NamedTuple):
     axes: Any  # O, (..., n, n)
 
     @classmethod
-    def of(cls, cov: Any, sd: Any) -> "Rotation":
+    def of(cls, cov: Values, sd: Values) -> "Rotation":
         """From NumPy or JAX arrays."""
         variances, axes = cov.__array_namespace__().linalg.eigh(cov / sd / sd[:, None])
         return cls(sd, variances[..., None, :], axes)
 
-    def undo(self, rotated: Any) -> Any:
+    def undo(self, rotated: Values) -> Any:
         """Rows in the rotated equations, back in the variables' units."""
         return rotated @ self.axes.mT * self.sd
 
@@ -75,7 +76,7 @@ class Basis(NamedTuple):
         variance = 1 / (self.prior_share + (1 - self.prior_share) / rotation.variances)
         return (self.pull / rotation.sd) @ rotation.axes * (1 - 1 / rotation.variances) * variance, variance
 
-    def coefs(self, rotation: Rotation, noise: Any) -> Any:
+    def coefs(self, rotation: Rotation, noise: Values) -> Any:
         """The draw of B given Σ that standard normal `noise` makes, whatever signs the eigenvectors came with."""
         mean, variance = self.conditional(rotation)
         return self.centre + self.axes @ rotation.undo(mean + variance**0.5 * (self.turn.T @ noise @ rotation.axes))
@@ -121,7 +122,7 @@ def drifting_coefs(read: Reader, one_sided: bool) -> Sampler:
         sample, sd = read(data)
         return jnp.diag(sd**2 * jnp.exp(random.normal(key, sd.shape))), fit_dates(sample, one_sided)
 
-    def sweep(key: Array, state: tuple[Array, _Fitted], data: Any) -> tuple[Array, _Fitted]:
+    def sweep(key: Array, state: tuple[Array, _Fitted], data: PyTree) -> tuple[Array, _Fitted]:
         sample, sd = read(data)
         (cov, fitted), (coef_key, cov_key) = state, jax.random.split(key)
         residuals = draw_residuals(fitted, Rotation.of(cov, sd), random.normal(coef_key, sample.design.y.shape))
@@ -203,7 +204,7 @@ def drifting_cov(read: Reader, one_sided: bool) -> Sampler:
         pooled = pool(pick(sample.priors, 0), design, weights, sd)
         return pooled.basis.coefs(pooled.rotation, random.normal(key, pooled.prior_gap.shape)), weights, pooled
 
-    def sweep(key: Array, state: tuple[Array, Array, _Pooled], data: Any) -> tuple[Array, Array, _Pooled]:
+    def sweep(key: Array, state: tuple[Array, Array, _Pooled], data: PyTree) -> tuple[Array, Array, _Pooled]:
         sample, _ = read(data)
         design = sample.design
         (coefs, weights, pooled), (cov_key, prior_key, row_key) = state, jax.random.split(key, 3)

@@ -20,7 +20,7 @@ _NAMED: dict[str, Callable[[Any], Any]] = {
 _WINDOW_STEP = 16
 
 
-def check_kernel(kernel: Any) -> None:
+def check_kernel(kernel: object) -> None:
     """Raise a ModelError unless `kernel` is a name, a function or a sequence of weights."""
     if isinstance(kernel, tuple):
         _checked(kernel)
@@ -52,7 +52,7 @@ def traced_profile(kernel: Any, bandwidth: Any, length: int) -> jax.Array:
     return jax.vmap(kernel if callable(kernel) else _NAMED[kernel])(jnp.arange(length) / bandwidth)
 
 
-def check_differentiable(kernel: Any, bandwidth: float, length: int) -> None:
+def check_differentiable(kernel: object, bandwidth: float, length: int) -> None:
     """Raise a ModelError unless the weights have a derivative in the bandwidth for the optimiser to follow."""
     try:
         slope = jax.jit(jax.grad(lambda h: 1.0 * traced_profile(kernel, h, length).sum()))(bandwidth)

@@ -20,6 +20,7 @@ from jax import Array
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision, Sampler
+from bvarjax.core.types import PyTree
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.drift.covariance import Law, Scaler
@@ -47,9 +48,9 @@ class State(NamedTuple):
     step_root: Array  # of Q
     scale: HyperState  # k_q
     prior: Any
-    volatility: Any
-    drift: Any = ()
-    restriction: Any = ()  # what the moves under `stable` keep
+    volatility: PyTree
+    drift: PyTree = ()
+    restriction: PyTree = ()  # what the moves under `stable` keep
 
 
 def whitened(design: Design, precision: Precision) -> tuple[Array, Array]:
@@ -82,7 +83,7 @@ class Blocks:
         """The moves of k_q."""
         return Scaler(self.context.hyperpriors.get("k_q"), self.context.gain, data.groups, self.prior.scale_power)
 
-    def _law(self, prior_state: Any, data: Data) -> Law:
+    def _law(self, prior_state: PyTree, data: Data) -> Law:
         return restricted(self.prior.law(prior_state, data.calibration.coefs), self.drift.constant)
 
     def given(self, state: State, data: Data) -> Given:

@@ -1,11 +1,10 @@
 """The effect of each hyperparameter on a result."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from bvarjax.analysis.selection import positions
+from bvarjax.core.types import Names
 from bvarjax.results.plots import canvas
 from bvarjax.results.plots.canvas import COLOURS, GREY, Figure
 from bvarjax.results.plots.options import Options, panels
@@ -13,7 +12,7 @@ from bvarjax.results.plots.options import Options, panels
 _PANELS, _GRID_SIDE = 20, 5
 
 
-def plot(changes: xr.DataArray, variables: Any, shocks: Any, options: Options) -> Figure:
+def plot(changes: xr.DataArray, variables: Names, shocks: Names, options: Options) -> Figure:
     """A line for each hyperparameter in a panel for each series, or bars for a single number."""
     names, notes = list(changes.get_index("hyperparameter")), []
     for dim, wanted in (("shock", shocks), ("variable", variables)):
