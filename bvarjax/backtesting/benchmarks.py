@@ -30,7 +30,11 @@ class Benchmark(Spec):
 
 
 class NoChange(Benchmark):
-    """The random walk without drift, y_t = y_{t-1} + e_t. The covariance is the mean square of past changes."""
+    """The random walk without drift, y_t = y_{t-1} + e_t. The covariance is the mean square of past changes.
+
+    Examples:
+        >>> models = {"bvar": bv.BVAR(2), "no change": bv.NoChange()}
+    """
 
     def estimate(self, observations: Observations) -> VAR:
         changes = np.diff(observations.series.to_numpy(), axis=0)
@@ -45,6 +49,9 @@ class OLS(Benchmark):
     Args:
         lags: The number of lags.
         intercept: Whether to include a constant.
+
+    Examples:
+        >>> models = {"bvar": bv.BVAR(2), "ols": bv.OLS(2)}
     """
 
     lags: int

@@ -34,7 +34,11 @@ _FEWEST = 5  # non-overlapping forecasts for a test
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Backtest:
-    """The result of `bv.backtest`. Averages and tests use the forecasts that every model made."""
+    """The result of `bv.backtest`. Averages and tests use the forecasts that every model made.
+
+    Examples:
+        >>> table = backtest.table("rmsfe", benchmark="no change")
+    """
 
     _forecasts: xr.Dataset
     _hyperparameters: pd.DataFrame
@@ -75,13 +79,34 @@ class Backtest:
         return xr.Dataset(means | {"count": count})
 
     def relative(self, benchmark: str) -> xr.Dataset:
-        """The scores against one model's: ratios of `rmsfe` and `crps`, differences of log scores."""
+        """The scores against one model's: ratios of `rmsfe` and `crps`, differences of log scores.
+
+        Args:
+            benchmark: The name of the model that the others are compared with.
+
+        Returns:
+            A Dataset like `scores`.
+
+        Examples:
+            >>> ratios = backtest.relative("no change")["rmsfe"]
+        """
         scores = self.scores[list(_LOSSES)]
         base = scores.sel(model=self._model("benchmark", benchmark), drop=True)
         return xr.Dataset({n: scores[n] / base[n] if n in _RATIOS else scores[n] - base[n] for n in _LOSSES})
 
     def table(self, score: str = "rmsfe", benchmark: str | None = None) -> pd.DataFrame:
-        """One score with a row per model and horizon, relative to `benchmark` if one is named."""
+        """One score with a row per model and horizon, relative to `benchmark` if one is named.
+
+        Args:
+            score: "rmsfe", "bias", "log_score", "crps" or "joint_log_score".
+            benchmark: The name of the model that the others are compared with.
+
+        Returns:
+            A DataFrame with a column per variable.
+
+        Examples:
+            >>> table = backtest.table("crps", benchmark="no change")
+        """
         check_choice("score", score, _TITLES if benchmark is None else _LOSSES)
         return _wide((self.scores if benchmark is None else self.relative(benchmark))[score])
 
@@ -91,15 +116,44 @@ class Backtest:
         Args:
             benchmark: The model that the others are compared with.
             score: "rmsfe" (squared errors), "log_score", "crps" or "joint_log_score".
+
+        Returns:
+            Both, for each model and horizon, and for each variable unless the score is joint.
+
+        References:
+            Diebold and Mariano (1995), with the correction of Harvey, Leybourne and Newbold (1997).
+
+        Examples:
+            >>> p_values = backtest.diebold_mariano("no change")["p_value"]
         """
         return self._test(statistics.diebold_mariano, self._gain(benchmark, score), strict=True)
 
     def berkowitz(self) -> xr.Dataset:
-        """The `statistic` and `p_value` of the test that the PITs are those of a correct density."""
+        """The `statistic` and `p_value` of the test that the PITs are those of a correct density.
+
+        Returns:
+            Both, for each model, horizon and variable.
+
+        References:
+            Berkowitz (2001), Testing density forecasts, with applications to risk management.
+
+        Examples:
+            >>> p_values = backtest.berkowitz()["p_value"]
+        """
         return self._test(statistics.berkowitz, self._common["normal_score"], strict=True)
 
     def summary(self, benchmark: str | None = None) -> Report:
-        """Every score as a table. With a benchmark the other models are relative to it, with stars for the tests."""
+        """Every score as a table. With a benchmark the other models are relative to it, with stars for the tests.
+
+        Args:
+            benchmark: The name of the model that the others are compared with.
+
+        Returns:
+            A report, which prints as text and displays as tables.
+
+        Examples:
+            >>> report = backtest.summary("no change")
+        """
         origins = self._forecasts.indexes["origin"]
         counts = self.scores["count"].max("variable").to_series()
         facts = {
@@ -117,7 +171,14 @@ class Backtest:
         return Report(f"Backtest of {', '.join(self._common.indexes['model'])}", facts, tables)
 
     def to_frame(self) -> pd.DataFrame:
-        """`forecasts` as a table, with a row per model, origin, horizon and variable."""
+        """`forecasts` as a table, with a row per model, origin, horizon and variable.
+
+        Returns:
+            A DataFrame.
+
+        Examples:
+            >>> table = backtest.to_frame()
+        """
         return self._forecasts.to_dataframe(_DIMS).dropna(subset="forecast")
 
     def plot(
@@ -135,6 +196,12 @@ class Backtest:
             score: "log_score", "joint_log_score", "crps" or "rmsfe" (squared errors).
             horizon: By default the shortest.
             variables: By default the first twelve.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> figure = backtest.plot("no change", score="crps")
         """
         from bvarjax.backtesting import plots
 
@@ -149,7 +216,18 @@ class Backtest:
         return plots.cumulative(self._panels(values, horizon, variables), f"{title}, horizon {horizon}", names)
 
     def plot_pits(self, *, horizon: int | None = None, variables: Names | None = None) -> "Figure":
-        """The distribution function of each model's PITs. A calibrated model follows the diagonal."""
+        """The distribution function of each model's PITs. A calibrated model follows the diagonal.
+
+        Args:
+            horizon: By default the shortest.
+            variables: By default the first twelve.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> figure = backtest.plot_pits(horizon=1)
+        """
         from bvarjax.backtesting import plots
 
         horizon = self._horizon(horizon)
@@ -157,7 +235,18 @@ class Backtest:
         return plots.pits(panels, title, self._common.indexes["model"], band=horizon <= self._step)
 
     def plot_hyperparameters(self, names: Any = None) -> "Figure":
-        """The named hyperparameters by origin; by default the first twelve that change."""
+        """The named hyperparameters by origin; by default the first twelve that change.
+
+        Args:
+            names: The hyperparameters to show.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> result = bv.backtest({"bvar": bv.BVAR(2)}, data, start="2009Q1", horizons=1)
+            >>> figure = result.plot_hyperparameters("lag_var")
+        """
         from bvarjax.backtesting import plots
 
         table = self._hyperparameters

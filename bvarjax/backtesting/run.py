@@ -72,9 +72,25 @@ def backtest(
         exog: Exogenous regressors. Forecasts take their realised values as known.
         drift: Whether drifting parameters go on drifting after the origin, or are held.
         settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin` or `seed`.
+        executor: As in `bv.fit_many`.
+        checkpoint: As in `bv.fit_many`.
+        on_error: As in `bv.fit_many`.
+        seed: As in `bv.fit_many`.
+        num_samples: As in `bv.fit`.
+        num_warmup: As in `bv.fit`.
+        num_chains: As in `bv.fit`.
+        thin: As in `bv.fit`.
+        optimizer: As in `bv.fit`.
+        progress: As in `bv.fit`.
+
+    Returns:
+        A `Backtest`, with every forecast and its scores.
 
     Raises:
         BatchError: If a fit fails. It names the model and the origin, and carries the rest of the backtest.
+
+    Examples:
+        >>> result = bv.backtest({"ols": bv.OLS(2), "no change": bv.NoChange()}, data, start="2005Q1", horizons=4)
     """
     shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     plan = Plan(shared | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)

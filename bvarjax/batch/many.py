@@ -54,6 +54,12 @@ def fit_many(
         on_error: "raise" raises a BatchError once the other items have finished; "warn" warns, and gives None in
             the place of each failed fit.
         seed: Each item's seed derives from this and the item's key or position, never from where it ran.
+        num_samples: As in `bv.fit`.
+        num_warmup: As in `bv.fit`.
+        num_chains: As in `bv.fit`.
+        thin: As in `bv.fit`.
+        optimizer: As in `bv.fit`.
+        progress: As in `bv.fit`.
 
     Returns:
         A list of fits in order; or a dict, if the items came in one.
@@ -62,6 +68,11 @@ def fit_many(
         BatchError: If an item fails. It names the item, and carries the other fits.
         DataError: If the checkpoint is of other data.
         ModelError: If it is of another model or other settings, or an argument cannot be used.
+
+    Examples:
+        >>> fits = bv.fit_many(bv.BVAR(2), {"all": data, "to 2005": data.loc[:"2005"]})
+        >>> list(fits)
+        ['all', 'to 2005']
     """
     settings = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     plan = Plan(settings | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)

@@ -27,6 +27,13 @@ class BatchError(DataError, ModelError):
     Attributes:
         results: What the call would have returned with `on_error="warn"`.
         failures: Each failed item's exception, by name.
+
+    Examples:
+        >>> try:
+        ...     bv.fit_many(bv.BVAR(2), {"short": data.iloc[:4]})
+        ... except bv.BatchError as error:
+        ...     print(list(error.failures))
+        ['short']
     """
 
     def __init__(self, message: str, results: Any = None, failures: Mapping[str, Exception] | None = None) -> None:

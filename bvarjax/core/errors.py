@@ -7,11 +7,23 @@ from collections.abc import Iterable
 
 
 class DataError(ValueError):
-    """The data cannot be used. The message names the column or date, and the remedy."""
+    """The data cannot be used. The message names the column or date, and the remedy.
+
+    Examples:
+        >>> bv.fit(bv.BVAR(2), data.assign(flat=1.0))
+        Traceback (most recent call last):
+        bvarjax.core.errors.DataError: Column 'flat' is constant...
+    """
 
 
 class ModelError(ValueError):
-    """The model or request cannot be carried out. The message names the argument, and the remedy."""
+    """The model or request cannot be carried out. The message names the argument, and the remedy.
+
+    Examples:
+        >>> bv.BVAR(lags=0)
+        Traceback (most recent call last):
+        bvarjax.core.errors.ModelError: lags must be a whole number, at least 1; got 0.
+    """
 
 
 class DrawsError(ModelError):
@@ -19,11 +31,21 @@ class DrawsError(ModelError):
 
 
 class ConvergenceWarning(UserWarning):
-    """A result was computed but is doubtful."""
+    """A result was computed but is doubtful.
+
+    Examples:
+        >>> with warnings.catch_warnings(action="error", category=bv.ConvergenceWarning):
+        ...     responses = fit.irf(8)
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were adjusted before use, for example trimmed at the ends."""
+    """The data were adjusted before use, for example trimmed at the ends.
+
+    Examples:
+        >>> with warnings.catch_warnings(action="ignore", category=bv.DataWarning):
+        ...     trimmed = bv.fit(bv.BVAR(2), data.reindex(data.index.shift(1).union(data.index)))
+    """
 
 
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:

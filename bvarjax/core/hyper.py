@@ -24,6 +24,12 @@ class Optimize:
     Args:
         start: Where the search starts; an array for a hyperparameter with several elements.
         prior: A numpyro distribution on the hyperparameter itself (each element, independently).
+
+    References:
+        Chan, Jacobi and Zhu (2020), doi:10.1002/for.2660.
+
+    Examples:
+        >>> prior = bv.priors.Conjugate(lag_var=bv.Optimize(0.05, prior=dist.Gamma(2.0, 20.0)))
     """
 
     start: Any
@@ -43,6 +49,12 @@ class Sample:
         prior: A numpyro distribution on the hyperparameter (each element, independently).
         start: Where chains start; by default near the prior's median. An array gives the
             hyperparameter several elements.
+
+    References:
+        Amir-Ahmadi, Matthes and Wang (2016), Choosing prior hyperparameters.
+
+    Examples:
+        >>> prior = bv.priors.Conjugate(lag_var=bv.Sample(dist.Gamma(2.0, 20.0), start=0.1))
     """
 
     prior: dist.Distribution

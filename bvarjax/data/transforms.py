@@ -48,19 +48,17 @@ _THEN = " then "
 def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     """Transform the columns of a frame.
 
-    ======  ======================  ===============================================
-    code    name                    result
-    ======  ======================  ===============================================
-    1       ``level``               x
-    2, 3    ``diff``, ``diff2``     Δx, Δ²x
-    4       ``log``                 log x
-    5, 6    ``log_diff(2)``         Δ log x, Δ² log x
-    7       ``pct_change_diff``     Δ(x[t] / x[t-1] - 1)
-    -       ``pct_change``          x[t] / x[t-1] - 1
-    -       ``growth``              100 Δ log x
-    -       ``annualized_growth``   100 f Δ log x, with f periods in a year
-    -       ``yoy_growth``          100 (log x[t] - log x[t-f])
-    ======  ======================  ===============================================
+    | Code | Name | Result |
+    |---|---|---|
+    | 1 | `level` | x |
+    | 2, 3 | `diff`, `diff2` | Δx, Δ²x |
+    | 4 | `log` | log x |
+    | 5, 6 | `log_diff`, `log_diff2` | Δ log x, Δ² log x |
+    | 7 | `pct_change_diff` | Δ(x_t / x_{t-1} - 1) |
+    | | `pct_change` | x_t / x_{t-1} - 1 |
+    | | `growth` | 100 Δ log x |
+    | | `annualized_growth` | 100 f Δ log x, with f periods in a year |
+    | | `yoy_growth` | 100 (log x_t - log x_{t-f}) |
 
     A name may carry a multiplier, as in ``"100*log"``.
 
@@ -72,6 +70,9 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     Returns:
         A frame on the same index, missing where a difference lacks its earlier period.
         ``attrs["transforms"]`` holds the name applied to each column.
+
+    Examples:
+        >>> changes = bv.transform(data, {"tbill": "diff"})
     """
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     if not isinstance(frame, pd.DataFrame):

@@ -15,6 +15,13 @@ def us_macro() -> pd.DataFrame:
 
     They are computed from the public-domain `macrodata` table of statsmodels, which Skipper Seabold compiled in
     December 2009 from FRED (Federal Reserve Bank of St. Louis) and the US Bureau of Labor Statistics.
+
+    Returns:
+        A DataFrame on a quarterly PeriodIndex.
+
+    Examples:
+        >>> bv.datasets.us_macro().shape
+        (202, 4)
     """
     with resources.files(__name__).joinpath("us_macro.csv").open() as file:
         frame = pd.read_csv(file, index_col="date")

@@ -50,6 +50,9 @@ class Hierarchical(Drift[Trends]):
             the regressor's root mean square, so that a unit step in every trend moves the fit by about one error.
         k_r: The scale of the trends' steps.
         constant: Coefficients that do not drift, as in `RandomWalk`.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, drift=bv.drift.Hierarchical("equation"))
     """
 
     loadings: Any = hyper(default="regressor", lower=-math.inf, tunable=False)

@@ -67,6 +67,9 @@ class MeanReverting(Drift[Persistence]):
         ssvs: Gives each coefficient a persistence of its own, which with equal prior probability is near zero
             (half-normal with scale 0.1) or comes from the hyperprior of `persistence`.
         constant: Coefficients that do not drift, as in `RandomWalk`.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, drift=bv.drift.MeanReverting(persistence=0.9))
     """
 
     persistence: Hyper = hyper(default=lambda: Sample(Beta(5.0, 1.5), start=0.8), upper=1.0, closed=True)

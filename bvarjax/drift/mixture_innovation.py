@@ -50,6 +50,9 @@ class MixtureInnovation(Drift[Breaks]):
         groups: None if all coefficients break together. With "equation", "intercept" or a mapping like a
             prior's `groups`, each group has breaks and a `break_prob` of its own.
         constant: Coefficients that never break, as in `RandomWalk`.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, drift=bv.drift.MixtureInnovation(groups="equation"))
     """
 
     stable_samplers: ClassVar[tuple[Any, ...]] = ()

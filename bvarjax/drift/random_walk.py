@@ -11,6 +11,12 @@ class RandomWalk(Drift[tuple[()]]):
     Args:
         constant: Coefficients that do not drift, named by regressor ("const"), by equation ("gdp") or singly
             ("gdp:rate.l1"). The others keep the prior that they have when all drift.
+
+    References:
+        Primiceri (2005), doi:10.1111/j.1467-937X.2005.00353.x.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, drift=bv.drift.RandomWalk(constant="const"))
     """
 
     stable_samplers: ClassVar[tuple[Any, ...]] = (True, "multi-move", "single-move")

@@ -22,6 +22,12 @@ class Cholesky(Identification):
 
     Args:
         order: All of the VAR's variables, the slowest to react first. By default, the order of the data.
+
+    References:
+        Sims (1980), Macroeconomics and reality, Econometrica 48.
+
+    Examples:
+        >>> responses = fit.irf(8, bv.identify.Cholesky(["unemployment", "inflation", "tbill"]))
     """
 
     order: Sequence[str] | None = None
@@ -40,6 +46,9 @@ class Generalized(Identification):
 
     The impact of shock j is Σ e_j / √Σ_jj, whatever the order of the variables. The shocks are correlated, so
     variance shares are rescaled to sum to one, and there is no historical decomposition.
+
+    Examples:
+        >>> shares = fit.fevd(8, bv.identify.Generalized())
     """
 
     orthogonal: ClassVar[bool] = False
@@ -59,6 +68,9 @@ class LongRun(Identification):
 
     Args:
         order: All of the VAR's variables. By default, the order of the data.
+
+    Examples:
+        >>> responses = fit.irf(8, bv.identify.LongRun())
     """
 
     order: Sequence[str] | None = None

@@ -34,6 +34,10 @@ class Proxy(Identification):
         variable: The series that the shock raises on impact. The result's `diagnostics` give the F statistic
             of its error on the instrument, and below 10 there is a warning.
         name: The shock's name, by default that of `variable`.
+
+    Examples:
+        >>> instrument = data["tbill"].diff().loc["1990":]  # a stand-in for a measured surprise
+        >>> responses = fit.irf(8, bv.identify.Proxy(instrument, "tbill", name="policy"))
     """
 
     instrument: Table

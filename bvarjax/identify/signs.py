@@ -42,6 +42,10 @@ class Signs(Identification):
         tries: The most rotations to try for each reduced-form draw.
         reweight: Whether the restrictions also inform the reduced form, as in the paper. With False, each draw
             that admits any rotation counts once, so the reduced-form posterior is unchanged where they all do.
+
+    Examples:
+        >>> signs = bv.identify.Signs({"policy": {"tbill": "+", "inflation": "-"}}, horizons=1)
+        >>> responses = fit.irf(8, signs)
     """
 
     restrictions: Mapping[str, Mapping[str, Any]]

@@ -30,7 +30,14 @@ class AsymmetricConjugate(ClosedFormPrior):
     Args:
         own_var: Shrinkage of a variable's own lags. Smaller is tighter.
         cross_var: Shrinkage of the other variables' lags.
-        lag_decay, intercept_var, cov_df, cov_scale, own_lag_mean: As in `Conjugate`.
+        lag_decay: As in `Conjugate`.
+        intercept_var: As in `Conjugate`.
+        cov_df: As in `Conjugate`.
+        cov_scale: As in `Conjugate`.
+        own_lag_mean: As in `Conjugate`.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.AsymmetricConjugate(own_var=0.2))
     """
 
     own_var: Hyper = hyper(default=lambda: optimized(0.05, 2.0))

@@ -50,6 +50,9 @@ class Conjugate(NIWPrior):
         variable_scale: A factor on each variable's s², which makes the product their ψ. None is 1.
         lag_scale: A factor on each lag's prior variance. None is 1. In these two, a single `Optimize` or
             `Sample` stands for one per variable or lag.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Conjugate(sum_of_coefs=1.0, initial_obs=1.0))
     """
 
     lag_var: Hyper = hyper(default=lambda: optimized(0.05, 2.0))

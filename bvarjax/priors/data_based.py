@@ -59,6 +59,9 @@ class DataBased(DriftPrior):
         k_q: The scale of drift. As in the paper it multiplies a variance, so it compares with the square of
             `TrainingSample`'s. Korobilis fixed it at 0.01.
         groups: Gives k_q one value per group of coefficients, as in `TrainingSample`.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, bv.priors.DataBased("objective", threshold="soft"))
     """
 
     scale_power: ClassVar[float] = 0.5

@@ -19,6 +19,13 @@ class Diffuse(NIWPrior):
 
     The posterior is centred on least squares, with Σ ~ IW(residual cross-products, T - k). The prior is
     improper, so there is no marginal likelihood.
+
+    References:
+        Koop and Korobilis (2010), Bayesian multivariate time series methods for empirical macroeconomics,
+        doi:10.1561/0800000013.
+
+    Examples:
+        >>> model = bv.BVAR(2, bv.priors.Diffuse())
     """
 
     proper: ClassVar[bool] = False

@@ -37,6 +37,9 @@ class Horseshoe(ConditionallyNormalPrior):
         cross_scale: τ for the lags of other variables.
         own_lag_mean: The prior mean of each variable's own first lag: a number, a mapping by variable, or
             "auto", which is 1 for persistent series and 0 for the rest.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Horseshoe(), bv.volatility.CogleySargent())
     """
 
     own_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.1))

@@ -30,6 +30,9 @@ class IndependentNormalWishart(_AroundMinnesota):
         minnesota: A `Minnesota` prior, whose hyperparameters may be fixed, optimised or sampled.
         scale: A number for a multiple of the identity, a diagonal, or a whole matrix. By default diag(s²).
         df: Above n - 1. By default n + 2, which makes `scale` the prior mean of Σ.
+
+    Examples:
+        >>> model = bv.BVAR(2, bv.priors.IndependentNormalWishart(zeros={"inflation": "tbill"}))
     """
 
     mean: Any = hyper(default=None, lower=-np.inf, tunable=False)

@@ -65,6 +65,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         error_var: The diagonal of the fixed Σ in place of s²: a number, a sequence or a mapping by variable.
         k_q: In a `TVPVAR` only, the scale of drift.
         groups: In a `TVPVAR` only, gives k_q one value per group of coefficients; see `TrainingSample`.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Minnesota(own_var=0.2, cross_var=0.01))
     """
 
     own_var: Hyper = hyper(default=lambda: optimized(0.05, 2.0))

@@ -34,6 +34,9 @@ class NormalInverseWishart(NIWPrior):
         scale: Of order n. By default diag(s²).
         df: Above n - 1. By default n + 2, which makes `scale` the prior mean of Σ.
         tightness: A factor on `var` that can be optimised or sampled. Smaller is tighter.
+
+    Examples:
+        >>> model = bv.BVAR(2, bv.priors.NormalInverseWishart(var=10.0, scale=1.0, df=5.0))
     """
 
     mean: Any = hyper(default=0.0, lower=-np.inf, tunable=False)

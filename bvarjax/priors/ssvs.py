@@ -37,6 +37,10 @@ class SSVS(_Selection):
         keep: Coefficients that are always included, named like `IndependentNormalWishart`'s `zeros`.
         minnesota: A `Minnesota` prior, for that scaling.
         scale: With `df`, the prior Σ ~ IW(scale, df); see `IndependentNormalWishart`.
+        df: The degrees of freedom of that prior on Σ.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.SSVS(keep="const"))
     """
 
     spike: Any = hyper(default=0.1, tunable=False)

@@ -37,6 +37,10 @@ class SteadyState(_AroundMinnesota):
         sd: The prior standard deviation of μ. A variable that is left out gets its sample standard deviation.
         minnesota: A `Minnesota` prior for the other coefficients. Its own_lag_mean="auto" stands for 0.9, not 1.
         scale: With `df`, the prior Σ ~ IW(scale, df); see `IndependentNormalWishart`.
+        df: The degrees of freedom of that prior on Σ.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.SteadyState(mean={"inflation": 2.0}, sd={"inflation": 0.25}))
     """
 
     mean: Any = hyper(default=None, lower=-np.inf, tunable=False)

@@ -31,6 +31,9 @@ class TrainingSample(DriftPrior):
         groups: Gives k_q one value per group of coefficients: "intercept" (intercepts against the rest),
             "equation", or a mapping from a group's name to its regressors ("const"), equations ("gdp") or
             single coefficients ("gdp:rate.l1").
+
+    Examples:
+        >>> model = bv.TVPVAR(2, bv.priors.TrainingSample(size=40, k_q=0.01))
     """
 
     size: int = 40

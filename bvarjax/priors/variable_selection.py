@@ -28,6 +28,10 @@ class VariableSelection(_Selection):
         keep: Coefficients that are always included, named like `IndependentNormalWishart`'s `zeros`.
         minnesota: A `Minnesota` prior. By default its own_var and cross_var are sampled.
         scale: With `df`, the prior Σ ~ IW(scale, df); see `IndependentNormalWishart`.
+        df: The degrees of freedom of that prior on Σ.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.VariableSelection(inclusion_prob=0.3))
     """
 
     minnesota: Minnesota = dataclasses.field(default_factory=_sampled_slab, kw_only=True)

@@ -20,6 +20,10 @@ class Draws(Labelled):
         history: The observed series, for a forecast's plot.
         diagnostics: What was left out or reweighted on the way, such as "unstable draws" or "acceptance rate":
             a number, or a Series by date. The places of such draws are filled by copies of the others.
+
+    Examples:
+        >>> fit.forecast(4).draws.dims
+        ('chain', 'draw', 'time', 'variable')
     """
 
     def plot(
@@ -44,10 +48,13 @@ class Draws(Labelled):
             ncols: Panels side by side.
             figsize: The width and height in inches.
             title: A heading for the figure.
-            labels: Any other selection, as for `sel`.
+            **labels: Any other selection, as for `sel`.
 
         Returns:
             A matplotlib figure, which a notebook displays. In a script call its `savefig` or `show`.
+
+        Examples:
+            >>> figure = fit.forecast(8).plot(variables="inflation", bands=[0.5, 0.9])
         """
         from bvarjax.results.plots import choose
 

@@ -31,13 +31,12 @@ _CHOLESKY, _GENERALIZED = Cholesky(), Generalized()
 class Fit:
     """The result of `bv.fit`. It never changes, and the same question always gets the same draws.
 
-    Several methods share these arguments:
+    `at` matters only where the result varies over time. For a factor model, `variables` may include factors, and
+    "var" stands for the variables of its VAR.
 
-    - `at`: a date, a list, a slice or "all". It matters only where the parameters vary over time.
-    - `variables`: the series to report, by default all that were observed. For a factor model they may include
-      factors, and "var" stands for the variables of its VAR.
-    - `cumulate`: True or a list of names, for running sums over the horizon; or "levels", which sums each series
-      as often as `bv.transform` differenced it.
+    Examples:
+        >>> bv.fit(bv.BVAR(2), data)
+        Fit of bv.BVAR(lags=2), 1959Q4 to 2009Q3
     """
 
     _estimate: Estimate
@@ -77,7 +76,18 @@ class Fit:
         return None if value is None else float(value)
 
     def mean(self, name: str) -> xr.DataArray:
-        """The posterior mean of a variable of `posterior`: exact where there is a closed form."""
+        """The posterior mean of a variable of `posterior`: exact where there is a closed form.
+
+        Args:
+            name: The variable, such as "coefs" or "cov".
+
+        Returns:
+            A DataArray over the variable's own dimensions.
+
+        Examples:
+            >>> fit.mean("coefs").dims
+            ('regressor', 'equation')
+        """
         estimate = self._estimate
         values = self._reduced.mean(name)
         if values is None and name not in estimate.draws:
@@ -85,15 +95,40 @@ class Fit:
         return labelling.constant(estimate, name, estimate.pooled(name).mean(0) if values is None else values.copy())
 
     def summary(self) -> Report:
-        """The model, sample, hyperparameters, coefficients and convergence, for a terminal or a notebook."""
+        """The model, sample, hyperparameters, coefficients and convergence, for a terminal or a notebook.
+
+        Returns:
+            A report, which prints as text and displays as tables.
+
+        Examples:
+            >>> report = fit.summary()
+        """
         return summary.summary(self._reduced)
 
     def diagnostics(self) -> Report:
-        """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws."""
+        """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws.
+
+        Returns:
+            A report, which prints as text and displays as tables.
+
+        Examples:
+            >>> report = fit.diagnostics()
+        """
         return summary.diagnostics(self._reduced)
 
     def draws(self, name: str, *, at: Dates | None = None) -> Draws:
-        """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot."""
+        """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot.
+
+        Args:
+            name: The variable.
+            at: A date, a list, a slice or "all"; by default every date.
+
+        Returns:
+            `Draws` over the dimensions of `posterior[name]`.
+
+        Examples:
+            >>> own_lag = fit.draws("coefs").sel(regressor="tbill.l1", equation="tbill")
+        """
         return labelling.parameter(self._reduced, name, at)
 
     def forecast(
@@ -123,6 +158,16 @@ class Fit:
                 dates of a draw are independent.
             variables: The series to report.
             cumulate: Which series to sum from the end of the sample, turning growth into a change in level.
+
+        Returns:
+            `Draws` in the units of the data, with the observed series for the plot.
+
+        References:
+            Waggoner and Zha (1999), Conditional forecasts in dynamic multivariate models, for conditions.
+
+        Examples:
+            >>> baseline = fit.forecast(8)
+            >>> scenario = fit.forecast(8, conditions={"tbill": {"2010Q2": 2.0}})
         """
         scenario = forecasts.Scenario(conditions, shocks, identification)
         return forecasts.forecast(self._reduced, horizon, exog, scenario, drift, method, variables, cumulate)
@@ -149,6 +194,13 @@ class Fit:
             scale: "sd" for shocks of one standard deviation, "unit" for shocks that move their own variable by
                 one on impact.
             cumulate: Which responses to sum over horizons.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> fit.irf(12, shocks="tbill").mean().shape
+            (13, 3, 1)
         """
         return structural.irf(self._reduced, horizon, identification, at, variables, shocks, scale, cumulate)
 
@@ -158,6 +210,19 @@ class Fit:
         """Responses to a rise of one, for one date, in each exogenous regressor: `[time,] horizon, variable, exog`.
 
         With `cumulate=True` they are the responses to a lasting rise.
+
+        Args:
+            horizon: The last horizon.
+            at: A date, a list, a slice or "all"; by default the last date.
+            variables: The series to report; by default all.
+            cumulate: True, names, or "levels", which sums each series as often as `bv.transform` differenced it.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> with_exog = bv.fit(bv.BVAR(2), data[["inflation", "unemployment"]], exog=data["tbill"])
+            >>> multipliers = with_exog.multipliers(8)
         """
         return structural.multipliers(self._reduced, horizon, at, variables, cumulate)
 
@@ -174,6 +239,19 @@ class Fit:
 
         Horizons run from 1, the impact alone, to `horizon`. Shares sum to one: shocks left unidentified appear
         together as "other", and a panel series' own noise as "noise".
+
+        Args:
+            horizon: The last horizon.
+            identification: A member of `bv.identify`.
+            at: A date, a list, a slice or "all"; by default the last date.
+            variables: The series to report; by default all.
+            cumulate: True, names, or "levels", which sums each series as often as `bv.transform` differenced it.
+
+        Returns:
+            `Draws` of shares between zero and one.
+
+        Examples:
+            >>> shares = fit.fevd(8).mean().sel(variable="inflation")
         """
         return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
 
@@ -185,19 +263,63 @@ class Fit:
         In every draw the sum over `shock` is the data. After the identified shocks come "other" (any that are
         not), "noise" (a panel series' own) and "baseline": the path from the initial values, intercepts and
         exogenous regressors alone.
+
+        Args:
+            identification: A member of `bv.identify`.
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> parts = fit.historical_decomposition(variables="inflation")
         """
         return history.decomposition(self._reduced, identification, at, variables)
 
     def shocks(self, identification: Identification = _CHOLESKY, *, at: Dates | None = None) -> Draws:
-        """The structural shocks, in standard deviations, over `time` and `shock`."""
+        """The structural shocks, in standard deviations, over `time` and `shock`.
+
+        Args:
+            identification: A member of `bv.identify`.
+            at: A date, a list, a slice or "all"; by default every date.
+
+        Returns:
+            `Draws` with unit variance.
+
+        Examples:
+            >>> policy = fit.shocks().sel(shock="tbill").mean()
+        """
         return history.shocks(self._reduced, identification, at)
 
     def fitted(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
-        """Each draw's one-step predictions within the sample, over `time` and `variable`."""
+        """Each draw's one-step predictions within the sample, over `time` and `variable`.
+
+        Args:
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> fitted = fit.fitted(variables="tbill")
+        """
         return history.fitted(self._reduced, at, variables)
 
     def residuals(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
-        """The data less `fitted`, over `time` and `variable`."""
+        """The data less `fitted`, over `time` and `variable`.
+
+        Args:
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> residuals = fit.residuals(at=slice("2008", "2009"))
+        """
         return history.residuals(self._reduced, at, variables)
 
     def connectedness(
@@ -216,11 +338,28 @@ class Fit:
             measure: "table", the variance shares by `variable` and `shock`; what each variable receives "from"
                 the others, sends "to" them, and the "net" of these; or the "total", the mean of "from".
             at: By default the last date for the table, and every date for the other measures.
+
+        Returns:
+            `Draws` over `[time,] [variable,] [shock]`.
+
+        Examples:
+            >>> total = fit.connectedness(10, measure="total").mean()
         """
         return structural.connectedness(self._reduced, horizon, identification, measure, at)
 
     def volatility(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
-        """The standard deviation of each series' one-step error, over `time` and `variable`."""
+        """The standard deviation of each series' one-step error, over `time` and `variable`.
+
+        Args:
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> sd = fit.volatility(variables="inflation").median()
+        """
         return paths.volatility(self._reduced, at, variables)
 
     def long_run_mean(
@@ -231,6 +370,17 @@ class Fit:
         Exogenous regressors are held at their sample means, or at the values in the mapping `exog`. Unstable
         draws are left out, and counted in the result's `diagnostics`. Summarise by the median: draws near a unit
         root make the tails heavy.
+
+        Args:
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+            exog: The value at which to hold each exogenous regressor, by name.
+
+        Returns:
+            `Draws` in the units of the data.
+
+        Examples:
+            >>> levels = fit.long_run_mean().median()
         """
         return paths.long_run_mean(self._reduced, at, variables, exog)
 
@@ -241,6 +391,20 @@ class Fit:
 
         `horizon` is a list, or a number for all horizons from 1 to it. Unstable draws are left out, and counted
         in the result's `diagnostics`.
+
+        Args:
+            horizon: The numbers of dates ahead.
+            at: A date, a list, a slice or "all"; by default every date.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws` of shares between zero and one.
+
+        References:
+            Petrova (2019), doi:10.1016/j.jeconom.2019.04.031, section 5.1.
+
+        Examples:
+            >>> predictable = fit.persistence([1, 4]).median()
         """
         return paths.persistence(self._reduced, horizon, at, variables)
 
@@ -257,21 +421,58 @@ class Fit:
 
         The model needs a closed form. Forecasts and responses are those of the VAR at the posterior mean of its
         coefficients and covariance. The result has `to_frame()` and `plot()`.
+
+        Args:
+            horizon: The last horizon.
+            identification: A member of `bv.identify`.
+            exog: The future path of the exogenous regressors, if the model has any.
+            variables: The series to report; by default all.
+            shocks: The shocks to report; by default all.
+
+        Returns:
+            A `Sensitivity`.
+
+        References:
+            Chan, Jacobi and Zhu (2020), doi:10.1002/for.2660.
+
+        Examples:
+            >>> slope = fit.sensitivity(8).log_marginal_likelihood["lag_var"]
         """
         return sensitivity(self._reduced, horizon, identification, exog, variables, shocks)
 
     def plot_hyperparameters(self) -> "Figure":
-        """Each hyperparameter's prior, against its posterior if it was sampled or its optimum if it was optimised."""
+        """Each hyperparameter's prior, against its posterior if it was sampled or its optimum if it was optimised.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> figure = fit.plot_hyperparameters()
+        """
         from bvarjax.results.plots.hyperparameters import prior_and_posterior
 
         return prior_and_posterior(self._estimate)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic."""
+        """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic.
+
+        Args:
+            path: The file.
+
+        Examples:
+            >>> fit.save("fit.nc")
+        """
         storage.save(self._estimate, path)
 
     def to_datatree(self) -> xr.DataTree:
-        """The posterior, constants and data as an `xarray.DataTree`, for ArviZ."""
+        """The posterior, constants and data as an `xarray.DataTree`, for ArviZ.
+
+        Returns:
+            A tree with the groups `posterior`, `constant_data` and `observed_data`.
+
+        Examples:
+            >>> coefs = fit.to_datatree()["posterior"]["coefs"]
+        """
         return storage.to_datatree(self._estimate, self.posterior)
 
     def __repr__(self) -> str:
@@ -282,7 +483,18 @@ class Fit:
 def load(path: str | os.PathLike[str]) -> Fit:
     """The fit that `fit.save(path)` wrote, in this release or an earlier one. Nothing in the file is evaluated.
 
+    Args:
+        path: The file.
+
+    Returns:
+        The `Fit`, which gives the same answers as the one that was saved.
+
     Raises:
         DataError: If the file is absent, damaged, not a saved fit, or in a newer format.
+
+    Examples:
+        >>> fit.save("fit.nc")
+        >>> bv.load("fit.nc").model
+        bv.BVAR(lags=2)
     """
     return Fit(storage.load(path))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from bvarjax.analysis.selection import listed, positions
 from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.spec import FrozenMapping
 from bvarjax.core.var import chunks
 from bvarjax.data.dates import parse_date
 from bvarjax.data.observations import locate
@@ -23,22 +24,57 @@ class Labelled:
 
     draws: xr.DataArray
     history: pd.DataFrame | None = None
-    diagnostics: dict[str, Any] = dataclasses.field(default_factory=dict)
+    diagnostics: dict[str, Any] = FrozenMapping()
 
     def mean(self) -> xr.DataArray:
-        """The posterior mean."""
+        """The posterior mean.
+
+        Returns:
+            A DataArray without `chain` and `draw`.
+
+        Examples:
+            >>> fit.forecast(4).mean().shape
+            (4, 3)
+        """
         return self.draws.mean(_SAMPLE, skipna=False)
 
     def median(self) -> xr.DataArray:
-        """The posterior median."""
+        """The posterior median.
+
+        Returns:
+            A DataArray without `chain` and `draw`.
+
+        Examples:
+            >>> fit.forecast(4).median().shape
+            (4, 3)
+        """
         return self.quantile(0.5).drop_vars("quantile")
 
     def std(self) -> xr.DataArray:
-        """The posterior standard deviation."""
+        """The posterior standard deviation.
+
+        Returns:
+            A DataArray without `chain` and `draw`.
+
+        Examples:
+            >>> fit.forecast(4).std().shape
+            (4, 3)
+        """
         return self._in_pieces(lambda piece: piece.std(_SAMPLE, skipna=False))
 
     def quantile(self, q: float | Sequence[float]) -> xr.DataArray:
-        """Posterior quantiles, for q between 0 and 1."""
+        """Posterior quantiles, for q between 0 and 1.
+
+        Args:
+            q: One level, or several.
+
+        Returns:
+            A DataArray without `chain` and `draw`, and with `quantile`.
+
+        Examples:
+            >>> fit.forecast(4).quantile([0.05, 0.95]).shape
+            (2, 4, 3)
+        """
         levels = np.asarray(q)
         if levels.dtype.kind not in "iuf" or levels.ndim > 1 or not np.all((levels >= 0) & (levels <= 1)):
             raise ModelError(f"Quantiles must lie between 0 and 1, as in [0.05, 0.95]; got {q!r}.")
@@ -58,6 +94,15 @@ class Labelled:
         """A part, by label: `sel(variable="gdp", shock=["supply", "demand"], time=slice("1980", "1989"))`.
 
         One label drops its dimension; a list or a slice keeps it.
+
+        Args:
+            **labels: What to keep, by dimension.
+
+        Returns:
+            The `Draws` of that part.
+
+        Examples:
+            >>> part = fit.irf(8).sel(variable="inflation", shock=["tbill"])
         """
         places: dict[str, Any] = {}
         for dim, wanted in labels.items():
@@ -76,7 +121,18 @@ class Labelled:
         return dataclasses.replace(self, draws=self.draws.isel(places))
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.16, 0.5, 0.84, 0.95)) -> pd.DataFrame:
-        """A table with one row per element: its mean, standard deviation and quantiles."""
+        """A table with one row per element: its mean, standard deviation and quantiles.
+
+        Args:
+            quantiles: The levels of the quantile columns.
+
+        Returns:
+            A DataFrame.
+
+        Examples:
+            >>> list(fit.forecast(4).to_frame([0.1, 0.9]))
+            ['mean', 'std', '10%', '90%']
+        """
         quantiles = listed(quantiles)
         columns = {"mean": self.mean(), "std": self.std()}
         columns |= {f"{100 * q:g}%": values for q, values in zip(quantiles, self.quantile(quantiles), strict=True)}

@@ -43,6 +43,9 @@ class Sensitivity:
         log_marginal_likelihood: Its derivative, by hyperparameter.
         forecast: That of the forecast at the posterior mean of the parameters, over `hyperparameter, time, variable`.
         irf: That of the responses at that mean, over `hyperparameter, horizon, variable, shock`.
+
+    Examples:
+        >>> derivatives = fit.sensitivity(8).forecast.sel(hyperparameter="lag_var")
     """
 
     hyperparameters: pd.Series
@@ -51,7 +54,14 @@ class Sensitivity:
     irf: xr.DataArray
 
     def to_frame(self) -> pd.DataFrame:
-        """Every derivative: a column for each hyperparameter, a row for each quantity, step ahead and series."""
+        """Every derivative: a column for each hyperparameter, a row for each quantity, step ahead and series.
+
+        Returns:
+            A DataFrame.
+
+        Examples:
+            >>> table = fit.sensitivity(8).to_frame()
+        """
         rows: list[tuple[str, ...]] = [("log marginal likelihood", "", "", "")]
         blocks = [self.log_marginal_likelihood.to_numpy()[:, None]]
         for name, array in (("forecast", self.forecast), ("irf", self.irf)):
@@ -67,6 +77,18 @@ class Sensitivity:
         """The change in the "forecast", the "irf" or the "log_marginal_likelihood" per 1% rise in a hyperparameter.
 
         `options` are the `ncols`, `figsize` and `title` of `Draws.plot`.
+
+        Args:
+            quantity: Which derivatives to show.
+            variables: The series to report; by default all.
+            shocks: The shocks to report; by default all.
+            **options: The figure's layout.
+
+        Returns:
+            A matplotlib figure.
+
+        Examples:
+            >>> figure = fit.sensitivity(8).plot("irf", shocks="tbill")
         """
         from bvarjax.results.plots import derivatives
         from bvarjax.results.plots.options import Options

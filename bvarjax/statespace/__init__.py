@@ -43,17 +43,76 @@ def log_likelihood(model: Model, y: Values) -> Array:
 
     ``y`` is (T, n), or (T,) for one series, with NaN for missing values. The gradient in ``model``
     is a ``Model`` of derivatives.
+
+    Args:
+        model: The state-space model.
+        y: The observations, (T, n) or (T,), with NaN for missing values.
+
+    Returns:
+        A scalar array.
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
+        >>> with jax.enable_x64():
+        ...     value = bv.statespace.log_likelihood(model, np.array([0.0]))
+        >>> round(float(value), 4)
+        -1.2655
     """
     return _without_nan(kalman.log_likelihood(*_checked(model, y)))
 
 
 def filter_states(model: Model, y: Values) -> Moments:
-    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given ``y`` through that date."""
+    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given ``y`` through that date.
+
+    Args:
+        model: The state-space model.
+        y: The observations, (T, n) or (T,), with NaN for missing values.
+
+    Returns:
+        The `Moments`.
+
+    References:
+        Koopman and Durbin (2000), Journal of Time Series Analysis 21, 281-296.
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
+        >>> with jax.enable_x64():
+        ...     filtered = bv.statespace.filter_states(model, np.array([1.0, np.nan]))
+        >>> filtered.mean.tolist()
+        [[0.5], [0.5]]
+    """
     return _without_nan(kalman.filter_states(*_checked(model, y)))
 
 
 def smooth_states(model: Model, y: Values) -> Moments:
-    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given all of ``y``."""
+    """The ``mean`` (T, m) and ``cov`` (T, m, m) of each date's state, given all of ``y``.
+
+    Args:
+        model: The state-space model.
+        y: The observations, (T, n) or (T,), with NaN for missing values.
+
+    Returns:
+        The `Moments`.
+
+    References:
+        Koopman and Durbin (2000), Journal of Time Series Analysis 21, 281-296.
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
+        >>> with jax.enable_x64():
+        ...     smoothed = bv.statespace.smooth_states(model, np.array([0.3, 1.2]))
+        >>> smoothed.mean.shape
+        (2, 1)
+    """
     return _without_nan(kalman.smooth_states(*_checked(model, y)))
 
 
@@ -63,9 +122,21 @@ def sample_states(key: Array, model: Model, y: Values, *, num_samples: int | Non
     Args:
         key: A JAX random key, such as ``jax.random.key(0)``.
         num_samples: How many independent paths to draw. They share one pass over the covariances.
+        model: The state-space model.
+        y: The observations, (T, n) or (T,), with NaN for missing values.
 
     Returns:
         One path (T, m), or (num_samples, T, m).
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
+        >>> with jax.enable_x64():
+        ...     paths = bv.statespace.sample_states(jax.random.key(0), model, np.array([0.3, 1.2]), num_samples=5)
+        >>> paths.shape
+        (5, 2, 1)
     """
     if not isinstance(key, jax.Array):
         raise ModelError(f"key must be a JAX random key, such as jax.random.key(0), not {type(key).__name__}.")

@@ -25,8 +25,6 @@ _ROUNDING = 1e-13  # A variance this small, relative to the terms that cancelled
 class Model:
     """A normal linear state-space model for n series and m states (Koop and Korobilis 2010, (28)-(29)).
 
-    ::
-
         y[t]         = obs_intercept + regressors @ coefs + design @ state[t] + N(0, obs_cov)
         state[t + 1] = state_intercept + transition @ state[t] + N(0, state_cov)
         state[0]     ~ N(start_mean, start_cov)
@@ -46,6 +44,12 @@ class Model:
         state_intercept: (m,).
         regressors: (n, k), W.
         coefs: (k,), δ, the constant coefficients of ``regressors``.
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
     """
 
     design: Any
@@ -62,7 +66,22 @@ class Model:
 
 
 class Moments(NamedTuple):
-    """The normal distribution of the state at each date."""
+    """The normal distribution of the state at each date.
+
+    Args:
+        mean: (T, m).
+        cov: (T, m, m).
+
+    Examples:
+        >>> model = bv.statespace.Model(
+        ...     design=np.ones((1, 1)), obs_var=np.ones(1), state_cov=np.eye(1),
+        ...     start_mean=np.zeros(1), start_cov=np.eye(1)
+        ... )
+        >>> with jax.enable_x64():
+        ...     mean, cov = bv.statespace.smooth_states(model, np.array([0.3, 1.2]))
+        >>> cov.shape
+        (2, 1, 1)
+    """
 
     mean: Array  # (T, m)
     cov: Array  # (T, m, m)

@@ -48,9 +48,17 @@ def fit(
         optimizer: Any optax optimiser; L-BFGS by default.
         progress: Whether a run of more than a second shows a progress bar.
 
+    Returns:
+        A `Fit`, which holds the draws and answers every further question.
+
     Raises:
         DataError: If the data cannot be used.
         ModelError: If the model or a setting cannot.
+
+    Examples:
+        >>> fit = bv.fit(bv.BVAR(2), data, num_samples=500)
+        >>> fit.posterior.sizes["draw"]
+        500
     """
     check_kind("model", model, Model)
     observations = observe(data, exog, allow_missing=model.allows_missing)
@@ -79,6 +87,17 @@ def log_marginal_likelihood(model: Model, y: Table, exog: Table | None = None) -
         model: A `BVAR` with a closed-form prior, or a `TVPVAR` with `volatility=None`.
         y: Dates by series. Traced values cannot be checked, so a missing one gives NaN.
         exog: Exogenous regressors for the same dates.
+
+    Returns:
+        A scalar array. Its gradient in `model` is a model whose hyperparameters are the derivatives.
+
+    References:
+        Chan, Jacobi and Zhu (2020), doi:10.1002/for.2660.
+
+    Examples:
+        >>> model = bv.BVAR(2, bv.priors.Conjugate(lag_var=0.05))
+        >>> with jax.enable_x64():
+        ...     slope = jax.jit(jax.grad(lambda model: bv.log_marginal_likelihood(model, data)))(model).prior.lag_var
     """
     runtime.require_x64()
     check_kind("model", model, Model)

@@ -35,6 +35,9 @@ def select_lags(model: BVAR, data: Table, max_lags: int | None = None, *, exog: 
     Returns:
         One row per number of lags: `log_marginal_likelihood`, the posterior `probability` under equal prior odds,
         and the hyperparameters that are single numbers. `table["probability"].idxmax()` is the choice.
+
+    Examples:
+        >>> lags = bv.select_lags(bv.BVAR(2), data)["probability"].idxmax()
     """
     check_kind("model", model, BVAR)
     max_lags = model.lags if max_lags is None else max_lags

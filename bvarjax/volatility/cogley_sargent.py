@@ -47,6 +47,9 @@ class CogleySargent(Volatility[State]):
         stationary: Whether log σ reverts to a mean.
         vol_persistence: The AR(1) coefficient, given like `vol_sd`. Setting it implies `stationary`; by default
             it is sampled under Beta(20, 1.5).
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.CogleySargent(stationary=True))
     """
 
     rebuilds_cov: ClassVar[bool] = True

@@ -35,6 +35,9 @@ class Pandemic(KnownScale):
         scales: The free factors, on standard deviations. A single `Optimize` or `Sample` stands for one per date.
         decay: The share of the excess that remains one date later (ρ).
         periods: The number of free factors.
+
+    Examples:
+        >>> model = bv.BVAR(4, volatility=bv.volatility.Pandemic("2020Q1"))
     """
 
     namespace: ClassVar[str] = "bv.volatility"

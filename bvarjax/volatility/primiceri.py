@@ -55,6 +55,9 @@ class Primiceri(Volatility[State]):
     Args:
         k_s: The scale of drift in the relations. Primiceri fixed it at 0.1.
         k_w: The scale of drift in the log volatilities, one number or one per variable. Primiceri fixed it at 0.01.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, volatility=bv.volatility.Primiceri(k_s=0.1, k_w=0.01))
     """
 
     k_s: Hyper = hyper(default=sampled_scale)

@@ -119,11 +119,11 @@ def test_checkpoints_in_format_1_resume(solved, tmp_path):
 KILLED = """
 import sys, threading
 import bvarjax as bv
-from bvarjax.inference import batch
+from bvarjax.batch import runner
 from tests.batch.samples import DIFFUSE, FEW, simulated
 
 solve = runner.solve
-batch.solve = lambda job: solve(job) if int(job.name) < 3 else threading.Event().wait()
+runner.solve = lambda job: solve(job) if int(job.name) < 3 else threading.Event().wait()
 bv.fit_many(DIFFUSE, [simulated(seed) for seed in range(6)], checkpoint=sys.argv[1], **FEW)
 """
 

@@ -16,7 +16,6 @@ from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
-from bvarjax.models.tvp.future import Drifting
 
 FIXED = bv.priors.TrainingSample(size=20, k_q=0.3)
 SHORT = {"num_samples": 200, "num_warmup": 100, "progress": False}
@@ -116,7 +115,7 @@ def futures(drift, draws, constants, stable=False, count=20_000):
     constants = {name: np.asarray(value) for name, value in constants.items()}
     dims = {"coefs": ("time", "regressor", "equation"), "cov": ("variable", "variable2")}
     estimate = Estimate(model, None, Settings(), draws, constants, dims, {}, {})
-    ahead = itertools.islice(Drifting(estimate, model).future(np.random.default_rng(0)), 2)
+    ahead = itertools.islice(model.reduce(estimate).future(np.random.default_rng(0)), 2)
     return np.stack([var.coefs[..., 0] for var in ahead])
 
 

@@ -96,7 +96,7 @@ def test_joint_distribution(hyperprior, threshold):
     ("hyperprior", "shape", "rates"), [("noninformative", 1e-4, [1e-4] * 4), ("subjective", 2, [1, 1, 0.25, 0.25])]
 )
 def test_calibration(x64, hyperprior, shape, rates):
-    design = bv.models.design.lagged(DATA.to_numpy(), 2, True).padded(3)
+    design = bv.core.design.lagged(DATA.to_numpy(), 2, True).padded(3)
     calibrated = bv.priors.DataBased(hyperprior).calibrate(design).coefs
     sd = DATA[2:].std(ddof=0).to_numpy()
     np.testing.assert_allclose(calibrated.unit[:, 1:], sd[:, None] / np.tile(sd, 2))

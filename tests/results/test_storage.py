@@ -56,7 +56,7 @@ def assert_same(loaded, original):
 
 
 def test_a_loaded_fit_answers_identically_without_preparing(fit, saved, monkeypatch):
-    monkeypatch.delattr(bv.BVAR, "prepare")
+    monkeypatch.setattr(bv.BVAR, "prepare", None)
     loaded = bv.load(saved)
     assert_same(loaded._estimate, fit._estimate)
     assert loaded.data.attrs == {"transforms": {"a/b": "log"}}

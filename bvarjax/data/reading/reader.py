@@ -46,7 +46,8 @@ def read(
             applies those instead; see `transform`.
         frequency: "Y", "Q", "M", "W", "B" or "D". It picks among stacked frequencies and never aggregates.
         columns: The series to keep, in this order.
-        start, end: The first and last date to keep. Differences at `start` use the periods before it.
+        start: The first date to keep. Differences there use the periods before it.
+        end: The last date to keep.
         sheet: A workbook's sheet, by name or by position from 0.
         dayfirst: Whether 3/1/1959 is 3 January.
         decimal: The decimal mark, "." or ",".
@@ -64,6 +65,11 @@ def read(
 
     Raises:
         DataError: The file cannot be read, or is ambiguous.
+
+    Examples:
+        >>> data.to_csv("us.csv")
+        >>> list(bv.read("us.csv", columns=["tbill"], start="1990Q1"))
+        ['tbill']
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read needs the path of a file, not {type(path).__name__}.")

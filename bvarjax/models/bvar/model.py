@@ -29,6 +29,13 @@ class BVAR(Composite):
         intercept: Whether to include c.
         stable: Whether to keep only the draws that are not explosive. Fewer than `num_samples` remain, and
             `Fit.mean` averages them.
+
+    References:
+        Koop and Korobilis (2010), Bayesian multivariate time series methods for empirical macroeconomics,
+        doi:10.1561/0800000013.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.CogleySargent())
     """
 
     lags: int

@@ -27,6 +27,9 @@ class DFM(Composite):
         lags: The order of their VAR. With 0 they are independent over time: the static model.
         error_lags: The order of each idiosyncratic autoregression.
         prior: The VAR's prior, as in `BVAR`. It is calibrated once, on the principal components.
+
+    Examples:
+        >>> model = bv.DFM(factors=2, lags=1, error_lags=1)
     """
 
     allows_missing: ClassVar[bool] = True

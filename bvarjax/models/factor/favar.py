@@ -38,6 +38,9 @@ class FAVAR(Composite):
         k_loadings: The standard deviation of a step in a standardised loading. If sampled, there is one for each
             variable of the VAR and one for the offsets.
         k_noise: The standard deviation of a step in a log standard deviation. If sampled, each series has its own.
+
+    Examples:
+        >>> model = bv.FAVAR(3, observed=["tbill"], var=bv.BVAR(2), method="gibbs")
     """
 
     allows_missing: ClassVar[bool] = True

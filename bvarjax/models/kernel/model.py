@@ -68,6 +68,9 @@ class KernelVAR(Model):
         one_sided: Whether the estimate at a date uses only rows up to that date.
         later_priors: Priors by the date from which each replaces the one before. What they leave to `Optimize` takes
             the value that it has in `prior`.
+
+    Examples:
+        >>> model = bv.KernelVAR(2, bandwidth=bv.Optimize(15.0))
     """
 
     lags: int

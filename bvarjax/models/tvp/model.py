@@ -51,6 +51,13 @@ class TVPVAR(Model):
         stable: Whether the VAR must be stable at every date. "multi-move" proposes whole paths and "single-move"
             one date at a time; True adds partial steps to the first, and mixes best.
         intercept: Whether to include c_t.
+
+    References:
+        Primiceri (2005), doi:10.1111/j.1467-937X.2005.00353.x. Del Negro and Primiceri (2015) for the order of the
+        steps.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, bv.priors.DataBased(), stable=True)
     """
 
     lags: int

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.distributions import Gamma
 
 import bvarjax as bv
 from bvarjax.cli.main import main
@@ -225,7 +224,6 @@ def test_the_koop_korobilis_config_suits_its_data(shared):
         (lambda: prepare(bv.FAVAR(1, "X30"), PANEL), "observed names 'X30'"),
         (lambda: prepare(bv.FAVAR(2, "x30", slow=["x1", "x30"]), PANEL), "at least factors=2"),
         (lambda: prepare(bv.DFM(2, 1, prior=bv.priors.Diffuse()), PANEL), "improper"),
-        (lambda: prepare(bv.DFM(2, 1, prior=bv.priors.Conjugate(bv.Sample(Gamma(2, 9), 0.2))), PANEL), "bv.Optimize"),
         (lambda: prepare(bv.DFM(1, 0), PANEL, {"t": np.arange(len(PANEL))}), "drop exog"),
     ],
 )

@@ -1,0 +1,25 @@
+site_name: bvarjax
+use_directory_urls: false
+theme:
+  name: readthedocs
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/site.py]
+validation:
+  links: {not_found: warn, anchors: warn, unrecognized_links: warn}
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true
+            docstring_style: google
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]
