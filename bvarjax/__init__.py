@@ -18,6 +18,7 @@ from bvarjax.models.factor.dfm import DFM
 from bvarjax.models.factor.favar import FAVAR
 from bvarjax.models.kernel.model import KernelVAR
 from bvarjax.models.tvp.model import TVPVAR
+from bvarjax.results.conditions import Between
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit, load
 from bvarjax.verbs.fitting import fit, log_marginal_likelihood
@@ -33,6 +34,7 @@ __all__ = [
     "TVPVAR",
     "Backtest",
     "BatchError",
+    "Between",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

@@ -3,20 +3,21 @@
 Given its parameters, a draw's future is linear in the standard normal shocks e of all dates, and the conditions
 are R e = r. If e is an unconditional draw, e + R'(R R')⁻¹ (r - R e) is a draw from the conditional distribution.
 With R restricted to the columns of chosen shocks, the others keep their unconditional distribution (Antolín-Díaz,
-Petrella and Rubio-Ramírez 2021). The parameters are not updated.
+Petrella and Rubio-Ramírez 2021). A condition that is an interval first gets a value, drawn from its distribution
+inside the interval, and is then met like the others.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bvarjax.analysis.forecast import pushed
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
 from bvarjax.core.errors import DrawsError, ModelError
 from bvarjax.core.var import VAR, chunks, covariance_root, take
+from bvarjax.numerics.truncated_normal import draw_in_box
 
 
 class _System(NamedTuple):
@@ -27,55 +28,161 @@ class _System(NamedTuple):
     loadings: np.ndarray  # (draw or 1, N, m)
 
 
-def condition(
-    paths: np.ndarray,
-    targets: pd.DataFrame,
-    future: Sequence[VAR],
-    impacts: Sequence[np.ndarray] | None,
-    selection: Selection,
-) -> None:
-    """Move unconditional draws, in place, to draws that meet the targets.
+class Conditions(NamedTuple):
+    """Linear conditions on the future of the selected series: low ≤ Σ weights · path ≤ high, or equality."""
 
-    Args:
-        paths: The selected series, (draw, horizon, N).
-        targets: Dates by selected series, NaN where free.
-        future: The VAR at each date ahead.
-        impacts: At each date, the impact of the shocks that may move; None for all of them, and the noise.
-        selection: The series.
-    """
-    steps, series = np.nonzero(targets.notna().to_numpy())
-    values, first = targets.to_numpy()[steps, series], future[0]
-    noisy = np.unique(series) if impacts is None and first.measurement is not None else series[:0]
+    weights: np.ndarray  # (condition, horizon, N)
+    low: np.ndarray  # (draw or 1, condition)
+    high: np.ndarray  # equal to `low` where the condition is a single value
+    labels: list[str]  # such as "'gdp' at 2026Q1"
+
+    @property
+    def exact(self) -> np.ndarray:
+        """True for each condition that is a single value."""
+        return np.all(self.low == self.high, axis=0)
+
+    def take(self, draws: np.ndarray | slice | None) -> "Conditions":
+        """The conditions of some draws."""
+        return self._replace(low=take(self.low, draws), high=take(self.high, draws))
+
+    def values(self, paths: np.ndarray) -> np.ndarray:
+        """What paths (draw, horizon, N) make of each condition, (draw, condition)."""
+        used = self.weights.any(axis=0)
+        return paths[:, used] @ self.weights[:, used].T
+
+    def exact_first(self) -> "Conditions":
+        """The same conditions, with the intervals last."""
+        order = np.argsort(~self.exact, kind="stable")
+        return Conditions(self.weights[order], self.low[:, order], self.high[:, order], [self.labels[i] for i in order])
+
+
+class _Problem(NamedTuple):
+    """Some draws' conditions as root @ basis' @ shocks, where the columns of `basis` are orthonormal."""
+
+    draws: slice
+    systems: list[_System]
+    basis: np.ndarray  # (draw, shocks, condition)
+    root: np.ndarray  # lower triangular, (draw, condition, condition)
+    unit: np.ndarray  # the size of a one-step error in each condition, (draw, condition)
+
+
+def _problems(
+    conditions: Conditions, future: Sequence[VAR], impacts: Sequence[np.ndarray] | None, selection: Selection
+) -> Iterator[_Problem]:
+    """The draws in chunks that bound memory."""
+    weights, first = conditions.weights, future[0]
+    noisy = np.flatnonzero(weights.any(axis=(0, 1)) & (impacts is None and first.measurement is not None))
     width = first.size + len(noisy)
-    each = len(steps) * width * (3 * len(future) + first.lags) + len(future) * width * (
-        width * first.lags + len(selection)
-    )
-    units = np.empty((len(paths), len(steps), 1))  # the one-step standard deviation of each conditioned series
-    for part in chunks(len(paths), each):
+    each = len(weights) * (width * (3 * len(future) + first.lags) + 8 * len(weights))
+    for part in chunks(len(first.coefs), each + len(future) * width * (width * first.lags + len(selection))):
         systems = [
             _system(var.take(part), None if impacts is None else take(impacts[step], part), selection, noisy)
             for step, var in enumerate(future)
         ]
         seen = selection.measurement(first.take(part))
         variance = loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var
-        units[part] = unit = np.sqrt(variance)[:, series, None]
-        basis, triangle = np.linalg.qr((_effects(systems, steps, series) / unit).mT)
-        free = np.abs(np.diagonal(triangle, axis1=1, axis2=2)).min(axis=0) > 1e-9
-        if free.sum() < len(steps):
-            stuck = np.append(free, False).argmin()
+        unit = np.sqrt(variance @ np.sum(weights**2, axis=1).T)
+        basis, triangle = np.linalg.qr((_effects(systems, weights) / unit[..., None]).mT)
+        pivots = np.diagonal(triangle, axis1=1, axis2=2)
+        free = np.abs(pivots).min(axis=0) > 1e-9
+        if free.sum() < len(weights):
             raise ModelError(
-                f"The condition on {targets.columns[series[stuck]]!r} at {targets.index[steps[stuck]]} cannot be "
-                "met: the shocks allowed do not move it, or earlier conditions fix it. Drop it, or allow more shocks."
+                f"The condition on {conditions.labels[np.append(free, False).argmin()]} cannot be met: the shocks "
+                "allowed do not move it, or other conditions fix it. Drop it, or allow more shocks."
             )
-        shifts = basis @ np.linalg.solve(triangle.mT, (values - paths[part][:, steps, series])[..., None] / unit)
-        _add_shocks(paths[part], systems, shifts.reshape(len(shifts), steps.max() + 1, -1))
-    size = np.abs(values) + np.median(np.abs(paths[..., series]), axis=(0, 1)) + units[..., 0]
-    if not (np.abs(paths[:, steps, series] - values) <= 1e-6 * size).all():
+        signs = np.sign(pivots)[:, None]
+        yield _Problem(part, systems, basis * signs, unit[..., None] * triangle.mT * signs, unit)
+
+
+def _standardised(
+    problem: _Problem, conditions: Conditions, centre: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standard normals x for which centre + root @ x meets the conditions, and the intervals' log probability."""
+    exact, root = conditions.exact.sum(), problem.root
+    low, high = (bound - centre for bound in conditions.take(problem.draws)[1:3])
+    fixed = np.linalg.solve(root[:, :exact, :exact], low[:, :exact, None])
+    if exact == low.shape[1]:
+        return fixed[..., 0], np.zeros(len(low))
+    shift = (root[:, exact:, :exact] @ fixed)[..., 0]
+    box = root[:, exact:, exact:], low[:, exact:] - shift, high[:, exact:] - shift
+    drawn, log_probability = draw_in_box(generator, *box)
+    return np.hstack([fixed[..., 0], drawn]), log_probability
+
+
+def log_likelihood(
+    conditions: Conditions,
+    means: np.ndarray,
+    future: Sequence[VAR],
+    selection: Selection,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Each draw's log density of the values and log probability of the intervals, up to a constant."""
+    conditions, out = conditions.exact_first(), np.empty(len(means))
+    for problem in _problems(conditions, future, None, selection):
+        x, log_probability = _standardised(problem, conditions, conditions.values(means[problem.draws]), generator)
+        terms = x**2 / 2 + np.log(np.einsum("dii->di", problem.root))
+        out[problem.draws] = log_probability - terms[:, conditions.exact].sum(axis=1)
+    return out
+
+
+class Driving(NamedTuple):
+    """The only shocks that may move."""
+
+    impacts: Sequence[np.ndarray]  # at each date ahead, (draw, n, shock)
+    values: np.ndarray  # in the unconditional paths, (draw, horizon, shock)
+
+
+def condition(
+    paths: np.ndarray,
+    means: np.ndarray,
+    conditions: Conditions,
+    future: Sequence[VAR],
+    driving: Driving | None,
+    selection: Selection,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Move unconditional draws, in place, to draws that meet the conditions.
+
+    Args:
+        paths: The selected series, (draw, horizon, N).
+        means: Each draw's path without shocks.
+        conditions: What the paths must meet.
+        future: The VAR at each date ahead.
+        driving: The shocks that may move; None for all of them, and the noise.
+        selection: The series.
+        generator: The source of the values inside intervals.
+
+    Returns:
+        Each draw's Kullback-Leibler divergence from N(0, I): half the squared length of the mean shocks that meet
+        the values, less the log probability of the intervals.
+    """
+    conditions = conditions.exact_first()
+    exact, divergence = conditions.exact, np.empty(len(paths))
+    targets, units = np.empty((2, len(paths), len(exact)))
+    for problem in _problems(conditions, future, driving and driving.impacts, selection):
+        part, basis, root = problem.draws, problem.basis, problem.root
+        now, centre = conditions.values(paths[part]), conditions.values(means[part])
+        gaps = (conditions.take(part).low - centre)[:, exact, None]
+        divergence[part] = np.sum(np.linalg.solve(root[:, exact][..., exact], gaps) ** 2, axis=(1, 2)) / 2
+        if driving is not None:  # The other shocks stay as they were drawn, so they belong to the centre.
+            drawn = driving.values[part].reshape(len(now), -1, 1)[:, : basis.shape[1]]
+            centre = now - (root @ (basis.mT @ drawn))[..., 0]
+        x, log_probability = _standardised(problem, conditions, centre, generator)
+        divergence[part] -= np.minimum(log_probability, 0.0)
+        targets[part] = np.where(exact, conditions.take(part).low, centre + (root @ x[..., None])[..., 0])
+        shifts = basis @ np.linalg.solve(root, (targets[part] - now)[..., None])
+        _add_shocks(paths[part], problem.systems, shifts.reshape(len(now), -1, problem.systems[0].impact.shape[-1]))
+        units[part] = problem.unit
+    size = np.abs(targets) + units + np.abs(conditions.weights).sum(axis=1) @ np.median(np.abs(paths), axis=(0, 1))
+    if not (np.abs(conditions.values(paths) - targets) <= 1e-6 * size).all():
         raise DrawsError(
             "The conditions need shocks too large to compute with. Drop the later ones, allow more shocks, or "
             "tighten the prior if some draws are explosive."
         )
-    paths[:, steps, series] = values
+    for weights, target in zip(conditions.weights, targets.T, strict=True):
+        if np.count_nonzero(weights) == 1:  # Remove the rounding error.
+            paths[:, weights != 0] = target[:, None] / weights.sum()
+    return divergence
 
 
 def _system(var: VAR, impact: np.ndarray | None, selection: Selection, noisy: np.ndarray) -> _System:
@@ -95,13 +202,13 @@ def _system(var: VAR, impact: np.ndarray | None, selection: Selection, noisy: np
     return _System(coefs.reshape(count, -1, width), both, loadings)
 
 
-def _effects(systems: Sequence[_System], steps: np.ndarray, series: np.ndarray) -> np.ndarray:
+def _effects(systems: Sequence[_System], weights: np.ndarray) -> np.ndarray:
     """R, the effect of each date's shocks on each conditioned value, by a backward pass: (draw, condition, shocks)."""
     count, order, size = systems[0].coefs.shape
-    by_state, blocks = np.zeros((count, len(steps), order)), []
-    for step in range(steps.max(), -1, -1):
+    by_state, blocks = np.zeros((count, len(weights), order)), []
+    for step in range(np.nonzero(weights)[1].max(), -1, -1):
         system = systems[step]
-        by_state[:, steps == step, :size] += system.loadings[:, series[steps == step]]
+        by_state[..., :size] += weights[:, step] @ system.loadings
         blocks.append(by_state[..., :size] @ system.impact)
         earlier = by_state[..., :size] @ system.coefs.mT
         earlier[..., : order - size] += by_state[..., size:]

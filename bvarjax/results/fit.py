@@ -19,6 +19,7 @@ from bvarjax.identify.base import Identification
 from bvarjax.results import forecasts, history, labelling, paths, storage, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
+from bvarjax.results.scenarios import Scenario
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
 
 if TYPE_CHECKING:
@@ -143,14 +144,16 @@ class Fit:
         method: str = "iterated",
         variables: Names | None = None,
         cumulate: Names = False,
+        learn: bool = False,
     ) -> Draws:
         """Draws from the predictive distribution, over `time` and `variable`.
 
         Args:
             horizon: The number of dates ahead.
             exog: The future path of the exogenous regressors, if the model has any.
-            conditions: A DataFrame of future dates by series, NaN where a value is free. Every draw meets them,
-                and they inform earlier dates as well as later ones. They do not update the parameters.
+            conditions: Future dates by series, as a DataFrame or a mapping: a value, a `bv.Between`, or NaN where
+                free. Every draw meets them, and they inform earlier dates as well as later ones. The result's
+                `diagnostics` give their plausibility.
             shocks: The only shocks that may move to meet the conditions; by default all may.
             identification: What those shocks are; by default `bv.identify.Cholesky()`.
             drift: Whether drifting parameters go on drifting, or are held at the last date.
@@ -158,6 +161,7 @@ class Fit:
                 dates of a draw are independent.
             variables: The series to report.
             cumulate: Which series to sum from the end of the sample, turning growth into a change in level.
+            learn: Whether the conditions also inform the parameters, as data would. The draws are then resampled.
 
         Returns:
             `Draws` in the units of the data, with the observed series for the plot.
@@ -169,7 +173,7 @@ class Fit:
             >>> baseline = fit.forecast(8)
             >>> scenario = fit.forecast(8, conditions={"tbill": {"2010Q2": 2.0}})
         """
-        scenario = forecasts.Scenario(conditions, shocks, identification)
+        scenario = Scenario(conditions, shocks, identification, learn)
         return forecasts.forecast(self._reduced, horizon, exog, scenario, drift, method, variables, cumulate)
 
     def irf(

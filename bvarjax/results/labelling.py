@@ -112,6 +112,11 @@ def noting_sums(result: Draws, sums: np.ndarray) -> Draws:
     return result
 
 
+def too_few(effective: float, count: int) -> bool:
+    """Whether weighting `count` draws has left too few effective ones to go without a warning."""
+    return effective < min(_FEWEST_EFFECTIVE_DRAWS, count / 4)
+
+
 def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[str, Any]:
     """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
     table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
@@ -125,9 +130,7 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
             f"{unstable.max():,} of {count:,} draws are unstable{when(unstable.idxmax())} and were left out. "
             "The result describes the others; see its .diagnostics."
         )
-    if "effective draws" in table and (sizes := table["effective draws"]).min() < min(
-        _FEWEST_EFFECTIVE_DRAWS, count / 4
-    ):
+    if "effective draws" in table and too_few((sizes := table["effective draws"]).min(), count):
         warn(
             f"The restrictions leave {sizes.min():.0f} effective draws{when(sizes.idxmin())}. "
             "Raise tries in bv.identify.Signs or num_samples, or drop a restriction."
