@@ -11,7 +11,7 @@ from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.data.transforms import differences
+from bvarjax.data.transforms import differences, recorded
 
 
 def listed(value: object) -> list[Any]:
@@ -24,7 +24,9 @@ def positions(valid: pd.Index, names: Any, argument: str) -> np.ndarray:
     if names is None:
         return np.arange(len(valid))
     places = {name: place for place, name in enumerate(valid)}
-    names = listed(names)
+    # Columns are known by the text of their labels, which may have been numbers or tuples.
+    names = [names] if isinstance(names, tuple) and str(names) in places else listed(names)
+    names = [str(name) if str(name) in places else name for name in names]
     if not names:
         raise ModelError(f"{argument} is empty. {suggest('', valid)}")
     for count, name in enumerate(names):
@@ -89,14 +91,16 @@ class Selection:
         if isinstance(cumulate, bool | np.bool_) or cumulate is None:
             return np.full(len(self), int(bool(cumulate)))
         if isinstance(cumulate, str) and cumulate == "levels":
-            transforms = self._reduced.estimate.observations.series.attrs.get("transforms")
-            if not transforms:
+            observed = self._in_panel >= 0
+            transforms = recorded(self._reduced.estimate.observations.series, list(self.names[observed]))
+            if transforms is None:
                 raise ModelError(
                     'cumulate="levels" needs data from bv.transform or bv.read(..., transform=True), which record '
                     "what was differenced. Otherwise name the series: cumulate=[...]."
                 )
-            transforms = {str(name): code for name, code in transforms.items()}
-            return np.array([differences(transforms.get(name, "level")) for name in self.names])
+            sums = np.zeros(len(self), int)
+            sums[observed] = [differences(name) for name in transforms]
+            return sums
         names = listed(cumulate)
         return self.names.isin(Selection(self._reduced, names, "cumulate").names if names else []).astype(int)
 

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from bvarjax.analysis import scores as statistics
+from bvarjax.analysis.selection import listed
 from bvarjax.core.errors import ModelError
 from bvarjax.core.spec import check_choice
 from bvarjax.core.types import Names
@@ -331,7 +332,7 @@ def _wide(values: xr.DataArray) -> pd.DataFrame:
 
 
 def _selected(argument: str, names: Any, valid: pd.Index, default: pd.Index) -> list[str]:
-    chosen = list(default[:12]) if names is None else [names] if isinstance(names, str) else list(names)
+    chosen = list(default[:12]) if names is None else [str(name) for name in listed(names)]
     for name in chosen or [names]:
         check_choice(argument, name, valid)
     return chosen

@@ -23,7 +23,9 @@ from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_choice, check_integer, check_kind
 from bvarjax.core.types import Dates, Names, Table
-from bvarjax.data.observations import as_frame, locate, observe
+from bvarjax.data.collinearity import independent
+from bvarjax.data.observations import locate, observe, paired
+from bvarjax.data.regression import check_exog_over
 from bvarjax.results.labelling import MAX_HORIZON
 
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
@@ -122,7 +124,13 @@ def backtest(
             assert isinstance(model, Model)
             tables, options = (target.actual, target.exog), {"horizons": steps, "drift": bool(drift)}
             own = plans.get(name, plan).seeded(str(origin))
-            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, tables, options))
+            choices = {
+                "window": window and int(window),
+                "variables": scored,
+                "columns": list(past.series),
+                "exog": list(past.exog),
+            }
+            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, tables, options, choices))
     if on_error == "raise":
         _check_first_windows(named, origins[0], outcomes, jobs)
     outcomes |= plan.complete(jobs, "backtest")
@@ -184,15 +192,16 @@ def _chosen(argument: str, names: Any, valid: Sequence[str]) -> list[str]:
 
 def _samples(models: Mapping[str, Any], data: Table, exog: Table, columns: Names) -> dict[str, Observations]:
     """Each model's series over all dates."""
-    columns, frame = _by_model("columns", columns, models), as_frame(data, "y")
-    frame.attrs = dict(getattr(data, "attrs", {}))
+    columns = _by_model("columns", columns, models)
+    frame, regressors = paired(data, exog)
     samples, shared = {}, {}
     for name, model in models.items():
         own = _chosen(f"columns[{name!r}]", columns.get(name, frame.columns), list(frame.columns))
         missing = getattr(model, "allows_missing", False)
         if (key := (missing, *own)) not in shared:
-            shared[key] = observe(frame[own], exog, allow_missing=missing)
+            shared[key] = observe(frame[own], None if exog is None else regressors, allow_missing=missing)
         samples[name] = shared[key]
+        check_exog_over(shared[key].exog, getattr(model, "intercept", False))
     return samples
 
 
@@ -234,8 +243,9 @@ def _split(
     """The checked window that ends at the origin, and what follows it."""
     stop, last = sample.series.index.get_loc(origin) + 1, sample.series.index.get_loc(end) + 1
     past, future = slice(0 if window is None else stop - window, stop), slice(stop, min(stop + horizon, last))
-    # A dummy that has not yet switched on, or has left the window, has no coefficient to estimate.
-    used = sample.exog.iloc[past].iloc[getattr(model, "lags", 0) :].to_numpy().any(axis=0)
+    # A dummy that does not switch within the window, or repeats others there, has no coefficient to estimate.
+    rows = sample.exog.iloc[past].iloc[getattr(model, "lags", 0) :].to_numpy()
+    used = independent(rows, getattr(model, "intercept", True))
     exog = sample.exog.loc[:, used]
     checked = observe(
         sample.series.iloc[past],

@@ -35,7 +35,10 @@ class Checkpoint:
         self._models: dict[int, Any] = {}
 
     def resume(self, jobs: Sequence[Job]) -> dict[str, Outcome]:
-        """The finished items by name. Each must be one of `jobs`, with the same model, data and settings."""
+        """The finished items by name. Each must be one of `jobs`, with the same model, data and settings.
+
+        One whose job has more rows in its `tables` by now is left out, to be computed again.
+        """
         by_name = {job.name: job for job in jobs}
         self._models = {key: codec.encode(model) for key, model in {id(j.model): j.model for j in jobs}.items()}
         try:
@@ -45,11 +48,12 @@ class Checkpoint:
         if not os.access(self.folder, os.W_OK):
             raise ModelError(f"checkpoint={str(self.folder)!r} cannot be written to. Give another folder.")
         items = {path: _read(path) for path in sorted(self.folder.glob(f"*{_SUFFIX}"))}
+        known = {path: item for path, item in items.items() if item["name"] in by_name}
+        current = [item for path, item in known.items() if self._is_current(path, item, by_name[item["name"]])]
         for path, item in items.items():
-            if item["name"] not in by_name:
+            if path not in known:
                 raise ModelError(f"{path} is from another run: this one has no item {item['name']!r}. {_REMEDY}")
-            self._compare(path, item, by_name[item["name"]])
-        return {item["name"]: Outcome(self._result(item), None, item["warnings"]) for item in items.values()}
+        return {item["name"]: Outcome(self._result(item), None, item["warnings"]) for item in current}
 
     def store(self, job: Job, outcome: Outcome) -> None:
         """Write a finished item."""
@@ -57,28 +61,36 @@ class Checkpoint:
         if is_fit:
             storage.save(outcome.value, self.folder / f"{stem}.nc")
         item = {"format": FORMAT, "name": job.name, **self._identity(job), "warnings": outcome.warnings}
+        item |= {"choices": job.choices} if job.choices else {}
         item["result"] = None if is_fit else codec.encode(outcome.value)
         with replacing(self.folder / f"{stem}{_SUFFIX}") as temporary:
             temporary.write_text(json.dumps(item, allow_nan=False) + "\n", encoding="ascii")
 
     def _identity(self, job: Job) -> dict[str, Any]:
-        tables = job.observations.series, job.observations.exog, *job.tables
         settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
         given = {key: value for key, value in settings.items() if value is not None}
-        return {"model": self._models[id(job.model)], "data": digest(tables), "settings": codec.encode(given)}
+        return {"model": self._models[id(job.model)], "data": _digest_of(job), "settings": codec.encode(given)}
 
-    def _compare(self, path: Path, item: dict[str, Any], job: Job) -> None:
+    def _is_current(self, path: Path, item: dict[str, Any], job: Job) -> bool:
+        """False if the job has outgrown the item, and an error if they differ otherwise."""
         ours, where = self._identity(job), f"{path} holds item {job.name!r}"
         if item["model"] != ours["model"]:
             # Rebuilding both gives an argument that was added since the item was written its default.
             theirs = codec.decode(item["model"], str(path))
             if codec.encode(theirs) != codec.encode(codec.decode(ours["model"])):
                 raise ModelError(f"{where} for a different model, {theirs!r}. {_REMEDY}")
-        if item["data"] != ours["data"]:
-            raise DataError(f"{where} for different data. {_REMEDY}")
         keys = sorted(item["settings"].keys() | ours["settings"].keys())
         if changed := [key for key in keys if item["settings"].get(key) != ours["settings"].get(key)]:
             raise ModelError(f"{where} with a different {' and '.join(changed)}. {_REMEDY}")
+        if item["data"] == ours["data"]:
+            return True
+        if any(item["data"] == _digest_of(job, rows) for rows in range(max(map(len, job.tables), default=0))):
+            return False
+        if changed := [key for key, value in item["choices"].items() if job.choices.get(key, value) != value]:
+            shown = " and ".join(f"{key} ({item['choices'][key]}, now {job.choices[key]})" for key in changed)
+            raise ModelError(f"{where} with a different {shown}. {_REMEDY}")
+        unrecorded = f", or with a different {' or '.join(job.choices)}" if job.choices and not item["choices"] else ""
+        raise DataError(f"{where} for different data{unrecorded}. {_REMEDY}")
 
     def _result(self, item: dict[str, Any]) -> Any:
         if item["result"] is not None:
@@ -101,6 +113,11 @@ def digest(tables: Iterable[pd.DataFrame]) -> str:
     return total.hexdigest()
 
 
+def _digest_of(job: Job, rows: int | None = None) -> str:
+    """The digest of a job's data, with only the first `rows` of its further tables."""
+    return digest([job.observations.series, job.observations.exog, *(table.iloc[:rows] for table in job.tables)])
+
+
 def _stem(name: str) -> str:
     """A file name that is readable, and safe and distinct on any file system."""
     tag = hashlib.sha256(name.encode("utf-8", "backslashreplace")).hexdigest()[:12]
@@ -112,7 +129,9 @@ def _read(path: Path) -> dict[str, Any]:
         item = json.loads(path.read_bytes())
         newer = item["format"] > FORMAT
         if not newer:
+            choices = dict(item.get("choices", {}))
             item = {key: item[key] for key in ("name", "model", "data", "settings", "warnings", "result")}
+            item["choices"] = choices
             item["warnings"] = [(kind, message) for kind, message in item["warnings"]]
     except (OSError, ValueError, LookupError, TypeError):
         raise DataError(f"{path} is damaged. Delete it, and the item will be computed again.") from None

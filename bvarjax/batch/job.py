@@ -29,8 +29,9 @@ class Job:
         name: What messages and checkpoints call it.
         settings: The seed and the numbers of draws that the user gave; None stands for the model's default.
         conclude: Turns the estimate into the job's result, in the worker.
-        tables: Further data that the result depends on, for a checkpoint to compare.
+        tables: Further data that the result depends on, for a checkpoint to compare. Rows may be appended to them.
         options: Further settings, likewise.
+        choices: The arguments that cut the observations and tables from the user's data, to name one that changed.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Job:
     conclude: Callable[[Estimate], Any]
     tables: tuple[pd.DataFrame, ...] = ()
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def prepare(self) -> tuple[Problem, Settings]:
         """Bind the model to the data. Call inside `runtime.computing()`."""

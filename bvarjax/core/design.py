@@ -115,6 +115,7 @@ class Labels:
             if np.shape(value) not in ((), (len(self.variables),)):
                 raise ModelError(f"{argument} needs one value, or one for each of {len(self.variables)} variables.")
             return value * np.ones(len(self.variables))
+        value = {str(name): number for name, number in value.items()}
         for name in value:
             if name not in self.variables:
                 raise ModelError(f"{argument} names {name!r}, not a variable. {suggest(name, self.variables)}")

@@ -16,13 +16,13 @@ def coef_names(labels: Labels) -> pd.Index:
     return pd.Index([f"{equation}:{regressor}" for equation in labels.variables for regressor in labels.regressors])
 
 
-def select(argument: str, names: str | Iterable[str], labels: Labels) -> np.ndarray:
+def select(argument: str, names: str | int | Iterable[str | int], labels: Labels) -> np.ndarray:
     """True for each stacked coefficient that is named: by regressor, by equation, or as "equation:regressor"."""
     full = coef_names(labels).to_numpy()
     equations = np.repeat(labels.variables.to_numpy(), len(labels.regressors))
     regressors = np.tile(labels.regressors.to_numpy(), len(labels.variables))
     chosen = np.zeros(len(full), bool)
-    for name in [names] if isinstance(names, str) else names:
+    for name in map(str, [names] if isinstance(names, str | int) else names):
         match = (full == name) | (equations == name) | (regressors == name)
         if not match.any():
             hint = suggest(name, [*labels.variables, *labels.regressors, *full])

@@ -20,3 +20,20 @@ def dependence(values: np.ndarray, names: Sequence[str], *, centred: bool = Fals
     at = int(dependent.argmax())
     weights = np.linalg.solve(factor[:at, :at], factor[:at, at])
     return names[at], [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-5).tolist()]
+
+
+def is_flat(values: np.ndarray, intercept: bool) -> np.ndarray:
+    """True for each column that is zero throughout, or that repeats the intercept if there is one."""
+    return np.ptp(values, axis=0) <= 1e-14 * np.abs(values).max(axis=0) if intercept else ~values.any(axis=0)
+
+
+def independent(values: np.ndarray, intercept: bool) -> np.ndarray:
+    """True for each column that neither the intercept, if there is one, nor the columns before it determine."""
+    if not len(values):
+        return np.zeros(values.shape[1], bool)
+    kept = ~is_flat(values, intercept)
+    while kept.any() and (
+        found := dependence(values[:, kept], list(map(str, np.flatnonzero(kept))), centred=intercept)
+    ):
+        kept[int(found[0])] = False
+    return kept

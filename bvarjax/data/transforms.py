@@ -1,13 +1,13 @@
 """Logs, differences and growth rates, by name or by FRED-QD/MD code."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.errors import DataError, suggest
+from bvarjax.core.errors import DataError, DataWarning, suggest, warn
 from bvarjax.data.dates import parse_dates, quiet_business_days
 
 
@@ -86,13 +86,41 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
         for column, name in names.items():
             if name != "level":
                 result[column] = _apply(frame[column], name, periods)
-    earlier = frame.attrs.get("transforms", {})
+    earlier, untraced = frame.attrs.get("transforms", {}), _untraced(frame)
     result.attrs.pop("fred_codes", None)
     result.attrs["transforms"] = {
         column: _THEN.join(step for step in (earlier.get(column, "level"), name) if step != "level") or "level"
         for column, name in names.items()
+        if name != "level" or column not in untraced
     }
     return result
+
+
+def recorded(frame: pd.DataFrame, names: Sequence[object]) -> list[str] | None:
+    """The transformation recorded for each of a frame's named columns; None if it has no record at all.
+
+    A column that the record lacks was renamed or added since. It counts as a level, with a warning.
+    """
+    record = {str(name): code for name, code in frame.attrs.get("transforms", {}).items()}
+    if not record:
+        return None
+    if absent := [name for name in names if str(name) not in record]:
+        warn(
+            f"The record of transformations has no entry for {', '.join(map(repr, absent))}, so that is taken for a "
+            "level and not undone. Rename and add columns before bv.transform, or set "
+            f'data.attrs["transforms"][{absent[0]!r}] to the name of its transformation.',
+            DataWarning,
+        )
+    return [record.get(str(name), "level") for name in names]
+
+
+def _untraced(frame: pd.DataFrame) -> list[Any]:
+    """The columns that may be transformed ones under a new name, after a warning about them."""
+    record = frame.attrs.get("transforms", {})
+    if not any(name != "level" for column, name in record.items() if column not in frame.columns):
+        return []
+    recorded(frame, untraced := [column for column in frame.columns if column not in record])
+    return untraced
 
 
 def differences(name: str | int) -> int:

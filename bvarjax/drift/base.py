@@ -73,7 +73,7 @@ class Drift(Spec, Generic[Own]):
 
     def check(self) -> None:
         names = self.constant if isinstance(self.constant, tuple) else (self.constant,)
-        if self.constant is not None and not all(isinstance(name, str) for name in names):
+        if self.constant is not None and not all(type(name) is int or isinstance(name, str) for name in names):
             raise ModelError(
                 f"constant must name regressors, equations or coefficients, such as ['const', 'gdp:rate.l1']; "
                 f"got {self.constant!r}."

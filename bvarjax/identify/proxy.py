@@ -14,7 +14,7 @@ from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Table
 from bvarjax.core.var import VAR
-from bvarjax.data.dates import parse_dates
+from bvarjax.data.alignment import on_sample
 from bvarjax.identify.base import Identification, Scheme
 
 _FEWEST_DATES = 10
@@ -57,6 +57,8 @@ class Proxy(Identification):
         elif hasattr(given, "tolist"):
             given = given.tolist()
         object.__setattr__(self, "instrument", given)
+        if isinstance(self.variable, Integral):
+            object.__setattr__(self, "variable", str(self.variable))
         super().__post_init__()
 
     def check(self) -> None:
@@ -74,21 +76,8 @@ class Proxy(Identification):
     def _aligned(self, reduced: ReducedForm) -> np.ndarray:
         """The instrument at each date of the sample, NaN where it is not observed."""
         keys, values = zip(*self._items(), strict=True)
-        rows, numbered = reduced.estimate.observations.series.index, all(isinstance(key, Integral) for key in keys)
-        dated = isinstance(rows, pd.PeriodIndex)
-        if isinstance(self.instrument, tuple) or (dated and numbered and keys[0] == 0):
-            if len(values) not in (len(rows), len(reduced.dates)):
-                raise DataError(f"instrument has {len(values)} values and the data {len(rows)} rows. Give it dates.")
-            index = rows[-len(values) :]
-        elif dated:
-            index = parse_dates(keys, frequency=rows.freq)
-        else:
-            index = pd.Index([int(key) if str(key).isdecimal() else key for key in keys])
-        if not index.is_unique:
-            raise DataError(
-                f"instrument has several values in {index[index.duplicated()][0]}. Sum it to the data's frequency."
-            )
-        return pd.Series(values, index, float).reindex(reduced.dates).to_numpy()
+        given, data = pd.Series(values, pd.Index(list(keys)), float), reduced.estimate.observations.series
+        return on_sample(given, data, reduced.dates, "instrument", bare=isinstance(self.instrument, tuple))
 
     def bind(self, reduced: ReducedForm) -> Scheme:
         selection, instrument = Selection(reduced, [self.variable], "variable"), self._aligned(reduced)

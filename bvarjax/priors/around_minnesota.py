@@ -102,8 +102,10 @@ def positions(argument: str, names: Any, labels: Labels) -> tuple[int, ...]:
     stands for all its lags.
     """
     if isinstance(names, Mapping):
-        names = [full for equation, items in names.items() for full in _in_equation(argument, equation, items, labels)]
-    elif not isinstance(names, str | tuple):
+        names = [
+            full for equation, items in names.items() for full in _in_equation(argument, str(equation), items, labels)
+        ]
+    elif not isinstance(names, str | int | tuple):
         raise ModelError(f"{argument} must be a list of names, or a mapping from equation to names; got {names!r}.")
     return tuple(np.flatnonzero(select(argument, names, labels)).tolist())
 
@@ -112,7 +114,7 @@ def _in_equation(argument: str, equation: str, names: Any, labels: Labels) -> li
     if equation not in labels.variables:
         raise ModelError(f"{argument} names the equation {equation!r}. {suggest(equation, labels.variables)}")
     regressors = []
-    for name in names if isinstance(names, tuple) else [names]:
+    for name in map(str, names if isinstance(names, tuple) else [names]):
         lags = [f"{name}.l{lag}" for lag in range(1, len(labels.regressors) + 1)] if name in labels.variables else []
         regressors += [lag for lag in lags if lag in labels.regressors] or [name]
     return [f"{equation}:{regressor}" for regressor in regressors]

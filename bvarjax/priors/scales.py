@@ -12,14 +12,16 @@ from bvarjax.core.errors import ModelError
 PERSISTENT = 0.8
 """The AR(1) coefficient above which `own_lag_mean="auto"` centres a series on a random walk."""
 
+_CONSTANT, _DEPENDENT = 1e-26, 1e-14  # Shares of a sum of squares that are only rounding.
+
 
 class Scales(NamedTuple):
     """Summaries of each series on the estimation sample."""
 
-    residual_var: Array  # s², the mean squared residual of an AR(lags) with intercept, (n,)
-    persistent: Array  # 1.0 where the AR(1) coefficient exceeds PERSISTENT, (n,)
+    residual_var: Array  # s², the mean squared residual of an AR(lags) with intercept and exogenous regressors, (n,)
+    persistent: Array  # 1.0 where the AR(1) coefficient, given those regressors, exceeds PERSISTENT, (n,)
     initial_mean: Array  # the mean of the rows that the first date conditions on, (n,)
-    exog_var: Array  # the variance of each exogenous regressor
+    exog_var: Array  # the variance of each exogenous regressor, or its square if it is constant
     initial_exog: Array  # the exogenous regressors at the first date
 
 
@@ -28,7 +30,14 @@ def scales(design: Design) -> Scales:
     columns, mask = design.columns, design.mask[:, None]
     count = mask.sum()
     x, y = ((a - a.sum(axis=0) / count) * mask for a in (design.x, design.y))
-    own_lags = x[:, columns.lagged].reshape(-1, columns.lags, columns.variables)
+    own_lags, fitted = x[:, columns.lagged], 0.0
+    if columns.exog:
+        basis = exog_basis(design, intercept=True)
+        # Regressors that would leave the autoregression too few dates say nothing of the errors' size.
+        basis = basis * (count - jnp.sum(basis**2) > columns.lags + 2.5)
+        own_lags, y = (a - basis @ (basis.T @ a) for a in (own_lags, y))
+        fitted = jnp.sum(basis**2)  # Their rank. Each takes a date's worth of residual: an impulse dummy, that date's.
+    own_lags = own_lags.reshape(-1, columns.lags, columns.variables)
 
     def project_out(lag: Array, rows: Array) -> Array:
         """One Gram-Schmidt step, for all series at once."""
@@ -39,12 +48,37 @@ def scales(design: Design) -> Scales:
     residuals = jax.lax.fori_loop(0, columns.lags, project_out, jnp.concatenate([own_lags, y[:, None]], 1))[:, -1]
     first = own_lags[:, 0]
     return Scales(
-        residual_var=jnp.sum(residuals**2, axis=0) / count,
+        residual_var=jnp.sum(residuals**2, axis=0) / (count - fitted),
         persistent=(jnp.sum(first * y, axis=0) > PERSISTENT * jnp.sum(first**2, axis=0)).astype(y.dtype),
         initial_mean=design.x[0, columns.lagged].reshape(columns.lags, -1).mean(axis=0),
-        exog_var=jnp.sum(x[:, columns.lagged.stop :] ** 2, axis=0) / count,
+        exog_var=_exog_var(design.x[:, columns.lagged.stop :], x[:, columns.lagged.stop :]) / count,
         initial_exog=design.x[0, columns.lagged.stop :],
     )
+
+
+def _exog_var(raw: Array, centred: Array) -> Array:
+    """Sums of squares about the mean, or about zero for a regressor that stands in for the intercept."""
+    about_mean, about_zero = jnp.sum(centred**2, axis=0), jnp.sum(raw**2, axis=0)
+    return jnp.where(about_mean > _CONSTANT * about_zero, about_mean, about_zero)
+
+
+def exog_basis(design: Design, intercept: bool) -> Array:
+    """Orthonormal columns that span what the exogenous regressors add to the intercept, (T, regressors). Traceable.
+
+    A regressor that adds nothing to those before it has a column of zeros.
+    """
+    raw = jnp.asarray(design.x[:, design.columns.lagged.stop :])
+    exog = (raw - intercept * raw.sum(axis=0) / design.mask.sum()) * design.mask[:, None]
+    least = jnp.maximum(_DEPENDENT * jnp.sum(exog**2, axis=0), _CONSTANT * jnp.sum(raw**2, axis=0))
+
+    def add(place: Array, basis: Array) -> Array:
+        column = exog[:, place]
+        for _ in range(2):  # One pass of Gram-Schmidt leaves nearly collinear columns short of orthogonal.
+            column = column - basis @ (column @ basis)
+        new = column @ column > least[place]
+        return basis.at[:, place].set(new * column / jnp.sqrt(jnp.where(new, column @ column, 1.0)))
+
+    return jax.lax.fori_loop(0, design.columns.exog, add, jnp.zeros_like(exog))
 
 
 def check_own_lag_mean(value: object) -> None:

@@ -112,7 +112,10 @@ class Labelled:
             if dim == "time":
                 found = date_positions(index, wanted, dim)
             elif isinstance(wanted, slice):
-                found = np.arange(len(index))[index.slice_indexer(wanted.start, wanted.stop, wanted.step)]
+                ends = [
+                    str(end) if end is not None and str(end) in index else end for end in (wanted.start, wanted.stop)
+                ]
+                found = np.arange(len(index))[index.slice_indexer(*ends, wanted.step)]
             else:
                 found = positions(index, wanted, dim)
             places[dim] = (

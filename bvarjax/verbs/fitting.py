@@ -15,7 +15,7 @@ from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
-from bvarjax.data.regression import check_rows
+from bvarjax.data.regression import check_exog, check_rows
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate, settle
 from bvarjax.results.fit import Fit
@@ -103,7 +103,7 @@ def log_marginal_likelihood(model: Model, y: Table, exog: Table | None = None) -
     check_kind("model", model, Model)
     if not hasattr(model, "lags") or not hasattr(model, "intercept"):
         raise ModelError(f"{type(model).__name__} has no closed-form marginal likelihood.")
-    if isinstance(y, jax.core.Tracer) or isinstance(exog, jax.core.Tracer):
+    if traced := isinstance(y, jax.core.Tracer) or isinstance(exog, jax.core.Tracer):
         series, names = _traced(y, "y")
         regressors, exog_names = _traced(np.empty((len(series), 0)) if exog is None else exog, "x")
         dates = pd.RangeIndex(len(series))
@@ -117,7 +117,10 @@ def log_marginal_likelihood(model: Model, y: Table, exog: Table | None = None) -
         regressors, exog_names = observations.exog.to_numpy(), observations.exog.columns
     check_rows(len(series), model.lags)
     labels = Labels.of(names, exog_names, dates, model.lags, bool(model.intercept))
-    return model.log_marginal_likelihood(lagged(series, model.lags, bool(model.intercept), regressors), labels)
+    design = lagged(series, model.lags, bool(model.intercept), regressors)
+    if not traced:
+        check_exog(design, labels)
+    return model.log_marginal_likelihood(design, labels)
 
 
 def _traced(table: Any, prefix: str) -> tuple[jax.Array, list[str]]:

@@ -103,6 +103,18 @@ def test_a_backtest_resumes_exactly_and_notices_a_changed_outcome(solved, tmp_pa
         bv.backtest(TUNED, data, **options)
 
 
+def test_a_backtest_computes_only_what_appended_dates_add(solved, tmp_path):
+    data, options = simulated(0), {"start": "2013Q1", "horizons": 2} | FEW
+    bv.backtest(DIFFUSE, data.iloc[:-2], checkpoint=tmp_path, **options)
+    solved.clear()
+    resumed = bv.backtest(DIFFUSE, data, checkpoint=tmp_path, **options)
+    assert sorted(solved) == [f"BVAR at {origin}" for origin in data.index[-4:-1]]
+    xr.testing.assert_allclose(resumed.forecasts, bv.backtest(DIFFUSE, data, **options).forecasts)
+    for change in ({"horizons": 3}, {"horizons": [2]}, {"window": 30}, {"variables": data.columns[:1]}):
+        with pytest.raises(bv.ModelError, match=f"different {next(iter(change))}"):
+            bv.backtest(DIFFUSE, data, checkpoint=tmp_path, **options | change)
+
+
 def test_checkpoints_in_format_1_resume(solved, tmp_path):
     """The files were written once, by these calls, and must never be regenerated."""
     shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)

@@ -90,7 +90,7 @@ def _names(argument: str, value: Any) -> tuple[str, ...]:
     if isinstance(value, Mapping) or getattr(value, "dtype", None) == np.dtype(bool) and hasattr(value, "items"):
         value = [name for name, chosen in value.items() if chosen]
     names = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
-    if wrong := [name for name in names if not isinstance(name, str)]:
+    if wrong := [name for name in names if isinstance(name, bool) or not isinstance(name, str | int | np.integer)]:
         raise ModelError(f"{argument} must hold column names; got {wrong[0]!r}. An array's columns are 'y1', 'y2', ...")
     if twice := [name for name in names if names.count(name) > 1]:
         raise ModelError(f"{argument} names {twice[0]!r} twice. Keep one.")
