@@ -159,8 +159,7 @@ def _future_labels(index: pd.Index, past: pd.Index, dates: pd.Index, argument: s
 
 def _end_of_history(table: pd.DataFrame, past: pd.DataFrame, argument: str) -> int:
     """The position that follows the sample's values, in an undated table that is long enough to hold them."""
-    numbered = _is_numbered(past.index) and int(past.index[0]) > 0
-    for start in [int(past.index[0])] * numbered + [0]:
+    for start in (int(past.index[0]), 0) if _is_numbered(past.index) else (0,):
         rows = table.to_numpy()[start : start + len(past)]
         if rows.shape == past.shape and np.allclose(rows, past, rtol=1e-6, atol=0):
             return start + len(past)

@@ -24,7 +24,8 @@ def dependence(values: np.ndarray, names: Sequence[str], *, centred: bool = Fals
 
 def is_flat(values: np.ndarray, intercept: bool) -> np.ndarray:
     """True for each column that is zero throughout, or that repeats the intercept if there is one."""
-    return np.ptp(values, axis=0) <= 1e-14 * np.abs(values).max(axis=0) if intercept else ~values.any(axis=0)
+    size = np.abs(values).max(axis=0)
+    return np.ptp(values, axis=0) <= 1e-14 * size if intercept else size == 0
 
 
 def independent(values: np.ndarray, intercept: bool) -> np.ndarray:

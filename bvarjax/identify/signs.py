@@ -78,7 +78,7 @@ class Signs(Identification):
                 else:
                     pairs = [(h, _sign(rule, where)) for h in (usual if _sign(rule, where) else [0])]
                 for horizon, sign in pairs:
-                    if found.setdefault((shock, variable, horizon), sign) != sign:
+                    if found.setdefault((shock, str(variable), horizon), sign) != sign:
                         raise ModelError(f"{where} gives two signs at horizon {horizon}. Keep one.")
             if not any(sign for key, sign in found.items() if key[0] == shock):
                 raise ModelError(f'Shock {shock!r} has no direction. Give it at least one "+" or "-".')

@@ -30,7 +30,7 @@ def scales(design: Design) -> Scales:
     columns, mask = design.columns, design.mask[:, None]
     count = mask.sum()
     x, y = ((a - a.sum(axis=0) / count) * mask for a in (design.x, design.y))
-    own_lags, fitted = x[:, columns.lagged], 0.0
+    own_lags, fitted = x[:, columns.lagged], jnp.zeros(())
     if columns.exog:
         basis = exog_basis(design, intercept=True)
         # Regressors that would leave the autoregression too few dates say nothing of the errors' size.

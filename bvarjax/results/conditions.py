@@ -11,7 +11,7 @@ import pandas as pd
 from bvarjax.analysis.conditional import Conditions
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.spec import Spec
-from bvarjax.data.dates import parse_date
+from bvarjax.data.alignment import places_ahead
 
 
 class Between(Spec):
@@ -74,7 +74,7 @@ def targets(conditions: Any, dates: pd.Index) -> list[Target]:
             if np.isscalar(given) or isinstance(given, Between)
             else pd.Series(given)
         )
-        for place, (date, value) in zip(_places(column.index, dates), column.items(), strict=True):
+        for place, (date, value) in zip(places_ahead(column.index, dates, "conditions"), column.items(), strict=True):
             if pd.isna(value):
                 continue
             if not isinstance(value, Between) and not np.isfinite(number := pd.to_numeric(value, errors="coerce")):
@@ -101,12 +101,3 @@ def on_values(wanted: list[Target], dates: pd.Index) -> tuple[list[str], Conditi
         row[target.place, names.index(target.name)] = 1.0
     low, high = np.array([[(target.low, target.high) for target in wanted]], float).transpose(2, 0, 1)
     return names, Conditions(weights, low, high, [f"{target.name!r} at {dates[target.place]}" for target in wanted])
-
-
-def _places(index: pd.Index, dates: pd.Index) -> np.ndarray:
-    """Where rows stand among the forecast's dates, or -1. Rows numbered from zero count from its first date."""
-    if pd.api.types.is_integer_dtype(index.dtype) and index.equals(pd.RangeIndex(len(index))):
-        return np.arange(len(index))
-    if isinstance(dates, pd.PeriodIndex):
-        return dates.get_indexer(pd.PeriodIndex([parse_date(date, dates.freq) for date in index], freq=dates.freq))
-    return dates.get_indexer([int(date) if str(date).isdecimal() else date for date in index])

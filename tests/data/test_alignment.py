@@ -167,4 +167,5 @@ def test_a_columns_own_label_selects_it(labels):
     np.testing.assert_allclose(whole.sel(variable=[first], shock=[second]).draws, part.draws)
     assert whole.sel(variable=slice(second, None)).draws.sizes["variable"] == 1
     assert fit.irf(2, cumulate=[first]).draws.attrs["cumulated"] == [str(first)]
-    assert list(observe(fit.data).series) == [str(first), str(second)]
+    signed = fit.irf(0, bv.identify.Signs({"up": {first: "+"}}), scale="unit").sel(variable=[first])
+    np.testing.assert_allclose(signed.draws, 1.0)
