@@ -202,6 +202,12 @@ def _system(var: VAR, impact: np.ndarray | None, selection: Selection, noisy: np
     return _System(coefs.reshape(count, -1, width), both, loadings)
 
 
+def effects(path: Sequence[VAR], selection: Selection, weights: np.ndarray) -> np.ndarray:
+    """The effect of each date's Cholesky shocks on Σ weights · series, (draw, date, n), for weights (date, N)."""
+    systems = [_system(var, None, selection, np.empty(0, int)) for var in path]
+    return _effects(systems, weights[None]).reshape(len(path[0].coefs), len(path), -1)
+
+
 def _effects(systems: Sequence[_System], weights: np.ndarray) -> np.ndarray:
     """R, the effect of each date's shocks on each conditioned value, by a backward pass: (draw, condition, shocks)."""
     count, order, size = systems[0].coefs.shape

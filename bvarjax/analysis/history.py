@@ -60,20 +60,22 @@ def structural_shocks(
 
 
 def contributions(
-    reduced: ReducedForm, selection: Selection, path: Iterable[tuple[VAR, Shocks]]
+    reduced: ReducedForm, selection: Selection, path: Iterable[tuple[VAR, Shocks]], split_exog: bool = False
 ) -> Iterator[tuple[np.ndarray, Shocks]]:
     """At each date, the parts of the selected series, (draw, N, part), and the shocks behind them.
 
-    The parts are each identified shock, the other shocks if there are any, the noise of a panel, and the
-    baseline. Each but the noise follows the VAR's own recursion, with that date's coefficients, so they add up
-    to the data however the coefficients drift.
+    The parts are each identified shock, the other shocks if there are any, the noise of a panel, each
+    exogenous regressor if they are split off, and the baseline. Each but the noise follows the VAR's own recursion,
+    with that date's coefficients, so they add up to the data however the coefficients drift.
     """
     exog, noises = reduced.exog(), _Noise(reduced, selection)
+    apart = exog.shape[1] * split_exog
     for date, (var, shocks, history, values) in enumerate(structural_shocks(reduced, path)):
         inputs = [shocks.impact * values[:, None]]
         if values.shape[1] < var.size:
             inputs.append((errors(var, history, exog, date) - inputs[0].sum(axis=-1))[..., None])
-        inputs.append((var.constant + exog[date] @ var.exog_coefs)[..., None])
+        inputs.append(var.exog_coefs[:, :apart].mT * exog[date, :apart])
+        inputs.append((var.constant + exog[date, apart:] @ var.exog_coefs[:, apart:])[..., None])
         if not date:
             recent = np.zeros((len(values), var.lags * var.size, sum(each.shape[-1] for each in inputs)))
             recent[..., -1] = newest_first(history[:, : var.lags])
@@ -82,5 +84,5 @@ def contributions(
         parts = seen.loadings @ latest
         parts[..., -1] += seen.offset
         if var.measurement is not None:
-            parts = np.insert(parts, -1, noises.step(seen, history[:, var.lags + date], date)[1], axis=-1)
+            parts = np.insert(parts, -1 - apart, noises.step(seen, history[:, var.lags + date], date)[1], axis=-1)
         yield parts, shocks

@@ -1,11 +1,13 @@
 """Structural shocks at one date, as every identification gives them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-Facts = dict[str, float]
-"""Diagnostics by name, such as an acceptance rate."""
+Facts = dict[str, Any]
+"""Diagnostics by name: numbers such as an acceptance rate, and under `TIGHTEST` the text of a restriction."""
+
+TIGHTEST = "tightest restriction"
 
 
 class Shocks(NamedTuple):

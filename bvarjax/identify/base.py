@@ -45,7 +45,7 @@ def bound(identification: Identification, reduced: ReducedForm, purpose: str | N
     if purpose and not identification.orthogonal:
         raise ModelError(
             f"{purpose} needs uncorrelated shocks, which {identification!r} does not give. "
-            "Use bv.identify.Cholesky, LongRun, Signs or Proxy."
+            "Use bv.identify.Cholesky, or any other."
         )
     return identification.bind(reduced)
 

@@ -15,6 +15,7 @@ taken in units of each error's posterior standard deviation.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +24,12 @@ from bvarjax.analysis.long_run import long_run_multiplier
 from bvarjax.analysis.responses import responses, series_responses
 from bvarjax.analysis.selection import Selection
 from bvarjax.core import runtime
-from bvarjax.core.errors import DrawsError, ModelError
+from bvarjax.core.errors import ModelError
 from bvarjax.core.var import VAR, chunks
 from bvarjax.identify.exact import stable_draws
+from bvarjax.identify.ratio import Ratio
 
 LONG_RUN = math.inf
-_FIRST_BATCH = 8
-_SHARED_BATCH = 64  # With unequal tries, only the first batch is the same at every date of a path.
-_KEPT_PER_DRAW = 8
-_HOPELESS = 200_000  # rotations, once a quarter of the tries are spent
 
 
 class Restriction(NamedTuple):
@@ -51,13 +49,21 @@ class Restricted:
     """Restrictions on the draws at one date. `order` lists the shocks, those with the most zeros first."""
 
     def __init__(
-        self, var: VAR, selection: Selection, sums: np.ndarray, restrictions: list[Restriction], order: list[str]
+        self,
+        var: VAR,
+        selection: Selection,
+        sums: np.ndarray,
+        restrictions: list[Restriction],
+        order: list[str],
+        bounds: Sequence[Ratio] = (),
     ) -> None:
         self.order, self.lags, self.root = order, var.lags, np.linalg.cholesky(var.cov)
         self.signs = [[r for r in restrictions if r.shock == name and r.sign] for name in order]
         self.zeros = [[r for r in restrictions if r.shock == name and not r.sign] for name in order]
         self._names, seen = selection.names, selection.measurement(var)
-        last = int(max((r.horizon for r in restrictions if r.horizon != LONG_RUN), default=0))
+        self.bounds = [[bound for bound in bounds if bound.shock == name] for name in order]
+        self.labels = [*(str(r) for each in self.signs for r in each), *(b.label for each in self.bounds for b in each)]
+        last = int(max([0, *(r.horizon for r in restrictions if r.horizon != LONG_RUN), *(b.horizon for b in bounds)]))
         numbers = self.root.size * (last + 1) * (1 + len(selection) / var.size)
         runtime.require_memory(numbers, "The restricted responses", "Restrict fewer horizons, or lower num_samples.")
         self.usable, self.facts = np.ones(len(self.root), bool), {}
@@ -70,8 +76,9 @@ class Restricted:
             self.facts = {"unstable draws": int((~self.usable).sum())}
             total = long_run_multiplier(var._replace(coefs=var.coefs * self.usable[:, None, None])) @ self.root
             self._series_total, self._own_total = seen.loadings @ total, total / unit
-        self._sign_rows = [np.stack([r.sign * self._row(r) for r in signs], axis=-1) for signs in self.signs]
-        self._zero_spaces = [self._zero_space(zeros) for zeros in self.zeros]
+        none = self.root[..., :0]
+        self.sign_rows = [np.dstack([none, *(r.sign * self._row(r) for r in signs)]) for signs in self.signs]
+        self.zero_spaces = [self._zero_space(zeros) for zeros in self.zeros]
 
     def _row(self, restriction: Restriction) -> np.ndarray:
         """The restricted response to each Cholesky shock, (draw, n)."""
@@ -95,30 +102,40 @@ class Restricted:
         """Rotations that meet the zeros, (shock, draw, try, n), and log Π_j √det(M_j P_j M_j'), (draw, try)."""
         columns = generator.standard_normal((len(self.order), len(draws), tries, self.root.shape[-1]))
         log_volume = np.zeros((len(draws), tries))
-        for shock, space in enumerate(self._zero_spaces):
+        for shock, space in enumerate(self.zero_spaces):
             if space is None:
-                columns[shock] = _orthonormal(columns[shock], list(columns[:shock]))[0]
+                columns[shock] = orthonormal(columns[shock], list(columns[:shock]))[0]
                 continue
             basis = space[0][draws]
             spanned: list[np.ndarray] = []
             log_volume += space[1][draws, None]
             for column in columns[: shock + 1]:
-                direction, length = _orthonormal(column - column @ basis @ basis.mT, spanned)
+                direction, length = orthonormal(column - column @ basis @ basis.mT, spanned)
                 spanned.append(direction)
                 log_volume += np.log(length) if len(spanned) <= shock else 0.0
             columns[shock] = spanned[-1]
         return columns, log_volume
 
     def orient(self, draws: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Turn each shock, in place, the way that meets more of its signs; return which hold, (draw, try, sign)."""
+        """Turn each shock, in place, the way that meets more of its signs; return which of `labels` hold."""
         held = []
-        for column, rows in zip(columns, self._sign_rows, strict=True):
+        for column, rows in zip(columns, self.sign_rows, strict=True):
             values = column @ rows[draws]
             signs = np.sign(values)
-            flip = np.where(signs.sum(axis=-1) + signs[..., 0] / 2 < 0, -1.0, 1.0)[..., None]
+            flip = np.where(signs.sum(axis=-1) + signs[..., :1].sum(axis=-1) / 2 < 0, -1.0, 1.0)[..., None]
             column *= flip
             held.append(values * flip > 0)
+        held += [self.within_bounds(shock, draws, column) for shock, column in enumerate(columns)]
         return np.concatenate(held, axis=-1)
+
+    def within_bounds(self, shock: int, draws: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Which of a shock's ratios hold for its candidates (draw, try, n), as (draw, try, ratio)."""
+        held = np.empty((*column.shape[:2], len(self.bounds[shock])), bool)
+        for i, bound in enumerate(self.bounds[shock]):
+            series = [self._names.get_loc(name) for name in (bound.numerator, bound.denominator)]
+            above, below = np.moveaxis(column @ self._series[draws, bound.horizon][:, series].mT, -1, 0)
+            held[..., i] = (above / below >= bound.ends[0]) & (above / below <= bound.ends[1])
+        return held
 
     def log_gradient_volume(self, draws: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """log √det(Dz Dz') for one rotation (shock, draw, n) of each of these draws, which may repeat."""
@@ -147,62 +164,9 @@ class Restricted:
         return out
 
 
-def _orthonormal(vectors: np.ndarray, others: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def orthonormal(vectors: np.ndarray, others: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The direction and length of the part of each vector that is orthogonal to these orthonormal ones."""
     for other in others:
         vectors = vectors - other * np.einsum("...i,...i->...", vectors, other)[..., None]
     length = np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
     return vectors / length[..., None], length
-
-
-def search(
-    problem: Restricted, generator: np.random.Generator, tries: int, equal_tries: bool
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Try rotations for every draw, in growing batches, until enough meet the signs.
-
-    Args:
-        problem: The draws and their restrictions.
-        generator: The source of rotations.
-        tries: The most to try for one draw.
-        equal_tries: Whether all draws get the same number, which makes their weights comparable. Otherwise a
-            draw stops when it has enough of its own.
-
-    Returns:
-        For each draw, one of its accepted rotations (n, shock), chosen in proportion to the weights, and the sum
-        of their weights; then the acceptance rate.
-    """
-    count, size, _ = problem.root.shape
-    signs = [restriction for each in problem.signs for restriction in each]
-    chosen, best = np.zeros((count, size, len(problem.order))), np.full(count, -np.inf)
-    log_total, accepted, tried = np.full(count, -np.inf), np.zeros(count), np.zeros(count)
-    failures, active, done = np.zeros(len(signs)), np.flatnonzero(problem.usable), 0
-    while done < tries and len(active):
-        batch = min(max(_FIRST_BATCH if equal_tries else _SHARED_BATCH, done // 2), tries - done, 4096)
-        for part in chunks(len(active), 4 * batch * (chosen[0].size + len(signs))):
-            draws = active[part]
-            columns, log_volume = problem.propose(draws, batch, generator)
-            held = problem.orient(draws, columns)
-            failures += 0 if accepted.any() else (~held).sum(axis=(0, 1))
-            kept = held.all(axis=-1)
-            owners, columns = draws[np.nonzero(kept)[0]], columns[:, kept]
-            log_weights = problem.log_gradient_volume(owners, columns) - log_volume[kept]
-            np.logaddexp.at(log_total, owners, log_weights)
-            # The largest log weight plus Gumbel noise is a choice in proportion to the weights.
-            scores = log_weights + generator.gumbel(size=kept.shape)[kept]
-            np.maximum.at(best, owners, scores)
-            leading = scores == best[owners]
-            chosen[owners[leading]] = columns[:, leading].transpose(1, 2, 0)
-            accepted[draws] += kept.sum(axis=1)
-        tried[active] = done = done + batch
-        if not accepted.any() and 4 * done >= tries and tried.sum() >= _HOPELESS:
-            break
-        if not equal_tries:
-            active = active[accepted[active] < (_KEPT_PER_DRAW if any(problem.zeros) else 1)]
-        elif accepted.sum() >= _KEPT_PER_DRAW * len(active):
-            break
-    if not accepted.any():
-        raise DrawsError(
-            f"None of {tried.sum():,.0f} rotations meets all the restrictions. The one that fails most, in "
-            f"{failures.max() / tried.sum():.0%} of them, is that {signs[failures.argmax()]}. Relax it, or raise tries."
-        )
-    return chosen, np.exp(log_total - log_total.max()), float(np.mean(accepted[tried > 0] / tried[tried > 0]))

@@ -13,11 +13,14 @@ from bvarjax.analysis.selection import Selection, listed
 from bvarjax.analysis.shocks import Shocks
 from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.spec import check_choice, check_integer, check_kind
 from bvarjax.core.types import Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme
-from bvarjax.identify.rotations import LONG_RUN, Restricted, Restriction, search
+from bvarjax.identify.narrative import Event, Narrative
+from bvarjax.identify.ratio import Ratio
+from bvarjax.identify.rotations import LONG_RUN, Restricted, Restriction
+from bvarjax.identify.search import search
 
 _SIGNS = {"+": 1, "-": -1, "0": 0, 1: 1, -1: -1, 0: 0}
 _LAST_HORIZON = 1000
@@ -27,7 +30,8 @@ _EXAMPLE = '{"monetary": {"tbill": "+", "inflation": "-", "gdp": 0}}'
 class Signs(Identification):
     """Sign and zero restrictions on responses (Arias, Rubio-Ramírez and Waggoner 2018, doi:10.3982/ECTA14468).
 
-    Rotations are drawn uniformly among those that meet the zeros, and kept if they meet the signs. Every
+    Rotations are drawn uniformly among those that meet the zeros, and kept if they meet the signs; where hardly any do,
+    they are drawn inside the signs and weighted. Every
     reduced-form draw gets the same number of tries, and is then resampled in proportion to the importance
     weights of the rotations that it kept. The result's `diagnostics` give the acceptance rate and the effective
     number of draws.
@@ -42,6 +46,8 @@ class Signs(Identification):
         tries: The most rotations to try for each reduced-form draw.
         reweight: Whether the restrictions also inform the reduced form, as in the paper. With False, each draw
             that admits any rotation counts once, so the reduced-form posterior is unchanged where they all do.
+        narrative: `Event`s: what is known of the shocks at given dates. A shock whose sign one gives needs no other.
+        bounds: `Ratio`s: ranges for ratios of responses.
 
     Examples:
         >>> signs = bv.identify.Signs({"policy": {"tbill": "+", "inflation": "-"}}, horizons=1)
@@ -53,13 +59,22 @@ class Signs(Identification):
     cumulate: Names = False
     tries: int = 1000
     reweight: bool = True
+    narrative: Sequence[Event] = ()
+    bounds: Sequence[Ratio] = ()
 
     exact: ClassVar[bool] = False
 
     def check(self) -> None:
         check_integer("tries", self.tries, 1, 10**7)
         check_choice("reweight", self.reweight, (True, False))
+        for argument, kind in ("narrative", Event), ("bounds", Ratio):
+            object.__setattr__(self, argument, tuple(listed(getattr(self, argument) or ())))
+            for item in getattr(self, argument):
+                check_kind(f"An item of {argument}", item, kind)
         self._listed()
+        items: list[Event | Ratio] = [*self.narrative, *self.bounds]
+        for item in items:
+            check_choice(f"In {item!r}, shock", item.shock, self.restrictions)
 
     def _listed(self) -> list[Restriction]:
         """One entry for each shock, variable and horizon, in the order given."""
@@ -80,13 +95,16 @@ class Signs(Identification):
                 for horizon, sign in pairs:
                     if found.setdefault((shock, str(variable), horizon), sign) != sign:
                         raise ModelError(f"{where} gives two signs at horizon {horizon}. Keep one.")
-            if not any(sign for key, sign in found.items() if key[0] == shock):
+            if not any(sign for key, sign in found.items() if key[0] == shock) and not any(
+                event.sign for event in self.narrative if event.shock == shock
+            ):
                 raise ModelError(f'Shock {shock!r} has no direction. Give it at least one "+" or "-".')
         return [Restriction(*key, sign) for key, sign in found.items()]
 
     def bind(self, reduced: ReducedForm) -> Scheme:
         restrictions, names, size = self._listed(), list(self.restrictions), len(reduced.variables)
-        selection = Selection(reduced, list(dict.fromkeys(r.variable for r in restrictions)), "restrictions")
+        series = [r.variable for r in restrictions] + [s for b in self.bounds for s in (b.numerator, b.denominator)]
+        selection = Selection(reduced, list(dict.fromkeys(series)) or None, "restrictions")
         if len(names) > size:
             raise ModelError(f"restrictions names {len(names)} shocks, and the VAR has only {size}. Drop some.")
         zeros = {name: sum(r.shock == name and not r.sign for r in restrictions) for name in names}
@@ -98,17 +116,18 @@ class Signs(Identification):
                     f"variables, the shock with the most can have {size - 1}, the next one fewer, and so on."
                 )
         signed = sorted((r for r in restrictions if r.sign), key=lambda r: r.horizon > 0)
-        anchors = [next(r.variable for r in signed if r.shock == name) for name in names]
+        anchors = [next((r.variable for r in signed if r.shock == name), reduced.variables[0]) for name in names]
         sums = selection.sums(self.cumulate)
+        narrative = Narrative(self.narrative, reduced, order, self.cumulate) if self.narrative else None
 
         def solve(var: VAR, generator: np.random.Generator, in_path: bool) -> Shocks:
             reweight = self.reweight and not in_path
-            problem = Restricted(var, selection, sums, restrictions, order)
-            rotations, weights, rate = search(problem, generator, self.tries, reweight)
+            problem = Restricted(var, selection, sums, restrictions, order, self.bounds)
+            rotations, weights, facts = search(problem, narrative, generator, self.tries, reweight)
             weights = weights if reweight else weights > 0
             source = resample(weights, generator)
             impact = (problem.root @ rotations[..., [order.index(name) for name in names]])[source]
-            facts = {"acceptance rate": rate, "effective draws": effective_size(weights)}
+            facts["effective draws"] = effective_size(weights)
             return Shocks(impact, facts | problem.facts, source)
 
         return Scheme(pd.Index(names), anchors, solve)

@@ -260,7 +260,12 @@ class Fit:
         return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
 
     def historical_decomposition(
-        self, identification: Identification = _CHOLESKY, *, at: Dates | None = None, variables: Names | None = None
+        self,
+        identification: Identification = _CHOLESKY,
+        *,
+        at: Dates | None = None,
+        variables: Names | None = None,
+        split_exog: bool = False,
     ) -> Draws:
         """What each shock has contributed to each series, over `time, variable, shock`.
 
@@ -272,6 +277,7 @@ class Fit:
             identification: A member of `bv.identify`.
             at: A date, a list, a slice or "all"; by default every date.
             variables: The series to report; by default all.
+            split_exog: Whether each exogenous regressor has a part of its own, before "baseline" and no longer in it.
 
         Returns:
             `Draws` in the units of the data.
@@ -279,7 +285,7 @@ class Fit:
         Examples:
             >>> parts = fit.historical_decomposition(variables="inflation")
         """
-        return history.decomposition(self._reduced, identification, at, variables)
+        return history.decomposition(self._reduced, identification, at, variables, split_exog)
 
     def shocks(self, identification: Identification = _CHOLESKY, *, at: Dates | None = None) -> Draws:
         """The structural shocks, in standard deviations, over `time` and `shock`.

@@ -8,7 +8,9 @@ import numpy as np
 from bvarjax.analysis import history
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Facts, Shocks
+from bvarjax.core.errors import ModelError
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.spec import check_choice
 from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_along
@@ -42,11 +44,17 @@ def shocks(reduced: ReducedForm, identification: Identification, at: Dates) -> D
     return _collected(reduced, "structural shock", steps, at, shock=scheme.names)
 
 
-def decomposition(reduced: ReducedForm, identification: Identification, at: Dates, variables: Names) -> Draws:
+def decomposition(
+    reduced: ReducedForm, identification: Identification, at: Dates, variables: Names, split_exog: bool
+) -> Draws:
     """The body of `Fit.historical_decomposition`."""
+    check_choice("split_exog", split_exog, (True, False))
+    apart = list(reduced.estimate.observations.exog.columns) if split_exog else []
+    if split_exog and not apart:
+        raise ModelError("split_exog needs exogenous regressors. Fit the model with exog=.")
     selection, scheme = Selection(reduced, variables), bound(identification, reduced, "A historical decomposition")
-    found = history.contributions(reduced, selection, _identified(reduced, scheme))
-    steps, parts = ((values, each.facts) for values, each in found), components(reduced, scheme, "baseline")
+    found = history.contributions(reduced, selection, _identified(reduced, scheme), split_exog)
+    steps, parts = ((values, each.facts) for values, each in found), components(reduced, scheme, *apart, "baseline")
     return _collected(reduced, "contribution", steps, at, variable=selection.names, shock=parts)
 
 

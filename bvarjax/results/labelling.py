@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.shocks import Facts
+from bvarjax.analysis.shocks import TIGHTEST, Facts
 from bvarjax.core import runtime
 from bvarjax.core.errors import DrawsError, ModelError, suggest, warn
 from bvarjax.core.estimate import Estimate
@@ -20,6 +20,7 @@ from bvarjax.results.labelled import date_positions
 MAX_HORIZON = 10_000
 _FEWEST_EFFECTIVE_DRAWS = 100
 _WEAK_INSTRUMENT = 10
+_CLOSE_RUNNER_UP = 0.8
 _OPTIONAL_NUMBERS = 2**26  # Covariances beyond this size stay out of `posterior`, which keeps the rest usable.
 
 
@@ -121,6 +122,8 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
     """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
     table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
 
+    tightest = table.pop(TIGHTEST) if TIGHTEST in table else {}
+
     def when(date: Dates) -> str:
         return "" if dates is None else f" at {date}"
 
@@ -133,7 +136,13 @@ def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[s
     if "effective draws" in table and too_few((sizes := table["effective draws"]).min(), count):
         warn(
             f"The restrictions leave {sizes.min():.0f} effective draws{when(sizes.idxmin())}. "
-            "Raise tries in bv.identify.Signs or num_samples, or drop a restriction."
+            f"The tightest is that {tightest[sizes.idxmin()]}. "
+            "Relax it, or raise num_samples, or tries in bv.identify.Signs."
+        )
+    if "runner-up's share" in table and (ratios := table["runner-up's share"]).max() > _CLOSE_RUNNER_UP:
+        warn(
+            f"A second shock explains {ratios.max():.0%} as much as the max-share shock{when(ratios.idxmax())}, so "
+            "the draws mix the two. Choose another horizon or band."
         )
     if "first-stage F" in table and (strength := table["first-stage F"].min()) < _WEAK_INSTRUMENT:
         warn(

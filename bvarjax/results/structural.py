@@ -76,8 +76,12 @@ def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
     """The parts of a decomposition: the shocks, any that are unidentified, a panel's noise, and `more`."""
     rest = ["other"] * (len(scheme.names) < len(reduced.variables))
     rest += ["noise"] * (reduced.at(-1).measurement is not None)
-    # A shock keeps its name if it has one of these.
-    return scheme.names.append(pd.Index([f"({name})" if name in scheme.names else name for name in (*rest, *more)]))
+    names = list(scheme.names)
+    for name in (*rest, *more):
+        while name in names:  # The earlier part keeps its name.
+            name = f"({name})"
+        names.append(name)
+    return pd.Index(names)
 
 
 def fevd(

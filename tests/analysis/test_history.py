@@ -98,3 +98,15 @@ def test_a_long_decomposition_needs_little_beyond_its_output():
     print(f"output {result.draws.nbytes / 1e6:,.0f} MB, peak {peak / 1e6:,.0f} MB")
     assert peak < result.draws.nbytes + 1e9
     np.testing.assert_allclose(total, data.iloc[4:], atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["constant", "panel"])
+def test_an_exogenous_regressor_contributes_its_multipliers_times_its_past(kind):
+    fit = example(kind, 4, exog=True)
+    whole, split = fit.historical_decomposition(), fit.historical_decomposition(split_exog=True)
+    past = fit._reduced.exog()[::-1, 0]
+    expected = np.einsum("dhn,h->dn", pooled(fit.multipliers(len(past) - 1))[..., 0], past)
+    assert list(split.draws.shock[-2:]) == ["z", "baseline"]
+    np.testing.assert_allclose(pooled(split)[:, -1, :, -2], expected)
+    np.testing.assert_allclose(pooled(split)[..., -2:].sum(axis=-1), pooled(whole)[..., -1])
+    np.testing.assert_allclose(pooled(split)[..., :-2], pooled(whole)[..., :-1], atol=1e-12)
