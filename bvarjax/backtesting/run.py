@@ -18,7 +18,6 @@ from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError, suggest
-from bvarjax.core.estimate import Settings
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_choice, check_integer, check_kind
@@ -52,7 +51,9 @@ def backtest(
     num_samples: int | None = None,
     num_warmup: int | None = None,
     num_chains: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
 ) -> Backtest:
@@ -73,7 +74,8 @@ def backtest(
         columns: For a model that uses only some of the data's series, those series, by the model's name.
         exog: Exogenous regressors. Forecasts take their realised values as known.
         drift: Whether drifting parameters go on drifting after the origin, or are held.
-        settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin` or `seed`.
+        settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin`, `seed`, `min_ess` or
+            `max_seconds`.
         executor: As in `bv.fit_many`.
         checkpoint: As in `bv.fit_many`.
         on_error: As in `bv.fit_many`.
@@ -82,6 +84,8 @@ def backtest(
         num_warmup: As in `bv.fit`.
         num_chains: As in `bv.fit`.
         thin: As in `bv.fit`.
+        min_ess: As in `bv.fit`, for each model at each origin.
+        max_seconds: As in `bv.fit`, for each model at each origin.
         optimizer: As in `bv.fit`.
         progress: As in `bv.fit`.
 
@@ -95,7 +99,8 @@ def backtest(
         >>> result = bv.backtest({"ols": bv.OLS(2), "no change": bv.NoChange()}, data, start="2005Q1", horizons=4)
     """
     shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    plan = Plan(shared | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
+    goal = {"min_ess": min_ess, "max_seconds": max_seconds}
+    plan = Plan(shared | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
     named, steps = _named(models), _horizons(horizons)
     plans = {name: _own_plan(plan, name, own) for name, own in _by_model("settings", settings, named).items()}
     check_integer("step", step)
@@ -168,7 +173,7 @@ def _own_plan(plan: Plan, name: str, own: ArrayLike) -> Plan:
     if not isinstance(own, Mapping):
         raise ModelError(f"settings[{name!r}] must be a dict, such as {{'num_samples': 500}}; got {own!r}.")
     for key in own:
-        check_choice(f"A key of settings[{name!r}]", key, Settings._fields)
+        check_choice(f"A key of settings[{name!r}]", key, plan.settings)
     return dataclasses.replace(plan, settings=plan.settings | dict(own))
 
 

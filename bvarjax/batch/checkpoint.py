@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.batch.chain_store import ChainStore
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.estimate import Estimate
+from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.results import codec, storage
 from bvarjax.results.files import replacing
 
@@ -41,12 +42,7 @@ class Checkpoint:
         """
         by_name = {job.name: job for job in jobs}
         self._models = {key: codec.encode(model) for key, model in {id(j.model): j.model for j in jobs}.items()}
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be made a folder: {error.strerror}.") from None
-        if not os.access(self.folder, os.W_OK):
-            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be written to. Give another folder.")
+        self._make_folder()
         items = {path: _read(path) for path in sorted(self.folder.glob(f"*{_SUFFIX}"))}
         known = {path: item for path, item in items.items() if item["name"] in by_name}
         current = [item for path, item in known.items() if self._is_current(path, item, by_name[item["name"]])]
@@ -54,6 +50,26 @@ class Checkpoint:
             if path not in known:
                 raise ModelError(f"{path} is from another run: this one has no item {item['name']!r}. {_REMEDY}")
         return {item["name"]: Outcome(self._result(item), None, item["warnings"]) for item in current}
+
+    def chains(self, job: Job, alone: bool) -> ChainStore:
+        """Where a job's chains are kept while they run. Unless it is `alone`, call `resume` first."""
+        if alone:
+            self._make_folder()
+        model = codec.encode(job.model) if alone else self._models[id(job.model)]
+        identity = {"model": model, "data": digest([job.observations.series, job.observations.exog])}
+        identity |= codec.encode({name: job.settings.get(name) for name in Settings._fields})
+        return ChainStore(self._chains_path(job), identity | {"optimizer": job.optimizer is not None}, alone)
+
+    def _chains_path(self, job: Job) -> Path:
+        return self.folder / f"{_stem(job.name)}.chains.npz"
+
+    def _make_folder(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be made a folder: {error.strerror}.") from None
+        if not os.access(self.folder, os.W_OK):
+            raise ModelError(f"checkpoint={str(self.folder)!r} cannot be written to. Give another folder.")
 
     def store(self, job: Job, outcome: Outcome) -> None:
         """Write a finished item."""
@@ -65,9 +81,11 @@ class Checkpoint:
         item["result"] = None if is_fit else codec.encode(outcome.value)
         with replacing(self.folder / f"{stem}{_SUFFIX}") as temporary:
             temporary.write_text(json.dumps(item, allow_nan=False) + "\n", encoding="ascii")
+        self._chains_path(job).unlink(missing_ok=True)
 
     def _identity(self, job: Job) -> dict[str, Any]:
         settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
+        settings |= {"thin": settings.get("thin") or 1, "max_seconds": None}
         given = {key: value for key, value in settings.items() if value is not None}
         return {"model": self._models[id(job.model)], "data": _digest_of(job), "settings": codec.encode(given)}
 

@@ -17,14 +17,12 @@ from jax.sharding import Mesh, PartitionSpec
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core import runtime
 from bvarjax.core.estimate import Settings
-from bvarjax.core.hyper import Sample, as_float64
-from bvarjax.core.marks import marked
+from bvarjax.core.hyper import as_float64
 from bvarjax.core.model import Model, Problem
-from bvarjax.core.sampler import Context
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference import chains
-from bvarjax.inference.estimate import assemble, closed_forms, searched, verdict
+from bvarjax.inference.estimate import Solved, closed_forms, searched, verdict
 from bvarjax.inference.optimize import maximiser
 
 _MOST_PER_DEVICE = 256  # A chunk is also what an interruption loses.
@@ -42,12 +40,7 @@ class _Item:
     outcome: Outcome
 
     def chain(self, number: int) -> chains.Chain:
-        counts = np.array([self.settings.seed, number, self.settings.num_warmup], np.int64)
-        return chains.Chain(self.tuned, self.problem.data, marked(self.problem.model, Sample), *counts)
-
-    @property
-    def samples(self) -> bool:
-        return self.tuned.sampler(Context(marked(self.problem.model, Sample))) is not None
+        return chains.Chain.of(self.problem, self.tuned, self.settings, number)
 
     def signature(self) -> tuple[Any, ...]:
         """Equal for items that can share the programs and the calls to them."""
@@ -63,7 +56,7 @@ def run(jobs: Sequence[Job], devices: Sequence[Any], finished: Callable[[Job, Ou
         for job in jobs:
             outcome = Outcome()
             with outcome.recording():
-                problem, settings = job.prepare()
+                problem, settings, _ = job.prepare()
                 item = _Item(job, problem, settings, as_float64(problem.model), outcome)
                 groups[item.signature()].append(item)
             if outcome.error is not None:
@@ -96,7 +89,7 @@ def _width(items: list[_Item], mesh: Mesh) -> int:
 
     chain, settings = items[0].chain(0), items[0].settings
     on_device, on_host = _WORKSPACE * size(chain), size(chain)
-    if items[0].samples:
+    if chain.samples:
         state = jax.eval_shape(chains.start, chain)
         record = jax.eval_shape(chain.sampler().record, state, chain.data)
         on_device = settings.num_chains * (on_device + _WORKSPACE * size(state) + 2**22)
@@ -141,19 +134,19 @@ def _solve_chunk(items: list[_Item], width: int, mesh: Mesh) -> list[Outcome]:
                 status |= verdict(item.problem.model, optimum)
                 item.tuned = with_values(item.tuned, optimum.values)
     constants = _each(closed_forms, [(item.tuned, item.problem.data) for item in items], width, mesh)
-    draws = _sample(items, width, mesh) if items[0].samples else [{} for _ in items]
-    for item, *results in zip(items, draws, constants, statuses, strict=True):
+    positions = _sample(items, width, mesh) if items[0].chain(0).samples else [None] * len(items)
+    for item, position, *results in zip(items, positions, constants, statuses, strict=True):
         if item.outcome.error is None:
             with item.outcome.recording():
                 job = item.job
-                item.outcome.value = job.conclude(
-                    assemble(job.model, job.observations, item.problem, item.settings, item.tuned, *results)
-                )
+                solved = Solved(job.model, job.observations, job.padding, item.problem, item.tuned, *results)
+                result = solved.assembled(item.settings) if position is None else solved.at(position)
+                item.outcome.value = job.conclude(result)
     return [item.outcome for item in items]
 
 
-def _sample(items: list[_Item], width: int, mesh: Mesh) -> list[dict[str, np.ndarray]]:
-    """Each item's draws. Its chains are consecutive rows of the batch."""
+def _sample(items: list[_Item], width: int, mesh: Mesh) -> Sequence[chains.Position | None]:
+    """Each item's draws and last states. Its chains are consecutive rows of the batch."""
     settings = items[0].settings
     numbers = range(settings.num_chains)
     batch = _stacked([item.chain(number) for item in items for number in numbers], width * len(numbers), mesh)
@@ -167,4 +160,8 @@ def _sample(items: list[_Item], width: int, mesh: Mesh) -> list[dict[str, np.nda
             if item.outcome.error is None:
                 with item.outcome.recording():
                     chunk.store(item.problem, arrays, number, {name: rows[row] for name, rows in chunk.buffers.items()})
-    return draws
+    ends = [np.split(leaf, width) for leaf in jax.device_get(jax.tree.leaves(chunk.state))]
+    return [
+        chains.Position(item.settings, settings.sweeps, [leaf[row].copy() for leaf in ends], draws[row])
+        for row, item in enumerate(items)
+    ]

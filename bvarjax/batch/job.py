@@ -15,7 +15,8 @@ from bvarjax.core.errors import ConvergenceWarning, DataWarning
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
-from bvarjax.inference.estimate import settle
+from bvarjax.inference.estimate import settle_all
+from bvarjax.inference.lengths import Goal, Store
 
 WARNINGS: dict[str, type[Warning]] = {kind.__name__: kind for kind in (ConvergenceWarning, DataWarning)}
 """The warnings that are gathered by item, instead of being raised in a worker."""
@@ -27,37 +28,40 @@ class Job:
 
     Attributes:
         name: What messages and checkpoints call it.
-        settings: The seed and the numbers of draws that the user gave; None stands for the model's default.
+        settings: The seed, the numbers of draws and the goal that the user gave; None stands for the model's default.
         conclude: Turns the estimate into the job's result, in the worker.
         tables: Further data that the result depends on, for a checkpoint to compare. Rows may be appended to them.
         options: Further settings, likewise.
         choices: The arguments that cut the observations and tables from the user's data, to name one that changed.
+        store: Where its chains are saved while they run.
     """
 
     name: str
     model: Model
     observations: Observations
     padding: int
-    settings: dict[str, int | None]
+    settings: dict[str, Any]
     optimizer: optax.GradientTransformation | None
     conclude: Callable[[Estimate], Any]
     tables: tuple[pd.DataFrame, ...] = ()
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    store: Store | None = None
 
-    def prepare(self) -> tuple[Problem, Settings]:
+    def prepare(self) -> tuple[Problem, Settings, Goal]:
         """Bind the model to the data. Call inside `runtime.computing()`."""
         problem = self.model.prepare(self.observations, self.padding)
-        return problem, settle(problem.defaults, **self.settings)
+        return problem, *settle_all(problem.defaults, self.settings)
 
 
 @dataclasses.dataclass
 class Outcome:
-    """A job's result or its error, and its warnings as (class name, message)."""
+    """A job's result or its error, and its warnings as (class name, message). `unfinished` if its time ran out."""
 
     value: Any = None
     error: Exception | None = None
     warnings: list[tuple[str, str]] = dataclasses.field(default_factory=list)
+    unfinished: bool = False
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:

@@ -35,7 +35,9 @@ def fit_many(
     num_samples: int | None = None,
     num_warmup: int | None = None,
     num_chains: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
 ) -> Any:
@@ -58,6 +60,8 @@ def fit_many(
         num_warmup: As in `bv.fit`.
         num_chains: As in `bv.fit`.
         thin: As in `bv.fit`.
+        min_ess: As in `bv.fit`, for each item.
+        max_seconds: As in `bv.fit`, for each item.
         optimizer: As in `bv.fit`.
         progress: As in `bv.fit`.
 
@@ -75,7 +79,8 @@ def fit_many(
         ['all', 'to 2005']
     """
     settings = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    plan = Plan(settings | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
+    goal = {"min_ess": min_ess, "max_seconds": max_seconds}
+    plan = Plan(settings | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
     items, by_key = _items(model, datasets, exog)
     outcomes = {str(key): Outcome() for key in items}
     checked = {}

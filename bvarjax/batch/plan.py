@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import optax
-from tqdm.auto import tqdm
 
 from bvarjax.batch import runner
 from bvarjax.batch.checkpoint import Checkpoint
@@ -15,7 +14,8 @@ from bvarjax.batch.job import WARNINGS, Job, Outcome
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Settings
 from bvarjax.core.spec import check_choice
-from bvarjax.inference.estimate import settle
+from bvarjax.inference.estimate import settle_all
+from bvarjax.inference.progress import Bar
 
 T = TypeVar("T")
 _LISTED = 5
@@ -53,13 +53,13 @@ class Plan:
     progress: bool
 
     def __post_init__(self) -> None:
-        settle(Settings(), **self.settings)
+        settle_all(Settings(), self.settings)
         check_choice("on_error", self.on_error, ("raise", "warn"))
         if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
             raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {self.optimizer!r}.")
         object.__setattr__(self, "executor", runner.as_executor(self.executor))
 
-    def seeded(self, name: str) -> dict[str, int | None]:
+    def seeded(self, name: str) -> dict[str, Any]:
         """The settings, with the seed that goes with this name."""
         return self.settings | {"seed": runner.item_seed(self.settings["seed"] or 0, name)}
 
@@ -69,14 +69,16 @@ class Plan:
         outcomes = {} if folder is None else folder.resume(jobs)
 
         def finished(job: Job, outcome: Outcome) -> None:
-            if folder is not None and outcome.error is None:
+            if folder is not None and outcome.error is None and not (outcome.unfinished and job.store):
                 folder.store(job, outcome)
             outcomes[job.name] = outcome
             bar.update()
 
-        style = {"desc": title, "unit": " fits", "delay": 1.0, "disable": not self.progress}
-        with tqdm(total=len(jobs), initial=len(outcomes), **style) as bar:
-            runner.run([job for job in jobs if job.name not in outcomes], self.executor, finished)
+        waiting = [job for job in jobs if job.name not in outcomes]
+        if folder is not None and self.executor is None:  # An executor's workers may not see the folder.
+            waiting = [dataclasses.replace(job, store=folder.chains(job, alone=False)) for job in waiting]
+        with Bar(title, " fits", len(jobs), len(jobs) - len(waiting), self.progress) as bar:
+            runner.run(waiting, self.executor, finished)
         return {job.name: outcomes[job.name] for job in jobs}
 
     def deliver(self, outcomes: Mapping[str, Outcome], build: Callable[[], T | None]) -> T:

@@ -13,7 +13,8 @@ from bvarjax.batch import devices as batch_devices
 from bvarjax.batch.job import Job, Outcome, collecting_warnings
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
-from bvarjax.inference.estimate import estimate
+from bvarjax.inference.estimate import STOPPED, estimate
+from bvarjax.inference.lengths import OUT_OF_TIME, Goal
 
 _MOST_STRETCH = 4  # A sample is padded to at most this many times its length.
 
@@ -58,7 +59,11 @@ def solve(job: Job) -> Outcome:
     """Do one job, wherever this is called. Its warnings and its failure travel back as values."""
     outcome = Outcome()
     with runtime.computing(), outcome.recording():
-        outcome.value = job.conclude(estimate(job.model, job.observations, *job.prepare(), optimizer=job.optimizer))
+        result = estimate(
+            job.model, job.observations, *job.prepare(), optimizer=job.optimizer, store=job.store, padding=job.padding
+        )
+        outcome.unfinished = result.status.get(STOPPED) == OUT_OF_TIME
+        outcome.value = job.conclude(result)
     return outcome
 
 
@@ -67,11 +72,16 @@ def run(jobs: Sequence[Job], executor: Executor | None, finished: Callable[[Job,
     with collecting_warnings:
         if executor is not None:
             _submit(jobs, executor, finished)
-        elif devices := accelerators():
+        elif (devices := accelerators()) and not any(map(_has_goal, jobs)):
             batch_devices.run(jobs, devices, finished)
         else:
             with _threads() as pool:
                 _submit(jobs, pool, finished)
+
+
+def _has_goal(job: Job) -> bool:
+    """Such jobs differ in length, so they cannot run in step under vmap."""
+    return any(job.settings.get(name) is not None for name in Goal._fields)
 
 
 @contextlib.contextmanager

@@ -13,17 +13,18 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DrawsError, ModelError
 from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
-from bvarjax.inference.estimate import settle
+from bvarjax.inference.estimate import settle_all
 from bvarjax.verbs import fitting
 
 _TRIAL: dict[str, Any] = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
+_TRIAL |= dict.fromkeys(("min_ess", "max_seconds", "checkpoint"))
 
 
 def check(config: Config) -> None:
     """Bind each model to its data and settings, without sampling."""
     for job in config.jobs:
         with _named(f"models.{job.name}"), runtime.computing():
-            settle(Settings(), **{key: value for key, value in job.settings.items() if key in Settings._fields})
+            settle_all(Settings(), job.settings)
             if not isinstance(job.settings.get("optimizer"), optax.GradientTransformation | None):
                 raise ModelError('optimizer must be a table such as { type = "optax.adam", learning_rate = 0.05 }.')
             job.model.prepare(observe(*job.data, allow_missing=job.model.allows_missing))

@@ -107,7 +107,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
 def analysis_methods() -> list[str]:
     """The methods of `Fit` that a config may call."""
     names = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction)]
-    return [name for name in names if not name.startswith("_") and name not in ("save", "to_datatree")]
+    return [name for name in names if not name.startswith("_") and name not in ("save", "to_datatree", "extend")]
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -167,7 +167,10 @@ def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings
         raise ModelError(f'{where} needs a type, such as type = "BVAR".')
     model = _decode(table, where, source, (Model, Benchmark))
     check_kind(where, model, Model, Benchmark)
-    return Job(name, folder, model, source, settings | own, own, [])
+    settings = settings | own
+    if settings.get("checkpoint") is not None:  # Models that share a checkpoint have a folder each in it.
+        settings["checkpoint"] = source.resolve(settings["checkpoint"]) / ("" if "checkpoint" in own else folder)
+    return Job(name, folder, model, source, settings, own, [])
 
 
 def _step(method: str, table: dict[str, Any], source: Source) -> Step:
@@ -202,11 +205,15 @@ def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict
             raise ModelError(f"A backtest has one data set, so models.{job.name}.data may only choose columns.")
         arguments["models"][job.name] = job.model
         own["columns"][job.name] = list(job.data.series)
-        own["settings"][job.name] = {key: value for key, value in job.own.items() if key != "progress"}
+        own["settings"][job.name] = {
+            key: value for key, value in job.own.items() if key not in ("progress", "checkpoint")
+        }
     for key, by_model in own.items():
         arguments[key] = by_model | _table(arguments.get(key, {}), f"backtest.{key}")
-    if "checkpoint" in arguments:
-        arguments["checkpoint"] = source.resolve(arguments["checkpoint"])
+    if arguments.get("checkpoint") is not None:
+        arguments["checkpoint"] = source.resolve(arguments["checkpoint"]) / (
+            "" if "checkpoint" in given else "backtest"
+        )
     if "benchmark" in table:
         check_choice("backtest.benchmark", table["benchmark"], arguments["models"])
     check_choice("backtest.plot", table.get("plot", True), (True, False))

@@ -1,9 +1,11 @@
 """The errors and warnings that users see, and the wording they share."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class DataError(ValueError):
@@ -48,8 +50,23 @@ class DataWarning(UserWarning):
     """
 
 
+_muted = contextvars.ContextVar("muted", default=False)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop the package's warnings in this thread alone, for work that is provisional or is done a second time."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
+    if _muted.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("bvarjax."):
         frame, level = frame.f_back, level + 1

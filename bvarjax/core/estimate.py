@@ -21,6 +21,33 @@ class Settings(NamedTuple):
     thin: int = 1
     seed: int = 0
 
+    @classmethod
+    def keeping(cls, draws: int, sweeps: int, num_warmup: int) -> "Settings":
+        """The settings that keep `draws` from at least `sweeps` after warm-up: a large model thins to save memory."""
+        return cls(draws, num_warmup, thin=-(-sweeps // draws))
+
+    @property
+    def sweeps(self) -> int:
+        """The length of each chain."""
+        return self.num_warmup + self.num_samples * self.thin
+
+    def kept(self, sweeps: int) -> int:
+        """The number of draws that a chain has after so many sweeps."""
+        return min(max(sweeps - self.num_warmup, 0) // self.thin, self.num_samples)
+
+
+class Ends(NamedTuple):
+    """What a fit's chains need to go on from where they stopped."""
+
+    settings: Settings  # as the chains ran, before the model dropped any draws
+    sweeps: int
+    padding: int
+    sample: int  # a checksum of the data that they ran on
+    recorded: list[str]  # the names of the sampler's draws
+    states: list[np.ndarray]  # the leaves of the last state, each over (chain, ...)
+    tuned: list[np.ndarray]  # the leaves of the bound model, after any optimisation
+    withheld: dict[str, np.ndarray]  # draws as they were recorded, where the model changed or dropped them
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -32,6 +59,7 @@ class Estimate:
         constants: Arrays without draws: fixed and optimised hyperparameters, and closed forms.
             "mean_x" is the exact posterior mean of x.
         status: Plain facts for `diagnostics()`, such as the optimiser's outcome.
+        ends: None if no chain was run, or if an earlier release saved the fit.
     """
 
     model: Spec
@@ -42,6 +70,7 @@ class Estimate:
     dims: Dims
     coords: dict[str, pd.Index]
     status: dict[str, Any]
+    ends: Ends | None = None
 
     def pooled(self, name: str) -> np.ndarray:
         """An array with all chains' draws along its first axis; a constant has one entry there."""

@@ -1,4 +1,4 @@
-"""The one chain runner: warm-up, thinning, chunks, threads and progress.
+"""The one chain runner: warm-up, thinning, chunks and threads. `lengths.py` decides how far it runs.
 
 One compiled program serves every number of draws, thinning and seed. Python calls it for a fraction of a second
 at a time, which moves the progress bar, lets Ctrl-C through, and bounds memory by the kept draws. A sweep's
@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from tqdm.auto import tqdm
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Settings
-from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.hyper import Hyperprior, Sample
+from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.types import PyTree, Values
@@ -32,6 +32,7 @@ from bvarjax.numerics import random
 _CHUNK_SECONDS = 0.25
 _CHUNK_NUMBERS = 2**18
 _CHUNK_DRAWS = 250
+_SURELY_FITS = 2**24
 
 
 class Chain(NamedTuple):
@@ -43,6 +44,17 @@ class Chain(NamedTuple):
     seed: ArrayLike
     number: Any
     num_warmup: ArrayLike
+
+    @classmethod
+    def of(cls, problem: Problem, tuned: Model, settings: Settings, number: int = 0) -> "Chain":
+        """A chain of `tuned`, which is `problem.model` with numbers for hyperparameters."""
+        counts = np.array([settings.seed, number, settings.num_warmup], np.int64)
+        return cls(tuned, problem.data, marked(problem.model, Sample), *counts)
+
+    @property
+    def samples(self) -> bool:
+        """Whether there is a chain to run. A model may instead make its draws on demand."""
+        return self.model.sampler(Context(self.hyperpriors)) is not None
 
     def sampler(self, gain: Array | float = 0.0) -> Sampler:
         """The model's sampler, adapting at this rate."""
@@ -88,16 +100,34 @@ def unpadded(problem: Problem, name: str, array: Values, lead: int = 0) -> Any:
     return array[(*[slice(None)] * lead, *cuts)]
 
 
-def allocate(problem: Problem, settings: Settings, buffers: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Room for the kept draws of records shaped like `buffers`, or a ModelError if there is none."""
-    lead = settings.num_chains, settings.num_samples
-    rows = {name: unpadded(problem, name, np.broadcast_to(0, b.shape[1:])) for name, b in buffers.items()}
+def _require_room(settings: Settings, per_draw: float) -> None:
     runtime.require_memory(
-        math.prod(lead) * sum(row.size for row in rows.values()),
-        f"{lead[0]} chains of {lead[1]:,} draws",
+        float(settings.num_chains) * settings.num_samples * per_draw,
+        f"{settings.num_chains} chains of {settings.num_samples:,} draws",
         "Lower num_samples, and raise thin to run as long.",
     )
-    return {name: np.empty((*lead, *row.shape), buffers[name].dtype) for name, row in rows.items()}
+
+
+def _rows(problem: Problem, shapes: dict[str, tuple[int, ...]]) -> dict[str, tuple[int, ...]]:
+    """The shapes of one draw, without padding."""
+    return {name: unpadded(problem, name, np.broadcast_to(0, shape)).shape for name, shape in shapes.items()}
+
+
+def check_room(problem: Problem, chain: Chain, settings: Settings) -> None:
+    """Refuse draws that cannot fit in memory, without compiling. A run that is surely small is not even traced."""
+    labelled = sum(math.prod(len(problem.coords.get(dim, "?")) for dim in dims) for dims in problem.dims.values())
+    if settings.num_chains * settings.num_samples * (labelled + 1) > _SURELY_FITS:
+        record = jax.eval_shape(lambda chain: chain.sampler().record(start(chain), chain.data), chain)
+        rows = _rows(problem, {name: array.shape for name, array in record.items()})
+        _require_room(settings, sum(map(math.prod, rows.values())))
+
+
+def allocate(problem: Problem, settings: Settings, buffers: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Room for the kept draws of records shaped like `buffers`, or a ModelError if there is none."""
+    rows = _rows(problem, {name: buffer.shape[1:] for name, buffer in buffers.items()})
+    _require_room(settings, sum(map(math.prod, rows.values())))
+    lead = settings.num_chains, settings.num_samples
+    return {name: np.empty((*lead, *row), buffers[name].dtype) for name, row in rows.items()}
 
 
 def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, sweeps: np.ndarray) -> None:
@@ -124,6 +154,7 @@ def capacity(buffers: dict[str, Any]) -> int:
 class Chunk(NamedTuple):
     """What one call of `advance` recorded."""
 
+    state: PyTree
     buffers: dict[str, np.ndarray]
     sweeps: np.ndarray  # the number of the sweep behind each filled row
     length: int  # how many sweeps the call made
@@ -138,58 +169,103 @@ class Chunk(NamedTuple):
                 draws[name][chain, self.first : self.first + len(rows)] = rows
 
 
-def drive(step: Callable[..., Any], state: PyTree, settings: Settings, most: int) -> Iterator[Chunk]:
-    """Call `step(state, done, count, stride)`, for one chain or a batch of them, until all draws are kept."""
-    done, kept, budget = 0, 0, 4
-    while kept < settings.num_samples:
+def drive(
+    step: Callable[..., Any], state: PyTree, settings: Settings, most: int, done: int = 0, until: int | None = None
+) -> Iterator[Chunk]:
+    """Call `step(state, done, count, stride)`, for one chain or a batch of them, up to sweep `until` or the last."""
+    until, budget = settings.sweeps if until is None else until, 4
+    while done < until:
+        kept, budget = settings.kept(done), min(budget, until - done)
         until_kept = settings.num_warmup + (kept + 1) * settings.thin - done
         keeping = until_kept <= budget
         stride, count = min(until_kept, budget), 1
         if keeping and stride == settings.thin:
-            count = min(budget // stride, most, settings.num_samples - kept)
+            count = min(budget // stride, most)
         began = time.perf_counter()
         state, buffers = step(state, *np.array([done, count, stride], np.int64))
         buffers = jax.device_get(buffers)
         budget = max(int(count * stride * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
-        yield Chunk(buffers, done + stride * np.arange(1, count + 1), count * stride, kept if keeping else None)
-        kept += count * keeping
+        yield Chunk(state, buffers, done + stride * np.arange(1, count + 1), count * stride, kept if keeping else None)
         done += count * stride
 
 
-def run_chains(
-    problem: Problem, model: Model, hyperpriors: dict[str, Hyperprior], settings: Settings, progress: bool
-) -> dict[str, np.ndarray]:
-    """Draws over (chain, draw, ...) from `model`, which is `problem.model` with numbers for hyperparameters."""
-    model, data, hyperpriors = jax.device_put((model, problem.data, hyperpriors))
-    chains = [
-        Chain(model, data, hyperpriors, np.int64(settings.seed), np.int64(number), np.int64(settings.num_warmup))
-        for number in range(settings.num_chains)
-    ]
-    begin = runtime.compiled(start, chains[0])
-    step = runtime.compiled(advance, chains[0], begin.out_info, *np.zeros(3, np.int64))
-    draws = allocate(problem, settings, step.out_info[1])
-    stop = threading.Event()
-    total = settings.num_chains * (settings.num_warmup + settings.num_samples * settings.thin)
-    bar = tqdm(total=total, desc=type(model).__name__, unit=" sweeps", delay=1.0, disable=not progress)
+class Position(NamedTuple):
+    """Where a fit's chains stand, all at the same sweep."""
 
-    def work(chain: Chain) -> None:
-        if stop.is_set():
-            return
-        with runtime.computing():
-            for chunk in drive(functools.partial(step, chain), begin(chain), settings, capacity(step.out_info[1])):
-                chunk.store(problem, draws, int(chain.number), chunk.buffers)
-                with bar.get_lock():
-                    bar.update(chunk.length)
-                if stop.is_set():
-                    return
+    settings: Settings  # of the run that they are in
+    sweeps: int
+    states: list[np.ndarray]  # the leaves of the state, each over (chain, ...)
+    draws: dict[str, np.ndarray]  # those kept so far, and perhaps room for more
 
-    with bar, ThreadPoolExecutor(min(settings.num_chains, runtime.cores())) as pool:
-        try:
-            pending = {pool.submit(work, chain) for chain in chains}
-            while pending:
-                finished, pending = wait(pending, timeout=_CHUNK_SECONDS, return_when=FIRST_EXCEPTION)
-                for future in finished:
-                    future.result()
-        finally:
-            stop.set()
-    return draws
+    def so_far(self) -> "Position":
+        """As if the run had asked for only the draws that it has."""
+        kept = self.settings.kept(self.sweeps)
+        draws = {name: array[:, :kept] for name, array in self.draws.items()}
+        return self._replace(settings=self.settings._replace(num_samples=kept), draws=draws)
+
+    def thinned(self) -> "Position":
+        """The position that twice the thinning would have reached."""
+        settings = self.settings._replace(num_samples=self.settings.num_samples // 2, thin=2 * self.settings.thin)
+        return self._replace(settings=settings, draws={name: array[:, 1::2] for name, array in self.draws.items()})
+
+
+class Chains:
+    """The compiled chains of one fit, on a thread each."""
+
+    def __init__(self, problem: Problem, tuned: Model, settings: Settings) -> None:
+        self.problem = problem
+        self._first = jax.device_put(Chain.of(problem, tuned, settings))
+        self._begin = runtime.compiled(start, self._first)
+        self._step = runtime.compiled(advance, self._first, self._begin.out_info, *np.zeros(3, np.int64))
+        self._shapes, self._structure = jax.tree.flatten(self._begin.out_info)
+
+    def _chain(self, number: int, settings: Settings) -> Chain:
+        return self._first._replace(number=np.int64(number), num_warmup=np.int64(settings.num_warmup))
+
+    def begin(self, settings: Settings) -> Position:
+        """The position before the first sweep."""
+        draws = allocate(self.problem, settings, self._step.out_info[1])
+        states = [self._begin(self._chain(number, settings)) for number in range(settings.num_chains)]
+        return Position(settings, 0, _by_leaf(states), draws)
+
+    def aimed(self, position: Position, settings: Settings) -> Position:
+        """The position with room for the draws of a longer run. It may come from a file, so it is checked."""
+        draws, kept = allocate(self.problem, settings, self._step.out_info[1]), settings.kept(position.sweeps)
+        theirs = [(leaf.shape[1:], leaf.dtype) for leaf in position.states], position.draws.keys()
+        if theirs != ([(shape.shape, shape.dtype) for shape in self._shapes], draws.keys()):
+            raise ModelError("These chains were run by a release with another sampler, and cannot go on. Fit again.")
+        for name, array in draws.items():
+            array[:, :kept] = position.draws[name][:, :kept]
+        return position._replace(settings=settings, draws=draws)
+
+    def run(self, position: Position, until: int, count: Callable[[int], None]) -> Position:
+        """Bring every chain to sweep `until`, filling the position's draws and reporting sweeps to `count`."""
+        settings, stop, most = position.settings, threading.Event(), capacity(self._step.out_info[1])
+
+        def work(number: int) -> PyTree:
+            state = jax.tree.unflatten(self._structure, [leaf[number] for leaf in position.states])
+            step = functools.partial(self._step, self._chain(number, settings))
+            with runtime.computing():
+                for chunk in () if stop.is_set() else drive(step, state, settings, most, position.sweeps, until):
+                    chunk.store(self.problem, position.draws, number, chunk.buffers)
+                    count(chunk.length)
+                    state = chunk.state
+                    if stop.is_set():
+                        break
+            return state
+
+        with ThreadPoolExecutor(min(settings.num_chains, runtime.cores())) as pool:
+            try:
+                futures = [pool.submit(work, number) for number in range(settings.num_chains)]
+                pending = set(futures)
+                while pending:
+                    finished, pending = wait(pending, timeout=_CHUNK_SECONDS, return_when=FIRST_EXCEPTION)
+                    for future in finished:
+                        future.result()
+            finally:
+                stop.set()
+        return position._replace(sweeps=until, states=_by_leaf([future.result() for future in futures]))
+
+
+def _by_leaf(states: list[PyTree]) -> list[np.ndarray]:
+    return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, states), strict=True)]

@@ -1,78 +1,101 @@
-"""R-hat and effective sample sizes of an estimate's draws."""
+"""The worst R-hat and effective sample sizes among the elements of each of an estimate's variables."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from scipy.special import ndtri
 
 from bvarjax.core.errors import warn
 from bvarjax.core.estimate import Estimate
+from bvarjax.inference import mixing
 
 R_HAT_LIMIT = 1.05
+ESS_LIMIT = 100
 _FEWEST_DRAWS = 4
-_RANKED_ELEMENTS = 64
-_SLOWEST_ELEMENTS = 256
-_CHUNK_NUMBERS = 2**20
+_EXAMINED_NUMBERS = 2**20  # A larger variable is screened first, since ranking costs as much as some samplers.
+_FEWEST_EXAMINED = 256
+_CHUNK_NUMBERS = 2**18
+_STRETCHES = 10  # of each half of a chain
 
 
-def _by_element(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
-    """The statistic of each element that varies at all. Small arrays are ranked first, for their heavy tails."""
+def _chunks(draws: np.ndarray) -> Iterator[np.ndarray]:
+    """Draws (chain, draw, element), a few elements at a time."""
+    step = max(_CHUNK_NUMBERS // draws[:, :, 0].size, 16)
+    return (draws[:, :, first : first + step].astype(float) for first in range(0, draws.shape[2], step))
+
+
+def _wandering(draws: np.ndarray) -> np.ndarray:
+    """Cheap stand-ins for R-hat and autocorrelation, of location and of spread: (4, element).
+
+    They compare the means of stretches of the chains. Clipping takes the place of ranking against heavy tails.
+    """
+    chains, length, elements = draws.shape
+    some = np.sort(draws[:, :: max(length // 32, 1)].reshape(-1, elements), axis=0)
+    low, middle, high = some[[len(some) // 20, len(some) // 2, -1 - len(some) // 20]]
+    stretches = min(length // 2, _STRETCHES)
+    values = draws[:, : length - length % (2 * stretches)]
+    values = np.where(low < high, np.clip(values, low, high), values) - middle
+    shares = []
+    for aspect in (values, np.abs(values)):
+        means = aspect.reshape(2 * chains, stretches, -1, elements).mean(axis=2)
+        total = np.einsum("cde,cde->e", aspect, aspect) / aspect[:, :, 0].size - means.mean(axis=(0, 1)) ** 2
+        total = np.where(total > 0, total, np.inf)
+        shares += [means.mean(axis=1).var(axis=0) / total, means.var(axis=(0, 1)) / total]
+    return np.array(shares)
+
+
+def _suspects(draws: np.ndarray) -> np.ndarray:
+    """The elements that come near the top in any measure of wandering."""
+    most = max(_EXAMINED_NUMBERS // draws[:, :, 0].size, _FEWEST_EXAMINED)
+    if draws.shape[2] <= most:
+        return draws
+    shares = np.concatenate([_wandering(part) for part in _chunks(draws)], axis=1)
+    best_place = np.argsort(np.argsort(-shares, axis=1), axis=1).min(axis=0)
+    return draws[:, :, np.sort(np.argsort(best_place)[:most])]
+
+
+def _worst(draws: np.ndarray, independent: bool, exhaustive: bool) -> tuple[float, float, float]:
+    """R-hat, bulk ESS and tail ESS. Elements that never move, in any chain or between chains, are left out."""
     flat = draws.reshape(*draws.shape[:2], -1)
-    step = max(_CHUNK_NUMBERS // flat[:, :, 0].size, 1)
-    results = []
-    for first in range(0, flat.shape[2], step):
-        part = flat[:, :, first : first + step].astype(float)
-        part = part[:, :, (part != part[0, 0]).any(axis=(0, 1))]
-        if part.size and flat.shape[2] <= _RANKED_ELEMENTS:
-            ranks = pd.DataFrame(part.reshape(-1, part.shape[2])).rank().to_numpy()
-            part = ndtri((ranks - 0.375) / (len(ranks) + 0.25)).reshape(part.shape)
-        if part.size:
-            with np.errstate(all="ignore"):
-                results.append(statistic(part))
-    return np.concatenate(results) if results else np.full(1, np.nan)
+    total = float(flat[:, :, 0].size)
+    r_hats, bulks, tails = [np.nan], [], []
+    for part in _chunks(flat if exhaustive else _suspects(flat)):
+        part = np.ascontiguousarray(part.transpose(2, 0, 1)[(part != part[0, 0]).any(axis=(0, 1))])
+        if len(part):
+            r_hat, bulk = mixing.r_hat_and_bulk_ess(part)
+            r_hats.append(np.fmax.reduce(r_hat))
+            if not independent:
+                bulks.append(bulk.min())
+                tails.append(mixing.tail_ess(part).min())
+    return np.fmax.reduce(r_hats), min(bulks, default=total), min(tails, default=total)
 
 
-def _slowest(draws: np.ndarray) -> np.ndarray:
-    """The elements whose means over stretches of the chains differ most, among which the least ESS is sought."""
-    flat = draws.reshape(*draws.shape[:2], -1)
-    if flat.shape[2] <= _SLOWEST_ELEMENTS:
-        return flat
-    stretches = [stretch for chain in flat for stretch in np.array_split(chain, min(len(chain) // 2, 20))]
-    between = np.var([stretch.mean(axis=0) for stretch in stretches], axis=0)
-    total = between + np.mean([stretch.var(axis=0) for stretch in stretches], axis=0)
-    return flat[:, :, np.argsort(between / np.where(total > 0, total, 1.0))[-_SLOWEST_ELEMENTS:]]
-
-
-def _judged(estimate: Estimate) -> dict[str, np.ndarray]:
-    enough = {name: draws for name, draws in estimate.draws.items() if draws.shape[1] >= _FEWEST_DRAWS}
-    return {name: draws for name, draws in enough.items() if draws.size and not name.startswith("accept_")}
+def table(estimate: Estimate, exhaustive: bool = False) -> pd.DataFrame:
+    """Each variable's largest R-hat, and smallest bulk and tail ESS. Only if `exhaustive` is no element screened."""
+    rows = {
+        name: _worst(draws, estimate.status["independent draws"], exhaustive)
+        for name, draws in estimate.draws.items()
+        if draws.size and draws.shape[1] >= _FEWEST_DRAWS and not name.startswith("accept_")
+    }
+    found = pd.DataFrame(list(rows.values()), list(rows), ["r_hat", "ess", "ess_tail"], dtype=float)
+    return found.astype({"ess": int, "ess_tail": int})
 
 
 def r_hat(estimate: Estimate) -> pd.Series:
-    """The largest split R-hat among the elements of each variable."""
-    judged = _judged(estimate).items()
-    return pd.Series({name: np.fmax.reduce(_by_element(split_gelman_rubin, d)) for name, d in judged}, dtype=float)
-
-
-def table(estimate: Estimate) -> pd.DataFrame:
-    """The largest R-hat and the smallest effective sample size among the elements of each variable."""
-    sizes = {}
-    for name, draws in _judged(estimate).items():
-        total = draws.shape[0] * draws.shape[1]
-        ess = total if estimate.status["independent draws"] else _by_element(effective_sample_size, _slowest(draws))
-        sizes[name] = np.round(np.min(np.where(ess > 0, np.minimum(ess, total), total)))
-    return pd.DataFrame({"r_hat": r_hat(estimate), "ess": pd.Series(sizes, dtype=int)})
+    """The largest R-hat among the elements of each variable."""
+    return table(estimate)["r_hat"]
 
 
 def warn_if_unconverged(estimate: Estimate) -> None:
-    """Warn about Markov chains that disagree with each other, or with their own past."""
-    if not estimate.status["independent draws"]:
-        values = r_hat(estimate)
-        if len(high := values[values > R_HAT_LIMIT]):
-            listed = ", ".join(f"{name} ({value:.2f})" for name, value in high.items())
-            message = (
-                f"R-hat exceeds {R_HAT_LIMIT} for {listed}. Run longer: raise thin or num_samples, and num_warmup."
-            )
-            warn(message)
+    """Warn about Markov chains that disagree with each other or with their own past, or that say too little."""
+    if estimate.status["independent draws"]:
+        return
+    found, faults = table(estimate), []
+    sizes = found[["ess", "ess_tail"]].min(axis=1)
+    if len(high := found["r_hat"][found["r_hat"] > R_HAT_LIMIT]):
+        faults.append(f"R-hat exceeds {R_HAT_LIMIT} for {', '.join(f'{n} ({v:.2f})' for n, v in high.items())}.")
+    if len(low := sizes[sizes < ESS_LIMIT].drop(high.index, errors="ignore")):
+        listed = ", ".join(f"{name} ({size})" for name, size in low.items())
+        faults.append(f"The effective sample size is below {ESS_LIMIT} for {listed}.")
+    if faults:
+        warn(f"{' '.join(faults)} Run longer: pass min_ess=400, or raise thin or num_samples, and num_warmup.")

@@ -1,30 +1,51 @@
 """From a problem to an estimate: optimise what is marked so, then sample."""
 
-from typing import Any
+import dataclasses
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 import optax
 
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.errors import ModelError, muted, warn
+from bvarjax.core.estimate import Ends, Estimate, Settings
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
-from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_integer, hyperparameters, with_values
 from bvarjax.core.types import PyTree
-from bvarjax.inference.chains import run_chains, unpadded
+from bvarjax.inference.chains import Chain, Chains, Position, check_room, unpadded
+from bvarjax.inference.convergence import warn_if_unconverged
+from bvarjax.inference.lengths import Goal, Run, Store
 from bvarjax.inference.optimize import Optimum, judge, maximiser
+
+STOPPED = "stopped early"
+"""The key in the status of an estimate whose run fell short. Its value is the cause."""
+
+_NO_GOAL = Goal()
 
 
 def settle(defaults: Settings, **given: int | None) -> Settings:
-    """The model's default settings, overridden by those that the user gave."""
+    """The model's default settings, overridden by those that the user gave.
+
+    A model thins by default only to make up for keeping few draws, so a given `num_samples` undoes that.
+    """
     chosen = {name: value for name, value in given.items() if value is not None}
     for name, value in chosen.items():
         check_integer(name, value, 0 if name in ("seed", "num_warmup") else 1, 2**63 - 1)
+    defaults = defaults._replace(thin=1) if "num_samples" in chosen else defaults
     return defaults._replace(**{name: int(value) for name, value in chosen.items()})
+
+
+def settle_all(defaults: Settings, given: Mapping[str, Any]) -> tuple[Settings, Goal]:
+    """`settle`, and the goal, from those of a verb's arguments that concern them."""
+    settings = settle(defaults, **{name: given.get(name) for name in Settings._fields})
+    return settings, Goal.checked(given.get("min_ess"), given.get("max_seconds"))
 
 
 def estimate(
@@ -32,16 +53,65 @@ def estimate(
     observations: Observations,
     problem: Problem,
     settings: Settings,
+    goal: Goal = _NO_GOAL,
     *,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = False,
+    store: Store | None = None,
+    padding: int = 0,
 ) -> Estimate:
-    """Solve `problem`, which `model` prepared from `observations`. Call inside `runtime.computing()`."""
+    """Solve `problem`, which `model` prepared from `observations` and `padding`. Call inside `runtime.computing()`."""
+    deadline, settings = goal.deadline(), goal.enough_draws(settings)
+    untuned = Chain.of(problem, as_float64(problem.model), settings)
+    if untuned.samples:
+        check_room(problem, untuned, settings)
+    resumed = None if store is None else store.load()
     tuned, status = tune(problem, optimizer)
-    sampled = marked(problem.model, Sample)
+    solved = Solved(
+        model, observations, padding, problem, tuned, runtime.call(closed_forms, tuned, problem.data), status
+    )
+    if not untuned.samples:
+        return solved.assembled(settings)
+    chains = Chains(problem, tuned, settings)
+    run = Run(chains, goal, deadline, store, progress, type(tuned).__name__.lstrip("_"))
+    position, shortfall = run.complete(settings, resumed, solved.at)
+    if shortfall is not None:
+        warn(shortfall.message)
+        solved = solved._replace(status=status | {STOPPED: shortfall.cause})
+    return solved.at(position)
+
+
+def extend(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
+    """The estimate that a run with `num_samples` more draws in each chain would have given."""
+    check_integer("num_samples", num_samples, 1, 2**62)
+    with runtime.computing():
+        longer = _extended(earlier, int(num_samples), progress)
+    warn_if_unconverged(longer)
+    return longer
+
+
+def _extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
+    model, ends = cast(Model, earlier.model), earlier.ends
+    if not earlier.draws:
+        total = earlier.settings.num_samples + num_samples
+        return dataclasses.replace(earlier, settings=earlier.settings._replace(num_samples=total))
+    if ends is None or ends.sample != _checksum(earlier.observations):
+        raise ModelError(
+            "This fit does not hold the ends of its chains: an earlier release saved it, or its draws are of "
+            "other data. Fit the model again, with a larger num_samples or with min_ess."
+        )
+    with muted():
+        problem = model.prepare(earlier.observations, ends.padding)
+    tuned = jax.tree.unflatten(jax.tree.structure(as_float64(problem.model)), ends.tuned)
+    settings = ends.settings._replace(num_samples=ends.settings.num_samples + num_samples)
+    check_room(problem, Chain.of(problem, tuned, settings), settings)
+    status = {name: value for name, value in earlier.status.items() if name != STOPPED}
     constants = runtime.call(closed_forms, tuned, problem.data)
-    draws = {} if tuned.sampler(Context(sampled)) is None else run_chains(problem, tuned, sampled, settings, progress)
-    return assemble(model, observations, problem, settings, tuned, draws, constants, status)
+    solved = Solved(model, earlier.observations, ends.padding, problem, tuned, constants, status)
+    draws = {name: ends.withheld.get(name, earlier.draws.get(name)) for name in ends.recorded}
+    position = Position(settings, ends.sweeps, ends.states, cast(dict[str, np.ndarray], draws))
+    run = Run(Chains(problem, tuned, settings), _NO_GOAL, math.inf, None, progress, type(tuned).__name__.lstrip("_"))
+    return solved.at(run.complete(settings, position, solved.at)[0])
 
 
 def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None) -> tuple[Model, dict[str, Any]]:
@@ -81,22 +151,44 @@ def closed_forms(model: Model, data: PyTree) -> dict[str, Any]:
     return model.constants(data)
 
 
-def assemble(
-    model: Model,
-    observations: Observations,
-    problem: Problem,
-    settings: Settings,
-    tuned: Model,
-    draws: dict[str, np.ndarray],
-    constants: dict[str, np.ndarray],
-    status: dict[str, Any],
-) -> Estimate:
-    """Put the results of the compiled programs together, and let the model finish them."""
-    fixed = {name: np.asarray(value) for name, (value, _) in hyperparameters(tuned).items() if name not in draws}
-    constants = {name: unpadded(problem, name, value) for name, value in constants.items()}
-    for name, value in constants.items():
-        if not np.isfinite(value).all():
-            raise ModelError(f"The posterior's {name} is not finite. Check the hyperparameters for extreme values.")
-    constants = problem.constants | fixed | constants
-    status = status | {"independent draws": problem.independent}
-    return model.finish(Estimate(model, observations, settings, draws, constants, problem.dims, problem.coords, status))
+class Solved(NamedTuple):
+    """All of an estimate but its draws."""
+
+    model: Model
+    observations: Observations
+    padding: int
+    problem: Problem
+    tuned: Model
+    constants: dict[str, np.ndarray]
+    status: dict[str, Any]
+
+    def assembled(self, settings: Settings, draws: dict[str, np.ndarray] | None = None) -> Estimate:
+        """Put the results of the compiled programs together, and let the model finish them."""
+        problem, draws = self.problem, dict(draws or {})
+        given = hyperparameters(self.tuned).items()
+        fixed = {name: np.asarray(value) for name, (value, _) in given if name not in draws}
+        constants = {name: unpadded(problem, name, value) for name, value in self.constants.items()}
+        for name, value in constants.items():
+            if not np.isfinite(value).all():
+                raise ModelError(f"The posterior's {name} is not finite. Check the hyperparameters for extreme values.")
+        constants = problem.constants | fixed | constants
+        status = self.status | {"independent draws": problem.independent}
+        return self.model.finish(
+            Estimate(self.model, self.observations, settings, draws, constants, problem.dims, problem.coords, status)
+        )
+
+    def at(self, position: Position) -> Estimate:
+        """The estimate from the draws so far, with what its chains need to go on."""
+        settings, sweeps, states, draws = position.so_far()
+        draws = {name: np.ascontiguousarray(array) for name, array in draws.items()}
+        finished = self.assembled(settings, draws)
+        withheld = {name: array for name, array in draws.items() if finished.draws.get(name) is not array}
+        tuned = [np.asarray(leaf) for leaf in jax.tree.leaves(self.tuned)]
+        sample = _checksum(finished.observations)
+        ends = Ends(settings, sweeps, self.padding, sample, list(draws), states, tuned, withheld)
+        return dataclasses.replace(finished, ends=ends)
+
+
+def _checksum(observations: Observations) -> int:
+    values = np.hstack([observations.series.to_numpy(float), observations.exog.to_numpy(float)])
+    return zlib.crc32(np.nan_to_num(values).astype("<f8").tobytes())

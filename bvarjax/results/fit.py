@@ -16,6 +16,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
+from bvarjax.inference.estimate import extend
 from bvarjax.results import forecasts, history, labelling, paths, storage, structural, summary
 from bvarjax.results.draws import Draws
 from bvarjax.results.report import Report
@@ -462,6 +463,25 @@ class Fit:
         from bvarjax.results.plots.hyperparameters import prior_and_posterior
 
         return prior_and_posterior(self._estimate)
+
+    def extend(self, num_samples: int, *, progress: bool = True) -> "Fit":
+        """A new fit whose chains went on from where they stopped. It equals the fit of a run that long from the start.
+
+        Args:
+            num_samples: The draws to add to each chain, at the same thinning.
+            progress: As in `bv.fit`.
+
+        Returns:
+            A `Fit` with the old draws and the new ones.
+
+        Raises:
+            ModelError: If an earlier release saved the fit, without the last state of its chains.
+
+        Examples:
+            >>> bv.fit(bv.BVAR(2), data, num_samples=500).extend(250).posterior.sizes["draw"]
+            750
+        """
+        return Fit(extend(self._estimate, num_samples, progress))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic.

@@ -21,7 +21,7 @@ import xarray as xr
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
-from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.estimate import Ends, Estimate, Settings
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.data.dates import quiet_business_days
@@ -39,6 +39,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {}
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHUNK_NUMBERS = 2**17
+_ENDS = "chain_ends"
 
 
 def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
@@ -49,6 +50,8 @@ def save(estimate: Estimate, path: str | os.PathLike[str]) -> None:
         OSError: If the file cannot be written.
     """
     tree = _tree(estimate, estimate.draws)
+    if estimate.ends is not None:
+        tree[_ENDS] = xr.DataTree(_dataset(_end_arrays(estimate.ends), {}, {}))
     text = json.dumps(_manifest(estimate), allow_nan=False)
     tree.attrs |= {"bvarjax_format": FORMAT, "bvarjax_manifest": text, "bvarjax_crc32": zlib.crc32(text.encode())}
     dask = sys.modules.get("dask")  # With a client open, xarray would lock this local write on the cluster.
@@ -164,13 +167,34 @@ def _manifest(estimate: Estimate) -> dict[str, Any]:
         "dates": series.index,
         "series": {"columns": series.columns, "attrs": _plain_attrs(series)},
         "exog": {"columns": exog.columns, "attrs": _plain_attrs(exog)},
-        "arrays": [
-            {"group": group, "name": name, "shape": np.shape(array), "dtype": np.asarray(array).dtype.name}
-            for group, arrays in groups.items()
-            for name, array in arrays.items()
-        ],
+        "arrays": _entries(groups),
     }
+    if (ends := estimate.ends) is not None:
+        facts = {key: getattr(ends, key) for key in ("sweeps", "padding", "sample", "recorded")}
+        manifest[_ENDS] = facts | {"settings": ends.settings._asdict(), "arrays": _entries({_ENDS: _end_arrays(ends)})}
     return codec.encode(manifest)
+
+
+def _entries(groups: Arrays) -> list[dict[str, Any]]:
+    return [
+        {"group": group, "name": name, "shape": np.shape(array), "dtype": np.asarray(array).dtype.name}
+        for group, arrays in groups.items()
+        for name, array in arrays.items()
+    ]
+
+
+def _end_arrays(ends: Ends) -> dict[str, np.ndarray]:
+    kinds = {"state": enumerate(ends.states), "tuned": enumerate(ends.tuned), "withheld": ends.withheld.items()}
+    return {f"{kind}_{key}": array for kind, items in kinds.items() for key, array in items}
+
+
+def _ends(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Ends:
+    def of(kind: str) -> dict[str, np.ndarray]:
+        return {name.removeprefix(kind): array for name, array in arrays.items() if name.startswith(kind)}
+
+    states, tuned = list(of("state_").values()), list(of("tuned_").values())
+    facts["settings"] = Settings(**facts["settings"])
+    return Ends(**facts, states=states, tuned=tuned, withheld=of("withheld_"))
 
 
 def _plain_attrs(table: pd.DataFrame) -> dict[Any, Any]:
@@ -228,10 +252,10 @@ def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
         if zlib.crc32(text.encode()) != file.attrs["bvarjax_crc32"]:
             raise ValueError("the manifest fails its checksum")
         manifest = json.loads(text)
-        entries = manifest.pop("arrays")
+        entries = manifest.pop("arrays") + manifest.get(_ENDS, {}).pop("arrays", [])
         numbers = sum(np.prod(entry["shape"], dtype=float) for entry in entries)
         runtime.require_memory(numbers, "The saved draws", "Open the file with xarray, which reads parts on demand.")
-        arrays: Arrays = {"posterior": {}, "constant_data": {}, "observed_data": {}}
+        arrays: Arrays = {"posterior": {}, "constant_data": {}, "observed_data": {}, _ENDS: {}}
         for entry in entries:
             arrays[entry["group"]][entry["name"]] = _read_array(file, **entry)
     for earlier in range(version, FORMAT):
@@ -273,4 +297,5 @@ def _estimate(manifest: dict[str, Any], arrays: Arrays) -> Estimate:
         dims={name: tuple(dims) for name, dims in parts["dims"].items()},
         coords=parts["coords"],
         status=parts["status"],
+        ends=_ends(parts[_ENDS], arrays[_ENDS]) if _ENDS in parts else None,
     )

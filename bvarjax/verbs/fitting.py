@@ -1,5 +1,6 @@
 """Fitting one model, and its marginal likelihood as a pure function."""
 
+import os
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 import optax
 import pandas as pd
 
+from bvarjax.batch.checkpoint import Checkpoint
+from bvarjax.batch.job import Job
 from bvarjax.core import runtime
 from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
@@ -17,7 +20,7 @@ from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_exog, check_rows
 from bvarjax.inference.convergence import warn_if_unconverged
-from bvarjax.inference.estimate import estimate, settle
+from bvarjax.inference.estimate import estimate
 from bvarjax.results.fit import Fit
 
 
@@ -30,7 +33,10 @@ def fit(
     num_samples: int | None = None,
     num_warmup: int | None = None,
     num_chains: int | None = None,
-    thin: int = 1,
+    thin: int | None = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
 ) -> Fit:
@@ -44,7 +50,12 @@ def fit(
         num_samples: Kept draws per chain. The default suits the model, as do the next two.
         num_warmup: Sweeps discarded at the start of each chain. Proposals adapt only there.
         num_chains: Chains run in parallel, one to a core.
-        thin: Sweeps per kept draw.
+        thin: Sweeps per kept draw. By default one, or more if a large model's `num_samples` is left to its default.
+        min_ess: Go on after `num_samples` until every element of every posterior variable has this bulk effective
+            sample size and an R-hat under 1.01. The draws are thinned on the way, so that memory stays bounded.
+        max_seconds: Stop sampling this long after the call, and return what there is, with a warning.
+        checkpoint: A folder where the chains are saved as they run. The same call goes on from there, and ends with
+            the draws of an uninterrupted run. `min_ess` and `max_seconds` may change between the calls.
         optimizer: Any optax optimiser; L-BFGS by default.
         progress: Whether a run of more than a second shows a progress bar.
 
@@ -55,6 +66,9 @@ def fit(
         DataError: If the data cannot be used.
         ModelError: If the model or a setting cannot.
 
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), doi:10.1214/20-BA1221, for the diagnostics.
+
     Examples:
         >>> fit = bv.fit(bv.BVAR(2), data, num_samples=500)
         >>> fit.posterior.sizes["draw"]
@@ -62,17 +76,13 @@ def fit(
     """
     check_kind("model", model, Model)
     observations = observe(data, exog, allow_missing=model.allows_missing)
+    lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
+    given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
+    job = Job("fit", model, observations, 0, given, optimizer, Fit)
     with runtime.computing():
-        problem = model.prepare(observations)
-        settings = settle(
-            problem.defaults,
-            num_samples=num_samples,
-            num_warmup=num_warmup,
-            num_chains=num_chains,
-            thin=thin,
-            seed=seed,
-        )
-        result = estimate(model, observations, problem, settings, optimizer=optimizer, progress=progress)
+        prepared = job.prepare()
+        store = None if checkpoint is None else Checkpoint(checkpoint).chains(job, alone=True)
+        result = estimate(model, observations, *prepared, optimizer=optimizer, progress=progress, store=store)
     warn_if_unconverged(result)
     return Fit(result)
 

@@ -125,7 +125,7 @@ def test_data_from_the_command_line_with_exogenous_columns(run, future):
     ],
 )
 def test_bad_configs_are_refused_before_any_sampling(run, monkeypatch, config, message):
-    monkeypatch.setattr("bvarjax.inference.estimate.run_chains", lambda *_: pytest.fail("sampled"))
+    monkeypatch.setattr("bvarjax.inference.estimate.Chains", lambda *_: pytest.fail("sampled"))
     status, printed = run(config)
     assert status == 1 and message in printed and len(printed) < 600
     assert not Path("out").exists()

@@ -2,6 +2,7 @@
 
 import _thread
 import threading
+import time
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,12 @@ from bvarjax.core import runtime
 from bvarjax.core.estimate import Settings
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Sampler
-from bvarjax.inference import chains
+from bvarjax.data.observations import observe
+from bvarjax.inference import chains, progress
+from bvarjax.inference.estimate import estimate
 from bvarjax.numerics import random
+
+OBSERVED = observe(bv.datasets.us_macro(), None)
 
 
 class _Counter(Model):
@@ -36,7 +41,7 @@ def run(fails_at=np.inf, progress=False, **settings):
     dates = {"time": pd.period_range("2000Q1", periods=3, freq="Q")}
     problem = Problem(_Counter(), np.float64(fails_at), {"path": ("time",)}, dates, Settings())
     with runtime.computing():
-        return chains.run_chains(problem, problem.model, {}, Settings(**settings), progress)
+        return estimate(problem.model, OBSERVED, problem, Settings(**settings), progress=progress).draws
 
 
 @pytest.mark.parametrize(
@@ -68,7 +73,8 @@ def test_a_chain_that_fails_says_where_and_when():
         run(fails_at=17, num_chains=1)
 
 
-def test_draws_that_cannot_fit_are_refused_with_their_size():
+def test_draws_that_cannot_fit_are_refused_with_their_size_before_compiling(monkeypatch):
+    monkeypatch.setattr(runtime, "compiled", None)
     with pytest.raises(bv.ModelError, match=r"96,000.0 GB.*num_samples"):
         run(num_samples=10**12)
 
@@ -83,3 +89,16 @@ def test_ctrl_c_stops_an_endless_run_that_shows_progress(capsys):
     timer.join()
     assert "sweeps" in capsys.readouterr().err
     assert threading.active_count() <= threads + 1  # tqdm keeps one monitor thread
+
+
+@pytest.mark.parametrize(("terminal", "fewest", "most"), [(False, 5, 20), (True, 1000, 5000)])
+def test_a_bar_writes_a_few_lines_to_a_file(capsys, monkeypatch, terminal, fewest, most):
+    now = [time.time()]
+    monkeypatch.setattr("tqdm.std.time", lambda: now[0])
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
+    with progress.Bar("fit", " sweeps", 3600) as bar:
+        for _ in range(3600):
+            now[0] += 1
+            bar.update()
+    assert fewest < capsys.readouterr().err.count("fit:") < most

@@ -1,5 +1,6 @@
 """R-hat and effective sample sizes, on chains whose faults are known."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from scipy import signal
 
 import bvarjax as bv
-from bvarjax.inference import convergence
+from bvarjax.inference import convergence, mixing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +22,8 @@ def noise(*shape):
 
 
 def test_the_effective_size_is_that_of_the_slowest_element(monkeypatch):
-    monkeypatch.setattr(convergence, "_SLOWEST_ELEMENTS", 2)
+    monkeypatch.setattr(convergence, "_FEWEST_EXAMINED", 2)
+    monkeypatch.setattr(convergence, "_EXAMINED_NUMBERS", 1)
     draws = noise(2, 50_000, 6)
     draws[..., 1] = signal.lfilter([1], [1, -0.8], draws[..., 1])
     draws[..., 2] = 0
@@ -31,21 +33,46 @@ def test_the_effective_size_is_that_of_the_slowest_element(monkeypatch):
     convergence.warn_if_unconverged(chains(x=draws))
 
 
-@pytest.mark.parametrize("elements", [1, 600], ids=["ranked", "in several chunks"])
-@pytest.mark.parametrize("fault", ["apart", "trending", "stuck"])
+@pytest.mark.parametrize("elements", [1, 900], ids=["all examined", "screened"])
+@pytest.mark.parametrize("fault", ["apart", "trending", "stuck", "one frozen", "wider", "heavy tails"])
 def test_one_faulty_element_is_named(fault, elements):
     good = noise(2, 1000, elements)
     bad, offset = good.copy(), np.array([[0.0], [1.0]])
     faults = {"apart": good[..., -1] + offset, "trending": good[..., -1] + np.linspace(0, 2, 1000), "stuck": offset}
+    faults |= {"one frozen": good[..., -1] * offset, "wider": good[..., -1] * (1 + 3 * offset)}
+    faults["heavy tails"] = np.random.default_rng(0).standard_cauchy((2, 1000)) + 4 * offset
     bad[..., -1] = faults[fault]
     estimate = chains(good=good, bad=bad, accept_bad=bad)
     with pytest.warns(bv.ConvergenceWarning, match=r"for bad \([^)]*\)\. Run longer"):
         convergence.warn_if_unconverged(estimate)
 
 
-def test_heavy_tails_do_not_hide_chains_that_disagree():
-    draws = np.random.default_rng(0).standard_cauchy((2, 1000)) + np.array([[0.0], [4.0]])
-    assert convergence.r_hat(chains(x=draws))["x"] > convergence.R_HAT_LIMIT
+@pytest.mark.parametrize("shape", [(2, 1000), (1, 501), (4, 37), (3, 8)])
+def test_each_statistic_is_that_of_arviz(shape):
+    with warnings.catch_warnings(action="ignore"):
+        arviz = pytest.importorskip("arviz")
+    white = noise(*shape)
+    slow, offset = signal.lfilter([1], [1, -0.95], white), np.arange(shape[0])[:, None]
+    cases = [white, slow, signal.lfilter([1], [1, 0.6], white), np.tan(slow) + offset, np.round(slow), 1.0 * (slow > 0)]
+    r_hat, bulk = mixing.r_hat_and_bulk_ess(np.array(cases))
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_allclose(bulk, [arviz.ess(case, method="bulk") for case in cases])
+        np.testing.assert_allclose(mixing.tail_ess(np.array(cases)), [arviz.ess(case, method="tail") for case in cases])
+        if shape[0] > 1:  # ArviZ gives no R-hat for one chain.
+            np.testing.assert_allclose(r_hat, [arviz.rhat(case) for case in cases])
+
+
+def test_screening_finds_the_worst_of_many_elements():
+    draws = noise(2, 1000, 1500)
+    for element, root in enumerate(np.linspace(0, 0.9, 1500)):
+        draws[..., element] = np.exp(signal.lfilter([1], [1, -root], draws[..., element]))
+    screened, whole = (convergence.table(chains(x=draws), exhaustive).loc["x"] for exhaustive in (False, True))
+    assert (screened.r_hat, screened.ess) == (whole.r_hat, whole.ess)
+
+
+def test_chains_that_agree_but_say_little_warn():
+    with pytest.warns(bv.ConvergenceWarning, match=r"^The effective sample size is below 100 for x \(\d+\)"):
+        convergence.warn_if_unconverged(chains(x=noise(2, 30)))
 
 
 def test_exact_draws_count_in_full_and_never_warn():

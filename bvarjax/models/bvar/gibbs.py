@@ -81,7 +81,7 @@ class _GibbsVAR(Model):
         per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
         most = _DEFAULT_DRAWS // 2 if stores_cov and "time" in dims["cov"] else _DEFAULT_DRAWS
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
-        return Problem(bound, data, dims, coords, Settings(num_samples=draws, num_warmup=1000))
+        return Problem(bound, data, dims, coords, Settings.keeping(draws, most, num_warmup=1000))
 
     def objective(self, data: Data) -> Array:
         return self.prior.objective(data.calibration.coefs)

@@ -163,10 +163,11 @@ class _FactorModel(Model):
         """The default settings, and the passes in a sweep: where few draws fit in memory, they are further apart."""
         slow = self.latent or self.k_loadings is not None or self.k_noise is not None
         own = Settings(2500, 1000) if slow else Settings(1000, 200)
-        total, warmup = max(own.num_samples, var.defaults.num_samples), max(own.num_warmup, var.defaults.num_warmup)
+        total = max(own.num_samples, var.defaults.num_samples * var.defaults.thin)
+        warmup = max(own.num_warmup, var.defaults.num_warmup)
         most = var.defaults.num_samples if "time" in var.dims["cov"] + var.dims["coefs"] else total
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
-        passes = max(round(total / draws), _PERSISTENT_PASSES if self.latent and self.error_lags else 1)
+        passes = max(math.ceil(total / draws), _PERSISTENT_PASSES if self.latent and self.error_lags else 1)
         return Settings(draws, warmup // passes), passes
 
     def finish(self, estimate: Estimate) -> Estimate:

@@ -148,7 +148,7 @@ class KernelVAR(Model):
 
         draws = int(np.clip(_NUMBERS_PER_DATE / ((k + n) * n) // 100 * 100, 100, 1000))
         closed = self.varying == "both"
-        settings = Settings(num_samples=draws, num_warmup=0 if closed else 100)
+        settings = Settings(draws) if closed else Settings.keeping(draws, 1000, num_warmup=100)
         return Problem(bound, data, dims, coords, settings, independent=closed)
 
     def _weights(self, count: int, padding: int) -> tuple[Any, np.ndarray | None, int]:

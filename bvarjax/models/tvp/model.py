@@ -37,7 +37,7 @@ from bvarjax.volatility.primiceri import Primiceri
 
 _KALMAN_MODELS = "volatility=None, stable=False and a drift without breaks"
 _DEFAULT_DRAWS = 4000
-_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws.
+_DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models thin their draws.
 
 
 class TVPVAR(Model):
@@ -134,7 +134,7 @@ class TVPVAR(Model):
             dims, coords = dims | own_dims, coords | own_coords
         per_draw = size**2 + len(labels.dates) * (size + design.columns.variables**2)
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
-        defaults = Settings(num_samples=draws, num_warmup=1000)
+        defaults = Settings.keeping(draws, _DEFAULT_DRAWS, num_warmup=1000)
         return Problem(bound, data, dims, coords, defaults, constants=bound.drift.constants())
 
     def objective(self, data: Data) -> Array:
