@@ -74,10 +74,15 @@ def test_every_page_and_notebook_is_in_an_index():
     assert not {path.resolve() for path in PAGES[1:] + NOTEBOOKS} - listed
 
 
-def test_the_table_of_combinations_lists_exactly_those_that_are_accepted():
+def listed_combinations():
+    """The names of each model, prior and volatility that the manual says go together."""
     listed = set()
     for row in re.findall(r"^\| `(?:BVAR|TVPVAR)` \|.*$", prose(ROOT / "docs/models.md"), re.MULTILINE):
         listed |= set(itertools.product(*(re.findall(r"`(\w+)`", cell) for cell in row.split("|")[1:4])))
+    return listed
+
+
+def test_the_table_of_combinations_lists_exactly_those_that_are_accepted():
     accepted = set()
     for names in itertools.product(["BVAR", "TVPVAR"], bv.priors.__all__, ["None", *bv.volatility.__all__]):
         model, prior, volatility = names
@@ -87,4 +92,4 @@ def test_the_table_of_combinations_lists_exactly_those_that_are_accepted():
         except bv.ModelError:
             continue
         accepted.add(names)
-    assert listed == accepted
+    assert listed_combinations() == accepted

@@ -84,7 +84,7 @@ def log_density(prior: Prior, coefs: Array, cov: Array) -> Array:
     variances = jnp.diag(root) ** 2
     relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
     precision = jnp.tile(jnp.concatenate([prior.precision, prior.scale]), (n, 1))
-    precision = precision.at[np.arange(n)[:, None], prior.special].mul(prior.ratio)
+    precision = precision.at[np.arange(n)[:, None], prior.special].set(prior.ratio * prior.precision[prior.special])
     slopes = Normal(0.0, jnp.sqrt(variances[:, None] / precision)).log_prob(
         jnp.hstack([relations @ coefs.T, relations])
     )

@@ -14,29 +14,23 @@ import bvarjax as bv
 from bvarjax.core.hyper import Sample, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
-from bvarjax.core.spec import Spec
 from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
 from tests.batch.samples import TUNED, simulated
-
-
-def members(namespace):
-    found = [kind for name, kind in vars(namespace).items() if not name.startswith("_")]
-    return [kind for kind in found if isinstance(kind, type) and issubclass(kind, Spec) and not kind.__subclasses__()]
+from tests.test_docs import listed_combinations
 
 
 def every_model():
-    """Each prior, volatility and drift in each model that takes it, and each further sampler."""
-    builders = [lambda k=kind, m=model: m(1, k()) for kind in members(bv.priors) for model in (bv.BVAR, bv.TVPVAR)]
-    builders += [lambda k=kind: bv.TVPVAR(1, volatility=None, drift=k()) for kind in members(bv.drift)]
-    builders += [lambda k=kind: bv.BVAR(1, bv.priors.Horseshoe(), k()) for kind in members(bv.volatility)]
-    for build in builders:
-        try:
-            yield build()
-        except bv.ModelError:
-            continue
+    """Each prior in each model, each volatility and drift in one, and each further sampler."""
+    listed = sorted(listed_combinations())
+    yield from (getattr(bv, model)(1, getattr(bv.priors, prior)()) for model, prior, law in listed if law == "None")
+    yield from (bv.TVPVAR(1, volatility=None, drift=getattr(bv.drift, name)()) for name in bv.drift.__all__)
+    for name in sorted(set(bv.volatility.__all__) - {"Pandemic"}):  # That one needs a date, and follows.
+        priors = [prior for model, prior, law in listed if (model, law) == ("BVAR", name)]
+        prior = "Horseshoe" if "Horseshoe" in priors else priors[0]
+        yield bv.BVAR(1, getattr(bv.priors, prior)(), getattr(bv.volatility, name)())
     yield bv.BVAR(1, bv.priors.Conjugate(lag_var=bv.Sample(Gamma(2.0, 20.0), 0.1)))
     yield bv.BVAR(1, volatility=bv.volatility.Pandemic("2010Q1"))
     yield from (bv.TVPVAR(1, volatility=None, stable=sampler) for sampler in ("multi-move", "single-move"))

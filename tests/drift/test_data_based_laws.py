@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpyro.distributions import Beta
+from numpyro.distributions import Beta, Gamma
 
 import bvarjax as bv
-from bvarjax.drift import mean_reverting, mixture_innovation
+from bvarjax.drift import hierarchical, mean_reverting, mixture_innovation
 from bvarjax.priors import data_based
 from tests.drift.joint_case import COUNT, LENGTH, MASK, PRIOR, Case, K, M, N
-from tests.joint import inverse_wishart
+from tests.joint import inverse_wishart, normal
 from tests.volatility.primiceri_prior import scale_state
 
 pytestmark = pytest.mark.slow
@@ -50,6 +50,10 @@ def ignoring_the_data(interweave, on):
     return broken
 
 
+def higher(rate, on):
+    return lambda state, calibrated: rate(state, calibrated) * jnp.where(on, 1.3, 1.0)
+
+
 BLIND = bv.priors.DataBased, "interweave", ignoring_the_data
 
 
@@ -88,8 +92,26 @@ def test_stable_random_walk_with_a_diagonal_q():
     def statistics(state):
         return {"shocks": case.standardised(state, np.diff(state.path, axis=1))}
 
-    def higher(rate, on):
-        return lambda state, calibrated: rate(state, calibrated) * jnp.where(on, 1.3, 1.0)
-
     drift, fault = bv.drift.RandomWalk(constant="a:b.l1"), (data_based, "_rate", higher)
     case.run(drift, case.walked(case.shocks), (), statistics, fault, stable=True)
+
+
+@pytest.mark.parametrize("threshold", ["hard", "soft"])
+def test_hierarchical(threshold):
+    case, loadings = DataBasedCase(threshold), np.array([[1, 0], [0.5, 1], [-1, 0.5], [0, 1]])
+    k_r, used = case.rng.gamma(4, 1 / 50, COUNT), loadings * case.drifts[:, None]
+    trend_cov = inverse_wishart(case.rng, k_r[:, None, None] ** 2 * 22 * np.eye(2), 22)
+    trends, passing = (np.pad(a, [(0, 0), (1, 0), (0, 0)]) for a in (normal(case.rng, trend_cov, LENGTH), case.shocks))
+    own = hierarchical.Trends(trends.cumsum(axis=1), np.linalg.cholesky(trend_cov), scale_state(k_r))
+
+    def statistics(state):
+        shocks = (state.path - state.path[:, :1] - state.drift.path @ used.T)[:, 1:]
+        return {
+            "k_r": state.drift.scale.value,
+            "trends": state.drift.path[:, 3],
+            "shocks": case.standardised(state, shocks),
+        }
+
+    drift = bv.drift.Hierarchical(loadings, bv.Sample(Gamma(4, 50), 0.1), constant="a:b.l1")
+    path = case.start[:, None] + own.path @ used.T + passing
+    case.run(drift, path, own, statistics, (data_based, "_rate", higher))

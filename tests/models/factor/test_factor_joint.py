@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import Uniform
+from scipy import stats
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design, lagged
@@ -218,3 +219,23 @@ def test_latent_tvp_favar_with_drifting_loadings_and_stochastic_noise():
     roots = np.linalg.cholesky(step_cov), np.linalg.cholesky(cov)
     var = tvp_sampler.State(path, roots[0], scale_state(np.full(COUNT, k_q)), (), roots[1])
     check_joint(sweep, panel.state._replace(var=var), panel.drawn, statistics, faults=2)
+
+
+def test_the_likelihood_is_that_of_the_panel_and_of_the_var(x64):
+    rng = np.random.default_rng(0)
+    var, var_data, coefs, cov = conjugate(rng, 3)
+    variables = simulate_var(rng, coefs, cov, 2)
+    panel, sampler = Measurement(rng, variables, 2), _PanelVAR(var, 1, True, True).sampler(Context({}))
+    state, drawn = jax.tree.map(lambda leaf: leaf[0], (panel.state, panel.drawn))
+
+    @jax.jit
+    def run(state, data):
+        state = state._replace(var=sampler.init(random.key(0), data).var)
+        return sampler.record(state, data), sampler.log_likelihood(state, data)
+
+    record, found = run(state, panel.data(var_data, drawn))
+    errors = variables[0, 1:ROWS] - record["coefs"][0] - variables[0, : ROWS - 1] @ record["coefs"][1:]
+    noise = stats.norm(panel.fitted(panel.state, panel.drawn[1])[0], np.exp(state.noise.log_sd)).logpdf(drawn[0])
+    assert found == pytest.approx(
+        stats.multivariate_normal(cov=record["cov"]).logpdf(errors).sum() + np.sum(PRESENT * noise)
+    )
