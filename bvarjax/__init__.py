@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from bvarjax import datasets, drift, identify, priors, statespace, volatility
+from bvarjax import datasets, drift, identify, priors, statespace, tails, volatility
 from bvarjax.backtesting.benchmarks import OLS, NoChange
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
@@ -57,6 +57,7 @@ __all__ = [
     "read",
     "select_lags",
     "statespace",
+    "tails",
     "transform",
     "volatility",
 ]

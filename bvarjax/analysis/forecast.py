@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bvarjax.analysis.future_scales import with_future_scales
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
 from bvarjax.core import runtime
@@ -55,7 +56,15 @@ def expectation(var: VAR, recent: np.ndarray, exog: np.ndarray) -> np.ndarray:
 
 
 def parameter_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> Iterator[VAR]:
-    """The draws at each date ahead, the same at every call: drifting on, or held at the last date."""
+    """The draws at each date ahead, the same at every call: drifting on, or held at the last date.
+
+    Either way, a model with tails has new scales at each date.
+    """
+    return with_future_scales(unscaled_path(reduced, horizon, drift), reduced.estimate)
+
+
+def unscaled_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> Iterator[VAR]:
+    """`parameter_path` without the scales of any tails."""
     future = reduced.future(reduced.estimate.generator("future")) if drift else itertools.repeat(reduced.at(-1))
     return itertools.islice(future, horizon)
 

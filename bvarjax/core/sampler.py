@@ -26,6 +26,11 @@ class Context(NamedTuple):
     changing_data: bool = False  # whether another block replaces the data between sweeps
 
 
+def whiten(whitener: Array, errors: Array) -> Array:
+    """The errors (T, n) times their whiteners, (T, n, n) or (1, n, n)."""
+    return errors @ whitener[0].T if len(whitener) == 1 else jnp.sum(whitener * errors[:, None], axis=-1)
+
+
 class Precision(NamedTuple):
     """The law of a VAR's errors u given everything else: whitener_t (u_t - shift_t) ~ N(0, I)."""
 
@@ -58,7 +63,7 @@ class CurrentVAR(NamedTuple):
         """The whitened errors, (T, n), zero at padded dates."""
         chex.assert_shape(self.coefs, ({1, len(design.y)}, design.columns.count, design.columns.variables))
         errors = self.precision.centred(design).y - jnp.sum(design.x[:, :, None] * self.coefs, axis=1)
-        return jnp.sum(self.precision.whitener * errors[:, None], axis=-1)
+        return whiten(self.precision.whitener, errors)
 
     def log_likelihood(self, design: Design) -> Array:
         """The normalised log density of the design's observed dates."""

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from bvarjax.analysis.forecast import expectation
+from bvarjax.analysis.future_scales import with_future_scales
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
@@ -37,6 +38,7 @@ def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> n
         reduced = model.reduce(fitted if horizon == 1 else _at_horizon(model, fitted, horizon))
         generator = fitted.generator("direct forecast", horizon)
         var = next(itertools.islice(reduced.future(generator), horizon - 1, None)) if drift else reduced.at(-1)
+        var = next(itertools.islice(with_future_scales(itertools.repeat(var), reduced.estimate), horizon - 1, None))
         draws.append(expectation(var, recent, ahead) + correlated(generator, covariance_root(var.cov)))
     return np.stack(draws, axis=1)
 

@@ -52,7 +52,10 @@ class Volatility(Spec, Generic[State]):
         raise NotImplementedError
 
     def precision(self, state: State) -> Precision:
-        """The law of the errors given the state: all that other blocks see. Override it to shift their mean."""
+        """The law of the errors given the state: all that the coefficients see.
+
+        Override it to shift their mean by latent variables, which `whitener` integrates out and `update` draws first.
+        """
         return Precision(self.whitener(state))
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:

@@ -114,7 +114,7 @@ class CogleySargent(Volatility[State]):
         walks: Any = self._process(state.level, context).walks(state.log_vol)
         parameters = {"vol_sd": walks.step_sd, "vol_persistence": walks.transition}
         return {
-            "cov": jnp.einsum("tj,abj->tab", jnp.exp(2 * log_vol), impact[:, None] * impact),
+            "cov": dated_covariances(impact, log_vol),
             "log_vol": log_vol,
             "relations": state.relations,
             **({"log_vol_mean": walks.mean} if self.stationary else {}),
@@ -130,6 +130,11 @@ class CogleySargent(Volatility[State]):
         impact, last = np.linalg.inv(estimate.pooled("relations")), estimate.pooled("log_vol")[:, -1]
         for log_vol in future_log_vol(generator, last, *map(estimate.pooled, names)):
             yield covariance(impact, log_vol)
+
+
+def dated_covariances(impact: Array, log_vol: Array) -> Array:
+    """Σ_t, (T, n, n), when shocks with these log σ, (T, m), have this impact, (n, m)."""
+    return jnp.einsum("tj,abj->tab", jnp.exp(2 * log_vol), impact[:, None] * impact)
 
 
 def covariance(impact: np.ndarray, log_vol: np.ndarray) -> np.ndarray:

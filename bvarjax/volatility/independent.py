@@ -2,11 +2,11 @@
 
     e_t = exp(h_t) N(0, 1),    h_t = μ + ρ (h_{t-1} - μ) + ω N(0, 1)
 
-A random walk has ρ = 1 and starts at h_0 ~ N(level, LEVEL_SD²). A stationary process starts from its own
+A random walk has ρ = 1 and starts at h_0 ~ N(level, level_sd²). A stationary process starts from its own
 long-run distribution, and μ has that prior instead. `level` is a first guess at the log standard deviation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Normal
 
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.types import PyTree
 from bvarjax.inference.hyper_vector import HyperVector
-from bvarjax.inference.metropolis import HyperState
+from bvarjax.inference.metropolis import HyperState, metropolis
 from bvarjax.numerics.log_volatility import ScalarWalks, draw_mixture, draw_scalar_paths, filter_scalar_paths
 from bvarjax.volatility.primiceri import OFFSET
 
@@ -43,25 +44,27 @@ class IndependentVolatilities(NamedTuple):
     persistence: Any = None  # ρ; None is a random walk
     step_sd_prior: Hyperprior | None = None
     persistence_prior: Hyperprior | None = None
+    level_sd: Any = LEVEL_SD  # None fixes a stationary process's μ at `level`
 
     @property
     def _vector(self) -> HyperVector:
         priors = {"step_sd": self.step_sd_prior}
         if self.persistence is not None:
-            shift = Hyperprior(Normal(0.0, LEVEL_SD), -np.inf, np.inf)
+            shift = None if self.level_sd is None else Hyperprior(Normal(0.0, LEVEL_SD), -np.inf, np.inf)
             priors |= {"persistence": self.persistence_prior, "shift": shift}
         return HyperVector({name: prior for name, prior in priors.items() if prior is not None})
 
     def _given(self) -> dict[str, Array]:
-        """Each series' level and its fixed or starting parameters; μ is level + shift."""
+        """Each series' level and its fixed or starting parameters; μ is level + shift · level_sd / LEVEL_SD."""
         given = {"level": self.level, "step_sd": self.step_sd, "persistence": self.persistence, "shift": 0.0}
+        given["level_sd"] = 0.0 if self.level_sd is None else self.level_sd
         return {name: value * jnp.ones(len(self.level)) for name, value in given.items() if value is not None}
 
     def _walks(self, given: dict[str, Array], sampled: Array) -> ScalarWalks:
         values = given | self._vector.named(sampled)
         if self.persistence is None:
-            return ScalarWalks(values["level"], LEVEL_SD, values["step_sd"])
-        mean, persistence = values["level"] + values["shift"], values["persistence"]
+            return ScalarWalks(values["level"], values["level_sd"], values["step_sd"])
+        mean, persistence = values["level"] + values["shift"] * values["level_sd"] / LEVEL_SD, values["persistence"]
         return ScalarWalks(mean, values["step_sd"] / jnp.sqrt(1 - persistence**2), values["step_sd"], persistence, mean)
 
     def walks(self, state: LogVolatilities) -> ScalarWalks:
@@ -79,11 +82,15 @@ class IndependentVolatilities(NamedTuple):
         """Redraw the state given e, (T, N), which counts only where `mask`, (T, N) or (T, 1), is one.
 
         The mixture indicators come first, then the parameters with the path integrated out, then the path.
+        One volatility may serve several series, which are then the columns of e.
         """
         mixture_key, parameter_key, path_key = jax.random.split(key, 3)
         log_square = jnp.log(shocks**2 + OFFSET * jnp.exp(2 * self.level))
         mean, sd = draw_mixture(mixture_key, log_square, state.path[1:])
         obs, design = mask * (log_square - mean) / sd, 2 * mask / sd
+        if shocks.shape[1] > len(self.level):
+            pooled = jnp.sqrt(jnp.sum(design**2, axis=1, keepdims=True))
+            obs, design = jnp.sum(obs * design, axis=1, keepdims=True) / jnp.where(pooled > 0, pooled, 1.0), pooled
 
         def move(key: Array, sampled: HyperState, given: dict[str, Array], obs: Array, design: Array) -> HyperState:
             def log_likelihood(sampled: Array) -> tuple[Array, None]:
@@ -96,12 +103,48 @@ class IndependentVolatilities(NamedTuple):
         path = draw_scalar_paths(path_key, self._walks(self._given(), moved.value), obs, design)
         return LogVolatilities(path, moved)
 
+    def shifted(
+        self,
+        key: Array,
+        state: LogVolatilities,
+        log_step: Array,
+        mask: Array,
+        log_density: Callable[[Array, PyTree], Array],
+        own: PyTree,
+        gain: Array | float,
+        repeats: int = 3,
+    ) -> tuple[LogVolatilities, Array, Array]:
+        """Add a constant to each path, by Metropolis. Return the state, the log proposal scales and the constants.
+
+        `log_density(constant, own)` is every other factor of the posterior that one series' constant changes, with
+        any Jacobian. The leaves of `own` have the series first.
+        """
+
+        def move(key: Array, path: Array, walks: ScalarWalks, log_step: Array, own: PyTree) -> tuple[Array, Array]:
+            def log_target(shift: Array) -> tuple[Array, None]:
+                return _log_path(walks, path + shift, mask) + log_density(shift, own), None
+
+            flat = Hyperprior(None, -np.inf, np.inf)
+            return metropolis(key, jnp.zeros(()), log_step, log_target, flat, gain, repeats)[:2]
+
+        walks = jax.tree.map(lambda value: value * jnp.ones(len(log_step)), self.walks(state))
+        each = jax.random.split(key, len(log_step)), state.path.T, walks, log_step, own
+        if len(log_step) == 1:  # Its density may hold a large factorisation, which is not to be batched.
+            shift, log_step = (value[None] for value in move(*jax.tree.map(lambda leaf: leaf[0], each)))
+        else:
+            shift, log_step = jax.vmap(move)(*each)
+        return state._replace(path=state.path + shift), log_step, shift
+
     def log_prior(self, state: LogVolatilities, mask: Array) -> Array:
-        """The normalised log density of the paths at the dates in `mask`, (T,), and of a stationary process's μ."""
-        walks, path = self.walks(state), state.path
-        steps = Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
-        of_mean = 0.0 if self.persistence is None else Normal(self.level, LEVEL_SD).log_prob(walks.mean)
-        return jnp.sum(Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps + of_mean)
+        """The normalised log density of the paths at the dates in `mask`, (T,), and of the shift of μ."""
+        shift = self._vector.named(state.sampled.value).get("shift")
+        of_mean = 0.0 if shift is None else Normal(0.0, LEVEL_SD).log_prob(shift)
+        return jnp.sum(_log_path(self.walks(state), state.path, mask) + of_mean)
+
+
+def _log_path(walks: ScalarWalks, path: Array, mask: Array) -> Array:
+    steps = Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
+    return Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps
 
 
 def future_log_vol(

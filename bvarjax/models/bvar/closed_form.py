@@ -63,7 +63,10 @@ class _ClosedFormVAR(Model):
         return True
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
-        design, labels = regression(observations, self.lags, self.intercept)
+        return self.problem(*regression(observations, self.lags, self.intercept), padding)
+
+    def problem(self, design: Design, labels: Labels, padding: int) -> Problem:
+        """The model bound to a design."""
         self.prior.check_sample(design, labels)
         bound, data = self._bind(labels, design.padded(padding), functools.partial(runtime.call, statistics))
         dims, coords = bound.prior.layout(labels, design.columns)
@@ -102,6 +105,15 @@ class _ClosedFormVAR(Model):
         """The statistics of observations with a constant error covariance, and the log Jacobian of making them so."""
         return data.divided(None if self.scale is None else self.scale.scale)
 
+    def known_scale(self, data: Rows, dates: int) -> Array:
+        """The scale at each date, (dates, 1), or (1, 1) if there is none."""
+        return jnp.ones((1, 1)) if self.scale is None else self.scale.scale(jnp.arange(dates) - data.start)
+
+    def current(self, coefs: Array, cov: Array, data: Rows, dates: int) -> CurrentVAR:
+        """A draw as the VAR at each date."""
+        precision = Precision(linalg.invert_lower(linalg.cholesky(cov))[None])
+        return CurrentVAR(coefs[None], precision.scaled(self.known_scale(data, dates)))
+
     def objective(self, data: Rows) -> Array:
         """The log marginal likelihood."""
         summary, log_jacobian = self.divided(data)
@@ -116,7 +128,7 @@ class _ClosedFormVAR(Model):
         return self.named(self.prior.closed_forms(self.divided(data)[0])) | evidence
 
     def sampler(self, context: Context) -> Sampler:
-        own = _Blocks(self, context)
+        own = Blocks(self, context)
         blocks = [*[own.hyperparameters] * bool(context.hyperpriors), own.parameters]
         return Sampler(own.init, blocks, own.record, own.current, own.log_prior, own.log_likelihood)
 
@@ -143,7 +155,7 @@ class _ClosedFormVAR(Model):
         return bound.objective(data)
 
 
-class _Blocks:
+class Blocks:
     """NUTS on any sampled hyperparameters with the VAR integrated out, then an exact draw of the VAR."""
 
     def __init__(self, model: _ClosedFormVAR, context: Context) -> None:
@@ -151,11 +163,12 @@ class _Blocks:
         start = {name: value for name, (value, _) in hyperparameters(model).items()}
         self.nuts = NUTS(lambda values, data: with_values(model, values).objective(data), context.hyperpriors, start)
 
-    def _at(self, point: nuts.State | None) -> _ClosedFormVAR:
+    def at(self, point: nuts.State | None) -> _ClosedFormVAR:
+        """The model with its sampled hyperparameters at a point."""
         return self.model if point is None else with_values(self.model, self.nuts.values(point.free))
 
     def _posterior(self, point: nuts.State | None, data: Rows) -> PyTree:
-        return self._at(point).prior.posterior(self._at(point).divided(data)[0])
+        return self.at(point).prior.posterior(self.at(point).divided(data)[0])
 
     def _draw(self, state: State, data: Rows) -> tuple[Array, Array]:
         posterior = self._posterior(state.point, data) if state.posterior is None else state.posterior
@@ -176,25 +189,25 @@ class _Blocks:
         return State(state.point, posterior, jax.random.key_data(key))
 
     def record(self, state: State, data: Rows) -> dict[str, Array]:
-        draws = self.model.named(dict(zip(("coefs", "cov"), self._draw(state, data), strict=True)))
-        if (point := state.point) is None:
+        return self.labelled(state.point, *self._draw(state, data))
+
+    def labelled(self, point: nuts.State | None, coefs: Array, cov: Array) -> dict[str, Array]:
+        """A draw as the fit keeps it."""
+        draws = self.model.named({"coefs": coefs, "cov": cov})
+        if point is None:
             return draws
         return (
             draws | self.nuts.values(point.free) | {"accept_nuts": point.acceptance, "divergences": point.divergences}
         )
 
     def current(self, state: State, data: Rows, dates: int) -> CurrentVAR:
-        (coefs, cov), scale = self._draw(state, data), self._at(state.point).scale
-        precision = Precision(linalg.invert_lower(linalg.cholesky(cov))[None])
-        return CurrentVAR(
-            coefs[None], precision.scaled(scale.scale(jnp.arange(dates) - data.start)) if scale else precision
-        )
+        return self.at(state.point).current(*self._draw(state, data), data, dates)
 
     def log_prior(self, state: State, data: Rows) -> Array:
-        return self._at(state.point).prior.log_prior(*self._draw(state, data), data.early)
+        return self.at(state.point).prior.log_prior(*self._draw(state, data), data.early)
 
     def log_likelihood(self, state: State, data: Rows) -> Array:
-        (coefs, cov), (summary, log_jacobian) = self._draw(state, data), self._at(state.point).divided(data)
+        (coefs, cov), (summary, log_jacobian) = self._draw(state, data), self.at(state.point).divided(data)
         x, y = jnp.split(summary.rows, [len(coefs)], axis=1)
         root = linalg.cholesky(cov)
         per_date = jnp.log(jnp.diag(root)).sum() + len(cov) * LOG_ROOT_TWO_PI

@@ -18,13 +18,15 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
 from bvarjax.core.spec import with_values
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import Coords, PyTree
 from bvarjax.core.var import VAR
 from bvarjax.data.regression import regression
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
 from bvarjax.priors.likelihood import Likelihood
-from bvarjax.volatility.base import Errors
+from bvarjax.tails.random_scale import Tails
+from bvarjax.tails.wrapped import with_tails
+from bvarjax.volatility.base import Errors, Volatility
 
 _DEFAULT_DRAWS = 5000  # Half as many when each holds a covariance for every date.
 _DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
@@ -50,14 +52,23 @@ def without_drift(prior: Any) -> Any:
     return with_values(prior, {"k_q": None})
 
 
+def default_settings(kept: list[tuple[str, ...]], coords: Coords, dated: bool) -> Settings:
+    """For draws that hold arrays with the dimensions `kept`, among them `dated` scales or covariances or not."""
+    per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
+    most = _DEFAULT_DRAWS // 2 if dated else _DEFAULT_DRAWS
+    draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
+    return Settings.keeping(draws, most, num_warmup=1000)
+
+
 class _GibbsVAR(Model):
-    """`BVAR` under a conditionally normal prior. Once it is bound, `volatility` is never None."""
+    """`BVAR` under a conditionally normal prior. Once it is bound, `volatility` is the errors' whole law."""
 
     lags: int
     prior: ConditionallyNormalPrior
     volatility: PyTree
     intercept: bool
     stores_cov: bool = True  # False if the draws hold only the factors of Σ_t
+    tails: Tails | None = None
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         design, labels = regression(observations, self.lags, self.intercept)
@@ -67,21 +78,18 @@ class _GibbsVAR(Model):
         )
         prior = without_drift(self.prior).bind(labels, design.columns)
         prior.check_sample(design, labels)
-        volatility = prior.errors(self.volatility, labels).bind(labels)
+        volatility = with_tails(prior.errors(self.volatility, labels), self.tails).bind(labels)
         stores_cov = size <= _LARGEST_STORED_COV or not volatility.rebuilds_cov
-        bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov)
-        design = design.padded(padding)
-        data = Data(design, runtime.call(_calibrate, as_float64(prior), design))
+        bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov, tails=None)
+        typical = design if self.tails is None else self.tails.typical(design)
+        data = Data(design.padded(padding), runtime.call(_calibrate, as_float64(prior), typical.padded(padding)))
 
         dims: Dims = {"coefs": ("regressor", "equation")}
         coords = labels.coords()
         for own_dims, own_coords in (prior.layout(labels, design.columns), volatility.layout(labels)):
             dims, coords = dims | own_dims, coords | own_coords
         kept = [dims[name] for name in dims if name != "cov" or stores_cov]
-        per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
-        most = _DEFAULT_DRAWS // 2 if stores_cov and "time" in dims["cov"] else _DEFAULT_DRAWS
-        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
-        return Problem(bound, data, dims, coords, Settings.keeping(draws, most, num_warmup=1000))
+        return Problem(bound, data, dims, coords, default_settings(kept, coords, stores_cov and "time" in dims["cov"]))
 
     def objective(self, data: Data) -> Array:
         return self.prior.objective(data.calibration.coefs)
@@ -129,12 +137,12 @@ class _GibbsVAR(Model):
     def reduce(self, estimate: Estimate) -> ReducedForm:
         if self.volatility is None:
             return ReducedForm(estimate, self.lags, self.intercept)
-        return _Heteroskedastic(estimate, self)
+        return Heteroskedastic(estimate, self.lags, self.intercept, self.volatility)
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         raise ModelError(
             "This model needs a Gibbs sampler and has no closed-form marginal likelihood. "
-            "bv.priors.Conjugate() and bv.priors.Minnesota() have one, without stochastic volatility."
+            "bv.priors.Conjugate() and bv.priors.Minnesota() have one, without tails or stochastic volatility."
         )
 
 
@@ -142,13 +150,13 @@ def _calibrate(prior: ConditionallyNormalPrior, design: Design) -> Calibration:
     return prior.calibrate(design)
 
 
-class _Heteroskedastic(ReducedForm):
+class Heteroskedastic(ReducedForm):
     """The coefficients are constant, and the volatilities go on moving after the sample."""
 
-    def __init__(self, estimate: Estimate, model: _GibbsVAR) -> None:
-        super().__init__(estimate, model.lags, model.intercept)
-        self.volatility = model.volatility
-        self.cov_at = None if "cov" in estimate.draws else model.volatility.rebuilder(estimate)
+    def __init__(self, estimate: Estimate, lags: int, intercept: bool, volatility: Volatility) -> None:
+        super().__init__(estimate, lags, intercept)
+        self.volatility = volatility
+        self.cov_at = None if "cov" in estimate.draws else volatility.rebuilder(estimate)
 
     def at(self, date: int) -> VAR:
         if self.cov_at is None:

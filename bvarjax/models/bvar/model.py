@@ -11,16 +11,19 @@ from bvarjax.core.model import Composite, Model
 from bvarjax.core.spec import check_choice, check_kind
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import _GibbsVAR, without_drift
+from bvarjax.models.bvar.scaled import _ScaledVAR
 from bvarjax.models.bvar.stable import keep_stable
-from bvarjax.priors.base import ClosedFormPrior
+from bvarjax.priors.base import ClosedFormPrior, NIWPrior
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.conjugate import Conjugate
 from bvarjax.tails.base import KnownScale
+from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Volatility
+from bvarjax.volatility.common import Common
 
 
 class BVAR(Composite):
-    """y_t = c + A_1 y_{t-1} + ... + A_p y_{t-p} + B z_t + e_t, with normal errors.
+    """y_t = c + A_1 y_{t-1} + ... + A_p y_{t-p} + B z_t + e_t.
 
     Args:
         lags: The number of lags, p.
@@ -29,6 +32,7 @@ class BVAR(Composite):
         intercept: Whether to include c.
         stable: Whether to keep only the draws that are not explosive. Fewer than `num_samples` remain, and
             `Fit.mean` averages them.
+        tails: A member of `bv.tails`, or None for normal errors.
 
     References:
         Koop and Korobilis (2010), Bayesian multivariate time series methods for empirical macroeconomics,
@@ -43,22 +47,40 @@ class BVAR(Composite):
     volatility: Volatility | KnownScale | None = None
     intercept: bool = True
     stable: bool = False
+    _: dataclasses.KW_ONLY
+    tails: Tails | None = None
 
     def check(self) -> None:
         check_lags(self.lags, self.intercept)
         check_choice("stable", self.stable, (True, False))
         check_kind("volatility", self.volatility, KnownScale, Volatility, type(None))
-        if self.volatility is None:
+        check_kind("tails", self.tails, Tails, type(None))
+        if self.volatility is None or isinstance(self.volatility, Common):
             check_kind("prior", self.prior, ClosedFormPrior, ConditionallyNormalPrior)
         else:
             role = ClosedFormPrior if isinstance(self.volatility, KnownScale) else ConditionallyNormalPrior
             check_kind(f"With volatility={type(self.volatility).__name__}, prior", self.prior, role)
+        if self.tails is not None and not self.tails.shared and self._closed and not isinstance(self.prior, NIWPrior):
+            raise ModelError(
+                f"Here {type(self.prior).__name__} needs one scale for all series. Set common=True in tails, or use "
+                "bv.priors.Conjugate()."
+            )
+
+    @property
+    def _closed(self) -> bool:
+        """Whether the prior acts as a closed form. One that has both roles takes the other for any random scale."""
+        if isinstance(self.volatility, KnownScale) or not isinstance(self.prior, ConditionallyNormalPrior):
+            return True
+        return isinstance(self.prior, ClosedFormPrior) and self.volatility is None and self.tails is None
 
     def engine(self) -> Model:
         prior = without_drift(self.prior)
-        if isinstance(prior, ClosedFormPrior) and not isinstance(self.volatility, Volatility):
-            return _ClosedFormVAR(self.lags, prior, self.intercept, self.volatility)
-        return _GibbsVAR(self.lags, prior, self.volatility, self.intercept)
+        if not self._closed:
+            return _GibbsVAR(self.lags, prior, self.volatility, self.intercept, tails=self.tails)
+        known = self.volatility if isinstance(self.volatility, KnownScale) else None
+        common = self.volatility if isinstance(self.volatility, Common) else None
+        var = _ClosedFormVAR(self.lags, prior, self.intercept, known)
+        return var if common is None and self.tails is None else _ScaledVAR(var, common, self.tails)
 
     def finish(self, estimate: Estimate) -> Estimate:
         estimate = self.engine().finish(estimate)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Design
-from bvarjax.priors.base import Statistics, statistics
+from bvarjax.numerics import niw
+from bvarjax.priors.base import Statistics
 
 _ROW_BLOCK = 32  # The later rows are padded to a multiple of this, so that most samples share compiled code.
 
@@ -36,8 +37,8 @@ class Rows(NamedTuple):
     def with_design(self, design: Design) -> "Rows":
         """The rows of another sample of the same shape, with the first one's scales. Traceable."""
         if self.later is None:
-            return Rows(dataclasses.replace(self.early, rows=statistics(design).rows))
-        early = dataclasses.replace(self.early, rows=statistics(_before(design, self.start)).rows)
+            return Rows(dataclasses.replace(self.early, rows=_fewest_rows(design)))
+        early = dataclasses.replace(self.early, rows=_fewest_rows(_before(design, self.start)))
         count = len(self.later.y)
         later = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, self.start, count), design.padded(count))
         return Rows(early, later, self.start)
@@ -50,6 +51,11 @@ class Rows(NamedTuple):
         rows = jnp.concatenate([self.early.rows, jnp.hstack([later.x, later.y]) / scales])
         log_jacobian = -later.columns.variables * later.mask @ jnp.log(scales[:, 0])
         return dataclasses.replace(self.early, rows=rows, count=self.early.count + later.mask.sum()), log_jacobian
+
+
+def _fewest_rows(design: Design) -> Array:
+    rows = jnp.hstack([design.x, design.y])
+    return niw.compress(rows) if len(rows) > rows.shape[1] else rows
 
 
 def _before(design: Design, start: int | Array) -> Design:

@@ -1,0 +1,177 @@
+"""What a random scale on the errors supplies: u_t = o_t * e_t, element by element, where e_t has the volatility's law.
+
+The scale multiplies the series' own errors, not orthogonalised shocks, so it does not depend on their order.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.hyper import Hyperprior, Optimize, Sample
+from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
+from bvarjax.core.sampler import Context, whiten
+from bvarjax.core.spec import Spec, check_choice, with_values
+from bvarjax.core.types import Values
+from bvarjax.inference.metropolis import HyperState, accepted
+from bvarjax.tails.typical import without_outliers
+from bvarjax.volatility.base import Errors
+
+Quantiles = Callable[[np.ndarray], np.ndarray]
+"""From chances of a larger scale, (draw, n or 1), to the scales that have them under each draw's law."""
+
+
+class Pull(NamedTuple):
+    """The likelihood of a scale o at each date, given all others: o^-series exp(-square / (2 o²) - cross / o)."""
+
+    square: Array
+    cross: Array | float
+    series: int  # how many share the scale
+    mask: Array
+
+    def log_likelihood(self, scale: Values) -> Array:
+        """Its logarithm, which is zero at padded dates."""
+        return -self.mask * (self.series * jnp.log(scale) + self.square / (2 * scale**2) + self.cross / scale)
+
+
+class State(NamedTuple):
+    """The scales, in one column for each series or one for all."""
+
+    scale: Array  # (T, columns), one at padded dates
+    parameter: HyperState  # of each column's law, (columns,)
+
+
+class Tails(Spec):
+    """A law for scales that are independent over dates, with one hyperparameter, as a Gibbs block.
+
+    A subclass has the fields `common` and `robust_scales`, and the hyperparameter that `parameter` names.
+    """
+
+    namespace: ClassVar[str] = "bv.tails"
+    parameter: ClassVar[str]
+
+    def draw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+        """Redraw the scales given the hyperparameter's `value`, by a reversible step."""
+        raise NotImplementedError
+
+    def move(
+        self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
+    ) -> tuple[HyperState, Array]:
+        """Move one column's hyperparameter, and perhaps its scales. `draw` always follows."""
+        raise NotImplementedError
+
+    def log_density(self, value: Array, scale: Array) -> Array:
+        """The normalised log density of each scale."""
+        raise NotImplementedError
+
+    def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """The scale that is exceeded with each `chance`."""
+        raise NotImplementedError
+
+    @property
+    def shared(self) -> bool:
+        """Whether all series have one scale."""
+        return bool(vars(self)["common"])
+
+    def check(self) -> None:
+        for name in ("common", "robust_scales"):
+            check_choice(name, getattr(self, name), (True, False))
+        refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+        if self.shared:
+            require_scalars(self, self.parameter)
+        if isinstance(mark := getattr(self, self.parameter), Sample) and mark.prior.shape():
+            raise ModelError(f"{self.parameter} takes one hyperprior for all series. Give it scalar parameters.")
+
+    def typical(self, design: Design) -> Design:
+        """The unpadded design from which the prior takes its scales."""
+        return without_outliers(design) if vars(self)["robust_scales"] else design
+
+    def bind(self, labels: Labels) -> Self:
+        """A copy whose hyperparameter has a value for each series, if they may differ."""
+        value = getattr(self, self.parameter)
+        if self.shared or not (isinstance(value, Sample) or np.ndim(value)):
+            return self
+        return with_values(self, {self.parameter: expanded(self.parameter, value, len(labels.variables))})
+
+    def layout(self) -> Dims:
+        """The dimensions of what the bound tails record."""
+        by_series = np.ndim(start_of(getattr(self, self.parameter)))
+        return {"outlier_scale": ("time", "variable")} | ({self.parameter: ("variable",)} if by_series else {})
+
+    def init(self, key: Array, length: int, size: int, context: Context) -> State:
+        """Scales of one, for `length` dates and `size` series."""
+        ones = jnp.ones((length, 1 if self.shared else size))
+        value = getattr(self, self.parameter) * ones[0]
+        return State(ones, HyperState.start(key, value, context.hyperpriors.get(self.parameter)))
+
+    def update(self, key: Array, state: State, errors: Errors, whitener: Array, context: Context) -> State:
+        """Redraw the state, given that the residuals divided by the scales have this whitener."""
+        (together_key, key), mask = jax.random.split(key), errors.mask
+        hyperprior = context.hyperpriors.get(self.parameter)
+
+        def redraw(key: Array, parameter: HyperState, scale: Array, pull: Pull) -> tuple[Array, HyperState]:
+            move_key, draw_key = jax.random.split(key)
+            if hyperprior is not None:
+                parameter, scale = self.move(move_key, parameter, scale, pull, hyperprior, context.gain)
+            return jnp.where(mask > 0, self.draw(draw_key, parameter.value, scale, pull), 1.0), parameter
+
+        if self.shared:
+            square = jnp.sum(whiten(whitener, errors.residuals) ** 2, axis=1)
+            pull = Pull(square, 0.0, errors.residuals.shape[1], mask)
+            scale, parameter = redraw(key, jax.tree.map(jnp.squeeze, state.parameter), state.scale[:, 0], pull)
+            return State(scale[:, None], jax.tree.map(jnp.atleast_1d, parameter))
+
+        def series(shocks: Array, own: tuple[Array, HyperState, Array, Array, Array]) -> tuple[Array, State]:
+            key, parameter, scale, column, residual = own
+            effect = column * residual
+            others = shocks - effect / scale
+            pull = Pull(jnp.sum(effect**2, axis=0), jnp.sum(effect * others, axis=0), 1, mask)
+            scale, parameter = redraw(key, parameter, scale, pull)
+            return others + effect / scale, State(scale, parameter)
+
+        scale, shocks = self._jump(together_key, state, errors, whitener)
+        each = jax.random.split(key, scale.shape[1]), state.parameter, scale.T, whitener.T, errors.residuals.T
+        drawn = jax.lax.scan(series, shocks.T, each)[1]
+        return drawn._replace(scale=drawn.scale.T)
+
+    def _jump(self, key: Array, state: State, errors: Errors, whitener: Array) -> tuple[Array, Array]:
+        """Move all the scales of a date at once, and return them with the shocks that they leave.
+
+        The scales of closely correlated series can hardly change one at a time. The proposal is their posterior were
+        the errors independent with the anchor's variances, so only the two likelihoods enter the ratio.
+        """
+        draw_key, accept_key = jax.random.split(key)
+        square = errors.residuals**2 / jnp.diag(errors.anchor.cov)
+        proposal = self.draw(draw_key, state.parameter.value, state.scale, Pull(square, 0.0, 1, errors.mask[:, None]))
+        new, old = ((scale, whiten(whitener, errors.residuals / scale)) for scale in (proposal, state.scale))
+        gained, lost = (jnp.sum(square / scale**2 - shocks**2, axis=1, keepdims=True) for scale, shocks in (new, old))
+        return accepted(accept_key, (gained - lost) / 2, new, old)[0]
+
+    def log_prior(self, state: State, mask: Array) -> Array:
+        """The normalised log density of the scales at the observed dates, given the hyperparameter."""
+        return jnp.sum(jnp.where(mask[:, None] > 0, self.log_density(state.parameter.value, state.scale), 0.0))
+
+    def record(self, state: State, size: int, context: Context) -> dict[str, Array]:
+        """What the fit keeps."""
+        value = state.parameter.value[0] if self.shared else state.parameter.value
+        scale = jnp.broadcast_to(state.scale, (len(state.scale), size))
+        return {"outlier_scale": scale} | ({self.parameter: value} if self.parameter in context.hyperpriors else {})
+
+    def future(self, estimate: Estimate) -> Quantiles:
+        """The law of the scales at any date after the sample."""
+        value = estimate.pooled(self.parameter)
+        return lambda chance: self.quantiles(value.reshape(len(value), -1), chance)
+
+
+def tails_of(model: Spec) -> Tails | None:
+    """The tails among a model's parts, at any depth."""
+    found = (
+        part if isinstance(part, Tails) else tails_of(part) for part in vars(model).values() if isinstance(part, Spec)
+    )
+    return next(filter(None, found), None)

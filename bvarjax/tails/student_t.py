@@ -1,0 +1,64 @@
+"""Errors with fat tails at every date."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import InverseGamma, Uniform
+from scipy.special import gammaincinv
+
+from bvarjax.core.hyper import Hyper, Hyperprior, Sample
+from bvarjax.core.spec import hyper
+from bvarjax.inference.metropolis import HyperState
+from bvarjax.numerics import power_normal
+from bvarjax.tails.random_scale import Pull, Tails
+
+_TRIES = 3
+
+
+class StudentT(Tails):
+    """Student-t errors, as in Carriero, Clark, Marcellino and Mertens (2024), Addressing COVID-19 outliers in BVARs.
+
+    Each error is multiplied by a scale whose square is inverse gamma (df / 2, df / 2). The posterior's
+    `outlier_scale` holds the scales, and forecasts draw new ones. `cov` and `Fit.volatility` leave them out, so an
+    error's variance is df / (df - 2) times theirs.
+
+    Args:
+        df: The degrees of freedom, above 2: one number, or one per series. A sampled one is drawn for each series.
+        common: Whether all series share one scale, which makes the errors multivariate t.
+        robust_scales: As in `Outliers`.
+
+    Examples:
+        >>> model = bv.BVAR(4, tails=bv.tails.StudentT(5))
+    """
+
+    parameter: ClassVar[str] = "df"
+
+    df: Hyper = hyper(default=lambda: Sample(Uniform(3.0, 40.0), start=10.0), lower=2.0)
+    common: bool = False
+    robust_scales: bool = True
+
+    def draw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+        """The reciprocal w has the density w^(df + series - 1) exp(-(df + square) w² / 2 - cross w)."""
+        root = jnp.sqrt(value + pull.square)
+        return root / power_normal.redraw(key, root / scale, value + pull.series - 1, -pull.cross / root, _TRIES, True)
+
+    def move(
+        self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
+    ) -> tuple[HyperState, Array]:
+        """Given the scales, df is nearly known. So their logarithms stretch with their prior spread, 1 / √(2 df)."""
+
+        def log_likelihood(value: Array) -> tuple[Array, Array]:
+            stretch = jnp.sqrt(state.value / value)
+            moved = scale**stretch
+            log_prior = self.log_density(value, moved) + jnp.log(stretch * moved)
+            return jnp.sum(pull.mask * log_prior + pull.log_likelihood(moved)), moved
+
+        return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)
+
+    def log_density(self, value: Array, scale: Array) -> Array:
+        return InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
+
+    def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        return np.sqrt(value / 2 / gammaincinv(value / 2, chance))

@@ -1,0 +1,217 @@
+"""Stochastic volatility in shocks that every variable may load on."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Normal
+
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.hyper import numbers
+from bvarjax.core.marks import require_scalars
+from bvarjax.core.sampler import Context
+from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Coords
+from bvarjax.inference.metropolis import accepted
+from bvarjax.numerics import linalg, power_normal, random
+from bvarjax.volatility.base import Errors
+from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
+from bvarjax.volatility.independent import LogVolatilities
+from bvarjax.volatility.stationary import _Stationary, bound_units, sampled_parameters, units_of
+
+_TRIES = 8
+_ANGLES = 0.03, np.pi / 2  # The range of a turn, in radians.
+
+
+class State(NamedTuple):
+    """B and the log volatilities, for errors in their units. The rows' order and signs wander."""
+
+    rows: Array  # B, (n, n)
+    units: Array  # which never change, (n,)
+    log_vol: LogVolatilities
+    log_step: Array  # of the moves of the rows' lengths, (n,)
+
+
+class OrderInvariant(_Stationary[State]):
+    """The volatility of Chan, Koop and Yu (2024), Large order-invariant Bayesian VARs with stochastic volatility.
+
+    B (e_t / units) = diag(σ_t) N(0, I), where B is a full matrix whose elements are normal about the identity, and
+    each log σ_t is an AR(1) with mean zero. The results do not depend on the order of the variables.
+
+    The shocks have no order, sign or size of their own. So the posterior reports each under the variable that it
+    belongs to most, with `relations` @ e_t = diag(exp(`log_vol`)) N(0, I) and ones on the diagonal of `relations`.
+
+    Args:
+        relation_var: The prior variance of each element of B.
+        units: The unit of each error: a number, a sequence or a mapping by variable. By default it is s, the
+            residual standard deviation of an autoregression. The paper has 1.
+        vol_sd: The standard deviation of a step in log σ. A sampled one is drawn for each shock.
+        vol_persistence: The AR(1) coefficient, given like `vol_sd`.
+
+    Examples:
+        >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.OrderInvariant())
+    """
+
+    relation_var: Any = hyper(default=1.0, tunable=False)
+    units: Any = hyper(default=None, tunable=False)
+
+    def check(self) -> None:
+        super().check()
+        numbers(self.relation_var, "relation_var")
+        require_scalars(self, "relation_var")
+
+    def bind(self, labels: Labels) -> Self:
+        return with_values(self, {"units": bound_units(self.units, labels)})
+
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
+        square = ("variable", "variable2")
+        dims: Dims = {"cov": ("time", *square), "log_vol": ("time", "variable"), "relations": square}
+        return dims | dict.fromkeys(["log_vol_mean", *self.sampled()], ("variable",)), {}
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+        units = units_of(self.units, anchor)
+        rows, log_vol = jnp.diag(units / units_of(None, anchor)), self.process(len(units), context).init(key, length)
+        return State(rows, units, log_vol, jnp.full(len(units), -1.0))
+
+    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+        row_key, turn_key, log_vol_key, length_key, swap_key = jax.random.split(key, 5)
+        residuals, mask, size = errors.residuals / state.units, errors.mask, len(state.rows)
+        process, log_vol = self.process(size, context), state.log_vol.path[1:]
+
+        # Row i has the density |det B|^T exp(-b' K_i b / 2 + b' pull_i).
+        products = jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
+        pulls = jnp.eye(size) / self.relation_var
+        rows = draw_rows(row_key, state.rows, products + pulls, pulls, mask.sum())
+        rows = turn_pairs(turn_key, rows, products + pulls, pulls, jnp.exp(mask @ log_vol / mask.sum()))
+
+        paths = process.update(log_vol_key, state.log_vol, residuals @ rows.T, mask[:, None], context.gain)
+
+        # A row and its volatility can grow together, and the likelihood does not change.
+        def log_density(shift: Array, own: tuple[Array, Array]) -> Array:
+            row, mean = own
+            return size * shift - jnp.sum((jnp.exp(shift) * row - mean) ** 2) / (2 * self.relation_var)
+
+        own = rows, jnp.eye(size)
+        paths, log_step, shift = process.shifted(
+            length_key, paths, state.log_step, mask, log_density, own, context.gain
+        )
+        return self._swap(swap_key, State(rows * jnp.exp(shift)[:, None], state.units, paths, log_step))
+
+    def _swap(self, key: Array, state: State) -> State:
+        """Exchange pairs of shocks with all that belongs to them. Only the prior mean of B tells them apart."""
+        pair_key, accept_key = jax.random.split(key)
+        index = jnp.arange(len(state.rows))
+        partner = _partners(pair_key, len(index))
+        gain = (state.rows[partner, index] - jnp.diag(state.rows)) / self.relation_var
+        order = _by_pair(accept_key, partner, gain, partner, index)
+        sampled = jax.tree.map(lambda leaf: leaf[order], state.log_vol.sampled)
+        log_vol = LogVolatilities(state.log_vol.path[:, order], sampled)
+        return State(state.rows[order], state.units, log_vol, state.log_step[order])
+
+    def whitener(self, state: State) -> Array:
+        return jnp.exp(-state.log_vol.path[1:])[:, :, None] * (state.rows / state.units)
+
+    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
+        size = len(state.rows)
+        of_rows = Normal(jnp.eye(size), jnp.sqrt(self.relation_var)).log_prob(state.rows).sum()
+        return of_rows + self.process(size, context).log_prior(state.log_vol, mask)
+
+    def record(self, state: State, context: Context) -> dict[str, Array]:
+        inverse = jnp.linalg.inv(state.rows)
+        order = _owners(state.rows * inverse.T)
+        rows = state.rows[order] / state.units
+        own = jnp.diag(rows)
+        mean = -jnp.log(jnp.abs(own))
+        log_vol = state.log_vol.path[1:, order] + mean
+        parameters = sampled_parameters(self.process(len(rows), context), state.log_vol, context)
+        return {
+            "cov": dated_covariances(state.units[:, None] * inverse, state.log_vol.path[1:]),
+            "log_vol": log_vol,
+            "log_vol_mean": mean,
+            "relations": rows / own[:, None],
+            **{name: value[order] for name, value in parameters.items()},
+        }
+
+    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
+        impact = np.linalg.inv(estimate.pooled("relations"))
+        return lambda date: covariance(impact, estimate.pooled("log_vol")[:, date])
+
+    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        impact = np.linalg.inv(estimate.pooled("relations"))
+        return (covariance(impact, log_vol) for log_vol in self.future_log_vol(estimate, generator))
+
+
+def draw_rows(key: Array, rows: Array, precisions: Array, pulls: Array, dates: Array) -> Array:
+    """Draw each row of B given the others, exactly (after Waggoner and Zha 2003).
+
+    det B is proportional to w'b, where w is the row's column of B⁻¹. With K = R R', the elements of R'b are
+    independent normals but for the one along R⁻¹w, whose density also has the factor |z|^T.
+    """
+    (noise_key, key), size = jax.random.split(key), len(rows)
+    roots = linalg.cholesky(precisions)
+    inverse_roots = linalg.invert_lower(roots)
+
+    def redraw(inverse: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+        key, i, row, root, inverse_root, pull, noise = own
+        column = inverse[:, i]
+        direction = inverse_root @ column
+        direction /= jnp.linalg.norm(direction)
+        mean = inverse_root @ pull
+        along = power_normal.redraw(key, row @ root @ direction, dates, mean @ direction, _TRIES)
+        free = mean + noise
+        new = (free + (along - free @ direction) * direction) @ inverse_root
+        return inverse - jnp.outer(column, (new - row) @ inverse) / (new @ column), new
+
+    noise = random.normal(noise_key, rows.shape)
+    each = jax.random.split(key, size), jnp.arange(size), rows, roots, inverse_roots, pulls, noise
+    return jax.lax.scan(redraw, jnp.linalg.inv(rows), each)[1]
+
+
+def turn_pairs(key: Array, rows: Array, precisions: Array, pulls: Array, typical_sd: Array) -> Array:
+    """Rotate pairs of standardised shocks into each other, which keeps det B.
+
+    Given the others a row can hardly turn, even where two volatilities move so alike that the data allow any angle.
+    """
+    pair_key, angle_key, accept_key = jax.random.split(key, 3)
+    index = jnp.arange(len(rows))
+    partner = _partners(pair_key, len(rows))
+    size, side = random.uniform(angle_key, (2, len(rows)))[:, jnp.minimum(index, partner)]
+    angle = _ANGLES[0] * (_ANGLES[1] / _ANGLES[0]) ** size * jnp.sign(side - 0.5) * jnp.sign(partner - index)
+    lent = jnp.sin(angle) * typical_sd / typical_sd[partner]
+    turned = jnp.cos(angle)[:, None] * rows + lent[:, None] * rows[partner]
+
+    def log_density(rows: Array) -> Array:
+        return jnp.sum(rows * (pulls - jnp.sum(precisions * rows[:, None], axis=-1) / 2), axis=1)
+
+    return _by_pair(accept_key, partner, log_density(turned) - log_density(rows), turned, rows)
+
+
+def _partners(key: Array, size: int) -> Array:
+    """A random pairing in which every pair can occur. One or two may be left with themselves."""
+    return (jnp.floor(size * random.uniform(key)).astype(int) - jnp.arange(size)) % size
+
+
+def _by_pair(key: Array, partner: Array, gain: Array, proposed: Array, current: Array) -> Array:
+    """Accept or reject each pair's two rows together, given what each gains in log density."""
+    taken = accepted(key, gain + gain[partner], True, False)[0]
+    return jnp.where(jnp.asarray(taken)[jnp.minimum(jnp.arange(len(partner)), partner)], proposed.T, current.T).T
+
+
+def _owners(shares: Array) -> Array:
+    """The shock of each variable, matched greedily by `shares` (shock, variable).
+
+    B ∘ B⁻ᵀ serves as the shares: its rows and columns sum to one, whatever the units of shocks and variables.
+    """
+    index = jnp.arange(len(shares))
+
+    def match(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares, order = carry
+        shock, variable = jnp.divmod(jnp.argmax(shares), len(index))
+        used = (index == shock)[:, None] | (index == variable)
+        return jnp.where(used, -1.0, shares), jnp.where(index == variable, shock, order)
+
+    return jax.lax.fori_loop(0, len(index), match, (jnp.abs(shares), index))[1]

@@ -1,0 +1,76 @@
+"""What the volatilities that ignore the order of the variables share: AR(1) log volatilities under one prior."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Beta, HalfNormal
+
+from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
+from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.sampler import Context
+from bvarjax.core.spec import hyper
+from bvarjax.volatility.base import Volatility
+from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
+
+State = TypeVar("State")
+HYPERPARAMETERS = ("vol_sd", "vol_persistence")
+
+
+class _Stationary(Volatility[State]):
+    """The record has "log_vol", and "log_vol_mean" unless that is zero."""
+
+    rebuilds_cov: ClassVar[bool] = True
+
+    _: dataclasses.KW_ONLY
+    vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
+    vol_persistence: Hyper = hyper(default=lambda: Sample(Beta(20.0, 1.5), start=0.93), lower=-1.0, upper=1.0)
+
+    def check(self) -> None:
+        refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+        require_scalars(self, *HYPERPARAMETERS)
+
+    def process(self, count: int, context: Context, level_sd: Any = None) -> IndependentVolatilities:
+        """The law of `count` log volatilities, whose means are zero or N(0, level_sd²)."""
+        hyperpriors = context.hyperpriors.get("vol_sd"), context.hyperpriors.get("vol_persistence")
+        return IndependentVolatilities(jnp.zeros(count), self.vol_sd, self.vol_persistence, *hyperpriors, level_sd)
+
+    def sampled(self) -> list[str]:
+        """The hyperparameters that are drawn for each log volatility."""
+        return [name for name in HYPERPARAMETERS if isinstance(getattr(self, name), Sample)]
+
+    def future_log_vol(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
+        """Draws of the log volatilities at each date after the sample, (draw, count)."""
+        names = [*HYPERPARAMETERS, *["log_vol_mean"] * ("log_vol_mean" in estimate.draws)]
+        last, *parameters = (
+            array.reshape(len(array), -1) for array in (estimate.pooled("log_vol")[:, -1], *map(estimate.pooled, names))
+        )
+        return future_log_vol(generator, last, *parameters)
+
+
+def sampled_parameters(process: IndependentVolatilities, state: LogVolatilities, context: Context) -> dict[str, Any]:
+    """The sampled hyperparameters of each log volatility, by the names that users know."""
+    walks = process.walks(state)
+    values = zip(HYPERPARAMETERS, (walks.step_sd, walks.transition), strict=True)
+    return {name: value for name, value in values if name in context.hyperpriors}
+
+
+def bound_units(units: Any, labels: Labels) -> Any:
+    """A volatility's `units` argument as one number per variable, or None."""
+    if units is None:
+        return None
+    each = labels.by_variable("units", numbers(units, "units") if isinstance(units, str) else units)
+    if not np.all(np.isfinite(each) & (each > 0)):
+        raise ModelError(f"units must be finite and above 0; got {units}.")
+    return each
+
+
+def units_of(units: Any, anchor: Anchor) -> Array:
+    """The unit of each variable's error: the given one, or its standard deviation under the anchor."""
+    return jnp.sqrt(jnp.diag(anchor.cov)) if units is None else jnp.asarray(units)
