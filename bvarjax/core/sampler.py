@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.design import Design
+from bvarjax.core.design import Anchor, Design
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.types import PyTree
@@ -24,6 +24,14 @@ class Context(NamedTuple):
     hyperpriors: dict[str, Hyperprior]  # of the hyperparameters to sample; the others stay as they are
     gain: Array | float = 0.0  # how fast proposals adapt: falling through warm-up, and zero after it
     changing_data: bool = False  # whether another block replaces the data between sweeps
+
+
+class Errors(NamedTuple):
+    """The data of the block of a volatility or of tails."""
+
+    residuals: Array  # (T, n), zero at padded dates
+    mask: Array  # (T,)
+    anchor: Anchor
 
 
 def whiten(whitener: Array, errors: Array) -> Array:

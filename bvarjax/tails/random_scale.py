@@ -16,12 +16,11 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
-from bvarjax.core.sampler import Context, whiten
+from bvarjax.core.sampler import Context, Errors, whiten
 from bvarjax.core.spec import Spec, check_choice, with_values
 from bvarjax.core.types import Values
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.tails.typical import without_outliers
-from bvarjax.volatility.base import Errors
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
 """From chances of a larger scale, (draw, n or 1), to the scales that have them under each draw's law."""

@@ -1,25 +1,16 @@
 """What a model of the error covariance supplies to any Gibbs sampler."""
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
-from bvarjax.core.sampler import Context, Precision
+from bvarjax.core.sampler import Context, Errors, Precision
 from bvarjax.core.spec import Spec
 from bvarjax.core.types import Coords
-
-
-class Errors(NamedTuple):
-    """The data of a volatility's block."""
-
-    residuals: Array  # (T, n), zero at padded dates
-    mask: Array  # (T,)
-    anchor: Anchor
-
 
 State = TypeVar("State")
 

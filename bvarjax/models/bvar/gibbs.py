@@ -25,8 +25,8 @@ from bvarjax.priors.base import Calibration
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
 from bvarjax.priors.likelihood import Likelihood
 from bvarjax.tails.random_scale import Tails
-from bvarjax.tails.wrapped import with_tails
 from bvarjax.volatility.base import Errors, Volatility
+from bvarjax.volatility.with_tails import with_tails
 
 _DEFAULT_DRAWS = 5000  # Half as many when each holds a covariance for every date.
 _DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.

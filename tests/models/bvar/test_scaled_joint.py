@@ -24,8 +24,8 @@ from bvarjax.models.bvar import gibbs, given_scale, scaled
 from bvarjax.numerics import power_normal, random
 from bvarjax.priors import likelihood
 from bvarjax.priors.conditionally_normal import CoefState
-from bvarjax.tails import random_scale, wrapped
-from bvarjax.volatility import common, factor, order_invariant
+from bvarjax.tails import random_scale
+from bvarjax.volatility import common, factor, order_invariant, with_tails
 from bvarjax.volatility.independent import LogVolatilities
 from tests.joint import check_joint, inverse_wishart, replicated
 from tests.volatility.primiceri_prior import scale_state
@@ -203,7 +203,7 @@ def test_with_a_conditionally_normal_prior(draw_errors, volatility, tails, fault
     y = x @ coefs + scales.state.scale * usual * MASK[:, None]
     design = Design(y, x, replicated(MASK, COUNT), problem.data.design.columns)
     own = CoefState(coefs, (), np.zeros((COUNT, 0)), np.zeros((COUNT, 2, 0)))
-    states = gibbs.State(own, wrapped.State(errors.state, scales.state))
+    states = gibbs.State(own, with_tails.State(errors.state, scales.state))
 
     def statistics(state, design):
         volatility, tails = state.volatility
