@@ -69,7 +69,7 @@ def _run_group(items: list[_Item], mesh: Mesh, finished: Callable[[Job, Outcome]
     width = 0
     while items:
         attempt = Outcome()
-        with attempt.recording():
+        with attempt.recording(), runtime.explaining_memory():
             width = width or _width(items, mesh)
             attempt.value = _solve_chunk(items[:width], width, mesh)
         if "RESOURCE_EXHAUSTED" in str(attempt.error) and width > mesh.size:

@@ -58,7 +58,7 @@ def as_executor(executor: Any) -> Executor | None:
 def solve(job: Job) -> Outcome:
     """Do one job, wherever this is called. Its warnings and its failure travel back as values."""
     outcome = Outcome()
-    with runtime.computing(), outcome.recording():
+    with outcome.recording(), runtime.computing():
         result = estimate(
             job.model, job.observations, *job.prepare(), optimizer=job.optimizer, store=job.store, padding=job.padding
         )

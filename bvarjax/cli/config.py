@@ -107,7 +107,7 @@ def read_config(path: Path, data: Path | None = None) -> Config:
 def analysis_methods() -> list[str]:
     """The methods of `Fit` that a config may call."""
     names = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction)]
-    return [name for name in names if not name.startswith("_") and name not in ("save", "to_datatree", "extend")]
+    return [name for name in names if not name.startswith(("_", "to_")) and name not in ("save", "extend")]
 
 
 def _parse(path: Path) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from bvarjax.results.report import Report
 
 FORMATS = ("png", "pdf", "svg", "eps")
 
+_LONGEST_NAME = 100  # Two of these and an extension make a file's name, which may have 255 bytes.
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 
@@ -29,7 +30,8 @@ class FileNames:
 
     def claim(self, text: str) -> str:
         """A name like `text` that has not been given out."""
-        stem = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text)).lstrip("-")[:50] or "_"
+        stem = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text)).lstrip("-")
+        stem = _shortened(stem) or "_"
         stem += "_" if _DEVICES.fullmatch(stem) else ""
         name, count = stem, 1
         while name.casefold() in self._taken:
@@ -37,6 +39,12 @@ class FileNames:
             name = f"{stem}-{count}"
         self._taken.add(name.casefold())
         return name
+
+
+def _shortened(stem: str) -> str:
+    """At most `_LONGEST_NAME` bytes, ending with a whole word if it has several."""
+    kept = stem.encode()[:_LONGEST_NAME].decode(errors="ignore")
+    return kept if kept == stem or stem[len(kept)] == "_" else kept.rpartition("_")[0] or kept
 
 
 def tables(result: Any, options: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

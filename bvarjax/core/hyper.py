@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 
+from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.types import PyTree, Values
 
@@ -126,10 +127,13 @@ def _centre(prior: dist.Distribution) -> Any:
     lower = np.where(upper > 0, np.maximum(lower, 0.0), lower)
     with jax.enable_x64(True):
         free = np.linspace(-20, 20, 4001).reshape(-1, *[1] * len(prior.shape())) + np.zeros(prior.shape())
-        hyperprior = Hyperprior(as_float64(prior), lower, upper)
-        values, density = jax.jit(jax.vmap(lambda u: (hyperprior.constrain(u), hyperprior.log_free(u))))(free)
+        values, density = runtime.call(_on_grid, as_float64(Hyperprior(_in_order(prior), lower, upper)), free)
     mass = np.cumsum(np.exp(np.asarray(density) - np.asarray(density).max(axis=0)), axis=0)
     return np.take_along_axis(np.asarray(values), np.argmax(mass > mass[-1] / 2, axis=0)[None], 0)[0]
+
+
+def _on_grid(hyperprior: "Hyperprior", free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(hyperprior.constrain)(free), jax.vmap(hyperprior.log_free)(free)
 
 
 def as_float64(tree: PyTree) -> Any:
@@ -137,10 +141,46 @@ def as_float64(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
 
 
+@jax.tree_util.register_pytree_node_class
+class _InOrder:
+    """A distribution whose leaves stand in order of name.
+
+    numpyro orders them through a set, so differently in each process, and a program that takes them as arguments
+    would then miss the compilation cache.
+    """
+
+    def __init__(self, distribution: dist.Distribution) -> None:
+        self.distribution = distribution
+
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.distribution.shape())
+
+    def log_prob(self, value: Values) -> jax.Array:
+        return self.distribution.log_prob(value)
+
+    def tree_flatten(self) -> tuple[tuple[dict[str, PyTree]], tuple[Any, ...]]:
+        values, static = self.distribution.tree_flatten()
+        fields = dict(zip(self.distribution.gather_pytree_data_fields(), values, strict=True))
+        wrapped = {name: _in_order(value) for name, value in fields.items()}
+        return (wrapped,), (type(self.distribution), static)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple[Any, ...], children: tuple[dict[str, PyTree]]) -> "_InOrder":
+        (kind, static), (fields,) = structure, children
+        values = [fields[name] for name in kind.gather_pytree_data_fields()]
+        return cls(kind.tree_unflatten(static, [v.distribution if isinstance(v, cls) else v for v in values]))
+
+
+def _in_order(value: PyTree) -> PyTree:
+    """Wrap a distribution, unless its class chooses its own leaves."""
+    usual = is_distribution(value) and type(value).tree_flatten is dist.Distribution.tree_flatten
+    return _InOrder(value) if usual else value
+
+
 class Hyperprior(NamedTuple):
     """A hyperparameter's prior (None is flat) and range, with a map from the real line onto that range."""
 
-    distribution: dist.Distribution | None
+    distribution: dist.Distribution | _InOrder | None
     lower: Any
     upper: Any
 
@@ -148,7 +188,7 @@ class Hyperprior(NamedTuple):
     def of(cls, mark: Optimize | Sample, bounds: tuple[float, float]) -> "Hyperprior":
         """The mark's prior, truncated to the bounds of its field."""
         lower, upper = (-np.inf, np.inf) if mark.prior is None else _support(mark.prior)
-        return as_float64(cls(mark.prior, np.maximum(lower, bounds[0]), np.minimum(upper, bounds[1])))
+        return as_float64(cls(_in_order(mark.prior), np.maximum(lower, bounds[0]), np.minimum(upper, bounds[1])))
 
     def _ends(self) -> tuple[jax.Array, ...]:
         below, above = jnp.isfinite(self.lower), jnp.isfinite(self.upper)

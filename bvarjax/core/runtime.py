@@ -4,22 +4,36 @@ import contextlib
 import ctypes
 import functools
 import os
+import re
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 import threadpoolctl
 
+from bvarjax.core import cache
 from bvarjax.core.errors import ModelError
+from bvarjax.core.machine import available_memory, cores
+
+__all__ = [
+    "available_memory",
+    "call",
+    "compiled",
+    "computing",
+    "cores",
+    "explaining_memory",
+    "request_fused_loops",
+    "require_memory",
+    "require_x64",
+]
 
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=200000"
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory", re.IGNORECASE)
 _compile_lock = threading.RLock()
 
 
@@ -77,16 +91,31 @@ class _OneBlasThread:
 _one_blas_thread = _OneBlasThread()
 
 
+class OutOfMemoryError(ModelError, MemoryError):
+    """An allocation failed, though the estimate of the memory needed had let it pass."""
+
+
+@contextlib.contextmanager
+def explaining_memory() -> Iterator[None]:
+    """Give a failed allocation its remedy."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        failed = isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))
+        if not failed or isinstance(error, OutOfMemoryError):
+            raise
+        cause = str(error).partition("\n")[0][:200] or "an allocation failed"
+        raise OutOfMemoryError(
+            f"The memory ran out ({cause}). Lower num_samples, num_chains or lags, use fewer series, "
+            "or raise the limit on this process's memory."
+        ) from error
+
+
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """The context of every verb and worker thread: float64, and one BLAS thread."""
-    with jax.enable_x64(True), _one_blas_thread:
+    with explaining_memory(), jax.enable_x64(True), _one_blas_thread:
         yield
-
-
-def cores() -> int:
-    """The number of cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def compiled(function: Callable[..., Any], *args: Any) -> Any:
@@ -104,8 +133,8 @@ def call(function: Callable[..., Any], *args: Any) -> Any:
 
 @functools.lru_cache(maxsize=128)
 def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> Any:
-    _use_disk_cache()
-    executable = jax.jit(function).lower(*jax.tree.unflatten(structure, shapes)).compile()
+    lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.unflatten(structure, shapes))
+    executable = cache.executable(lowered, getattr(function, "__name__", "program"))
     _return_freed_memory()
     return executable
 
@@ -114,29 +143,6 @@ def _return_freed_memory() -> None:
     """Compiling a sampler frees about half a gigabyte, which glibc would otherwise hold on top of the draws."""
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
-
-
-@functools.cache
-def _use_disk_cache() -> None:
-    """Keep compiled programs between processes, unless the user has set JAX's cache up or off."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvarjax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
-def available_memory() -> float:
-    """Bytes that can be allocated now, within the container's limit where there is one."""
-    available = float(psutil.virtual_memory().available)
-    with contextlib.suppress(OSError, ValueError):
-        return min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return available
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

@@ -88,6 +88,20 @@ def to_datatree(estimate: Estimate, posterior: xr.Dataset) -> xr.DataTree:
     return _tree(estimate, {str(name): array.to_numpy() for name, array in posterior.data_vars.items()})
 
 
+def to_arviz(tree: xr.DataTree) -> Any:
+    """The tree as the installed ArviZ takes it. ArviZ 1 keeps the name `variable` for a dimension of its own."""
+    try:
+        import arviz
+    except ImportError:
+        raise ModelError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
+    groups = {
+        name: group.to_dataset().rename({"variable": "variable1"} if "variable" in group.dims else {})
+        for name, group in tree.children.items()
+    }
+    renamed = xr.DataTree.from_dict({"/": tree.to_dataset(), **groups})
+    return arviz.from_datatree(renamed) if arviz.__version__.startswith("0.") else renamed
+
+
 def _tree(estimate: Estimate, draws: Mapping[str, np.ndarray]) -> xr.DataTree:
     series, exog = estimate.observations.series, estimate.observations.exog
     shape = next((array.shape for array in draws.values()), (0, 0))

@@ -2,8 +2,11 @@ import os
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
 import pytest
 
+import bvarjax as bv
 from bvarjax.core import runtime
 
 OURS = f"--xla_backend_extra_options={runtime._LOOP_OPTION}"
@@ -27,9 +30,11 @@ def test_the_users_xla_flags_are_respected(monkeypatch, given, result):
 SCRIPT = """
 import jax, bvarjax as bv
 from jax._src import xla_bridge
+from numpyro.distributions import Gamma
 bv.BVAR(1), bv.TVPVAR(1)
 assert not xla_bridge.backends_are_initialized()
 fit = bv.fit(bv.BVAR(1, bv.priors.Conjugate(0.1, 1, 10, 1, 1)), bv.datasets.us_macro())
+bv.Sample(Gamma(2, 9))
 assert not jax.config.jax_enable_x64
 print(float(fit.posterior.coefs.sum()))
 """
@@ -39,17 +44,24 @@ print(float(fit.posterior.coefs.sum()))
 def test_a_second_process_compiles_nothing_and_the_loop_option_changes_nothing(tmp_path):
     def run(**extra):
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-        environment = inherited | {"XDG_CACHE_HOME": str(tmp_path)} | extra
+        environment = inherited | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": "0"} | extra
         done = subprocess.run([sys.executable, "-c", SCRIPT], env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         return float(done.stdout), {path.name for path in tmp_path.glob("bvarjax/*")}
 
     first = run()
     assert any("advance" in name for name in first[1])
-    assert run() == first
+    assert run(PYTHONHASHSEED="1") == first
     assert run(XLA_FLAGS="--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0")[0] == pytest.approx(
         first[0], rel=1e-12
     )
+
+
+def test_a_failed_allocation_names_its_remedy():
+    with pytest.raises(bv.ModelError, match="memory ran out.*num_samples"), runtime.computing():
+        jnp.ones(2**55).block_until_ready()
+    with pytest.raises(jax.errors.JaxRuntimeError), runtime.computing():
+        raise jax.errors.JaxRuntimeError("INTERNAL: something else")
 
 
 BLAS_SCRIPT = """

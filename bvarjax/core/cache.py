@@ -1,0 +1,96 @@
+"""The package's compiled programs, kept on disk between processes.
+
+JAX's own cache has one folder and one set of options for the whole process, which are the user's to choose. So ours
+stands apart from it, and steps aside where the user has given JAX a folder or switched caching off.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import platform
+import re
+import tempfile
+import zlib
+from pathlib import Path
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered
+
+MAX_BYTES = 1_000_000_000
+_COMPILER_OPTIONS = re.compile("optimization|effort|fitting|partitioner|pgle")
+
+
+def executable(lowered: Lowered, name: str) -> Compiled:
+    """The compiled program, from the disk if it is there and whole. It must keep its unused arguments."""
+    if (folder := _folder()) is None:
+        return lowered.compile()
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
+    path = folder / f"{re.sub('[^A-Za-z0-9_]', '', name)[:40]}-{_key(lowered, device)}-cache"
+    with contextlib.suppress(Exception):  # Whatever is wrong with an entry, compiling again replaces it.
+        content, results = zlib.decompress(path.read_bytes()), jax.tree.structure(lowered.out_info)
+        loaded = serialize_executable.deserialize_and_load(content, lowered.in_tree, results, device.client, [device])
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        return loaded
+    compiled = lowered.compile()
+    with contextlib.suppress(Exception):  # The disk may be full, and a program with callbacks cannot be stored.
+        _write(path, zlib.compress(serialize_executable.serialize(compiled)[0], 1))
+        _prune(folder)
+    return compiled
+
+
+def _folder() -> Path | None:
+    """The cache's folder, if it is in use and nobody else can put programs in it."""
+    options = jax.config.values
+    if options["jax_compilation_cache_dir"] is not None or not options["jax_enable_compilation_cache"]:
+        return None
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvarjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002)
+    return None if shared else folder
+
+
+def _key(lowered: Lowered, device: jax.Device) -> str:
+    """A digest of the program, and of all else that decides what it compiles to."""
+    options = sorted((name, str(value)) for name, value in jax.config.values.items() if _COMPILER_OPTIONS.search(name))
+    versions = jax.__version__, jaxlib.__version__, platform.python_version(), device.client.platform_version
+    target = device.device_kind, device.id, _processor(), os.environ.get("XLA_FLAGS", "")
+    types = jax.tree.leaves((lowered.args_info, lowered.out_info))
+    return hashlib.sha256(f"{options}{versions}{target}{types}{lowered.as_text()}".encode()).hexdigest()
+
+
+@functools.cache
+def _processor() -> str:
+    """The instruction sets, which differ between machines that share a home folder."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"(?m)^(flags|Features)\b.*", Path("/proc/cpuinfo").read_text()):
+            return found[0]
+    return platform.machine() + platform.processor()
+
+
+def _write(path: Path, content: bytes) -> None:
+    """Other processes see the whole entry or none. One that a crash cuts short fails zlib's checksum."""
+    with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
+        file.write(content)
+    os.replace(file.name, path)
+
+
+def _prune(folder: Path) -> None:
+    """Delete the entries that were used longest ago, until the rest fit."""
+    entries, total = [], 0
+    for path in folder.glob("*-cache"):
+        with contextlib.suppress(OSError):  # Another process may be pruning too.
+            status = path.stat()
+            entries.append((status.st_mtime_ns, status.st_size, path))
+    for _, size, path in sorted(entries, reverse=True):
+        total += size
+        if total > MAX_BYTES:
+            path.unlink(missing_ok=True)
