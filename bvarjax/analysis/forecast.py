@@ -24,7 +24,7 @@ class Start(NamedTuple):
     @classmethod
     def of(cls, reduced: ReducedForm) -> "Start":
         """The end of the sample."""
-        return cls(newest_first(reduced.history()[:, -reduced.lags :]), reduced.last_noise())
+        return cls(newest_first(reduced.recent(reduced.lags)), reduced.last_noise())
 
     def take(self, draws: Any) -> "Start":
         """Some of the draws."""

@@ -64,6 +64,11 @@ class Design:
     x: Any  # (T, k)
     mask: Any  # (T,), 1.0 where observed
     columns: Columns = dataclasses.field(metadata={"static": True})
+    own_lags: Any = None
+    """Set if `y` and `x` stand in for incomplete data, whose observed values should scale the prior: (T, 2 + lags, n).
+
+    For each series: one where a value and its lags are all observed, then that value, then those lags. Else zeros.
+    """
 
     def rows(self, start: int, stop: int | None = None) -> "Design":
         """A stretch of the sample."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pandas as pd
 
 
@@ -15,3 +16,4 @@ class Observations:
     series: pd.DataFrame
     exog: pd.DataFrame
     horizon: int = 1  # how far the left side lies after its first lag; above 1 only inside direct forecasts
+    own_lags: np.ndarray | None = None  # `Design.own_lags` at every row, if the series stand in for incomplete ones

@@ -36,6 +36,11 @@ class ReducedForm:
         return self.estimate.observations.series.columns
 
     @property
+    def row_count(self) -> int:
+        """How many of the data's last rows the model describes: `dates`, and those that it conditions on."""
+        return min(self.lags + len(self.dates), len(self.estimate.observations.series))
+
+    @property
     def time_varying(self) -> bool:
         """Whether `at` depends on the date."""
         return any("time" in self.estimate.dims[name] for name in ("coefs", "cov"))
@@ -51,6 +56,14 @@ class ReducedForm:
     def history(self) -> np.ndarray:
         """The VAR's variables over `lags` initial rows and `dates`, (draw or 1, lags + T, n)."""
         return self.estimate.observations.series.to_numpy()[None, -(self.lags + len(self.dates)) :]
+
+    def recent(self, rows: int) -> np.ndarray:
+        """The last rows of `history`."""
+        return self.history()[:, -rows:]
+
+    def imputed(self, rows: int, series: np.ndarray) -> np.ndarray:
+        """The last rows of the series at these positions, drawn where not observed, (draw or 1, rows, series)."""
+        return self.estimate.observations.series.to_numpy()[None, -rows:, series]
 
     def exog(self) -> np.ndarray:
         """The exogenous regressors over `dates`, (T, regressors)."""

@@ -14,6 +14,11 @@ from bvarjax.data.date_labels import FIRST_YEAR
 from bvarjax.data.dates import parse_date, quiet_business_days
 from bvarjax.data.frames import check_unique, could_be_dates, date_column, floats, is_bare, named, numeric, refuse
 
+_GAP = (
+    'Fill the gap or shorten the sample, or give a BVAR or TVPVAR missing="estimate". '
+    "A series of lower frequency than the rows needs aggregation=."
+)
+
 
 def observe(data: Table, exog: Table | None = None, *, allow_missing: bool = False) -> Observations:
     """Check the data, trim missing values at the ends, and line the exogenous regressors up with them.
@@ -27,7 +32,9 @@ def observe(data: Table, exog: Table | None = None, *, allow_missing: bool = Fal
     check_unique(both.columns)
     both = _trim(both, allow_missing)
     series, regressors = both.iloc[:, :count], both.iloc[:, count:]
-    check_complete(regressors if allow_missing else both)
+    check_complete(regressors)
+    if not allow_missing:
+        refuse(series, np.isnan(series.to_numpy()), "is missing", _GAP)
     _check_variation(both, count)
     if not allow_missing and (found := dependence(series.to_numpy(), series.columns, centred=True)):
         others = ", ".join(map(repr, found[1]))
@@ -144,7 +151,8 @@ def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
     if end - start < len(frame):
         causes = [f"{late!r} starts late"] * int(start > 0) + [f"{early!r} ends early"] * int(end < len(frame))
         message = f"The sample is trimmed to {frame.index[start]} to {frame.index[end - 1]}: {' and '.join(causes)}."
-        warn(message, DataWarning)
+        lost = present[:start].any() or present[end:].any()
+        warn(message + ' To keep those rows, give a BVAR or TVPVAR missing="estimate".' * bool(lost), DataWarning)
     return frame.iloc[start:end]
 
 

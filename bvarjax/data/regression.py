@@ -1,5 +1,7 @@
 """From checked observations to a VAR's checked design."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -27,6 +29,8 @@ def regression(observations: Observations, lags: int, intercept: bool) -> tuple[
     design = lagged(series.to_numpy(), lags, bool(intercept), exog.to_numpy(), horizon)
     _check_random(design, labels)
     check_exog(design, labels)
+    if observations.own_lags is not None:
+        design = dataclasses.replace(design, own_lags=observations.own_lags[lags:])
     return design, labels
 
 

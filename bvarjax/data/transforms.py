@@ -9,6 +9,8 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, suggest, warn
 from bvarjax.data.dates import parse_dates, quiet_business_days
+from bvarjax.data.frequencies import at_own_frequency, lower_frequencies
+from bvarjax.data.levels import remembering
 
 
 class Recipe(NamedTuple):
@@ -19,6 +21,14 @@ class Recipe(NamedTuple):
     differences: int = 0
     scale: float = 1.0
     yearly: str | None = None  # "rate" scales by the periods in a year, "lag" differences over a year
+
+    def factor(self, periods: pd.Index) -> float:
+        """What the last step multiplies by."""
+        return self.scale * (_per_year(periods, "annualized_growth") if self.yearly == "rate" else 1)
+
+    def lag(self, periods: pd.Index) -> int:
+        """How many periods a difference spans."""
+        return _per_year(periods, "yoy_growth") if self.yearly == "lag" else 1
 
 
 _RECIPES = {
@@ -63,13 +73,14 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     A name may carry a multiplier, as in ``"100*log"``.
 
     Args:
-        frame: Series in columns. Dated rows are differenced by date, others in the order given.
+        frame: Series in columns. Dated rows are differenced by date, others in the order given. After
+            `bv.combine`, each series is differenced at its own frequency.
         codes: One code or name for all columns, or a mapping by column. Columns that the mapping
             omits stay as they are.
 
     Returns:
         A frame on the same index, missing where a difference lacks its earlier period.
-        ``attrs["transforms"]`` holds the name applied to each column.
+        ``attrs["transforms"]`` holds the name applied to each column, which remembers the levels for `Fit.forecast`.
 
     Examples:
         >>> changes = bv.transform(data, {"tbill": "diff"})
@@ -81,19 +92,27 @@ def transform(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
         raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
     names = names_by_column(codes, frame.columns)
     result = frame.copy()
-    with quiet_business_days():
-        periods = _periods(frame.index)
-        for column, name in names.items():
-            if name != "level":
-                result[column] = _apply(frame[column], name, periods)
     earlier, untraced = frame.attrs.get("transforms", {}), _untraced(frame)
+    record = {}
+    with quiet_business_days():
+        rows, lower = _periods(frame.index), lower_frequencies(frame)
+        for column, name in names.items():
+            series = at_own_frequency(frame[column], lower[column]) if column in lower else frame[column]
+            periods, before = series.index if column in lower else rows, earlier.get(column, "level")
+            if name != "level":
+                values = _apply(series, name, periods)
+                result[column] = pd.Series(values, periods.asfreq(rows.freq, "end")) if column in lower else values
+            if name != "level" or column not in untraced:
+                steps = _THEN.join(step for step in (before, name) if step != "level") or "level"
+                record[column] = remembering(steps, before, series, periods)
     result.attrs.pop("fred_codes", None)
-    result.attrs["transforms"] = {
-        column: _THEN.join(step for step in (earlier.get(column, "level"), name) if step != "level") or "level"
-        for column, name in names.items()
-        if name != "level" or column not in untraced
-    }
+    result.attrs["transforms"] = record
     return result
+
+
+def recipes(name: str | int) -> list[Recipe]:
+    """The steps of a recorded transformation, in the order that they were applied."""
+    return [_recipe(step) for step in str(name).split(_THEN)]
 
 
 def recorded(frame: pd.DataFrame, names: Sequence[object]) -> list[str] | None:
@@ -128,8 +147,7 @@ def differences(name: str | int) -> int:
 
     This is 0 for ``yoy_growth``, which a running sum does not undo.
     """
-    recipes = [_recipe(step) for step in str(name).split(_THEN)]
-    return sum(recipe.differences + recipe.relative for recipe in recipes if recipe.yearly != "lag")
+    return sum(recipe.differences + recipe.relative for recipe in recipes(name) if recipe.yearly != "lag")
 
 
 def periods_lost(name: str, index: pd.Index) -> int:
@@ -209,5 +227,5 @@ def _apply(series: pd.Series, name: str, periods: pd.Index) -> np.ndarray:
         refuse((values == 0) & ~np.isnan(earlier(values, -1)), "non-zero")
         values = values / earlier(values, 1) - 1
     for _ in range(recipe.differences):
-        values = values - earlier(values, _per_year(periods, name) if recipe.yearly == "lag" else 1)
-    return values * recipe.scale * (_per_year(periods, name) if recipe.yearly == "rate" else 1)
+        values = values - earlier(values, recipe.lag(periods))
+    return values * recipe.factor(periods)

@@ -1,12 +1,13 @@
 """What Minnesota-type priors read from the data, so that they mean the same in any units."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError
 
 PERSISTENT = 0.8
@@ -27,6 +28,8 @@ class Scales(NamedTuple):
 
 def scales(design: Design) -> Scales:
     """Measure the scales. Traceable."""
+    if design.own_lags is not None:
+        return _observed_scales(design)
     columns, mask = design.columns, design.mask[:, None]
     count = mask.sum()
     x, y = ((a - a.sum(axis=0) / count) * mask for a in (design.x, design.y))
@@ -53,6 +56,24 @@ def scales(design: Design) -> Scales:
         initial_mean=design.x[0, columns.lagged].reshape(columns.lags, -1).mean(axis=0),
         exog_var=_exog_var(design.x[:, columns.lagged.stop :], x[:, columns.lagged.stop :]) / count,
         initial_exog=design.x[0, columns.lagged.stop :],
+    )
+
+
+def _observed_scales(design: Design) -> Scales:
+    """The scales of incomplete data, in which each series has its own autoregression on its own dates."""
+    exog = design.x[:, design.columns.lagged.stop :]
+
+    def of_series(rows: Array) -> Scales:
+        mask = rows[:, 0] * design.mask
+        y, x = jnp.split(jnp.hstack([rows[:, 1:], exog]) * mask[:, None], [1], axis=1)
+        return scales(Design(y, x, mask, Columns(1, rows.shape[1] - 2, False, exog.shape[1])))
+
+    own, completed = jax.vmap(of_series, 2)(design.own_lags), scales(dataclasses.replace(design, own_lags=None))
+    # A series that is not observed in this stretch of the sample, such as before a pandemic, has only its stand-in.
+    enough = design.mask @ design.own_lags[:, 0] > jnp.sum(jnp.any(design.own_lags[:, 1:] != 0, axis=0), axis=0)
+    return completed._replace(
+        residual_var=jnp.where(enough, own.residual_var[:, 0], completed.residual_var),
+        persistent=jnp.where(enough, own.persistent[:, 0], completed.persistent),
     )
 
 

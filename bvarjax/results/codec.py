@@ -22,6 +22,7 @@ from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.spec import REGISTRY, Spec, members, stored_name
 from bvarjax.data.dates import quiet_business_days
+from bvarjax.data.levels import Applied
 
 Builders = Mapping[str, Callable[..., Any]]
 
@@ -43,6 +44,8 @@ def encode(value: Any) -> Any:
         return _encode_array(np.asarray(value))
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "Float", "value": str(value)}
+    if isinstance(value, Applied):
+        return _typed("Applied", **value.arguments())
     if isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, list | tuple | range):
@@ -175,6 +178,7 @@ _BASIC: Builders = {
     "Index": _index,
     "Series": lambda data, index=None, name=None: pd.Series(data, index, name=name),
     "DataFrame": lambda data, index=None, columns=None: pd.DataFrame(data, index, columns),
+    "Applied": Applied,
     "Optimize": Optimize,
     "Sample": Sample,
 }

@@ -7,6 +7,7 @@ from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError
 from bvarjax.core.model import Composite
 from bvarjax.core.spec import check_integer
+from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.factor.static import _Static
@@ -27,6 +28,8 @@ class DFM(Composite):
         lags: The order of their VAR. With 0 they are independent over time: the static model.
         error_lags: The order of each idiosyncratic autoregression.
         prior: The VAR's prior, as in `BVAR`. It is calibrated once, on the principal components.
+        aggregation: As in `BVAR`. Such a series has a latent value, with its own noise, in every row
+            (Mariano and Murasawa 2003, doi:10.1002/jae.695).
 
     Examples:
         >>> model = bv.DFM(factors=2, lags=1, error_lags=1)
@@ -38,8 +41,10 @@ class DFM(Composite):
     lags: int
     error_lags: int = 0
     prior: ClosedFormPrior | ConditionallyNormalPrior = dataclasses.field(default_factory=Conjugate)
+    aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:
+        check_aggregation(self.aggregation)
         check_sizes(self.factors, self.error_lags)
         check_integer("lags", self.lags, 0, MAX_LAGS)
         if not self.lags and self.prior != Conjugate():
@@ -48,4 +53,4 @@ class DFM(Composite):
 
     def engine(self) -> _FactorModel:
         var = BVAR(self.lags, self.prior) if self.lags else _Static()
-        return _FactorModel(self.factors, var, latent=True, error_lags=self.error_lags)
+        return _FactorModel(self.factors, var, latent=True, error_lags=self.error_lags, aggregation=self.aggregation)

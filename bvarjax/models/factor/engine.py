@@ -18,14 +18,18 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import check_integer, hyper
 from bvarjax.core.types import Values
+from bvarjax.data.frequencies import Aggregation, spacings
+from bvarjax.data.readings import Readings
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
 from bvarjax.models.factor.reduced import FactorForm, var_estimate
 from bvarjax.models.factor.sampler import Blocks, Data
+from bvarjax.models.factor.spaced import Spaced, spread
+from bvarjax.models.missing.reduced import CELL, DRAWS, cell_names
 
 MAX_FACTORS = 50
 MAX_ERROR_LAGS = 12
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models keep fewer draws, further apart.
-_LARGE = "factors", "loadings", "offset", "noise_var"
+_LARGE = "factors", "loadings", "offset", "noise_var", DRAWS
 _FEWEST_TERMS = 3
 _PERSISTENT_PASSES = 3  # Persistent noise and latent factors trade slow movements, so their chains mix less well.
 
@@ -86,13 +90,15 @@ class _FactorModel(Model):
     slow: tuple[str, ...] | None = None
     k_loadings: Hyper = hyper(default=None)
     k_noise: Hyper = hyper(default=None)
+    aggregation: Aggregation = None
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         """Prepare the VAR on principal components, which calibrates its prior, and put the panel around it."""
         check_names("observed", self.observed, observations.series.columns)
         check_names("slow", self.slow or (), observations.series.columns)
         observations = trimmed(observations, self.observed, notice=True)
-        panel = build_panel(observations.series, self.factors, self.observed, self.slow, self.latent)
+        series, spaced = observations.series, spacings(observations.series, self.aggregation)
+        panel = build_panel(spread(series, spaced), self.factors, self.observed, self.slow, self.latent)
         var = self.var.prepare(Observations(panel.variables, observations.exog), padding)
         if self.latent:
             var.model.check_changing_data()
@@ -102,10 +108,19 @@ class _FactorModel(Model):
         options = lags, bool(self.var.intercept), self.latent, self.error_lags, k_loadings, self.k_noise
         dims, coords = self._layout(panel, panel.series.index[rows][:lags])
         coords |= var.coords
-        settings, passes = self._defaults(var, sum(math.prod(len(coords[dim]) for dim in dims[n]) for n in _LARGE))
+        lower = None
+        if spaced:
+            readings = Readings.of(series[list(spaced)].iloc[rows], spaced)
+            lower = Spaced.of(readings, list(spaced), panel, self.error_lags, padding)
+            dims[DRAWS], coords[CELL] = (CELL,), cell_names(readings.unknown, series[list(spaced)])
+            panel = panel._replace(series=panel.series.fillna(dict.fromkeys(spaced, 0.0)))
+        per_draw = sum(math.prod(len(coords[dim]) for dim in dims[name]) for name in _LARGE if name in dims)
+        settings, passes = self._defaults(var, per_draw, bool(spaced))
         return Problem(
             _PanelVAR(var.model, *options),
-            self._data(var.data, panel, observations.exog, rows, padding)._replace(passes=np.int64(passes)),
+            self._data(var.data, panel, observations.exog, rows, padding)._replace(
+                passes=np.int64(passes), spaced=lower
+            ),
             var.dims | dims,
             coords,
             settings,
@@ -159,9 +174,9 @@ class _FactorModel(Model):
             dims["k_loadings"], coords["loading"] = ("loading",), pd.Index([*panel.variables.columns, "const"])
         return dims, coords
 
-    def _defaults(self, var: Problem, per_draw: int) -> tuple[Settings, int]:
+    def _defaults(self, var: Problem, per_draw: int, spaced: bool) -> tuple[Settings, int]:
         """The default settings, and the passes in a sweep: where few draws fit in memory, they are further apart."""
-        slow = self.latent or self.k_loadings is not None or self.k_noise is not None
+        slow = self.latent or spaced or self.k_loadings is not None or self.k_noise is not None
         own = Settings(2500, 1000) if slow else Settings(1000, 200)
         total = max(own.num_samples, var.defaults.num_samples * var.defaults.thin)
         warmup = max(own.num_warmup, var.defaults.num_warmup)
@@ -178,4 +193,5 @@ class _FactorModel(Model):
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
         """The VAR's reduced form, with the panel's measurement equations."""
-        return FactorForm(estimate, self.var.reduce(var_estimate(estimate, self.var)))
+        spaced = spacings(estimate.observations.series, self.aggregation)
+        return FactorForm(estimate, self.var.reduce(var_estimate(estimate, self.var)), spaced)

@@ -12,6 +12,7 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.model import Composite
 from bvarjax.core.spec import check_choice, check_kind, hyper
+from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
 from bvarjax.models.tvp.model import TVPVAR
@@ -38,6 +39,7 @@ class FAVAR(Composite):
         k_loadings: The standard deviation of a step in a standardised loading. If sampled, there is one for each
             variable of the VAR and one for the offsets.
         k_noise: The standard deviation of a step in a log standard deviation. If sampled, each series has its own.
+        aggregation: As in `DFM`, for series that are not observed.
 
     Examples:
         >>> model = bv.FAVAR(3, observed=["tbill"], var=bv.BVAR(2), method="gibbs")
@@ -55,12 +57,20 @@ class FAVAR(Composite):
     stochastic_noise: bool = False
     k_loadings: Hyper = hyper(default=lambda: Sample(InverseGamma(2.0, 0.03), start=0.01))
     k_noise: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
+    aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:
         check_sizes(self.factors, self.error_lags)
         object.__setattr__(self, "observed", _names("observed", self.observed))
         object.__setattr__(self, "slow", None if self.slow is None else _names("slow", self.slow))
         check_kind("var", self.var, BVAR, TVPVAR)
+        check_aggregation(self.aggregation)
+        if self.var.allows_missing:
+            raise ModelError(
+                "A FAVAR's var takes neither missing nor aggregation. Give aggregation to the FAVAR itself."
+            )
+        if both := [name for name in self.aggregation or () if str(name) in self.observed]:
+            raise ModelError(f"observed series need a value in every row, and aggregation names {both[0]!r}. Keep one.")
         check_choice("method", self.method, ("pca", "gibbs"))
         require_scalars(self, "k_loadings", "k_noise")
         for option, name in ("drifting_loadings", "k_loadings"), ("stochastic_noise", "k_noise"):
@@ -82,6 +92,7 @@ class FAVAR(Composite):
             self.slow,
             self.k_loadings if self.drifting_loadings else None,
             self.k_noise if self.stochastic_noise else None,
+            self.aggregation,
         )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,11 @@ from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement
+from bvarjax.data.frequencies import Spacing
+from bvarjax.data.readings import Readings
+from bvarjax.models.factor.imputed import PanelPast
 from bvarjax.models.factor.panel import Units
+from bvarjax.models.missing.reduced import DRAWS, Completed
 
 
 def var_estimate(estimate: Estimate, var: Model) -> Estimate:
@@ -29,12 +33,17 @@ def var_estimate(estimate: Estimate, var: Model) -> Estimate:
 class FactorForm(ReducedForm):
     """The VAR's own reduced form, reported for every series. An observed one loads on itself, without noise."""
 
-    def __init__(self, estimate: Estimate, var: ReducedForm) -> None:
+    def __init__(self, estimate: Estimate, var: ReducedForm, spaced: Mapping[str, Spacing]) -> None:
         super().__init__(estimate, var.lags, var.intercept)
         self._var = var
         self._drifting, self._stochastic = ("time" in estimate.dims[name] for name in ("loadings", "noise_var"))
         self._panel = self.series.get_indexer(estimate.coords["series"])
         self._observed = self.series.get_indexer(self.variables[len(estimate.coords["factor"]) :])
+        completed = None
+        if spaced:
+            known = Readings.of(estimate.observations.series[list(spaced)], spaced).direct[-self.row_count :]
+            completed = Completed(known, estimate.pooled(DRAWS))
+        self._past = PanelPast(self, pd.Index(list(spaced)), completed)
 
     @property
     def time_varying(self) -> bool:
@@ -65,28 +74,11 @@ class FactorForm(ReducedForm):
     def history(self) -> np.ndarray:
         return self._history
 
+    def imputed(self, rows: int, series: np.ndarray) -> np.ndarray:
+        return self._past.imputed(rows, series)
+
     def last_noise(self) -> np.ndarray | None:
-        """Where a series is missing, its noise is simulated forward from its last q + 1 consecutive values."""
-        if "noise_coefs" not in self.estimate.draws:
-            return None
-        coefs, generator = self.estimate.pooled("noise_coefs"), self.estimate.generator("last noise")
-        lags, length = coefs.shape[1], self.estimate.draws["factors"].shape[2] + self._initial.shape[1]
-        values = self.estimate.observations.series.to_numpy()[-length:, self._panel]
-        complete = np.lib.stride_tricks.sliding_window_view(~np.isnan(values), lags + 1, axis=0).all(axis=-1)
-        first = length - lags - np.flip(complete, axis=0).argmax(axis=0)
-        loadings, offset, recent = (
-            self.estimate.pooled("loadings"),
-            self.estimate.pooled("offset"),
-            np.zeros_like(coefs),
-        )
-        for row in range(first.min(), length):
-            active = np.flatnonzero(first <= row)
-            fitted = offset[:, active] + np.sum(loadings[:, active] * self._history[:, row - length, None], axis=-1)
-            sd = np.sqrt(self._stored("noise_var", max(row - length, -len(self.dates)))[:, active])
-            simulated = np.sum(coefs[..., active] * recent[..., active], axis=1) + sd * generator.normal(size=sd.shape)
-            newest = np.where(np.isnan(values[row, active]), simulated, values[row, active] - fitted)
-            recent[..., active] = np.concatenate([newest[:, None], recent[:, :-1, active]], axis=1)
-        return self._spread(recent.mT).mT
+        return self._past.last_noise()
 
     @property
     def _initial(self) -> np.ndarray:

@@ -17,6 +17,8 @@ from bvarjax.models.factor import loadings, noise, paths
 from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.panel import Units
+from bvarjax.models.factor.spaced import Spaced
+from bvarjax.models.missing.reduced import DRAWS
 from bvarjax.numerics import random
 from bvarjax.volatility.independent import IndependentVolatilities
 
@@ -36,6 +38,7 @@ class Data(NamedTuple):
     units: Units
     weights: Any  # (N, K), the normalisation of latent factors; None holds them at `components`
     passes: Any = 1  # over the blocks, in one sweep
+    spaced: Spaced | None = None  # the series of lower frequency, whose columns of `panel` are only a start
 
 
 class State(NamedTuple):
@@ -46,6 +49,7 @@ class State(NamedTuple):
     loadings: Array  # (N, n + 1), standardised, the constant last; averages over time if they drift
     drift: Drift | None
     noise: Noise
+    cells: Array | None = None  # the standardised values of the series of lower frequency
 
 
 def _apart(key: Array) -> Array:
@@ -65,13 +69,18 @@ def dated_loadings(state: State) -> Array:
     return state.loadings[None] if state.drift is None else state.loadings + jnp.moveaxis(state.drift.deviations, 0, -1)
 
 
+def completed(state: State, data: Data) -> Array:
+    """The panel, with the state's values for the series of lower frequency."""
+    return data.panel if data.spaced is None or state.cells is None else data.spaced.completed(data.panel, state.cells)
+
+
 def errors(state: State, data: Data) -> Array:
     """The panel less its common component, (L, N)."""
     design = regressors(state.factors, data)
     fitted = design @ state.loadings.T
     if state.drift is not None:
         fitted += jnp.sum(state.drift.deviations * design.T[:, :, None], axis=0)
-    return data.panel - fitted
+    return completed(state, data) - fitted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,8 +103,9 @@ class Blocks:
 
         def sweep(key: Array, state: State, data: Data) -> State:
             def one_pass(number: Array, state: State) -> State:
-                keys = jax.random.split(jax.random.fold_in(key, number), len(blocks))
-                for block, block_key in zip(blocks, keys, strict=True):
+                own = blocks if data.spaced is None else [*blocks, self.cells]
+                keys = jax.random.split(jax.random.fold_in(key, number), len(own))
+                for block, block_key in zip(own, keys, strict=True):
                     state = block(_apart(block_key), state, data)
                 return state
 
@@ -137,7 +147,8 @@ class Blocks:
             drift = Drift(
                 jnp.zeros((size, length, series)), HyperState.start(key, self.k_loadings, None, log_step=-2.0)
             )
-        return State(self.var.init(keys[2], data.var), factors, first, drift, white)
+        cells = None if data.spaced is None else data.spaced.gaps.cells.read(data.panel[:, data.spaced.columns])
+        return State(self.var.init(keys[2], data.var), factors, first, drift, white, cells)
 
     def factors(self, key: Array, state: State, data: Data) -> State:
         """Draw the factors at all dates."""
@@ -152,7 +163,7 @@ class Blocks:
         """Draw the loadings, or their averages over time, and move constant ones together with latent factors."""
         draw_key, rotate_key = jax.random.split(key)
         design = regressors(state.factors, data)
-        values = data.panel if state.drift is None else errors(state._replace(loadings=0 * state.loadings), data)
+        values = errors(state._replace(loadings=0 * state.loadings), data) if state.drift else completed(state, data)
         weights = state.noise.weights(data.usable)
         products = loadings.regressions(state.noise.filtered(values), weights, design, state.noise.polynomial)
         posterior = loadings.Posterior.of(products)
@@ -204,6 +215,12 @@ class Blocks:
         volatility = step(var_key, law.volatility, law.filtered(values), data.usable, self.context.gain)
         return state._replace(noise=law._replace(log_sd=volatility.path[1:], volatility=volatility))
 
+    def cells(self, key: Array, state: State, data: Data) -> State:
+        """Draw the series of lower frequency in every row."""
+        assert data.spaced is not None and state.cells is not None
+        common, normals = completed(state, data) - errors(state, data), random.normal(key, state.cells.shape)
+        return state._replace(cells=data.spaced.from_noise(normals, common, state.noise))
+
     def log_likelihood(self, state: State, data: Data) -> Array:
         """The log density of the panel, and of the VAR's variables, given the parameters."""
         terms = Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))
@@ -225,6 +242,9 @@ class Blocks:
         }
         if self.lags:
             record["initial_factors"] = state.factors[: self.lags]
+        if data.spaced is not None and state.cells is not None:
+            series = jnp.asarray(data.spaced.columns)[data.spaced.gaps.cells.series]
+            record[DRAWS] = data.units.series_mean[series] + data.units.series_sd[series] * state.cells
         if self.error_lags:
             record["noise_coefs"] = state.noise.coefs
         if state.drift is not None and "k_loadings" in self.context.hyperpriors:

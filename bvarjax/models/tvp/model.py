@@ -19,11 +19,13 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Precision, Sampler
 from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, members, with_values
+from bvarjax.data.frequencies import Aggregation
 from bvarjax.data.regression import regression
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import restricted
 from bvarjax.drift.covariance import Scaler
 from bvarjax.drift.random_walk import RandomWalk
+from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.models.tvp.future import Drifting
 from bvarjax.models.tvp.sampler import Blocks, Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
@@ -51,6 +53,8 @@ class TVPVAR(Model):
         stable: Whether the VAR must be stable at every date. "multi-move" proposes whole paths and "single-move"
             one date at a time; True adds partial steps to the first, and mixes best.
         intercept: Whether to include c_t.
+        missing: As in `BVAR`.
+        aggregation: As in `BVAR`.
 
     References:
         Primiceri (2005), doi:10.1111/j.1467-937X.2005.00353.x. Del Negro and Primiceri (2015) for the order of the
@@ -66,8 +70,11 @@ class TVPVAR(Model):
     drift: Drift = dataclasses.field(default_factory=RandomWalk)
     stable: bool | str = False
     intercept: bool = True
+    missing: str = dataclasses.field(default="trim", kw_only=True)
+    aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:
+        check_missing(self.missing, self.aggregation)
         check_lags(self.lags, self.intercept)
         check_kind("prior", self.prior, DriftPrior)
         check_kind("volatility", self.volatility, Volatility, type(None))
@@ -83,6 +90,14 @@ class TVPVAR(Model):
             own = hyperparameters(self.prior).keys() - {"k_q"} if isinstance(self.prior, ClosedFormPrior) else ()
             others = with_values(self, dict.fromkeys(own))
             refuse_marks(others, Optimize, f"It needs {_KALMAN_MODELS}. Use bv.Sample.")
+
+    @property
+    def allows_missing(self) -> bool:  # type: ignore[override]
+        return self.missing == "estimate" or bool(self.aggregation)
+
+    def _on_incomplete_data(self) -> _Incomplete:
+        complete = dataclasses.replace(self, missing="trim", aggregation=None)
+        return _Incomplete(complete, self.lags, self.intercept, self.aggregation)
 
     @property
     def _has_kalman_likelihood(self) -> bool:
@@ -109,6 +124,8 @@ class TVPVAR(Model):
         return dataclasses.replace(self, drift=self.drift.bind(labels, data.design, data.calibration.anchor))
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        if self.allows_missing:
+            return self._on_incomplete_data().prepare(observations, padding)
         design, labels = regression(observations, self.lags, self.intercept)
         skip = self.prior.training_rows(design, labels)
         self.prior.check_training(design, labels)
@@ -178,6 +195,8 @@ class TVPVAR(Model):
         return estimate
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
+        if self.allows_missing:
+            return self._on_incomplete_data().reduce(estimate)
         return Drifting(estimate, self.lags, self.intercept, self.drift, self.errors, bool(self.stable))
 
 

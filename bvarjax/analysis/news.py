@@ -1,0 +1,66 @@
+"""Which new values moved a forecast (Bańbura and Modugno 2014, doi:10.1002/jae.2306).
+
+Given a draw's parameters, the forecast's mean is linear in the data, and its gradient holds each value's weight.
+Revisions come first, weighted as in the old data. Then each release moves the forecast by its weight in the new data
+times its surprise: its distance from what the revised data expected.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bvarjax.analysis.smoothing import Parameters, Window
+from bvarjax.analysis.update import Change
+from bvarjax.core import runtime
+from bvarjax.core.types import Values
+from bvarjax.models.factor.paths import windows
+
+_WORK = 1e10  # Draws times cells times the squared width of the band: some ten seconds.
+_FEWEST_DRAWS = 250
+
+
+class Impacts(NamedTuple):
+    """Posterior means. The tables cover the smoother's window, and mean something only where the data changed."""
+
+    forecast: Values  # given the new data
+    expected: Values  # a revised value's old figure, or what was expected of a release
+    weight: Values
+    impact: Values
+
+
+def impacts(change: Change, exog: np.ndarray, target: np.ndarray) -> tuple[Impacts, int]:
+    """The impacts on the sum of the table times `target`, and the number of draws that they average."""
+    _, old, new, smoother = change
+    revised = old._replace(values=np.where(np.isnan(old.values), np.nan, new.values))
+    before, after = smoother.window(revised, exog), smoother.window(new, exog)
+    earlier, sums = old.since(smoother.first).values, new.since(smoother.first).weights
+    most = max(int(_WORK / before.cells.ties.size / before.cells.ties.shape[1]), _FEWEST_DRAWS)
+    draws, totals = np.arange(smoother.draws)[:: -(-smoother.draws // most)], []
+    with runtime.computing():
+        for chunk, count in smoother.parameters(draws):
+            shares = (np.arange(len(chunk.coefs)) < count) / len(draws)
+            totals.append(runtime.call(_mean, before, after, earlier, sums, target[smoother.first :], chunk, shares))
+    return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *totals), len(draws)
+
+
+def _mean(
+    before: Window, after: Window, earlier: Array, sums: Array, target: Array, draws: Parameters, shares: Array
+) -> Impacts:
+    released = jnp.isnan(earlier)
+
+    def forecast(table: Array, window: Window, draw: Parameters) -> tuple[Array, Array]:
+        expected = window._replace(table=table).expected(draw)
+        return jnp.sum(target * expected), expected
+
+    def add(total: Impacts, each: tuple[Parameters, Array]) -> tuple[Impacts, None]:
+        (_, table), old_weight = jax.value_and_grad(forecast, has_aux=True)(before.table, before, each[0])
+        (value, _), new_weight = jax.value_and_grad(forecast, has_aux=True)(after.table, after, each[0])
+        expected = jnp.where(released, jnp.sum(windows(table, sums.shape[2] - 1).mT * sums, axis=2), earlier)
+        weight = jnp.where(released, new_weight, old_weight) * (sums[..., 0] != 0)
+        own = Impacts(value, expected, weight, weight * (after.table - expected))
+        return jax.tree.map(lambda so_far, new: so_far + each[1] * new, total, own), None
+
+    return jax.lax.scan(add, Impacts(jnp.zeros(()), *jnp.zeros((3, *target.shape))), (draws, shares))[0]

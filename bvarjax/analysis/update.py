@@ -1,0 +1,162 @@
+"""A fit brought forward to newer or revised data, with the parameter draws that it had."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bvarjax.analysis.forecast import held_path, parameter_path
+from bvarjax.analysis.smoothing import Layout, Parameters, Smoother, Window
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.observations import Observations
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.var import VAR, Measurement
+from bvarjax.data.frequencies import Spacing, spacings
+from bvarjax.data.readings import Readings
+from bvarjax.models.factor.imputed import PanelPast
+from bvarjax.models.missing.reduced import Completed
+
+_DRAWS, _SAMPLE, _STATUS = "updated_values", "estimation_series", "updated"
+
+
+def spaced_series(estimate: Estimate) -> dict[str, Spacing]:
+    """The fit's series of lower frequency."""
+    return spacings(as_estimated(estimate).observations.series, getattr(estimate.model, "aggregation", None))
+
+
+def as_estimated(estimate: Estimate) -> Estimate:
+    """The estimate before any update."""
+    if _SAMPLE not in estimate.constants:
+        return estimate
+    constants, series, exog = dict(estimate.constants), estimate.observations.series, estimate.observations.exog
+    values = constants.pop(_SAMPLE)
+    sample = pd.DataFrame(values, series.index[: len(values)], series.columns)
+    sample.attrs = series.attrs
+    draws = {name: each for name, each in estimate.draws.items() if name != _DRAWS}
+    observations = Observations(sample, exog.iloc[: len(values)])
+    return dataclasses.replace(estimate, observations=observations, draws=draws, constants=constants)
+
+
+def refuse_updated(estimate: Estimate, what: str) -> None:
+    """Raise a ModelError if the fit's data are not those that its parameters were drawn on."""
+    if _SAMPLE in estimate.constants:
+        raise ModelError(f"{what} needs parameters estimated on the fit's data. Use the fit before update, or bv.fit.")
+
+
+def brought_forward(estimate: Estimate, estimated: ReducedForm) -> ReducedForm:
+    """The reduced form on the estimate's latest data, given that on its estimation sample."""
+    return Updated(estimate, estimated) if _SAMPLE in estimate.constants else estimated
+
+
+class Change(NamedTuple):
+    """A fit's data and other data, over the same rows."""
+
+    layout: Layout
+    old: Readings
+    new: Readings
+    smoother: Smoother
+
+    @classmethod
+    def of(cls, reduced: ReducedForm, series: pd.DataFrame) -> "Change":
+        """From series that start where the fit's do, and end no earlier."""
+        layout, own = Layout.of(reduced, spaced_series(reduced.estimate)), reduced.estimate.observations.series
+        old, new = layout.readings(own.reindex(series.index)), layout.readings(series)
+        differs = ~((old.values == new.values) | (np.isnan(old.values) & np.isnan(new.values))).all(axis=1)
+        changed, later = np.min(np.flatnonzero(differs), initial=len(own)), len(series) - len(own)
+        ahead = held_path(parameter_path(reduced, later), later) if later else []
+        span = max(old.weights.shape[2], new.weights.shape[2])
+        return cls(layout, old, new, Smoother(reduced, layout, ahead, int(changed), span))
+
+
+def updated(reduced: ReducedForm, observations: Observations) -> Estimate:
+    """The estimate on these data, whose latent values are drawn again where the data differ."""
+    estimate, series = reduced.estimate, observations.series
+    layout, _, new, smoother = Change.of(reduced, series)
+    first = len(estimate.observations.series) - reduced.row_count
+    unknown = new.unknown[:, : layout.latent]
+    draws = {name: each for name, each in estimate.draws.items() if name != _DRAWS}
+    if unknown[first:].any():
+        window, generator = smoother.window(new, observations.exog.to_numpy()), estimate.generator("update")
+        earlier = layout.past(reduced, reduced.row_count)[:, : smoother.first - first][
+            :, unknown[first : smoother.first]
+        ]
+        pieces = []
+        with runtime.computing():
+            for chunk, count in smoother.parameters(np.arange(smoother.draws)):
+                normals = generator.standard_normal((len(chunk.coefs), len(window.cells.date)))
+                pieces.append(runtime.call(_completed, window, normals, chunk)[:count, unknown[smoother.first :]])
+        cells = np.hstack([np.broadcast_to(earlier, (smoother.draws, earlier.shape[1])), np.concatenate(pieces)])
+        draws[_DRAWS] = cells.reshape(estimate.settings.num_chains, -1, cells.shape[1])
+    sample = as_estimated(estimate).observations.series
+    return dataclasses.replace(
+        estimate,
+        observations=observations,
+        draws=draws,
+        constants=estimate.constants | {_SAMPLE: sample.to_numpy()},
+        status=estimate.status | {_STATUS: f"with data to {series.index[-1]}, at the same parameters"},
+    )
+
+
+def _completed(window: Window, normals: Array, draws: Parameters) -> Array:
+    return jax.lax.map(lambda each: window.completed(*each)[:, : window.held.shape[1]], (normals, draws))
+
+
+class Updated(ReducedForm):
+    """At the new dates, parameters that move are as the fit forecast them."""
+
+    def __init__(self, estimate: Estimate, estimated: ReducedForm) -> None:
+        super().__init__(estimate, estimated.lags, estimated.intercept)
+        self._estimated, series = estimated, estimate.observations.series
+        self._added = len(series) - len(estimated.estimate.observations.series)
+        self._layout = Layout.of(estimated, spaced_series(estimate))
+        known = self._layout.readings(series).direct[-self.row_count :, : self._layout.latent]
+        self._completed = Completed(known, estimate.pooled(_DRAWS) if _DRAWS in estimate.draws else np.empty((1, 0)))
+
+    @functools.cached_property
+    def _later(self) -> list[VAR]:
+        return held_path(parameter_path(self._estimated, self._added), self._added) if self._added else []
+
+    @functools.cached_property
+    def _panel(self) -> PanelPast | None:
+        names, size, latent, _ = self._layout
+        if len(names) == size:
+            return None
+        later = [cast(Measurement, var.measurement) for var in self._later]
+        return PanelPast(self, names[:latent], self._completed, later)
+
+    @property
+    def dates(self) -> pd.Index:
+        return self.estimate.observations.series.index[-len(self._estimated.dates) - self._added :]
+
+    @property
+    def time_varying(self) -> bool:
+        return self._estimated.time_varying
+
+    def at(self, date: int) -> VAR:
+        date, known = date % len(self.dates), len(self._estimated.dates)
+        return self._estimated.at(date) if date < known else self._later[date - known]
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        """The path that the new dates are on goes on, so its random numbers are not the caller's."""
+        return itertools.islice(self._estimated.future(self.estimate.generator("future")), self._added, None)
+
+    def history(self) -> np.ndarray:
+        """Static factors have no initial rows, and zeros stand in for them."""
+        return np.pad(self.recent(self.row_count), ((0, 0), (self.lags + len(self.dates) - self.row_count, 0), (0, 0)))
+
+    def recent(self, rows: int) -> np.ndarray:
+        return self._completed.table(rows, slice(self._layout.size))
+
+    def imputed(self, rows: int, series: np.ndarray) -> np.ndarray:
+        return self._completed.table(rows, series) if self._panel is None else self._panel.imputed(rows, series)
+
+    def last_noise(self) -> np.ndarray | None:
+        return None if self._panel is None else self._panel.last_noise()

@@ -1,0 +1,1 @@
+"""Missing values and mixed frequencies: one block that completes the data, around any VAR's sampler."""

@@ -1,0 +1,102 @@
+"""The draw of a VAR's unobserved values, given its parameters."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Normal
+
+from bvarjax.core.design import Columns, Design, lagged
+from bvarjax.core.sampler import CurrentVAR
+from bvarjax.core.types import Values
+from bvarjax.data.readings import Readings
+from bvarjax.numerics import banded
+from bvarjax.numerics.banded import Cells
+
+_INITIAL_SPREAD = 2.0
+
+
+class Initial(NamedTuple):
+    """The normal prior of each series' unknown values in the rows that the VAR conditions on."""
+
+    mean: Values  # (n,)
+    sd: Values  # (n,)
+
+    @classmethod
+    def of(cls, readings: Readings) -> "Initial":
+        """Around the first value, with twice the series' standard deviation, and more the later it starts."""
+        seen, totals = ~np.isnan(readings.values), readings.weights.sum(axis=2)
+        levels = readings.values / np.where(seen, totals, 1.0)
+        first, length = seen.argmax(axis=0), len(seen) - seen[::-1].argmax(axis=0)
+        widening = np.max(totals / np.where(seen, np.linalg.norm(readings.weights, axis=2), 1.0), axis=0)
+        sd = _INITIAL_SPREAD * np.nanstd(levels, axis=0) * widening * length / (length - first)
+        return cls(levels[first, np.arange(len(first))], sd)
+
+
+class Gaps(NamedTuple):
+    """A table at L dates: those that the VAR conditions on, its sample, and any padding."""
+
+    table: Values  # (L, n), as `banded.cells_from_noise` takes it
+    cells: Cells
+    exog: Values  # (L, regressors)
+    active: Values  # (L,), one where the VAR has equations
+    initial: Initial
+
+    @classmethod
+    def of(cls, readings: Readings, exog: np.ndarray, lags: int, padding: int, initial: Initial) -> "Gaps":
+        """Padding leaves room for the cells that as many more rows would bring."""
+        unknown = readings.unknown
+        spare = padding * int(unknown.all(axis=0).sum())
+        table, exog, active = (
+            np.pad(array, [(0, padding)] + [(0, 0)] * (array.ndim - 1))
+            for array in (np.nan_to_num(readings.values), exog, 1.0 * (np.arange(len(exog)) >= lags))
+        )
+        return cls(table, Cells.of(unknown, readings.weights, lags, spare), exog, active, initial)
+
+    def design(self, values: Values, lags: int, intercept: bool) -> Design:
+        """The VAR's design with these values in the cells."""
+        return design_of(self.cells.write(self.table, values), self.exog, self.active, lags, intercept)
+
+    def log_initial(self, values: Values, lags: int) -> Array:
+        """The log prior density of the cells in the first rows."""
+        mean, sd = (jnp.asarray(each)[self.cells.series] for each in self.initial)
+        return jnp.sum((self.cells.date < lags) * Normal(mean, sd).log_prob(values))
+
+    def from_noise(self, noise: Array, var: CurrentVAR, lags: int, intercept: bool) -> Array:
+        """Turn standard normals (C,) into a draw of the cells."""
+        cells, columns = self.cells, Columns(self.table.shape[1], lags, intercept, self.exog.shape[1])
+
+        def log_density(table: Array) -> Array:
+            shocks = var.shocks(design_of(table, self.exog, self.active, lags, intercept))
+            return self.log_initial(cells.read(table), lags) - jnp.sum(shocks**2) / 2
+
+        of_initial = (cells.date < lags) / jnp.asarray(self.initial.sd)[cells.series] ** 2
+        band = band_of_var(cells, var, columns, self.active).at[:, 0].add(of_initial)
+        return banded.cells_from_noise(noise, cells, self.table, band, log_density)
+
+
+def design_of(table: Array, exog: Values, active: Values, lags: int, intercept: bool) -> Design:
+    """The design of a complete table, with empty rows where there are no equations."""
+    design, mask = lagged(table, lags, intercept, exog), active[lags:]
+    return Design(design.y * mask[:, None], design.x * mask[:, None], mask, design.columns)
+
+
+def error_slopes(coefs: Array, columns: Columns) -> Array:
+    """The effect of each variable, now and at each lag, on a date's errors: (T or 1, p + 1, n, n)."""
+    size = columns.variables
+    on_lags = coefs[:, columns.lagged].reshape(len(coefs), columns.lags, size, size)
+    return jnp.concatenate([jnp.broadcast_to(jnp.eye(size), (len(coefs), 1, size, size)), -on_lags], axis=1)
+
+
+def band_of_var(cells: Cells, var: CurrentVAR, columns: Columns, active: Values) -> Array:
+    """The precision that a VAR's equations give the cells."""
+    slopes, whitener, lags = error_slopes(var.coefs, columns), jnp.asarray(var.precision.whitener), columns.lags
+    if len(slopes) == len(whitener) == 1:
+        whitened = slopes[0] @ whitener[0].T
+        return banded.band_of_products(cells, jnp.tensordot(whitened, whitened, (2, 2))[None], active)
+    lag = jnp.arange(lags + 1)
+    date = cells.date[:, None] + lag - lags
+    own = slopes[jnp.clip(date, 0, len(slopes) - 1), lag, cells.series[:, None]]
+    effects = jnp.sum(whitener[jnp.clip(date, 0, len(whitener) - 1)] * own[:, :, None], axis=-1)
+    return banded.band_of_effects(cells, effects * cells.in_use(active, lags)[:, :, None])
