@@ -8,10 +8,14 @@ from bvarjax.analysis.selection import listed
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+import dataclasses
+from collections.abc import Callable, Mapping
+
 from bvarjax.core.types import Names
 from bvarjax.results.labelled import Labelled
 
 
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Draws(Labelled):
     """Draws of a forecast, response, decomposition or parameter.
 
@@ -26,6 +30,8 @@ class Draws(Labelled):
         ('chain', 'draw', 'time', 'variable')
     """
 
+    _baseline: Callable[[], "Draws"] | None = None  # of a conditional forecast, made only if it is plotted
+
     def plot(
         self,
         *,
@@ -36,6 +42,7 @@ class Draws(Labelled):
         ncols: int | None = None,
         figsize: tuple[float, float] | None = None,
         title: str | None = None,
+        scenarios: Mapping[str, "Draws"] | None = None,
         **labels: Any,
     ) -> "Figure":
         """The figure that suits these draws: a fan chart, response grid, paths, stacked shares or a heat map.
@@ -48,6 +55,8 @@ class Draws(Labelled):
             ncols: Panels side by side.
             figsize: The width and height in inches.
             title: A heading for the figure.
+            scenarios: Forecasts to lay over this one, by name. Without them a conditional forecast is laid over its
+                own baseline; `{}` shows it alone.
             **labels: Any other selection, as for `sel`.
 
         Returns:
@@ -63,4 +72,9 @@ class Draws(Labelled):
             labels[named[0] if named else "variable"] = listed(variables)
         if shocks is not None:
             labels["exog" if "exog" in self.draws.dims else "shock"] = listed(shocks)
-        return choose.plot(self, labels, choose.Options(bands, history, ncols, figsize, title))
+        shown = self
+        if scenarios is None and self._baseline is not None:
+            own = {dim: self.draws[dim] for dim in ("time", "variable")}
+            baseline = self._baseline()
+            shown, scenarios = dataclasses.replace(baseline, draws=baseline.draws.sel(own)), {"scenario": self}
+        return choose.plot(shown, labels, choose.Options(bands, history, ncols, figsize, title, scenarios))

@@ -130,3 +130,19 @@ def test_figures_stay_out_of_pyplot_until_shown():
 def test_bad_options_are_named(options):
     with pytest.raises(bv.ModelError, match=next(iter(options)).rstrip("s")):
         example().forecast(2).plot(**options)
+
+
+def test_scenarios_are_laid_over_the_baseline():
+    fit = example()
+    baseline, low, high = (fit.forecast(4, conditions=given) for given in (None, {"c": -5.0}, {"c": bv.Between(5)}))
+    figure = baseline.plot(variables="a", scenarios={"low": low, "high": high})
+    assert {"baseline", "low", "high"} <= set(texts(figure))
+    alone = low.sel(variable="a").plot()
+    for ax, results in (figure.axes[0], (baseline, low, high)), (alone.axes[0], (baseline, low)):
+        medians = [result.median().sel(variable="a") for result in results]
+        np.testing.assert_allclose([line.get_ydata()[1:] for line in ax.lines[1:]], medians)
+    assert len(low.plot(scenarios={}).axes[0].lines) == 2
+    with pytest.raises(bv.ModelError, match="'low' has no time 1998Q3"):
+        fit.forecast(5).plot(scenarios={"low": low})
+    with pytest.raises(bv.ModelError, match="over a forecast"):
+        fit.irf(2).plot(scenarios={"low": low})

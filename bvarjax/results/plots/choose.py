@@ -1,7 +1,7 @@
 """Which figure suits some draws, and how much of them it can hold."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,29 @@ def plot(result: Labelled, labels: dict[str, Any], options: Options) -> canvas.F
             notes.append(f"{limit} of {size} by {dim} (choose with {argument}=)")
     if (count := np.prod([result.draws.sizes[dim] for dim in limits])) > _MOST_PANELS:
         raise ModelError(f"That is {count:,} curves in one figure; the limit is {_MOST_PANELS}. Select fewer.")
+    if options.scenarios is not None:
+        options = options._replace(scenarios=_matched(options.scenarios, result))
     figure = draw(result, options)
     if text := options.heading(notes):
         canvas.heading(figure, text)
     return figure
+
+
+def _matched(scenarios: Mapping[str, Labelled], baseline: Labelled) -> dict[str, Labelled]:
+    """The scenarios at the baseline's dates and series."""
+    named = isinstance(scenarios, Mapping) and all(
+        getattr(each, "history", None) is not None for each in scenarios.values()
+    )
+    if baseline.history is None or not named:
+        raise ModelError('scenarios lays forecasts over a forecast, as in baseline.plot(scenarios={"tight": tight}).')
+    labels, matched = {dim: baseline.draws.get_index(dim) for dim in ("time", "variable")}, {}
+    for name, scenario in scenarios.items():
+        draws = _with_dimensions(scenario).draws
+        for dim, wanted in labels.items():
+            if absent := [label for label in wanted if label not in draws.get_index(dim)]:
+                raise ModelError(f"Scenario {name!r} has no {dim} {absent[0]}. Forecast it as the baseline was.")
+        matched[name] = dataclasses.replace(scenario, draws=draws.sel(labels))
+    return matched
 
 
 def _with_dimensions(result: Labelled) -> Labelled:

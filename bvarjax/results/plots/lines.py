@@ -20,22 +20,26 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 def fan(result: Labelled, options: Options) -> Figure:
-    """Forecasts after the last observations."""
+    """Forecasts after the last observations, with any scenarios laid over them."""
     assert result.history is not None
-    coverage, dates = options.coverage(), result.draws.get_index("time")
+    scenarios, dates = options.scenarios or {}, result.draws.get_index("time")
+    coverage = options.coverage((0.68,) if scenarios else (0.68, 0.9))
     shown = max(3 * len(dates), 24) if options.history is None else options.history
     past = result.history.iloc[max(len(result.history) - shown, 0) :]
     parts = panels(result.quantile(levels(coverage)), "quantile", "time")
+    others = [panels(each.quantile(levels(coverage)), "quantile", "time") for each in scenarios.values()]
     figure, axes = canvas.grid(len(parts), options.ncols, options.figsize)
-    for ax, (name, part) in zip(axes, parts, strict=True):
+    for ax, (name, part), *over in zip(axes, parts, *others, strict=True):
         x = canvas.date_axis(ax, past.index.append(dates) if len(past) else dates)
-        observed, values = past[name].to_numpy(), part.transpose("quantile", "time").to_numpy()
+        observed = past[name].to_numpy()
         ax.plot(x[: len(past)], observed, color=INK, linewidth=1.1)
-        if len(past) and np.isfinite(observed[-1]) and dates[0] == past.index[-1] + 1:
-            values = np.column_stack([np.full(len(values), observed[-1]), values])
-        _bands(ax, x[-values.shape[1] :], values, 0)
+        for layer, summary in enumerate([part, *(summary for _, summary in over)]):
+            values = summary.transpose("quantile", "time").to_numpy()
+            if len(past) and np.isfinite(observed[-1]) and dates[0] == past.index[-1] + 1:
+                values = np.column_stack([np.full(len(values), observed[-1]), values])
+            _bands(ax, x[-values.shape[1] :], values, layer)
         canvas.title(ax, _marked(result, name))
-    handles, labels = _key(coverage)
+    handles, labels = _key(coverage, ["baseline", *scenarios] if scenarios else ())
     canvas.legend(figure, [Line2D([], [], color=INK, linewidth=1.1), *handles], ["observed", *labels])
     return figure
 

@@ -1,7 +1,7 @@
 """What the user may choose about a figure, and the panels that it is split into."""
 
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from bvarjax.analysis.selection import listed
 from bvarjax.core.errors import ModelError
+from bvarjax.results.labelled import Labelled
 
 
 class Options(NamedTuple):
@@ -19,6 +20,7 @@ class Options(NamedTuple):
     ncols: int | None = None
     figsize: tuple[float, float] | None = None
     title: str | None = None
+    scenarios: Mapping[str, Labelled] | None = None
 
     def heading(self, omissions: Sequence[str]) -> str:
         """The user's title, or else a note of what the figure leaves out."""
