@@ -62,6 +62,7 @@ _MARKERS = {
 _FILLER = re.compile(r"st|nd|rd|th|er|of|de|(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?")
 _TIME_OF_DAY = re.compile(r"(?<=\d)[ t]+\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
 _FOOTNOTE = re.compile(r"\s*(\*+|[(\[][a-z]{1,2}[)\]]|\[yr\d{4}\]| [pre])$")
+_YEAR_MARK = re.compile(r"(?<=^\d{4})[ -]?(y|a1?)$")  # 1974y, 1974A1
 _PUNCTUATED = re.compile(r"[a-z0-9][a-z0-9 \-/.:,_']*")
 
 # Tokens: y four digits, n one or two, b a month's name, r a Roman numeral, and the markers q, m and w.
@@ -124,7 +125,7 @@ def _recognise_text(original: str) -> Label | None:
     if re.fullmatch(r"[0-9]{4,8}([.,][0-9]+)?", text):
         return _recognise_number(text.replace(",", "."))
     text = re.sub(r"^\d{4}-\d\d-\d\d/(?=\d{4}-)", "", text)  # pandas writes a week as first/last day
-    text = _FOOTNOTE.sub("", _TIME_OF_DAY.sub("", text))
+    text = _YEAR_MARK.sub("", _FOOTNOTE.sub("", _TIME_OF_DAY.sub("", text)))
     if not _PUNCTUATED.fullmatch(text):
         return None
     words = [word for word in re.findall(r"[0-9]+|[a-z]+", text) if not _FILLER.fullmatch(word)]

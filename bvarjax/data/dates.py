@@ -120,7 +120,7 @@ def _settle_numbers(labels: list[Label]) -> list[Label]:
     whole = numbers.astype(int)
     if whole.max() <= LAST_YEAR:
         settled = _parts_of_years(texts, whole, numbers - whole)
-    elif _is_year_then_quarter(numbers):
+    elif is_year_then_quarter(numbers):
         settled = [Label(text, "Q", n // 10, n % 10) for text, n in zip(texts, whole.tolist(), strict=True)]
     elif whole.max() < 10000:
         raise DataError(f"{texts[whole.argmax()]} is not a date. {_EXAMPLES}")
@@ -131,7 +131,7 @@ def _settle_numbers(labels: list[Label]) -> list[Label]:
     return [next(replacements) if label.kind == "number" else label for label in labels]
 
 
-def _is_year_then_quarter(numbers: np.ndarray) -> bool:
+def is_year_then_quarter(numbers: np.ndarray) -> bool:
     """Whether these are 19741, 19742, ... rather than Excel serials."""
     in_range = numbers.min() > FIRST_YEAR * 10 and numbers.max() < LAST_YEAR * 10
     return bool(in_range and set(numbers % 10) == {1, 2, 3, 4} and np.median(np.diff(np.unique(numbers))) == 1)
@@ -147,6 +147,7 @@ def _parts_of_years(texts: list[str], years: np.ndarray, fractions: np.ndarray) 
         ("numbered", digits, 0),
         ("numbered", fractions * 10, 1e-6),
         ("M", fractions * 12 + 1, 0.07),
+        ("M", fractions * 12 + 0.5, 0.07),  # the middle of the month, or of the quarter
     ]
     if set(digits) <= {1, 2, 3, 4}:
         readings.insert(0, ("numbered", digits, 0))
@@ -158,7 +159,7 @@ def _parts_of_years(texts: list[str], years: np.ndarray, fractions: np.ndarray) 
 
 
 def _written_like_month(label: Label) -> bool:
-    return bool(re.fullmatch(r"\d{4}[-/]?\d\d|\d\d[-/.]\d{4}", label.text))
+    return bool(re.fullmatch(r"\d{4}[-/.]?\d\d|\d\d[-/.]\d{4}", label.text))
 
 
 def _settle_numbered(labels: list[Label], freq: str | None) -> list[Label]:

@@ -10,7 +10,7 @@ import pandas as pd
 from bvarjax.analysis.history import errors, sample_path
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Shocks
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, ModelError, warn
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Table
 from bvarjax.core.var import VAR
@@ -18,6 +18,7 @@ from bvarjax.data.alignment import on_sample
 from bvarjax.identify.base import Identification, Scheme
 
 _FEWEST_DATES = 10
+_FEWEST_EVENTS = 10
 
 
 class Proxy(Identification):
@@ -27,6 +28,9 @@ class Proxy(Identification):
     covers, and is scaled to one standard deviation by that draw's Σ. Each draw weights those dates by a Bayesian
     bootstrap, so the bands include the uncertainty of the first stage, whatever its heteroskedasticity. The
     instrument does not inform the reduced form. Where Σ drifts, the impact keeps its proportions and changes size.
+
+    A bootstrap over k equal events shows only (k - 1) / (k + 1) of the first stage's variance. The rest is added as
+    normal noise, as if the other shocks had their usual size at the events. Below 10 events there is a warning.
 
     Args:
         instrument: A Series or a mapping by date, or one number for each row of the data. It may cover part of
@@ -89,7 +93,9 @@ class Proxy(Identification):
             )
         if not np.ptp(values := instrument[covered]):
             raise DataError("instrument is constant over the sample. Check its values and dates.")
-        direction, strength = _first_stage(reduced, selection, covered, (values - values.mean()) / values.std())
+        standardised = (values - values.mean()) / values.std()
+        _warn_if_sparse(standardised)
+        direction, strength = _first_stage(reduced, selection, covered, standardised)
 
         def solve(var: VAR, generator: np.random.Generator, in_path: bool) -> Shocks:
             size = np.sqrt(direction.mT @ np.linalg.solve(var.cov, direction))
@@ -102,19 +108,44 @@ class Proxy(Identification):
 def _first_stage(
     reduced: ReducedForm, selection: Selection, dates: np.ndarray, instrument: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Draws of Cov(u, m) up to scale, (draw, n, 1), and the median F of the selected series' error on m.
+    """Draws of the slope of u on m, (draw, n, 1), and the median F of the selected series' error on m.
 
     The instrument has mean zero and variance one. Only running sums are held.
     """
-    generator, history, exog = reduced.estimate.generator("proxy"), reduced.history(), reduced.exog()
-    weighted: Any = 0.0  # Σ w (1, m)' (1, u')
-    plain: Any = 0.0  # the means of e, e² and e m
+    estimate, history, exog = reduced.estimate, reduced.history(), reduced.exog()
+    bootstrap, signs = estimate.generator("proxy"), estimate.generator("proxy noise")
+    sums: Any = 0.0  # Σ w (1, m)' (1, m, u'), for w exponential, normal and one: (2, 3, draw, 2 + n)
+    squares: Any = 0.0  # the means of e, e² and e m
     for date, value, var in zip(dates, instrument, sample_path(reduced, dates), strict=True):
         error = errors(var, history, exog, date)
-        weight = generator.standard_exponential((len(error), 1))
-        weighted = weighted + np.multiply.outer([1.0, value], np.concatenate([weight, weight * error], axis=1))
+        ones = np.ones((len(error), 1))
+        weights = np.stack([bootstrap.standard_exponential(ones.shape), signs.standard_normal(ones.shape), ones])
+        sums = sums + np.multiply.outer([1.0, value], weights * np.hstack([ones, value * ones, error]))
         own = (selection.measurement(var).loadings[:, 0] * error).sum(axis=-1)
-        plain = plain + np.stack([own, own**2, own * value]) / len(dates)
-    direction = weighted[1, :, 1:] - weighted[1, :, :1] * weighted[0, :, 1:] / weighted[0, :, :1]
-    explained = np.minimum(plain[2] ** 2 / (plain[1] - plain[0] ** 2), 1 - 1e-15)
-    return direction[..., None], float(np.median((len(dates) - 2) * explained / (1 - explained)))
+        squares = squares + np.stack([own, own**2, own * value]) / len(dates)
+    weighted, noisy, plain = np.moveaxis(sums / len(dates), 1, 0)
+
+    products = weighted[1] - weighted[1, :, :1] * weighted[0] / weighted[0, :, :1]
+    slope = products[:, 2:] / products[:, 1:2]
+    # The residuals of the plain regression, summed with normal weights, have its slope's homoskedastic variance.
+    noise = noisy[0, :, 2:] - noisy[0, :, :1] * plain[0, :, 2:] - noisy[0, :, 1:2] * plain[1, :, 2:]
+    unseen_share = 2 / (_effective_dates(instrument) + 1)
+    explained = np.minimum(squares[2] ** 2 / (squares[1] - squares[0] ** 2), 1 - 1e-15)
+    strength = float(np.median((len(dates) - 2) * explained / (1 - explained)))
+    return (slope + np.sqrt(unseen_share) * noise)[..., None], strength
+
+
+def _effective_dates(instrument: np.ndarray) -> float:
+    """The number of equal events that would weigh as these values do."""
+    return float(np.sum(instrument**2) ** 2 / np.sum(instrument**4))
+
+
+def _warn_if_sparse(instrument: np.ndarray) -> None:
+    """Count the values that stand out. A normal instrument has a third as many effective dates as dates."""
+    others = len(instrument) - np.unique(instrument, return_counts=True)[1].max()
+    if (events := min(others, round(3 * _effective_dates(instrument)))) < _FEWEST_EVENTS:
+        warn(
+            f"The instrument has too few non-zero values: in effect {events}, below {_FEWEST_EVENTS}. The bands assume "
+            "that the other shocks had their usual size on those dates. Add events, or use them as narrative "
+            "restrictions in bv.identify.Signs."
+        )

@@ -9,12 +9,13 @@ import numpy as np
 
 from bvarjax.core.errors import DataError
 from bvarjax.data.date_labels import MONTHS, ROMAN_QUARTERS, fold, recognise
-from bvarjax.data.dates import parse_dates
+from bvarjax.data.dates import is_year_then_quarter, parse_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.names import CALENDAR, role
-from bvarjax.data.reading.numbers import is_number, is_text
+from bvarjax.data.reading.numbers import is_number, is_text, readings
 
 HEADER_ROWS = 200  # how far down a header may be
+_DAYS_TO_1904 = 1462
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,30 +37,56 @@ def find_dates(grid: Grid, options: Options) -> Dates | None:
         return None
     if options.date_column:
         column, *parts = (_column_called(name, grid) for name in options.date_column)
-        labels = _labels_in(grid.cells[:, column])
+        labels = _labels_in(grid.cells[:, column], grid.from_1904)
         if not labels:
             raise DataError(f"Column {options.date_column[0]!r} holds no dates. Write them like 1974Q1.")
-        return _trim(_join_parts(Dates(labels, [column]), grid, parts), grid)
-    filled = [column for column, cells in enumerate(grid.cells.T) if not all(map(is_blank, cells))]
-    found = {column: dates_in(grid.cells[:, column], leading=column == filled[0]) for column in filled}
-    candidates = [_join_parts(Dates(labels, [column]), grid, []) for column, labels in found.items() if labels]
-    if not candidates:
+        chosen = _trim(_join_parts(Dates(labels, [column]), grid, parts), grid)
+        restated = [dates for dates in _candidates(grid) if dates.columns[0] not in chosen.columns and _numeric(dates)]
+        return dataclasses.replace(chosen, others={dates.columns[0]: dates.labels for dates in restated})
+    if not (candidates := _candidates(grid)):
         return None
-    best = max(candidates, key=lambda dates: (dates.distinct, not is_number(next(iter(dates.labels.values())))))
-    others = {dates.columns[0]: dates.labels for dates in candidates if dates is not best}
+    # A name such as "time", or "Quarter" among the metadata, may stand above a series whose values could be dates.
+    likely = [dates for dates in candidates if not _numeric(dates) or _could_date_rows(dates)]
+    likely = likely if any(dates.distinct > 1 for dates in likely) else candidates
+    best = max(likely, key=lambda dates: (dates.distinct, not _numeric(dates)))
+    others = {dates.columns[0]: dates.labels for dates in likely if dates is not best}
     return _trim(dataclasses.replace(best, others=others), grid)
 
 
-def dates_in(cells: np.ndarray, *, leading: bool) -> dict[int, Any]:
-    """The dates in one column or row by position, or nothing if it holds something else.
+def _candidates(grid: Grid) -> list[Dates]:
+    """Each column of dates. Those in the metadata above a table that its first column dates do not count."""
+    filled = [column for column, cells in enumerate(grid.cells.T) if not all(map(is_blank, cells))]
+    found, start = [], 0
+    for column in filled:
+        if labels := dates_in(grid.cells[:, column], grid, leading=column == filled[0], start=start):
+            found.append(_join_parts(Dates(labels, [column]), grid, []))
+            if column == filled[0]:
+                start = next((row for row in labels if any(map(is_number, grid.cells[row, column + 1 :]))), 0)
+    return found
+
+
+def _numeric(dates: Dates) -> bool:
+    return all(map(is_number, dates.labels.values()))
+
+
+def _could_date_rows(dates: Dates) -> bool:
+    """Whether numbers are evenly spaced dates, or at least run one way in time."""
+    values = [readings(cell)[0] or readings(cell)[1] or 0.0 for cell in dates.labels.values()]
+    steps = np.diff(values)
+    in_order = dates.columns[0] == 0 and bool(np.all(steps >= 0) or np.all(steps <= 0))
+    return in_order or _evenly_spaced(list(dates.labels.values()))
+
+
+def dates_in(cells: np.ndarray, grid: Grid, *, leading: bool, start: int = 0) -> dict[int, Any]:
+    """The dates in one of the grid's columns or rows by position, from `start`, or nothing if it holds something else.
 
     Numbers count as dates only under a name such as "year", or if they lead the table and are evenly spaced.
     """
-    filled = [cell for cell in cells if not is_blank(cell)]
+    filled = [cell for cell in cells[start:] if not is_blank(cell)]
     sample = filled[:: len(filled) // 30 + 1] + filled[-3:]
     if not any(map(recognise, sample)):
         return {}
-    labels = _labels_in(cells)
+    labels = _labels_in(cells, grid.from_1904, start)
     first = min(labels)
     named = any(role(cell) in CALENDAR for cell in cells[max(first - 5, 0) : first])
     written = {position: cell for position, cell in labels.items() if not is_number(cell)}
@@ -71,8 +98,16 @@ def dates_in(cells: np.ndarray, *, leading: bool) -> dict[int, Any]:
     return {}
 
 
-def _labels_in(cells: np.ndarray) -> dict[int, Any]:
-    return {position: cell for position, cell in enumerate(cells) if recognise(cell)}
+def _labels_in(cells: np.ndarray, from_1904: bool, start: int = 0) -> dict[int, Any]:
+    """The cells that could be dates, with a workbook's day numbers counted from 1900."""
+    labels = {position: cell for position, cell in enumerate(cells[start:], start) if recognise(cell)}
+    if from_1904:
+        read = {position: recognise(cell) for position, cell in labels.items()}
+        numbers = {position: float(label.text) for position, label in read.items() if label and label.kind == "number"}
+        days = np.array(list(numbers.values()))
+        if numbers and days.max() >= 10000 and not is_year_then_quarter(days):
+            labels |= {position: number + _DAYS_TO_1904 for position, number in numbers.items()}
+    return labels
 
 
 def _evenly_spaced(numbers: list[Any]) -> bool:
@@ -91,11 +126,14 @@ def _evenly_spaced(numbers: list[Any]) -> bool:
 
 
 def _column_called(name: str, grid: Grid) -> int:
-    for row in grid.cells[:HEADER_ROWS]:
-        for column, cell in enumerate(row):
-            if text_of(cell) == name:
-                return column
-    raise DataError(f"date_column={name!r} is not among the column names.")
+    """The column of that name. Where several have it, the one in which it stands right above a date."""
+    places = [
+        (row, column) for (row, column), cell in np.ndenumerate(grid.cells[:HEADER_ROWS]) if text_of(cell) == name
+    ]
+    if not places:
+        raise DataError(f"date_column={name!r} is not among the column names.")
+    above_date = [(row, column) for row, column in places if any(map(recognise, grid.cells[row + 1 : row + 2, column]))]
+    return int((above_date or places)[0][1])
 
 
 def part_of_year(cell: Any) -> str | None:
@@ -143,6 +181,8 @@ def _holds_parts(column: int, years: Dates, grid: Grid, name: str | None, given:
     if column in years.columns or name == "day":
         return False
     rows = range(min(years.labels), max(years.labels) + 1)
+    if not given and rows.start and role(grid.cells[rows.start - 1, column]) == "value":
+        return False
     if name is None and not given and abs(column - years.columns[0]) > 1:
         return False
     parts = [part_of_year(cell) for cell in grid.cells[rows, column] if not is_blank(cell)]

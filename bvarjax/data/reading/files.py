@@ -90,7 +90,7 @@ def _xlsx(content: bytes, sheet: Sheet) -> dict[str, Grid]:
         grids = {}
         for name in _chosen(names, visible, sheet):
             book[name].reset_dimensions()  # some writers state them wrongly
-            grids[name] = _sheet_grid(book[name].iter_rows(values_only=True))
+            grids[name] = _sheet_grid(book[name].iter_rows(values_only=True), book.epoch.year == 1904)
     return grids
 
 
@@ -106,7 +106,7 @@ def _xls(content: bytes, sheet: Sheet) -> dict[str, Grid]:
 
     visible = [page.name for page in book.sheets() if page.visibility == 0]
     return {
-        name: _sheet_grid(map(value, row) for row in book.sheet_by_name(name).get_rows())
+        name: _sheet_grid((map(value, row) for row in book.sheet_by_name(name).get_rows()), book.datemode == 1)
         for name in _chosen(book.sheet_names(), visible, sheet)
     }
 
@@ -131,7 +131,7 @@ def _frame_grid(frame: pd.DataFrame) -> Grid:
     return Grid.from_rows([names, *rows], range(len(frame) + 1))
 
 
-def _sheet_grid(rows: Iterable[Iterable[Any]]) -> Grid:
+def _sheet_grid(rows: Iterable[Iterable[Any]], from_1904: bool) -> Grid:
     cells, count = [], 0
     for row in rows:
         values = ["" if value is None else _cell(value) for value in row]
@@ -142,7 +142,7 @@ def _sheet_grid(rows: Iterable[Iterable[Any]]) -> Grid:
         cells.append(values)
     while cells and not cells[-1]:
         cells.pop()
-    result = Grid.from_rows(cells)
+    result = Grid.from_rows(cells, from_1904=from_1904)
     result.cells[np.equal(result.cells, None)] = ""  # type: ignore[call-overload]
     return result
 

@@ -22,6 +22,7 @@ class Options:
     dayfirst: bool | None
     decimal: str | None
     missing: list[Any]
+    zero: list[str]
     header: int | None
     date_column: list[str] | None  # empty for a file without dates
     name_column: list[str] | None
@@ -36,6 +37,7 @@ class Grid:
     row_word: str = "row"
     separator: str | None = None
     guessed_encoding: bool = False
+    from_1904: bool = False  # whether a workbook counts days from 1904, and not from 1900
 
     @classmethod
     def from_rows(cls, rows: list[list[Any]], numbering: Sequence[int] | None = None, **details: Any) -> "Grid":

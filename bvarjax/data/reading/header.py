@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from bvarjax.core.errors import DataError, DataWarning, warn
+from bvarjax.data.date_labels import recognise
 from bvarjax.data.reading.grid import Grid, is_blank, text_of
-from bvarjax.data.reading.names import CALENDAR, role
+from bvarjax.data.reading.names import CALENDAR, describes_series, role
 from bvarjax.data.reading.numbers import is_number, is_text, readings
 
 
@@ -33,6 +34,7 @@ def find_header(grid: Grid, first: int, date_column: int | None, numeric: list[i
             return best[-2] if len(best) > 1 and best[-2] == best[-1] - 1 and len(numeric) > 1 else best[-1]
     if not worded:
         return rows[0] if rows and not re.search(r"\d", corner(rows[0])) else None
+    worded = [row for row in worded if not _is_metadata(corner(row), grid.cells[row, numeric])] or worded
     fullest = max(map(count, worded))
     best = [row for row in worded if count(row) == fullest]
     gaps = [row for row in range(best[-1]) if all(map(is_blank, grid.cells[row]))]
@@ -45,6 +47,20 @@ def find_header(grid: Grid, first: int, date_column: int | None, numeric: list[i
     return best[0]
 
 
+def _is_metadata(label: str, cells: np.ndarray) -> bool:
+    """Whether a row holds units or sources, or dates such as those of the last update."""
+    return describes_series(label) or (bool(label) and all(is_blank(cell) or recognise(cell) for cell in cells))
+
+
+def other_header(grid: Grid, first: int, numeric: list[int]) -> str:
+    """The end of a remedy: the `header` that would give each column a name of its own, if there is one."""
+    for row in reversed(range(first)):
+        names = [text_of(cell) for cell in grid.cells[row, numeric]]
+        if all(names) and len(set(names)) == len(names) and any(map(is_text, names)):
+            return f", or pass header={grid.numbering[row]} if the names are there"
+    return ""
+
+
 def column_names(grid: Grid, header: int | None, first: int, dated_by: list[int], numeric: list[int]) -> list[str]:
     """A name for each column, "" where it has none."""
     names = [""] * grid.cells.shape[1]
@@ -53,8 +69,9 @@ def column_names(grid: Grid, header: int | None, first: int, dated_by: list[int]
             names[column] = f"y{number}"
         return names
     names = [text_of(cell) for cell in grid.cells[header]]
-    one_short = grid.cells[header, -1] is None and grid.cells[first, -1] not in (None, "")
-    if one_short and dated_by and role(names[dated_by[0]]) not in CALENDAR and all(names[:-1]):
+    last = sum(cell is not None for cell in grid.cells[first]) - 1  # A footer may be wider than the table.
+    one_short = grid.cells[header, last] is None and grid.cells[first, last] != ""
+    if one_short and dated_by and role(names[dated_by[0]]) not in CALENDAR and all(names[:last]):
         shifted = ["", *names[:-1]]  # R writes no name above its row names
         names = shifted if dated_by == [0] or role(shifted[dated_by[0]]) in CALENDAR else names
     if header > 0 and len({names[column] for column in numeric}) < len(numeric):

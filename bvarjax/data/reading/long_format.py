@@ -1,9 +1,12 @@
 """Spread series that are stacked in one column, with their names beside them."""
 
+import re
+
 import pandas as pd
 
-from bvarjax.core.errors import DataError, suggest
-from bvarjax.data.reading.names import role
+from bvarjax.core.errors import DataError, DataWarning, suggest, warn
+from bvarjax.data.date_labels import fold
+from bvarjax.data.reading.names import describes_series, role
 
 
 def series_names(keys: pd.DataFrame) -> list[str]:
@@ -45,6 +48,7 @@ def spread(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
             f"The series {name!r} has several rows for {date}. Remove the repeats, or pass the columns "
             "that tell the series apart as name_column=."
         )
+    _warn_of_respelling(values.index, series)
     values = without_attributes(values, series)
     columns = {
         name if values.shape[1] == 1 else f"{name}_{variable}": part[variable]
@@ -54,9 +58,21 @@ def spread(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(columns, axis=1)
 
 
+def _warn_of_respelling(dates: pd.Index, series: pd.Index) -> None:
+    """Warn of two names that differ only in case or a final stop, and whose rows would make one series."""
+    spellings: dict[str, str] = {}
+    for name in series.unique():
+        other = spellings.setdefault(re.sub(r"\W+$", "", fold(name)), name)
+        if other != name and not dates[series == name].isin(dates[series == other]).any():
+            warn(f"{other!r} and {name!r} are read as two series. If they are one, spell them alike.", DataWarning)
+
+
 def without_attributes(values: pd.DataFrame, series: pd.Index) -> pd.DataFrame:
     """Beside a column called "value", leave out what is constant in each series, such as its decimals."""
     if not any(role(name) == "value" for name in values):
         return values
     varies = values.groupby(series.to_numpy()).nunique().max() > 1
-    return values[[name for name in values if role(name) == "value" or varies[name]]]
+    kept = [name for name in values if role(name) == "value" or varies[name]]
+    if lost := [name for name in values if name not in kept and not describes_series(name) and values[name].count()]:
+        warn(f"Left out column {', '.join(map(repr, lost))}, which is constant in each series.", DataWarning)
+    return values[kept]

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bvarjax.core.errors import DataError
@@ -61,6 +61,12 @@ def readings(cell: Any) -> Readings:
 
 def is_number(cell: Any) -> bool:
     return any(value is not None and not math.isnan(value) for value in readings(cell))
+
+
+def is_counter(texts: Sequence[str]) -> bool:
+    """Whether these could number rows: distinct whole numbers, of which most follow another."""
+    numbers = {int(text) for text in texts if text.isdecimal()}
+    return len(numbers) == len(texts) and 2 * sum(number - 1 in numbers for number in numbers) >= len(numbers) - 1
 
 
 def is_text(cell: Any) -> bool:

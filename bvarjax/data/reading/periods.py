@@ -1,7 +1,9 @@
 """Give the dated rows their periods, and put the periods in order."""
 
+import dataclasses
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, warn
@@ -14,9 +16,7 @@ from bvarjax.data.reading.grid import Grid, Options, text_of
 
 def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> tuple[list[int], pd.PeriodIndex]:
     """The rows at the wanted frequency, and their periods."""
-    labels = _one_frequency(dates.labels, options.frequency)
-    frequency = "D" if options.frequency == "B" else options.frequency  # `regular` drops the weekends
-    periods = parse_dates(labels.values(), frequency=frequency, dayfirst=options.dayfirst)
+    labels, periods = _parsed(dates, options)
     for column, others in dates.others.items():
         row = _first_disagreement(dict(zip(labels, periods, strict=True)), others, options)
         if row is not None:
@@ -25,6 +25,33 @@ def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> t
                 f"{grid.place(row)}. Pass date_column=, and the series that it dates as columns=."
             )
     return list(labels), periods
+
+
+def without_disagreeing(dates: Dates, options: Options) -> Dates:
+    """Once the user has chosen the dates, only the other columns that say the same are dates too."""
+    if not dates.others:
+        return dates
+    by_row = dict(zip(*_parsed(dates, options), strict=True))
+    varying = {column: labels for column, labels in dates.others.items() if len(set(labels.values())) > 1}
+    same = {c: labels for c, labels in varying.items() if _first_disagreement(by_row, labels, options) is None}
+    return dataclasses.replace(dates, others=same)
+
+
+def restates_dates(part: str | None, cells: list[Any], periods: pd.PeriodIndex) -> bool:
+    """Whether a column that is named for a part of the date holds that part of each row's date."""
+    if part not in ("year", "quarter", "month", "day") or not all(text_of(cell).isdecimal() for cell in cells):
+        return False
+    values = np.array([int(text_of(cell)) for cell in cells])
+    if part == "year":
+        return bool(np.all((values == periods.start_time.year) | (values == periods.end_time.year)))
+    low, high = getattr(periods.start_time, part), getattr(periods.end_time, part)
+    return bool(np.all(((low <= values) & (values <= high)) | (high < low)))
+
+
+def _parsed(dates: Dates, options: Options) -> tuple[dict[int, Any], pd.PeriodIndex]:
+    labels = _one_frequency(dates.labels, options.frequency)
+    frequency = "D" if options.frequency == "B" else options.frequency  # `regular` drops the weekends
+    return labels, parse_dates(labels.values(), frequency=frequency, dayfirst=options.dayfirst)
 
 
 def _unit(cell: Any) -> str | None:

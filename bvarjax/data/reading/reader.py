@@ -34,6 +34,7 @@ def read(
     header: int | None = None,
     date_column: str | Iterable[str] | bool | None = None,
     name_column: str | Iterable[str] | None = None,
+    zero: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
     """Read time series from a CSV, TSV, Excel, Stata or Parquet file of up to 100 MB.
 
@@ -57,6 +58,7 @@ def read(
         header: The line that holds the names, counted from 1.
         date_column: The column of dates, or a list such as ["yr", "q"], or False if there are no dates.
         name_column: The column or columns that name the series in a long table.
+        zero: Marks that stand for zero, such as "-" in some agencies' tables.
 
     Returns:
         Floats on a PeriodIndex, oldest first, with a row of NaN for each period that the file skips.
@@ -87,6 +89,7 @@ def read(
         dayfirst=dayfirst,
         decimal=decimal,
         missing=_as_list(missing),
+        zero=_names(zero, "zero") or [],
         header=header,
         date_column=[] if date_column is False else _names(date_column, "date_column"),
         name_column=_names(name_column, "name_column"),

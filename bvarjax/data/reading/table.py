@@ -4,7 +4,6 @@ import dataclasses
 import math
 import re
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +14,12 @@ from bvarjax.data.reading.across import turn
 from bvarjax.data.reading.date_search import find_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
 from bvarjax.data.reading.long_format import key_columns, spread, without_attributes
-from bvarjax.data.reading.names import CALENDAR, role
-from bvarjax.data.reading.numbers import Readings, decimal_mark, is_number, is_text, readings
-from bvarjax.data.reading.periods import date_rows, regular
+from bvarjax.data.reading.names import role
+from bvarjax.data.reading.numbers import Readings, decimal_mark, is_counter, is_number, is_text, readings
+from bvarjax.data.reading.periods import date_rows, regular, restates_dates, without_disagreeing
 
 _TEXT: Readings = (None, None)
-_CALENDAR_PART = re.compile(r"[0-3]?\d|[12]\d{3}")
+_DASHES = {"-", "\u2013", "\u2014"}
 _EMPTY_LINES = ([None, None], ["", None])
 
 
@@ -30,10 +29,12 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     if options.date_column is None and (turned := turn(grid, dates, options)):
         grid, options = turned, dataclasses.replace(options, header=None, name_column=None)
         dates = find_dates(grid, options)
+    if dates and options.date_column:
+        dates = without_disagreeing(dates, options)
     rows = list(dates.labels) if dates else _undated_rows(grid, options)
     dated_by, other_dates = (dates.columns, list(dates.others)) if dates else ([], [])
     read = {
-        column: _read_column(grid.cells[rows, column], options.missing)
+        column: _read_column(grid.cells[rows, column], options)
         for column in range(grid.cells.shape[1])
         if column not in dated_by + other_dates
     }
@@ -51,6 +52,12 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     else:
         headers.check_undated_rows(grid, rows, header, dated_by[0], numeric)
         kept, index = date_rows(dates, grid, names, options)
+        series = [
+            column
+            for column in series
+            if names[column] in (options.columns or [])
+            or not restates_dates(role(names[column]), list(grid.cells[kept, column]), index)
+        ]
         codes = headers.fred_codes(grid, rows[0], dated_by[0], names)
     labels = pd.DataFrame({names[c]: list(map(text_of, grid.cells[kept, c])) for c in texts}, index=index)
     available = [names[column] for column in series]
@@ -59,7 +66,10 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     decimal = options.decimal or decimal_mark(cells, grid.separator)
     if not keys:
         _require_distinct(index, grid, kept, options)
-        series = _wanted(series, texts, names, grid, rows, options)
+        series = _wanted(series, texts, names, options)
+    if options.columns is None:
+        _warn_of_texts(grid, rows, [column for column in texts if names[column] not in keys], names, long=bool(keys))
+    _warn_of_dashes(grid, rows, series, names, options)
     values = _values(grid, rows, {column: read[column] for column in series}, names, decimal)
     frame = values.loc[kept].set_axis(index)
     if not keys and options.columns is None and labels.shape[1] > 1:  # a long table of one series
@@ -76,10 +86,10 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     return (regular(frame, options.frequency) if dates else frame), codes, available
 
 
-def _read_column(cells: np.ndarray, missing: list[Any]) -> list[Readings]:
-    marks = {text_of(mark) for mark in missing}
-    read = [readings("" if marks and text_of(cell) in marks else cell) for cell in cells]
-    codes = {mark for mark in missing if isinstance(mark, int | float)}
+def _read_column(cells: np.ndarray, options: Options) -> list[Readings]:
+    marks = {text_of(mark): "" for mark in options.missing} | dict.fromkeys(options.zero, "0")
+    read = [readings(marks.get(text_of(cell), cell) if marks else cell) for cell in cells]
+    codes = {mark for mark in options.missing if isinstance(mark, int | float)}
     return [tuple(math.nan if v in codes else v for v in pair) for pair in read] if codes else read  # type: ignore[misc]
 
 
@@ -104,6 +114,7 @@ def _undated_rows(grid: Grid, options: Options) -> list[int]:
     top = [text_of(cell) for cell in grid.cells[first] if not is_blank(cell)]
     numbered_names = first == 0 and len(top) > 1 and top == list(map(str, range(len(top))))
     first += numbered_names or grid.numbering[first] in (0, options.header)
+    first += len(top) > 1 and set(top) <= _DASHES  # a rule, or units that are all absent
     one_column = grid.cells.shape[1] == 1  # where an empty line is a missing value
     rows = [row for row in range(first, last + 1) if one_column or list(grid.cells[row, :2]) not in _EMPTY_LINES]
     if not rows:
@@ -127,24 +138,32 @@ def _sort_columns(
         if name in (options.name_column or []) or (column not in numeric and _TEXT in read[column]):
             texts.append(column)
         elif not name and column in numeric:
-            if column == 0 and all(re.fullmatch(r"\d+", text_of(cell)) for cell in grid.cells[rows, 0]):
+            cells = [text_of(cell) for cell in grid.cells[rows, column]]
+            if column == 0 and all(map(str.isdecimal, cells)):
+                if not is_counter(cells):
+                    warn("Left out column 1, which has no name, as row numbers. Name it to keep it.", DataWarning)
                 continue
             row = next(row for row in rows if is_number(grid.cells[row, column]))
             raise DataError(
                 f"Column {column + 1} has a number in {grid.place(row)} but no name. "
-                "Name it or pass header=. "
+                f"Name it{headers.other_header(grid, rows[0], numeric)}. "
                 "If a comma in a number split the line, quote the number."
             )
-        elif asked or (name and not _is_annotation(name, grid.cells[rows, column], column in numeric, dated)):
+        elif asked or (name and role(name) != "flag"):
             series.append(column)
+        elif column in numeric:
+            if not (dated and _holds_footnotes(name, read[column])):
+                series.append(column)
+            elif options.columns is None:
+                warn(f"Left out column {name!r} as footnotes or flags. List it in columns= to keep it.", DataWarning)
     return series, texts
 
 
-def _is_annotation(name: str, cells: np.ndarray, has_numbers: bool, dated: bool) -> bool:
-    """Whether this is an empty column of flags, or a part of the date again."""
-    if role(name) == "flag":
-        return not has_numbers or (dated and bool(re.search(r"(?i)footnote|_flags$", name)))
-    return dated and role(name) in CALENDAR[:4] and all(map(_CALENDAR_PART.fullmatch, map(text_of, cells)))
+def _holds_footnotes(name: str, read: list[Readings]) -> bool:
+    """Whether a column is named for footnotes or flags, and has only whole numbers."""
+    return bool(re.search(r"(?i)footnote|_flags$", name)) and not any(
+        (pair[0] or pair[1] or 0) % 1 > 0 for pair in read
+    )
 
 
 def _check_short_rows(grid: Grid, rows: list[int], series: list[int]) -> None:
@@ -184,25 +203,44 @@ def _select(available: list[str], wanted: list[str] | None) -> list[str]:
     return wanted or available
 
 
-def _wanted(
-    series: list[int], texts: list[int], names: list[str], grid: Grid, rows: list[int], options: Options
-) -> list[int]:
+def _wanted(series: list[int], texts: list[int], names: list[str], options: Options) -> list[int]:
     """The columns to return from a wide table."""
-    for column in texts:
-        if names[column] in (options.columns or []):
-            series = [*series, column]  # reading it will name the cell that is no number
-        elif options.columns is None and role(names[column]) != "flag":
-            cells = {text_of(cell) for cell in grid.cells[rows, column]}
-            if len(cells) > 1 and any(re.match(r"\W*\d", cell) for cell in cells):
-                example = min(cell for cell in cells if is_text(cell))
-                warn(
-                    f"Left out column {names[column] or column + 1!r}, which holds text such as {example!r}.",
-                    DataWarning,
-                )
     if options.columns is None:
         return series
+    series = series + [c for c in texts if names[c] in options.columns]  # reading one will name the cell at fault
     wanted = _select([names[column] for column in series], options.columns)
     return [column for name in wanted for column in series if names[column] == name]
+
+
+def _warn_of_texts(grid: Grid, rows: list[int], texts: list[int], names: list[str], long: bool) -> None:
+    """Name each column of text that is left out though it may be meant as numbers."""
+    for column in texts:
+        cells = {text_of(cell) for cell in grid.cells[rows, column]}
+        numbers = [cell for cell in cells if is_number(cell)]
+        if role(names[column]) == "flag" or long:  # Codes and titles there often begin with a digit.
+            doubtful = not all(map(str.isdecimal, numbers))
+        else:
+            doubtful = len(cells) > 1 and any(re.match(r"\W*\d", cell) for cell in cells)
+        if doubtful and (example := min(filter(is_text, cells), default=None)):
+            remedy = f" If that marks a missing value, pass missing=[{example!r}]." if numbers else ""
+            name = names[column] or column + 1
+            warn(f"Left out column {name!r}, which holds text such as {example!r}.{remedy}", DataWarning)
+
+
+def _warn_of_dashes(grid: Grid, rows: list[int], series: list[int], names: list[str], options: Options) -> None:
+    """Some agencies write a dash for zero. The signs are a plus on other values, or another mark for a missing one."""
+    settled = {*map(text_of, options.missing), *options.zero}
+    for column in series:
+        cells = {cell for cell in grid.cells[rows, column] if isinstance(cell, str)}
+        if dash := min(cells & _DASHES - settled, default=None):
+            other_mark = any(cell and not is_number(cell) and not is_text(cell) for cell in cells - _DASHES)
+            if other_mark or any(cell.startswith("+") for cell in cells):
+                warn(
+                    f"{dash!r} in {names[column]!r} was read as missing, and may stand for zero. "
+                    f"Pass zero={dash!r} or missing={dash!r}.",
+                    DataWarning,
+                )
+                return
 
 
 def _values(
@@ -212,14 +250,21 @@ def _values(
         raise DataError("There is no column of numbers beside the dates.")
     name, count = Counter(names[column] for column in read).most_common(1)[0]
     if count > 1:
-        raise DataError(f"{count} series are called {name!r}. Rename them, or pass the row of names as header=.")
+        raise DataError(
+            f"{count} series are called {name!r}. Rename them{headers.other_header(grid, rows[0], [*read])}."
+        )
     values = {}
     for column, pairs in read.items():
         values[names[column]] = numbers = [pair[decimal == ","] for pair in pairs]
         if None in numbers:
             row = rows[numbers.index(None)]
             cell = grid.cells[row, column]
-            remedy = f"pass missing=[{cell!r}]" if is_text(cell) else f"use the decimal mark {decimal!r} throughout"
+            marks = list(dict.fromkeys(filter(is_text, grid.cells[np.ix_(rows, list(read))].T.flat)))
+            remedy = (
+                f"pass missing={marks if len(marks) <= 5 else [cell]}"
+                if is_text(cell)
+                else f"use the decimal mark {decimal!r} throughout"
+            )
             raise DataError(
                 f"In {grid.place(row)}, {names[column]!r} is {cell!r}, not a number. Correct it, or {remedy}."
             )

@@ -21,6 +21,7 @@ _MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS = "\t;|,"
+_STRAY = re.compile("[\udc80-\udcff]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\x1a]")
 
 
@@ -28,6 +29,9 @@ def text_grid(content: bytes, encoding: str | None, separator: str | None) -> Gr
     """The cells of a delimited or space-aligned text file."""
     text, guessed = _decode(content, encoding)
     text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\r\n", "\n").replace("\r", "\n")
+    if 0 < text.count("\0") < len(text) / 20 and not guessed:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"Line {line} holds a NUL character, which is not text. Remove it, or export the file again.")
     if "\0" in text or re.match(r"\s*(<[!?]|<html|<table|\[?\s*\{|%PDF)", text[:1000], re.IGNORECASE):
         raise DataError("This is not a table in CSV, TSV, Excel, Stata or Parquet format. Export it as one.")
     if declared := re.match(r'"?sep=(.)"?\n', text):
@@ -66,6 +70,10 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     except UnicodeError:
         if encoding or marked:
             raise DataError(f"The file is not {name} text. Pass its encoding=, or export it again.") from None
+    # Where UTF-8 explains most of the accents, only the stray bytes are from a code page.
+    mixed = content.decode("utf-8", errors="surrogateescape")
+    if 2 * len(_STRAY.findall(mixed)) < len(re.findall("[^\0-\x7f]", mixed)):
+        return _STRAY.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), mixed), True
     return content.decode("cp1252", errors="replace"), True
 
 
