@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, optimize, special, stats
 
 _CRPS_PARTNERS = 16
+_BATCHES = 20
 
 
 class Scores(NamedTuple):
@@ -17,6 +18,7 @@ class Scores(NamedTuple):
     crps: np.ndarray
     normal_score: np.ndarray  # Φ⁻¹(PIT), which keeps its precision where the PIT rounds to 0 or 1
     joint_log_score: float
+    joint_log_score_error: float = 0.0  # its Monte Carlo standard error
 
 
 def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> Scores:
@@ -25,7 +27,7 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
     The CRPS is E|X - y| - E|X - X'| / 2. Given the components both terms have closed forms; the second is
     averaged over pairs of components far apart in the chain, up to 16 for each.
     """
-    count, size = mean.shape
+    count = len(mean)
     var = np.diagonal(cov, axis1=1, axis2=2)
     z = (actual - mean) / np.sqrt(var)
     shifts = np.unique(np.arange(1, _CRPS_PARTNERS + 1) * count // (2 * _CRPS_PARTNERS)) if count > 1 else [1]
@@ -37,20 +39,39 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
         apart = _mean_absolute(mean - np.roll(mean, shift, 0), var + np.roll(var, shift, 0))
         return np.clip((miss + other - apart) / 2, 0, np.minimum(miss, other)).mean(0)
 
-    root = _root(cov)
-    whitened = np.empty_like(z)
-    for i in range(size):
-        explained = np.einsum("dj,dj->d", root[:, i, :i], whitened[:, :i])
-        whitened[:, i] = (actual[i] - mean[:, i] - explained) / root[:, i, i]
-    joint = (_log_normal(whitened) - np.log(np.diagonal(root, axis1=1, axis2=2))).sum(axis=1)
+    joint, error = log_average(joint_log_densities(mean, cov, actual))
     return Scores(
         forecast=mean.mean(0),
         std=np.sqrt(var.mean(0) + mean.var(0)),
         log_score=_log_mean_exp(_log_normal(z) - 0.5 * np.log(var)),
         crps=np.mean([paired(shift) for shift in shifts if shift], axis=0),
         normal_score=_normal_score(_log_mean_exp(special.log_ndtr(z)), _log_mean_exp(special.log_ndtr(-z))),
-        joint_log_score=float(_log_mean_exp(joint)),
+        joint_log_score=joint,
+        joint_log_score_error=error,
     )
+
+
+def joint_log_densities(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """The log density of the outcome under each draw's normal, (draw,)."""
+    root, whitened = _root(cov), np.empty(mean.shape)
+    for i in range(len(actual)):
+        explained = np.einsum("dj,dj->d", root[:, i, :i], whitened[:, :i])
+        whitened[:, i] = (actual[i] - mean[:, i] - explained) / root[:, i, i]
+    return (_log_normal(whitened) - np.log(np.diagonal(root, axis1=1, axis2=2))).sum(axis=1)
+
+
+def log_average(log_values: np.ndarray) -> tuple[float, float]:
+    """The log of the mean over a chain's draws, and its standard error by the jackknife over stretches of the chain.
+
+    The error grows without bound as one stretch comes to supply the whole mean, but cannot see what no draw reached.
+    """
+    stretches = np.array_split(log_values, min(_BATCHES, len(log_values)))
+    estimate, count = float(_log_mean_exp(log_values)), len(stretches)
+    if count == 1 or np.isnan(estimate):
+        return estimate, 0.0 * estimate
+    means = np.array([_log_mean_exp(stretch) for stretch in stretches])
+    without = special.logsumexp(np.where(np.eye(count), -np.inf, means), axis=1)
+    return estimate, float(np.sqrt((count - 1) * without.var()))
 
 
 def student(mean: np.ndarray, scale: np.ndarray, df: float, actual: np.ndarray) -> Scores:

@@ -49,7 +49,8 @@ class Backtest:
     def forecasts(self) -> xr.Dataset:
         """Each forecast and its scores, over `model, origin, horizon, variable`. `time` is the date forecast.
 
-        NaN marks a date after the end, a missing outcome or a failed fit.
+        NaN marks a date after the end, a missing outcome or a failed fit. `joint_log_score_error` is the Monte Carlo
+        standard error of each joint score.
         """
         return self._forecasts.copy(deep=True)
 
@@ -350,7 +351,8 @@ def gather(
             if record is not None:
                 tuned[model, origins[j]] = record["hyperparameters"]
                 for name, array in arrays.items():
-                    array[i, j, : len(record[name])] = np.array(record[name], float)
+                    if name in record:  # A record of format 1 has no joint_log_score_error.
+                        array[i, j, : len(record[name])] = np.array(record[name], float)
     if not tuned:
         return None
     arrays["pit"] = ndtr(arrays["normal_score"])

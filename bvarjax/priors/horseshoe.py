@@ -15,6 +15,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.numerics import random
+from bvarjax.priors.around_minnesota import require_numbers
 from bvarjax.priors.base import Statistics
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, Normal
 from bvarjax.priors.likelihood import Likelihood
@@ -37,6 +38,9 @@ class Horseshoe(ConditionallyNormalPrior):
         cross_scale: τ for the lags of other variables.
         own_lag_mean: The prior mean of each variable's own first lag: a number, a mapping by variable, or
             "auto", which is 1 for persistent series and 0 for the rest.
+        lag_decay: The variance at lag l is divided by l^lag_decay. With 2 this is the Minnesota-type horseshoe of
+            Chan, Koop and Yu (2024).
+        intercept_var: An intercept's prior variance, in error variances, in place of the wide one.
 
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Horseshoe(), bv.volatility.CogleySargent())
@@ -45,10 +49,13 @@ class Horseshoe(ConditionallyNormalPrior):
     own_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.1))
     cross_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.02))
     own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
+    lag_decay: Any = hyper(default=0.0, closed=True, tunable=False)
+    intercept_var: Any = hyper(default=None, tunable=False)
 
     def check(self) -> None:
         check_own_lag_mean(self.own_lag_mean)
-        require_scalars(self, "own_scale", "cross_scale")
+        require_numbers(self, "lag_decay", "intercept_var")
+        require_scalars(self, "own_scale", "cross_scale", "lag_decay", "intercept_var")
         refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
@@ -72,7 +79,8 @@ class Horseshoe(ConditionallyNormalPrior):
         mean_squares = jnp.sum(calibrated.rows[:, columns.count :] ** 2, axis=0) / calibrated.count
         wide = _UNSHRUNK_SD * jnp.sqrt(mean_squares / scales.residual_var)
         cross_scale = 0.0 if self.cross_scale is None else self.cross_scale
-        sd = minnesota_sd(calibrated, self.own_scale, cross_scale, wide, wide, 0.0)
+        intercept = wide if self.intercept_var is None else jnp.sqrt(self.intercept_var)
+        sd = minnesota_sd(calibrated, self.own_scale, cross_scale, intercept, wide, self.lag_decay)
         return Normal(columns.own_lag() * own_lag_mean(self.own_lag_mean, scales), sd.at[columns.lagged].mul(latent))
 
     def log_latent(self, latent: Array) -> Array:

@@ -13,8 +13,8 @@ from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
-from bvarjax.core.hyper import Hyper, numbers, optimized
-from bvarjax.core.marks import require_scalars
+from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers, optimized
+from bvarjax.core.marks import require_scalars, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords, PyTree
@@ -57,7 +57,7 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     Args:
         own_var: The prior variance of a variable's own first lag (a1).
         cross_var: That of another variable's first lag, in units of s (a2).
-        intercept_var: That of the intercept, in error variances (a3).
+        intercept_var: That of the intercept, in error variances (a3). A fixed one may differ by equation.
         lag_decay: How much faster longer lags shrink. Litterman fixed it at 2.
         exog_var: That of an exogenous regressor's effect, per standard deviation, in error variances.
         own_lag_mean: The prior mean of each variable's own first lag: a number, a mapping by variable, or
@@ -87,7 +87,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
             given = list(self.error_var.values()) if isinstance(self.error_var, Mapping) else self.error_var
             if not np.all(np.isfinite(given := numbers(given, "error_var")) & (given > 0)):
                 raise ModelError(f"error_var must be finite and above 0; got {self.error_var}.")
-        require_scalars(self, "own_var", "cross_var", "intercept_var", "lag_decay", "exog_var")
+        require_scalars(self, "own_var", "cross_var", "lag_decay", "exog_var")
+        if isinstance(self.intercept_var, Optimize | Sample):
+            require_scalars(self, "intercept_var")
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
         used = {
@@ -96,13 +98,16 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
             "lag_decay": columns.lags > 1,
             "exog_var": columns.exog,
         }
+        if isinstance(self.intercept_var, np.ndarray):
+            labels.by_variable("intercept_var", self.intercept_var)
         unused = {name: None for name in used if not used[name]}
         error_var = None if self.error_var is None else labels.by_variable("error_var", self.error_var)
         means = bind_own_lag_mean(self.own_lag_mean, labels)
         return with_values(self, unused | {"own_lag_mean": means, "error_var": error_var})
 
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
-        return {"own_lag_mean": ("variable",)}, {}
+        by_equation = ["intercept_var"] * np.ndim(start_of(self.intercept_var))
+        return dict.fromkeys(["own_lag_mean", *by_equation], ("variable",)), {}
 
     def normal(self, latent: PyTree, calibrated: Statistics) -> Normal:
         variances = self.own_var, self.cross_var, self.intercept_var, self.exog_var

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Anchor, Labels
+from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.hyper import numbers
 from bvarjax.core.sampler import Context, Errors, Precision
 from bvarjax.core.spec import Spec
 from bvarjax.core.types import Coords
@@ -64,3 +66,13 @@ class Volatility(Spec, Generic[State]):
     def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
         """Draws of Σ at each date after the sample, (draw, n, n), without end."""
         raise NotImplementedError
+
+
+def bound_numbers(name: str, value: object, labels: Labels, above: float = -np.inf) -> np.ndarray | None:
+    """An argument that is None, a number, a sequence or a mapping by variable, as None or one number per variable."""
+    if value is None:
+        return None
+    each = labels.by_variable(name, numbers(value, name) if isinstance(value, str) else value)
+    if not np.all(np.isfinite(each) & (each > above)):
+        raise ModelError(f"{name} must be finite{f' and above {above:g}' * (above > -np.inf)}; got {value}.")
+    return each

@@ -12,14 +12,15 @@ from numpyro.distributions import Beta, HalfNormal
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims, Estimate
-from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.marks import expanded, refuse_marks, start_of
+from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
+from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper, with_values
 from bvarjax.core.types import Coords
+from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors, Volatility
-from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
+from bvarjax.volatility.base import Errors, Volatility, bound_numbers
+from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, future_log_vol
 from bvarjax.volatility.primiceri import relation_law
 
 _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.
@@ -32,6 +33,7 @@ class State(NamedTuple):
     relations: Array  # A, (n, n)
     level: Array  # log σ under the anchor, which never changes, (n,)
     log_vol: LogVolatilities
+    relation_var: HyperState | None = None  # None unless it is given
 
 
 class CogleySargent(Volatility[State]):
@@ -47,6 +49,10 @@ class CogleySargent(Volatility[State]):
         stationary: Whether log σ reverts to a mean.
         vol_persistence: The AR(1) coefficient, given like `vol_sd`. Setting it implies `stationary`; by default
             it is sampled under Beta(20, 1.5).
+        relation_var: The prior variance of an element of A, in units of the two errors; by default 4.
+        level: The prior mean of each log σ at the start, or of its mean if it is stationary: a number, a sequence or
+            a mapping by variable. By default it is read off the data.
+        level_sd: The prior standard deviation about `level`.
 
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.CogleySargent(stationary=True))
@@ -57,10 +63,15 @@ class CogleySargent(Volatility[State]):
     vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
     stationary: bool = False
     vol_persistence: Hyper = hyper(default=None, lower=-1.0, upper=1.0)
+    relation_var: Hyper = hyper(default=None)
+    level: Any = hyper(default=None, lower=-np.inf, tunable=False)
+    level_sd: Any = hyper(default=LEVEL_SD, tunable=False)
 
     def check(self) -> None:
         check_choice("stationary", self.stationary, (True, False))
         refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+        numbers(self.level_sd, "level_sd")
+        require_scalars(self, "relation_var", "level_sd")
         if self.vol_persistence is not None:
             vars(self)["stationary"] = True
         elif self.stationary:
@@ -75,7 +86,8 @@ class CogleySargent(Volatility[State]):
 
     def bind(self, labels: Labels) -> Self:
         count = len(labels.variables)
-        return with_values(self, {name: expanded(name, value, count) for name, value in self._per_variable().items()})
+        values = {name: expanded(name, value, count) for name, value in self._per_variable().items()}
+        return with_values(self, values | {"level": bound_numbers("level", self.level, labels)})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         dims: Dims = {
@@ -87,32 +99,47 @@ class CogleySargent(Volatility[State]):
 
     def _process(self, level: Array, context: Context) -> IndependentVolatilities:
         hyperpriors = [context.hyperpriors.get(name) for name in _HYPERPARAMETERS]
-        return IndependentVolatilities(level, self.vol_sd, self.vol_persistence, *hyperpriors)
+        level = level if self.level is None else jnp.asarray(self.level)
+        return IndependentVolatilities(level, self.vol_sd, self.vol_persistence, *hyperpriors, self.level_sd)
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         root = linalg.cholesky(anchor.cov)
         level = jnp.log(jnp.diag(root))
         relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
-        return State(relations, level, self._process(level, context).init(key, length))
+        state = State(relations, level, self._process(level, context).init(key, length))
+        if self.relation_var is None:
+            return state
+        hyperprior = context.hyperpriors.get("relation_var")
+        return state._replace(relation_var=HyperState.start(jax.random.fold_in(key, 1), self.relation_var, hyperprior))
 
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
         relation_key, log_vol_key = jax.random.split(key)
-        relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, errors)
+        given = errors._replace(anchor=_widened(errors.anchor, state.relation_var))
+        relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, given)
         shocks, process = errors.residuals @ relations.T, self._process(state.level, context)
         log_vol = process.update(log_vol_key, state.log_vol, shocks, errors.mask[:, None], context.gain)
-        return State(relations, state.level, log_vol)
+        if state.relation_var is None:
+            return State(relations, state.level, log_vol)
+
+        def log_likelihood(value: Array) -> tuple[Array, None]:
+            return _log_relations(relations, _widened(errors.anchor, HyperState(value, ()))), None
+
+        move_key, hyperprior = jax.random.fold_in(key, 1), context.hyperpriors.get("relation_var")
+        moved, _ = state.relation_var.moved(move_key, log_likelihood, hyperprior, context.gain, repeats=2)
+        return State(relations, state.level, log_vol, moved)
 
     def whitener(self, state: State) -> Array:
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * state.relations
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        relations = relation_law(anchor).log_start(jnp.tril(state.relations, -1)[1:, :-1])
+        relations = _log_relations(state.relations, _widened(anchor, state.relation_var))
         return relations + self._process(state.level, context).log_prior(state.log_vol, mask)
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
         walks: Any = self._process(state.level, context).walks(state.log_vol)
         parameters = {"vol_sd": walks.step_sd, "vol_persistence": walks.transition}
+        parameters["relation_var"] = state.relation_var and state.relation_var.value
         return {
             "cov": dated_covariances(impact, log_vol),
             "log_vol": log_vol,
@@ -130,6 +157,15 @@ class CogleySargent(Volatility[State]):
         impact, last = np.linalg.inv(estimate.pooled("relations")), estimate.pooled("log_vol")[:, -1]
         for log_vol in future_log_vol(generator, last, *map(estimate.pooled, names)):
             yield covariance(impact, log_vol)
+
+
+def _widened(anchor: Anchor, relation_var: HyperState | None) -> Anchor:
+    """The anchor under which the relations' usual prior has this variance."""
+    return anchor if relation_var is None else anchor._replace(size=anchor.size * _RELATION_VAR / relation_var.value)
+
+
+def _log_relations(relations: Array, anchor: Anchor) -> Array:
+    return relation_law(anchor).log_start(jnp.tril(relations, -1)[1:, :-1])
 
 
 def dated_covariances(impact: Array, log_vol: Array) -> Array:

@@ -19,10 +19,10 @@ from bvarjax.core.sampler import Context, Precision
 from bvarjax.core.spec import check_choice, check_integer, hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors
+from bvarjax.volatility.base import Errors, bound_numbers
 from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
 from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities
-from bvarjax.volatility.stationary import _Stationary, bound_units, sampled_parameters, units_of
+from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
 
 _START_SD = 0.3  # Of the loadings.
 
@@ -78,7 +78,7 @@ class Factor(_Stationary[State]):
     def bind(self, labels: Labels) -> Self:
         if self.factors > (size := len(labels.variables)):
             raise ModelError(f"factors={self.factors} is more than the {size} variables of the VAR. Lower it.")
-        return with_values(self, {"units": bound_units(self.units, labels)})
+        return with_values(self, {"units": bound_numbers("units", self.units, labels, above=0)})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         names = pd.Index([f"error factor {number + 1}" for number in range(self.factors)])

@@ -18,10 +18,10 @@ from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, power_normal, random
-from bvarjax.volatility.base import Errors
+from bvarjax.volatility.base import Errors, bound_numbers
 from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
 from bvarjax.volatility.independent import LogVolatilities
-from bvarjax.volatility.stationary import _Stationary, bound_units, sampled_parameters, units_of
+from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
 
 _TRIES = 8
 _ANGLES = 0.03, np.pi / 2  # The range of a turn, in radians.
@@ -65,7 +65,7 @@ class OrderInvariant(_Stationary[State]):
         require_scalars(self, "relation_var")
 
     def bind(self, labels: Labels) -> Self:
-        return with_values(self, {"units": bound_units(self.units, labels)})
+        return with_values(self, {"units": bound_numbers("units", self.units, labels, above=0)})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         square = ("variable", "variable2")

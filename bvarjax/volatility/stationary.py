@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Beta, HalfNormal
 
-from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.design import Anchor
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
+from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
@@ -59,16 +58,6 @@ def sampled_parameters(process: IndependentVolatilities, state: LogVolatilities,
     walks = process.walks(state)
     values = zip(HYPERPARAMETERS, (walks.step_sd, walks.transition), strict=True)
     return {name: value for name, value in values if name in context.hyperpriors}
-
-
-def bound_units(units: Any, labels: Labels) -> Any:
-    """A volatility's `units` argument as one number per variable, or None."""
-    if units is None:
-        return None
-    each = labels.by_variable("units", numbers(units, "units") if isinstance(units, str) else units)
-    if not np.all(np.isfinite(each) & (each > 0)):
-        raise ModelError(f"units must be finite and above 0; got {units}.")
-    return each
 
 
 def units_of(units: Any, anchor: Anchor) -> Array:
