@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.analysis.outliers import far_residuals
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Optimize
 from bvarjax.core.reduced import ReducedForm
@@ -14,6 +15,7 @@ from bvarjax.inference import convergence
 from bvarjax.numerics import stability
 from bvarjax.results.report import Report
 
+_MOST_DATES = 8
 _EIGENVALUE_WORK = 2e9  # Draws times the cubed order of the companion matrix: about a second.
 
 
@@ -73,6 +75,17 @@ def diagnostics(reduced: ReducedForm) -> Report:
     return Report(repr(estimate.model), {"draws": _sampling(estimate), **_health(reduced)}, tables)
 
 
+def _outliers(reduced: ReducedForm) -> dict[str, str]:
+    """The dates of residuals far out in the tails, and what to do about them."""
+    if (far := far_residuals(reduced)).empty:
+        return {}
+    named = ", ".join(f"{date} ({size:.1f} sd)" for date, size in far[:_MOST_DATES].sort_index().items())
+    return {
+        "outliers": named + f", and {len(far) - _MOST_DATES} more" * (len(far) > _MOST_DATES),
+        "remedy": "They widen every band. Give the VAR tails=bv.tails.Outliers(), or a stochastic volatility as well.",
+    }
+
+
 def summary(reduced: ReducedForm) -> Report:
     """What was fitted, and what came out."""
     estimate, dates = reduced.estimate, reduced.dates
@@ -107,4 +120,4 @@ def summary(reduced: ReducedForm) -> Report:
     tables[f"Error covariance{when}: posterior mean"] = pd.DataFrame(
         var.cov.mean(0), reduced.variables, reduced.variables
     )
-    return Report(repr(estimate.model), facts | _health(reduced), tables)
+    return Report(repr(estimate.model), facts | _outliers(reduced) | _health(reduced), tables)

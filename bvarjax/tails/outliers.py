@@ -8,7 +8,6 @@ import pandas as pd
 from jax import Array
 from numpyro.distributions import Beta
 
-from bvarjax.core.design import Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample, numbers
 from bvarjax.core.spec import hyper, with_values
@@ -53,13 +52,13 @@ class Outliers(Tails):
             raise ModelError(f"sizes must be a rising list of numbers above 1, such as [2, 5, 10]; got {self.sizes!r}.")
         vars(self)["sizes"] = self.sizes if isinstance(self.sizes, tuple) else tuple(sizes.tolist())
 
-    def bind(self, labels: Labels) -> Self:
+    def with_default(self, dates: pd.Index) -> Self:
         if self.probability is not None:
-            return super().bind(labels)
-        frequent = isinstance(labels.dates, pd.PeriodIndex) and labels.dates.freqstr[0] not in "YQ"
-        dates = _PRIOR_YEARS * (12 if frequent else 4)
-        mark = Sample(Beta(_PRIOR_OUTLIERS, dates - _PRIOR_OUTLIERS), start=_PRIOR_OUTLIERS / dates)
-        return with_values(self, {"probability": mark}).bind(labels)
+            return self
+        frequent = isinstance(dates, pd.PeriodIndex) and dates.freqstr[0] not in "YQ"
+        count = _PRIOR_YEARS * (12 if frequent else 4)
+        mark = Sample(Beta(_PRIOR_OUTLIERS, count - _PRIOR_OUTLIERS), start=_PRIOR_OUTLIERS / count)
+        return with_values(self, {"probability": mark})
 
     def _likelihoods(self, pull: Pull) -> tuple[Array, Array]:
         """Of no outlier, and of an outlier of each size (along a new first axis), relative to the largest."""

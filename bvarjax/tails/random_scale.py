@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from bvarjax.core.design import Design, Labels
@@ -91,12 +92,16 @@ class Tails(Spec):
         """The unpadded design from which the prior takes its scales."""
         return without_outliers(design) if vars(self)["robust_scales"] else design
 
+    def with_default(self, dates: pd.Index) -> Self:
+        """The tails with any default that depends on the frequency filled in."""
+        return self
+
     def bind(self, labels: Labels) -> Self:
         """A copy whose hyperparameter has a value for each series, if they may differ."""
-        value = getattr(self, self.parameter)
-        if self.shared or not (isinstance(value, Sample) or np.ndim(value)):
-            return self
-        return with_values(self, {self.parameter: expanded(self.parameter, value, len(labels.variables))})
+        value = getattr(self.with_default(labels.dates), self.parameter)
+        if not self.shared and (isinstance(value, Sample) or np.ndim(value)):
+            value = expanded(self.parameter, value, len(labels.variables))
+        return with_values(self, {self.parameter: value})
 
     def layout(self) -> Dims:
         """The dimensions of what the bound tails record."""

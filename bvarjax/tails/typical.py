@@ -18,17 +18,21 @@ def without_outliers(design: Design) -> Design:
     """
     columns, y = design.columns, np.array(design.y)
     own_lags = design.x[:, columns.lagged].reshape(len(y), columns.lags, -1)
+    exog, observed = design.x[:, columns.lagged.stop :], None if design.own_lags is None else np.array(design.own_lags)
     for i in range(columns.variables):
-        y[:, i] = _cut(y[:, i], own_lags[:, :, i])
-    return dataclasses.replace(design, y=y)
+        y[:, i] = _cut(y[:, i], own_lags[:, :, i], exog)
+        if observed is not None and (seen := observed[:, 0, i] > 0).any():
+            observed[seen, 1, i] = _cut(observed[seen, 1, i], observed[seen, 2:, i], exog[seen])
+    return dataclasses.replace(design, y=y, own_lags=observed)
 
 
-def _cut(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+def _cut(values: np.ndarray, lags: np.ndarray, exog: np.ndarray) -> np.ndarray:
     """Fit, flag the large errors, and fit again without them or the dates that have them among their lags."""
-    x = np.column_stack([np.ones(len(values)), (lags - np.median(lags)) / (lags.std() or 1.0)])
+    x = np.column_stack([np.ones(len(values)), lags - np.median(lags), exog])
+    x /= np.where(x.any(axis=0), np.abs(x).max(axis=0), 1.0)
     cut, flagged = values, np.zeros(len(values), bool)
     for _ in range(_ROUNDS):
-        used = np.convolve(flagged, np.ones(x.shape[1]))[: len(values)] == 0
+        used = np.convolve(flagged, np.ones(lags.shape[1] + 1))[: len(values)] == 0
         if used.sum() < _DATES_PER_COEF * x.shape[1]:
             used = ~flagged
         errors = values - x @ np.linalg.lstsq(x[used], values[used])[0]

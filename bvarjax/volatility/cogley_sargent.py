@@ -98,9 +98,11 @@ class CogleySargent(Volatility[State]):
         return dims | dict.fromkeys([*self._per_variable(), *["log_vol_mean"] * self.stationary], ("variable",)), {}
 
     def _process(self, level: Array, context: Context) -> IndependentVolatilities:
-        hyperpriors = [context.hyperpriors.get(name) for name in _HYPERPARAMETERS]
+        sd_prior, persistence_prior = map(context.hyperpriors.get, _HYPERPARAMETERS)
         level = level if self.level is None else jnp.asarray(self.level)
-        return IndependentVolatilities(level, self.vol_sd, self.vol_persistence, *hyperpriors, self.level_sd)
+        return IndependentVolatilities(
+            level, self.vol_sd, self.vol_persistence, sd_prior, persistence_prior, self.level_sd
+        )
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         root = linalg.cholesky(anchor.cov)

@@ -14,6 +14,7 @@ from bvarjax.models.factor.static import _Static
 from bvarjax.priors.base import ClosedFormPrior
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.conjugate import Conjugate
+from bvarjax.tails.random_scale import Tails
 
 
 class DFM(Composite):
@@ -30,6 +31,7 @@ class DFM(Composite):
         prior: The VAR's prior, as in `BVAR`. It is calibrated once, on the principal components.
         aggregation: As in `BVAR`. Such a series has a latent value, with its own noise, in every row
             (Mariano and Murasawa 2003, doi:10.1002/jae.695).
+        tails: A member of `bv.tails`, for the errors of the factors' VAR.
 
     Examples:
         >>> model = bv.DFM(factors=2, lags=1, error_lags=1)
@@ -42,6 +44,7 @@ class DFM(Composite):
     error_lags: int = 0
     prior: ClosedFormPrior | ConditionallyNormalPrior = dataclasses.field(default_factory=Conjugate)
     aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
+    tails: Tails | None = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:
         check_aggregation(self.aggregation)
@@ -49,8 +52,10 @@ class DFM(Composite):
         check_integer("lags", self.lags, 0, MAX_LAGS)
         if not self.lags and self.prior != Conjugate():
             raise ModelError("prior is that of the factors' VAR, and lags=0 has none. Raise lags, or leave prior out.")
+        if not self.lags and self.tails is not None:
+            raise ModelError("tails are those of the factors' VAR, and lags=0 has none. Raise lags, or drop tails.")
         self.engine()
 
     def engine(self) -> _FactorModel:
-        var = BVAR(self.lags, self.prior) if self.lags else _Static()
+        var = BVAR(self.lags, self.prior, tails=self.tails) if self.lags else _Static()
         return _FactorModel(self.factors, var, latent=True, error_lags=self.error_lags, aggregation=self.aggregation)

@@ -31,13 +31,15 @@ from bvarjax.models.tvp.sampler import Blocks, Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import filter_walk
-from bvarjax.priors.base import Calibration, ClosedFormPrior, DriftPrior, statistics
+from bvarjax.priors.base import Calibration, ClosedFormPrior, DriftPrior, Statistics, statistics
 from bvarjax.priors.training_sample import TrainingSample
+from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Volatility
 from bvarjax.volatility.constant import _Constant
 from bvarjax.volatility.primiceri import Primiceri
+from bvarjax.volatility.with_tails import with_tails
 
-_KALMAN_MODELS = "volatility=None, stable=False and a drift without breaks"
+_KALMAN_MODELS = "volatility=None, tails=None, stable=False and a drift without breaks"
 _DEFAULT_DRAWS = 4000
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models thin their draws.
 
@@ -53,6 +55,7 @@ class TVPVAR(Model):
         stable: Whether the VAR must be stable at every date. "multi-move" proposes whole paths and "single-move"
             one date at a time; True adds partial steps to the first, and mixes best.
         intercept: Whether to include c_t.
+        tails: A member of `bv.tails`, or None for normal errors.
         missing: As in `BVAR`.
         aggregation: As in `BVAR`.
 
@@ -70,6 +73,7 @@ class TVPVAR(Model):
     drift: Drift = dataclasses.field(default_factory=RandomWalk)
     stable: bool | str = False
     intercept: bool = True
+    tails: Tails | None = dataclasses.field(default=None, kw_only=True)
     missing: str = dataclasses.field(default="trim", kw_only=True)
     aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
 
@@ -78,6 +82,7 @@ class TVPVAR(Model):
         check_lags(self.lags, self.intercept)
         check_kind("prior", self.prior, DriftPrior)
         check_kind("volatility", self.volatility, Volatility, type(None))
+        check_kind("tails", self.tails, Tails, type(None))
         check_kind("drift", self.drift, Drift)
         check_choice("stable", self.stable, (False, True, "multi-move", "single-move"))
         if self.stable and self.stable not in self.drift.stable_samplers:
@@ -101,12 +106,12 @@ class TVPVAR(Model):
 
     @property
     def _has_kalman_likelihood(self) -> bool:
-        return self.volatility is None and not self.stable and self.drift.gaussian
+        return self.volatility is None and self.tails is None and not self.stable and self.drift.gaussian
 
     @property
     def errors(self) -> Volatility:
-        """The law of the error covariance."""
-        return _Constant() if self.volatility is None else self.volatility
+        """The law of the errors."""
+        return with_tails(_Constant() if self.volatility is None else self.volatility, self.tails)
 
     def _bind(self, design: Design, labels: Labels) -> tuple["TVPVAR", Any, dict[str, Any]]:
         """The model with names resolved, each coefficient's position in k_q, and that dimension's labels."""
@@ -117,7 +122,8 @@ class TVPVAR(Model):
             groups, coords["group"] = grouping(prior.groups, labels)
             prior = with_values(prior, {"k_q": expanded("k_q", prior.k_q, len(coords["group"]))})
         volatility = None if self.volatility is None else self.volatility.bind(labels)
-        return dataclasses.replace(self, prior=prior, volatility=volatility), groups, coords
+        tails = None if self.tails is None else self.tails.bind(labels)
+        return dataclasses.replace(self, prior=prior, volatility=volatility, tails=tails), groups, coords
 
     def _bind_drift(self, labels: Labels, data: Data) -> "TVPVAR":
         """The last step of binding, which may take its units from the calibrated prior."""
@@ -138,8 +144,9 @@ class TVPVAR(Model):
             "Lower lags, or use bv.KernelVAR.",
         )
         bound, groups, coords = self._bind(design, labels)
+        typical = (design if self.tails is None else self.tails.typical(design)).padded(padding)
         design = design.padded(padding)
-        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), design), groups)
+        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), typical), groups)
         bound = bound._bind_drift(labels, data)
 
         labels = dataclasses.replace(labels, dates=labels.dates[skip:])
@@ -162,7 +169,9 @@ class TVPVAR(Model):
         A model without that likelihood may still tune a prior like Minnesota on its closed form for the constant VAR.
         """
         if not self._has_kalman_likelihood:
-            return cast(ClosedFormPrior, self.prior).log_marginal_likelihood(statistics(data.design))
+            measured = data.calibration.coefs  # Under tails, these statistics leave out the outliers.
+            summary = measured if isinstance(measured, Statistics) else statistics(data.design)
+            return cast(ClosedFormPrior, self.prior).log_marginal_likelihood(summary)
         design, k = data.design, data.design.columns.count
         calibrated = data.calibration.coefs
         law = self.prior.law(self.prior.init_drifting(random.key(0), calibrated, Context({})), calibrated)

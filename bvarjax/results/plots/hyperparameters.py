@@ -13,6 +13,7 @@ from bvarjax.core.hyper import Hyperprior, Optimize, Sample
 from bvarjax.core.spec import hyperparameters
 from bvarjax.results.plots import canvas
 from bvarjax.results.summary import hyperparameter_elements
+from bvarjax.tails.random_scale import tails_of
 
 _MOST_PANELS = 36
 
@@ -20,6 +21,8 @@ _MOST_PANELS = 36
 def prior_and_posterior(estimate: Estimate) -> canvas.Figure:
     """One panel per hyperparameter: its prior's density, and a histogram of its draws or a line at its optimum."""
     given = hyperparameters(estimate.model, unset=True)
+    bound = (tails := tails_of(estimate.model)) and tails.with_default(estimate.coords["time"])
+    given |= hyperparameters(bound) if bound else {}
     elements = [row for row in hyperparameter_elements(estimate) if isinstance(given[row[0]][0], Optimize | Sample)]
     if not elements:
         raise ModelError("Every hyperparameter of this model is fixed. Mark one with bv.Optimize or bv.Sample.")
