@@ -17,7 +17,7 @@ from bvarjax.results.report import Report
 
 FORMATS = ("png", "pdf", "svg", "eps")
 
-_LONGEST_NAME = 100  # Two of these and an extension make a file's name, which may have 255 bytes.
+_LONGEST_TITLE = 80
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
 
@@ -28,10 +28,10 @@ class FileNames:
     def __init__(self, *reserved: str) -> None:
         self._taken = set(reserved)
 
-    def claim(self, text: str) -> str:
+    def claim(self, text: str, longest: int = 50) -> str:
         """A name like `text` that has not been given out."""
         stem = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFC", text)).lstrip("-")
-        stem = _shortened(stem) or "_"
+        stem = _shortened(stem, longest) or "_"
         stem += "_" if _DEVICES.fullmatch(stem) else ""
         name, count = stem, 1
         while name.casefold() in self._taken:
@@ -41,10 +41,9 @@ class FileNames:
         return name
 
 
-def _shortened(stem: str) -> str:
-    """At most `_LONGEST_NAME` bytes, ending with a whole word if it has several."""
-    kept = stem.encode()[:_LONGEST_NAME].decode(errors="ignore")
-    return kept if kept == stem or stem[len(kept)] == "_" else kept.rpartition("_")[0] or kept
+def _shortened(stem: str, longest: int) -> str:
+    """At most `longest` characters, ending with a whole word if it has several."""
+    return stem if len(stem) <= longest else stem[: longest + 1].rpartition("_")[0] or stem[:longest]
 
 
 def tables(result: Any, options: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
@@ -75,7 +74,9 @@ def write_tables(titled: Mapping[str, pd.DataFrame], folder: Path, stem: str) ->
     """Write STEM.csv and STEM-TITLE.csv."""
     names = FileNames()
     for title, table in titled.items():
-        write_csv(table, folder / (f"{stem}-{names.claim(title.lower())}.csv" if title else f"{stem}.csv"))
+        write_csv(
+            table, folder / (f"{stem}-{names.claim(title.lower(), _LONGEST_TITLE)}.csv" if title else f"{stem}.csv")
+        )
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -17,7 +17,7 @@ Y, EXOG = _rng.standard_normal((40, N)).cumsum(axis=0) * [1, 30, 0.02], 5 * _rng
 def dense(y):
     """The regressors, and each equation's prior mean, prior variances and error variance."""
     x = np.column_stack([np.ones(len(y) - LAGS), y[1:-1], y[:-2], EXOG[LAGS:]])
-    s2 = [np.linalg.lstsq(x[:, [0, 1 + i, 1 + N + i]], y[LAGS:, i])[1][0] / len(x) for i in range(N)]
+    s2 = [np.linalg.lstsq(x[:, [0, 1 + i, 1 + N + i, -1]], y[LAGS:, i])[1][0] / (len(x) - 1) for i in range(N)]
     equations = []
     for i in range(N):
         lags = [(0.3 if i == j else 0.05 * s2[i] / s2[j]) / lag**1.5 for lag in (1, 2) for j in range(N)]
