@@ -11,8 +11,10 @@ from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, Mode
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.released import Aliases as _Aliases
 from bvarjax.core.runtime import request_fused_loops as _request_fused_loops
+from bvarjax.data.combine import combine
 from bvarjax.data.reading import read
 from bvarjax.data.transforms import transform
+from bvarjax.data.vintages import read_vintages
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.dfm import DFM
 from bvarjax.models.factor.favar import FAVAR
@@ -46,6 +48,7 @@ __all__ = [
     "Optimize",
     "Sample",
     "backtest",
+    "combine",
     "datasets",
     "drift",
     "fit",
@@ -55,6 +58,7 @@ __all__ = [
     "log_marginal_likelihood",
     "priors",
     "read",
+    "read_vintages",
     "select_lags",
     "statespace",
     "tails",

@@ -66,11 +66,11 @@ class _Problem(NamedTuple):
     unit: np.ndarray  # the size of a one-step error in each condition, (draw, condition)
 
 
-def _problems(
-    conditions: Conditions, future: Sequence[VAR], impacts: Sequence[np.ndarray] | None, selection: Selection
-) -> Iterator[_Problem]:
-    """The draws in chunks that bound memory."""
-    weights, first = conditions.weights, future[0]
+def _chunked(
+    weights: np.ndarray, future: Sequence[VAR], impacts: Sequence[np.ndarray] | None, selection: Selection
+) -> Iterator[tuple[slice, list[_System]]]:
+    """The draws in chunks that bound memory, each with its system at every date."""
+    first = future[0]
     noisy = np.flatnonzero(weights.any(axis=(0, 1)) & (impacts is None and first.measurement is not None))
     width = first.size + len(noisy)
     each = len(weights) * (width * (3 * len(future) + first.lags) + 8 * len(weights))
@@ -79,6 +79,21 @@ def _problems(
             _system(var.take(part), None if impacts is None else take(impacts[step], part), selection, noisy)
             for step, var in enumerate(future)
         ]
+        yield part, systems
+
+
+def covariance(weights: np.ndarray, future: Sequence[VAR], selection: Selection) -> np.ndarray:
+    """Each draw's covariance of sums of the future with these weights (sum, horizon, N)."""
+    effects = (_effects(systems, weights) for _, systems in _chunked(weights, future, None, selection))
+    return np.concatenate([each @ each.mT for each in effects])
+
+
+def _problems(
+    conditions: Conditions, future: Sequence[VAR], impacts: Sequence[np.ndarray] | None, selection: Selection
+) -> Iterator[_Problem]:
+    """The problem of each chunk of draws."""
+    weights, first = conditions.weights, future[0]
+    for part, systems in _chunked(weights, future, impacts, selection):
         seen = selection.measurement(first.take(part))
         variance = loaded_variance(seen.loadings, first.take(part).cov) + seen.noise_var
         unit = np.sqrt(variance @ np.sum(weights**2, axis=1).T)

@@ -65,12 +65,13 @@ class Change(NamedTuple):
     smoother: Smoother
 
     @classmethod
-    def of(cls, reduced: ReducedForm, series: pd.DataFrame) -> "Change":
-        """From series that start where the fit's do, and end no earlier."""
+    def of(cls, reduced: ReducedForm, series: pd.DataFrame, needed: int | None = None) -> "Change":
+        """From series that start where the fit's do, and end no earlier. The window includes the row `needed`."""
         layout, own = Layout.of(reduced, spaced_series(reduced.estimate)), reduced.estimate.observations.series
         old, new = layout.readings(own.reindex(series.index)), layout.readings(series)
         differs = ~((old.values == new.values) | (np.isnan(old.values) & np.isnan(new.values))).all(axis=1)
-        changed, later = np.min(np.flatnonzero(differs), initial=len(own)), len(series) - len(own)
+        changed = np.min(np.flatnonzero(differs), initial=len(own) if needed is None else min(needed, len(own)))
+        later = len(series) - len(own)
         ahead = held_path(parameter_path(reduced, later), later) if later else []
         span = max(old.weights.shape[2], new.weights.shape[2])
         return cls(layout, old, new, Smoother(reduced, layout, ahead, int(changed), span))

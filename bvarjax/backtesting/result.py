@@ -44,12 +44,14 @@ class Backtest:
     _forecasts: xr.Dataset
     _hyperparameters: pd.DataFrame
     _step: int
+    _timing: pd.DataFrame | None = None  # by variable: the `delay` of its publication and the rows in its `period`
 
     @property
     def forecasts(self) -> xr.Dataset:
         """Each forecast and its scores, over `model, origin, horizon, variable`. `time` is the date forecast.
 
-        NaN marks a date after the end, a missing outcome or a failed fit. `joint_log_score_error` is the Monte Carlo
+        NaN marks a date after the end, a missing outcome, a value that was already published, or a failed fit.
+        `joint_log_score_error` is the Monte Carlo
         standard error of each joint score.
         """
         return self._forecasts.copy(deep=True)
@@ -234,7 +236,7 @@ class Backtest:
 
         horizon = self._horizon(horizon)
         panels, title = self._panels(self._common["pit"], horizon, variables), f"PITs at horizon {horizon}"
-        return plots.pits(panels, title, self._common.indexes["model"], band=horizon <= self._step)
+        return plots.pits(panels, title, self._common.indexes["model"], band=self._overlap(horizon) == 1)
 
     def plot_hyperparameters(self, names: Any = None) -> "Figure":
         """The named hyperparameters by origin; by default the first twelve that change.
@@ -302,10 +304,10 @@ class Backtest:
         results = np.full((2, *values.shape[:-1]), np.nan)
         for index in np.ndindex(values.shape[:-1]):
             series, horizon = values.values[index], int(values.indexes["horizon"][index[1]])
-            series, overlap = series[~np.isnan(series)], -(-horizon // self._step)
+            series, overlap = series[~np.isnan(series)], self._overlap(horizon, *index[2:])
             if len(series) >= _FEWEST * overlap:
                 results[:, *index] = test(series, overlap)
-            elif strict:
+            elif strict and (len(series) or self._timing is None):
                 raise ModelError(
                     f"A test at horizon {horizon} needs {_FEWEST * overlap} forecasts; there are {len(series)}. "
                     "Move start earlier, or leave that horizon out."
@@ -313,6 +315,13 @@ class Backtest:
         dims = values.dims[:-1]
         coords = {dim: values.indexes[dim] for dim in dims}
         return xr.Dataset({"statistic": (dims, results[0]), "p_value": (dims, results[1])}, coords)
+
+    def _overlap(self, horizon: int, variable: int | slice = slice(None)) -> int:
+        """How many successive forecasts share shocks that none of them knew."""
+        if self._timing is None:
+            return -(-horizon // self._step)
+        delay, period = (self._timing[name].to_numpy()[variable] for name in ("delay", "period"))
+        return max(int(np.max(-(-(horizon + delay) // np.lcm(self._step, period)))), 1)
 
     def _starred(self, score: str, benchmark: str) -> pd.DataFrame:
         table = self.table(score, benchmark)
@@ -340,7 +349,11 @@ def _selected(argument: str, names: Any, valid: pd.Index, default: pd.Index) -> 
 
 
 def gather(
-    records: Mapping[str, Sequence[dict[str, Any] | None]], origins: pd.Index, horizons: list[int], actual: pd.DataFrame
+    records: Mapping[str, Sequence[dict[str, Any] | None]],
+    origins: pd.Index,
+    horizons: list[int],
+    actual: pd.DataFrame,
+    timing: pd.DataFrame | None = None,
 ) -> Backtest | None:
     """The backtest of each model's records by origin, where a failed fit has None; None if all failed."""
     shape = len(records), len(origins), len(horizons), actual.shape[1]
@@ -364,4 +377,4 @@ def gather(
     coords = dict(zip(_DIMS, (list(records), origins, horizons, list(actual.columns)), strict=True))
     hyperparameters = pd.DataFrame(list(tuned.values()), pd.MultiIndex.from_tuples(list(tuned), names=_DIMS[:2]))
     step = actual.index.get_loc(origins[1]) if len(origins) > 1 else 1
-    return Backtest(xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)}), hyperparameters, step)
+    return Backtest(xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)}), hyperparameters, step, timing)

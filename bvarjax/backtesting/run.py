@@ -11,8 +11,11 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
+from bvarjax.backtesting.calendar import Calendar, Lags, latest
+from bvarjax.backtesting.ragged import RaggedTarget
 from bvarjax.backtesting.record import Target
 from bvarjax.backtesting.result import Backtest, gather
+from bvarjax.backtesting.windows import in_real_time, split
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
@@ -22,9 +25,9 @@ from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_choice, check_integer, check_kind
 from bvarjax.core.types import Dates, Names, Table
-from bvarjax.data.collinearity import independent
 from bvarjax.data.observations import locate, observe, paired
 from bvarjax.data.regression import check_exog_over
+from bvarjax.data.vintages import Vintages
 from bvarjax.results.labelling import MAX_HORIZON
 
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
@@ -32,7 +35,7 @@ __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
 
 def backtest(
     models: Mapping[str, Model | Benchmark] | Model | Benchmark,
-    data: Table,
+    data: Table | None = None,
     *,
     start: Dates,
     horizons: int | Iterable[int] = 1,
@@ -56,6 +59,9 @@ def backtest(
     max_seconds: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
+    vintages: Vintages | None = None,
+    publication_lags: Lags = None,
+    release: int | str = "data",
 ) -> Backtest:
     """Re-estimate each model at each forecast origin, and score its forecasts.
 
@@ -64,9 +70,10 @@ def backtest(
 
     Args:
         models: Models by name. `bv.OLS(lags)` and `bv.NoChange()` may be among them.
-        data: As for `bv.fit`.
+        data: As for `bv.fit`; by default the latest of the `vintages`.
         start: The first date forecast; the first origin is the date before it.
-        horizons: The numbers of dates ahead. A single number h means 1 to h.
+        horizons: The numbers of dates ahead. A single number h means 1 to h. In a list, 0 is the origin itself,
+            whose unpublished values are nowcast.
         end: The last date forecast; by default the last in the data.
         window: The rows in a rolling window, initial lags included. By default the window expands.
         step: The dates between origins.
@@ -88,6 +95,11 @@ def backtest(
         max_seconds: As in `bv.fit`, for each model at each origin.
         optimizer: As in `bv.fit`.
         progress: As in `bv.fit`.
+        vintages: Tables by the date of their publication, as from `bv.read_vintages`, or a list of such mappings. An
+            origin sees the last that was out by its end, in place of the same series of `data`.
+        publication_lags: How many rows after its own a value comes out: one number, or a mapping by series.
+        release: Which figure is the outcome of a series with vintages: that in "data", the "first" or "latest" that
+            was published, or a number, 2 being the second vintage that holds the date.
 
     Returns:
         A `Backtest`, with every forecast and its scores.
@@ -105,7 +117,10 @@ def backtest(
     plans = {name: _own_plan(plan, name, own) for name, own in _by_model("settings", settings, named).items()}
     check_integer("step", step)
     check_choice("drift", drift, (True, False))
-    samples = _samples(named, data, exog, columns)
+    frame, regressors = paired(latest(vintages) if data is None else data, exog)
+    calendar = Calendar(frame, named.values(), vintages, publication_lags, release)
+    plain = calendar.plain and steps[0] > 0
+    samples = _samples(named, frame, None if exog is None else regressors, columns, plain)
     scored = _scored(samples, variables)
     dates = _forecast_dates(samples, start, end, steps[-1], window)
     origins = dates[: len(dates) - steps[0] : step]
@@ -117,8 +132,14 @@ def backtest(
         for origin in origins:
             item = _item(name, origin)
             with outcomes.setdefault(item, Outcome()).recording():
-                past, future = _split(model, sample, origin, window, dates[-1], steps[-1])
-                target = Target(future.series[scored], future.exog, steps, drift)
+                if plain:
+                    past, future = split(model, sample, origin, window, dates[-1], steps[-1])
+                    target = Target(future.series[scored], future.exog, steps, drift)
+                else:
+                    ahead = dates[dates.get_loc(origin) :][: steps[-1] + 1]
+                    past, target = in_real_time(model, calendar, sample, ahead, window, scored, steps, drift)
+                    if not target.unknown.any():
+                        continue
                 if isinstance(model, Benchmark):
                     with runtime.computing():
                         outcomes[item].value = target.score_benchmark(model.reduce(past))
@@ -127,7 +148,9 @@ def backtest(
         shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, _ in windows]
         for (item, origin, past, target), padding in zip(windows, paddings(shapes), strict=True):
             assert isinstance(model, Model)
-            tables, options = (target.actual, target.exog), {"horizons": steps, "drift": bool(drift)}
+            tables: tuple[pd.DataFrame, ...] = target.actual, target.exog
+            tables += (target.outcomes.where(target.unknown),) if isinstance(target, RaggedTarget) else ()
+            options = {"horizons": steps, "drift": bool(drift)}
             own = plans.get(name, plan).seeded(str(origin))
             choices = {
                 "window": window and int(window),
@@ -136,13 +159,17 @@ def backtest(
                 "exog": list(past.exog),
             }
             jobs.append(Job(item, model, past, padding, own, optimizer, target.score, tables, options, choices))
+    if not jobs and all(outcome.value is None and outcome.error is None for outcome in outcomes.values()):
+        raise ModelError("Every value asked for is published by its origin. Give publication_lags, or later horizons.")
     if on_error == "raise":
         _check_first_windows(named, origins[0], outcomes, jobs)
     outcomes |= plan.complete(jobs, "backtest")
 
     records = {name: [outcomes[_item(name, origin)].value for origin in origins] for name in named}
-    actual = next(iter(samples.values())).series.loc[dates, scored]
-    return plan.deliver(outcomes, lambda: gather(records, origins, steps, actual))
+    actual = calendar.outcomes.loc[dates, scored]
+    return plan.deliver(
+        outcomes, lambda: gather(records, origins, steps, actual, None if plain else calendar.timing(origins, scored))
+    )
 
 
 def _item(name: str, origin: Dates) -> str:
@@ -180,7 +207,7 @@ def _own_plan(plan: Plan, name: str, own: ArrayLike) -> Plan:
 def _horizons(horizons: Any) -> list[int]:
     given = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else [horizons]
     for horizon in given or [horizons]:
-        check_integer("horizons", horizon, 1, MAX_HORIZON)
+        check_integer("horizons", horizon, int(isinstance(horizons, Integral)), MAX_HORIZON)
     return list(range(1, int(horizons) + 1)) if isinstance(horizons, Integral) else sorted({int(h) for h in given})
 
 
@@ -195,16 +222,18 @@ def _chosen(argument: str, names: Any, valid: Sequence[str]) -> list[str]:
     return chosen
 
 
-def _samples(models: Mapping[str, Any], data: Table, exog: Table, columns: Names) -> dict[str, Observations]:
-    """Each model's series over all dates."""
+def _samples(
+    models: Mapping[str, Any], frame: pd.DataFrame, exog: pd.DataFrame | None, columns: Names, plain: bool
+) -> dict[str, Observations]:
+    """Each model's series over all dates. Unless the backtest is `plain`, each origin trims its own."""
     columns = _by_model("columns", columns, models)
-    frame, regressors = paired(data, exog)
     samples, shared = {}, {}
     for name, model in models.items():
         own = _chosen(f"columns[{name!r}]", columns.get(name, frame.columns), list(frame.columns))
-        missing = getattr(model, "allows_missing", False)
+        missing = getattr(model, "allows_missing", False) or not plain
         if (key := (missing, *own)) not in shared:
-            shared[key] = observe(frame[own], None if exog is None else regressors, allow_missing=missing)
+            rows = slice(None) if plain else slice(frame[own].first_valid_index(), frame[own].last_valid_index())
+            shared[key] = observe(frame.loc[rows, own], exog, allow_missing=missing)
         samples[name] = shared[key]
         check_exog_over(shared[key].exog, getattr(model, "intercept", False))
     return samples
@@ -240,26 +269,6 @@ def _forecast_dates(
         if window > first:
             raise ModelError(f"window={window} is longer than the {first} rows before start. Move start later.")
     return index[first - 1 : last + 1]
-
-
-def _split(
-    model: Any, sample: Observations, origin: Dates, window: int | None, end: Dates, horizon: int
-) -> tuple[Observations, Observations]:
-    """The checked window that ends at the origin, and what follows it."""
-    stop, last = sample.series.index.get_loc(origin) + 1, sample.series.index.get_loc(end) + 1
-    past, future = slice(0 if window is None else stop - window, stop), slice(stop, min(stop + horizon, last))
-    # A dummy that does not switch within the window, or repeats others there, has no coefficient to estimate.
-    rows = sample.exog.iloc[past].iloc[getattr(model, "lags", 0) :].to_numpy()
-    used = independent(rows, getattr(model, "intercept", True))
-    exog = sample.exog.loc[:, used]
-    checked = observe(
-        sample.series.iloc[past],
-        exog.iloc[past] if used.any() else None,
-        allow_missing=getattr(model, "allows_missing", False),
-    )
-    if checked.series.index[-1] != origin:
-        raise DataError(f"Every series is missing at the origin {origin}. Fill in one of them.")
-    return checked, Observations(sample.series.iloc[future], exog.iloc[future])
 
 
 def _check_first_windows(names: Iterable[str], origin: Dates, outcomes: Mapping[str, Outcome], jobs: list[Job]) -> None:

@@ -45,6 +45,9 @@ def rehearse(job: Job) -> None:
         for step in job.steps:
             with _unless_about_draws(), _named(step.file):
                 result = getattr(fit, step.method)(**step.arguments)
+                if step.method == "update":
+                    fit = result
+                    continue
                 if step.table:
                     output.tables(result, step.table)
                 if step.plot and step.formats:

@@ -75,7 +75,7 @@ class Config:
     backtest: Comparison | None
 
 
-def read_config(path: Path, data: Path | None = None) -> Config:
+def read_config(path: Path, *data: Path) -> Config:
     """Parse a config, build its models and read its data, which `data` replaces."""
     tables, methods = _parse(path), analysis_methods()
     codec.check_keys(tables, dict.fromkeys(("data", "fit", "backtest", *methods), False) | {"models": True}, str(path))
@@ -144,7 +144,7 @@ def _table(value: Any, where: str) -> dict[str, Any]:
 
 
 def _decode(value: Any, where: str, source: Source, kinds: tuple[Any, ...]) -> Any:
-    return codec.decode(value, where, _OPTIMISERS | {"read": source.table}, kinds)
+    return codec.decode(value, where, _OPTIMISERS | {"read": source.table, "read_vintages": source.vintages}, kinds)
 
 
 def _arguments(table: Any, function: Callable[..., Any], where: str, source: Source, *supplied: str) -> dict[str, Any]:

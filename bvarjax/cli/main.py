@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace) -> int:
     run = Run(options.out or Path("output", options.config.stem))
     warnings.showwarning = run.note
-    config = read_config(options.config, options.data)
+    config = read_config(options.config, *options.data or ())
     if not options.check:
         run.check_folder(config, options.overwrite)
     check(config)
@@ -60,7 +60,13 @@ def _parser() -> argparse.ArgumentParser:
     summary = "Fit the models of a config, and write a summary, tables, figures and the saved fits."
     run = parser.add_subparsers(dest="command", required=True).add_parser("run", help=summary, description=summary)
     run.add_argument("config", type=_path, metavar="CONFIG.toml", help="the data, models and analyses")
-    run.add_argument("--data", type=_path, metavar="FILE", help="the data file, in place of the config's")
+    run.add_argument(
+        "--data",
+        type=_path,
+        action="append",
+        metavar="FILE",
+        help="the data file, in place of the config's; once for each that it combines",
+    )
     run.add_argument("--out", type=_path, metavar="DIR", help="the folder for results (default: output/CONFIG)")
     run.add_argument("--overwrite", action="store_true", help="replace earlier results")
     run.add_argument("--check", action="store_true", help="check the config and the data, then stop")

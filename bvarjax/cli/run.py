@@ -78,15 +78,22 @@ class Run:
             output.write_tables(summary.tables, folder, "summary")
             self._summary.append(f"-- {job.name}: diagnostics --\n\n{fit.diagnostics()}")
         for step in job.steps:
-            with self._attempt(f"{job.name}/{step.file}"):
-                self._analyse(fit, step, folder)
+            with self._attempt(where := f"{job.name}/{step.file}"):
+                fit = self._analyse(fit, step, folder)
+            if step.method == "update" and where in self.failures:
+                return  # The later steps would describe the old data.
 
-    def _analyse(self, fit: Fit, step: Step, folder: Path) -> None:
+    def _analyse(self, fit: Fit, step: Step, folder: Path) -> Fit:
+        """Write one step's result, and return the fit that later steps work on."""
         result = getattr(fit, step.method)(**step.arguments)
+        if isinstance(result, Fit):
+            result.save(folder / f"{step.file}.nc")
+            return result
         output.write_tables(output.tables(result, step.table), folder, step.file)
         if isinstance(result, Draws) and result.diagnostics:
             self._summary.append(f"-- {self._where} --\n\n{result!r}")
         output.write_figures(result, step.plot, folder / step.file, step.formats)
+        return fit
 
     def _backtest(self, comparison: Comparison) -> None:
         folder = self.folder / "backtest"

@@ -4,17 +4,21 @@ import dataclasses
 import functools
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import pandas as pd
 
 from bvarjax import datasets
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.spec import check_choice
+from bvarjax.data.combine import combine
+from bvarjax.data.dates import parse_date
 from bvarjax.data.reading import read
+from bvarjax.data.vintages import read_vintages
 from bvarjax.results import codec
 
 _READ_KEYS = dict.fromkeys(codec.parameters(read), False)
+_ENDS: tuple[Literal["start", "end"], ...] = "start", "end"
 
 
 class Data(NamedTuple):
@@ -30,19 +34,19 @@ class Source:
 
     Attributes:
         folder: The config's folder, from which its paths count.
-        override: The file given on the command line.
+        override: The files given on the command line.
         keys: The keys of `[data]`.
     """
 
     folder: Path
-    override: Path | None
+    override: tuple[Path, ...]
     keys: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def updated(self, table: dict[str, Any], where: str) -> "Source":
         """This source with the keys of `table` in place of its own."""
         if not table:
             return self
-        codec.check_keys(table, _READ_KEYS | {"dataset": False, "exog": False}, where)
+        codec.check_keys(table, _READ_KEYS | {"dataset": False, "exog": False, "combine": False}, where)
         if "path" in table and "dataset" in table:
             raise ModelError(f"{where} has both path and dataset. Keep one.")
         replaced = {"path", "dataset"} if "path" in table or "dataset" in table else set()
@@ -57,7 +61,7 @@ class Source:
         if "columns" in options:
             columns = _names(options["columns"], "columns")
             options["columns"] = columns + [name for name in exog if name not in columns]
-        frame = read(self._path(), **options)
+        frame = self._read(options)
         for name in exog:
             check_choice("data.exog", name, frame.columns)
         if len(set(exog)) == frame.shape[1]:
@@ -71,15 +75,40 @@ class Source:
             frame = read(self.resolve(options.pop("path")), **options)
         else:
             shared = {key: value for key, value in self._options().items() if key not in ("columns", "start", "end")}
-            frame = read(self._path(), **shared | options)
+            frame = self._read(shared | options)
         return frame.iloc[:, 0] if isinstance(options.get("columns"), str) else frame
 
+    def vintages(self, path: str, **options: Any) -> dict[pd.Period, pd.DataFrame]:
+        """What `type = "read_vintages"` builds."""
+        codec.check_keys(options, _READ_KEYS | {"name": False}, "read_vintages")
+        return read_vintages(self.resolve(path), **options)
+
+    def _read(self, options: dict[str, Any]) -> pd.DataFrame:
+        """The one file, or the tables under `combine` joined and then cut to `columns`, `start` and `end`."""
+        parts = self.keys.get("combine", [{}])
+        if not isinstance(parts, list) or not parts or not all(isinstance(part, dict) for part in parts):
+            raise ModelError("data.combine must be one [[data.combine]] table for each file.")
+        if self.override and len(self.override) != len(parts):
+            raise DataError(f"The config reads {len(parts)} file(s), so give --data as often, in the same order.")
+        if "combine" not in self.keys:
+            return read(self._path(), **options)
+        valid = dict.fromkeys(("combine", "columns", "start", "end"), False)
+        codec.check_keys(options | dict.fromkeys(self.keys.keys() - {"exog"}), valid, "Beside combine, data")
+        sources = [Source(self.folder, self.override[place : place + 1]) for place in range(len(parts))]
+        frame = combine(
+            *(each.updated(part, "data.combine").data.series for each, part in zip(sources, parts, strict=True))
+        )
+        for name in (columns := _names(options.get("columns", list(frame)), "columns")):
+            check_choice("data.columns", name, frame.columns)
+        first, last = (options.get(how) and parse_date(options[how], frame.index.freq, how=how) for how in _ENDS)
+        return frame.loc[first:last, columns]
+
     def _options(self) -> dict[str, Any]:
-        return {key: value for key, value in self.keys.items() if key not in ("path", "dataset", "exog")}
+        return {key: value for key, value in self.keys.items() if key not in ("path", "dataset", "exog", "combine")}
 
     def _path(self) -> Path:
-        if self.override is not None:
-            return self.override
+        if self.override:
+            return self.override[0]
         if "dataset" in self.keys:
             check_choice("data.dataset", self.keys["dataset"], datasets.__all__)
             return Path(str(resources.files(datasets) / f"{self.keys['dataset']}.csv"))

@@ -4,7 +4,9 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["us_macro"]
+from bvarjax.data.reading import read
+
+__all__ = ["us_macro", "us_mixed"]
 
 
 def us_macro() -> pd.DataFrame:
@@ -26,3 +28,25 @@ def us_macro() -> pd.DataFrame:
     with resources.files(__name__).joinpath("us_macro.csv").open() as file:
         frame = pd.read_csv(file, index_col="date")
     return frame.set_axis(pd.PeriodIndex(frame.index, freq="Q"))
+
+
+def us_mixed() -> pd.DataFrame:
+    """Four monthly US series and quarterly real GDP, July 1967 to September 2009, in levels.
+
+    `consumption` is personal consumption expenditure in billions of dollars, `unemployed` the number of unemployed in
+    thousands, `saving_rate` personal saving in per cent of disposable income, `core_cpi` the consumer price index
+    without food and energy, and `gdp` real GDP in billions of 2005 dollars.
+
+    All are public-domain figures of the US Bureau of Economic Analysis and Bureau of Labor Statistics, by way of FRED.
+    The first three are from the `economics` table of ggplot2 as plotnine ships it, `core_cpi` is from Kevin Sheppard's
+    arch, and `gdp` from the same statsmodels table as `us_macro`. They are of different vintages.
+
+    Returns:
+        A DataFrame on a monthly PeriodIndex, as `bv.combine` makes it.
+
+    Examples:
+        >>> bv.datasets.us_mixed().attrs["frequencies"]["gdp"]
+        'Q-DEC'
+    """
+    with resources.as_file(resources.files(__name__) / "us_mixed.csv") as path:
+        return read(path)

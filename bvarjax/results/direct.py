@@ -7,6 +7,7 @@ import numpy as np
 
 from bvarjax.analysis.forecast import expectation
 from bvarjax.analysis.future_scales import with_future_scales
+from bvarjax.analysis.update import refuse_updated
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
@@ -29,7 +30,10 @@ def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> n
     model = fitted.model
     if not isinstance(model, BVAR):
         raise ModelError(f"Direct forecasts need a bv.BVAR; {type(model).__name__} has only method='iterated'.")
+    refuse_updated(fitted, "method='direct'")
     series = fitted.observations.series.to_numpy()
+    if np.isnan(series).any():
+        raise ModelError("Direct forecasts need complete data. Use method='iterated'.")
     if len(exog) > (longest := len(series) - 2 * model.lags - 2):
         raise DataError(f"These data allow direct forecasts up to horizon {longest}. Use method='iterated'.")
     recent = series[: -model.lags - 1 : -1].reshape(1, -1)

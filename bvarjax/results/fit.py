@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, cast
 import pandas as pd
 import xarray as xr
 
+from bvarjax.analysis.update import as_estimated, brought_forward, refuse_updated
 from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
@@ -17,11 +18,13 @@ from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
 from bvarjax.inference.estimate import extend
-from bvarjax.results import forecasts, history, labelling, paths, storage, structural, summary
+from bvarjax.results import history, labelling, nowcasts, paths, reported, storage, structural, summary
 from bvarjax.results.draws import Draws
+from bvarjax.results.news import News, news
 from bvarjax.results.report import Report
 from bvarjax.results.scenarios import Scenario
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
+from bvarjax.results.terms import Units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,8 +47,13 @@ class Fit:
     _estimate: Estimate
 
     @functools.cached_property
+    def _estimated(self) -> ReducedForm:
+        """On the estimation sample, whatever `update` has brought since."""
+        return self.model.reduce(as_estimated(self._estimate))
+
+    @functools.cached_property
     def _reduced(self) -> ReducedForm:
-        return self.model.reduce(self._estimate)
+        return brought_forward(self._estimate, self._estimated)
 
     @property
     def model(self) -> Model:
@@ -59,7 +67,7 @@ class Fit:
 
     @functools.cached_property
     def _posterior(self) -> xr.Dataset:
-        return labelling.posterior(self._reduced)
+        return labelling.posterior(self._estimated)
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -91,7 +99,7 @@ class Fit:
             ('regressor', 'equation')
         """
         estimate = self._estimate
-        values = self._reduced.mean(name)
+        values = self._estimated.mean(name)
         if values is None and name not in estimate.draws:
             raise ModelError(f"The posterior has no {name!r}. {suggest(name, {'coefs', 'cov', *estimate.draws})}")
         return labelling.constant(estimate, name, estimate.pooled(name).mean(0) if values is None else values.copy())
@@ -105,7 +113,7 @@ class Fit:
         Examples:
             >>> report = fit.summary()
         """
-        return summary.summary(self._reduced)
+        return summary.summary(self._estimated)
 
     def diagnostics(self) -> Report:
         """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws.
@@ -116,7 +124,7 @@ class Fit:
         Examples:
             >>> report = fit.diagnostics()
         """
-        return summary.diagnostics(self._reduced)
+        return summary.diagnostics(self._estimated)
 
     def draws(self, name: str, *, at: Dates | None = None) -> Draws:
         """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot.
@@ -131,7 +139,7 @@ class Fit:
         Examples:
             >>> own_lag = fit.draws("coefs").sel(regressor="tbill.l1", equation="tbill")
         """
-        return labelling.parameter(self._reduced, name, at)
+        return labelling.parameter(self._estimated, name, at)
 
     def forecast(
         self,
@@ -146,6 +154,8 @@ class Fit:
         variables: Names | None = None,
         cumulate: Names = False,
         learn: bool = False,
+        frequency: str | None = None,
+        units: Units = None,
     ) -> Draws:
         """Draws from the predictive distribution, over `time` and `variable`.
 
@@ -163,9 +173,14 @@ class Fit:
             variables: The series to report.
             cumulate: Which series to sum from the end of the sample, turning growth into a change in level.
             learn: Whether the conditions also inform the parameters, as data would. The draws are then resampled.
+            frequency: "Q" or "Y", to average each series' level over those periods and transform it again. The result
+                runs from the first period that a series has not completed to the one in which `horizon`, which
+                still counts the data's rows, ends. Observed values enter as they are.
+            units: A name of `bv.transform`, such as "level" or "yoy_growth", or a mapping by series. A series without
+                a recorded transformation counts as a level. `conditions` are in this frequency and these units.
 
         Returns:
-            `Draws` in the units of the data, with the observed series for the plot.
+            `Draws`, by default in the units of the data, with the observed series for the plot.
 
         References:
             Waggoner and Zha (1999), Conditional forecasts in dynamic multivariate models, for conditions.
@@ -173,9 +188,70 @@ class Fit:
         Examples:
             >>> baseline = fit.forecast(8)
             >>> scenario = fit.forecast(8, conditions={"tbill": {"2010Q2": 2.0}})
+            >>> years = fit.forecast(8, frequency="Y", units={"unemployment": "diff"})
         """
         scenario = Scenario(conditions, shocks, identification, learn)
-        return forecasts.forecast(self._reduced, horizon, exog, scenario, drift, method, variables, cumulate)
+        return reported.forecast(
+            self._reduced, horizon, exog, scenario, drift, method, variables, cumulate, frequency, units
+        )
+
+    def imputed(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
+        """The model's own series in every row, over `time` and `variable`: the data, where those are observed directly.
+
+        Args:
+            at: A date, a list, a slice or "all"; by default every row but those of a training sample.
+            variables: The series to report; by default all.
+
+        Returns:
+            `Draws`, in each of which a series of lower frequency adds up to its data.
+
+        Examples:
+            >>> holed = bv.fit(bv.BVAR(2, missing="estimate"), data.drop("1990Q1").reindex(data.index))
+            >>> figure = holed.imputed(at=slice("1988", "1991")).plot()
+        """
+        return nowcasts.imputed(self._reduced, at, variables)
+
+    def update(self, data: Table, *, exog: Table | None = None) -> "Fit":
+        """The fit on newer or revised data, without estimating again. Only the unobserved values are drawn afresh.
+
+        Args:
+            data: The fit's series, prepared alike. They may be ragged, and may hold just the latest rows.
+            exog: The exogenous regressors at the new dates, if the model has any.
+
+        Returns:
+            A `Fit` with the same `posterior`. Volatilities and drifting coefficients at the new dates are forecasts.
+
+        Examples:
+            >>> bv.fit(bv.BVAR(2), data[:-2]).update(data)
+            Fit of bv.BVAR(lags=2), 1959Q4 to 2009Q3
+        """
+        return Fit(nowcasts.update(self._reduced, data, exog))
+
+    def news(
+        self, data: Table, variable: str, date: Dates, frequency: str | None = None, *, exog: Table | None = None
+    ) -> News:
+        """How much each new or revised value in `data` moves the mean of one forecast.
+
+        Args:
+            data: As for `update`.
+            variable: The series that is forecast.
+            date: The date that is forecast, which may lie in the sample.
+            frequency: As for `forecast`; by default that in which `date` is written.
+            exog: The exogenous regressors from the fit's end to that date and over the new data.
+
+        Returns:
+            `News` with the forecast `before` and `after`. Its `to_frame()` has a row for each release and revision,
+            whose `impact` column sums to the change, and its `plot()` is a waterfall.
+
+        References:
+            Bańbura and Modugno (2014), doi:10.1002/jae.2306.
+
+        Examples:
+            >>> news = bv.fit(bv.BVAR(2), data[:-1]).news(data, "inflation", "2010Q1")
+            >>> len(news.to_frame())
+            3
+        """
+        return news(self._reduced, data, variable, date, frequency, exog)
 
     def irf(
         self,
@@ -449,6 +525,7 @@ class Fit:
         Examples:
             >>> slope = fit.sensitivity(8).log_marginal_likelihood["lag_var"]
         """
+        refuse_updated(self._estimate, "sensitivity")
         return sensitivity(self._reduced, horizon, identification, exog, variables, shocks)
 
     def plot_hyperparameters(self) -> "Figure":
@@ -481,6 +558,7 @@ class Fit:
             >>> bv.fit(bv.BVAR(2), data, num_samples=500).extend(250).posterior.sizes["draw"]
             750
         """
+        refuse_updated(self._estimate, "extend")
         return Fit(extend(self._estimate, num_samples, progress))
 
     def save(self, path: str | os.PathLike[str]) -> None:

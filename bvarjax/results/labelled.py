@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -80,6 +81,29 @@ class Labelled:
             raise ModelError(f"Quantiles must lie between 0 and 1, as in [0.05, 0.95]; got {q!r}.")
         selected = {name: coord for name, coord in self.draws.coords.items() if not coord.ndim and name != "quantile"}
         return self._in_pieces(lambda piece: piece.quantile(q, _SAMPLE, skipna=False)).assign_coords(selected)
+
+    def probability(self, below: float | None = None, above: float | None = None) -> xr.DataArray:
+        """The share of draws below one number, above another, or between the two.
+
+        Args:
+            below: The upper end of the range, which is not part of it; None for no limit.
+            above: The lower end, likewise.
+
+        Returns:
+            A DataArray without `chain` and `draw`.
+
+        Examples:
+            >>> fit.forecast(4).probability(below=0).shape
+            (4, 3)
+        """
+        ends = [end for end in (above, below) if end is not None]
+        if not ends or not all(isinstance(end, Real) and not isinstance(end, bool) and end == end for end in ends):
+            raise ModelError(f"probability needs a number for below=, above= or both; got {below!r} and {above!r}.")
+        low, high = -np.inf if above is None else above, np.inf if below is None else below
+        if low >= high:
+            raise ModelError(f"Nothing is both above {low} and below {high}. For the two tails, add two calls.")
+        shares = self._in_pieces(lambda x: ((x > low) & (x < high)).where(x.notnull()).mean(_SAMPLE, skipna=False))
+        return shares.rename("probability")
 
     def _in_pieces(self, summarise: Callable[[xr.DataArray], xr.DataArray]) -> xr.DataArray:
         """A summary that copies its input, taken piece by piece so that it needs little memory."""

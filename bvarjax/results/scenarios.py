@@ -1,8 +1,8 @@
 """Forecasts under conditions: through which shocks, whether the parameters learn from them, and how plausibly."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from bvarjax.analysis.conditional import Conditions, Driving, condition, log_lik
 from bvarjax.analysis.forecast import Start, expectation, held_path, parameter_path, pushed, simulate
 from bvarjax.analysis.resampling import effective_size, resample
 from bvarjax.analysis.selection import Selection, positions
-from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.errors import DrawsError, ModelError, warn
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import check_choice
 from bvarjax.core.types import Names, Table
@@ -19,6 +19,8 @@ from bvarjax.data.observations import future_dates
 from bvarjax.identify import Cholesky
 from bvarjax.identify.base import Identification, bound, shocks_along
 from bvarjax.results.labelling import judged, require_finite, too_few
+
+_MOST_PASSES = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +40,20 @@ class Scenario:
             raise ModelError("identification matters only if some shocks are chosen. Name them: shocks=[...].")
 
 
+class Reach(NamedTuple):
+    """What conditions in other units or at another frequency hold besides their weights on the future.
+
+    Attributes:
+        into_past: True for each condition that involves unobserved values in the sample. The draws of those must
+            learn from it, and so their parameters do.
+        curvature: From the conditioned series' paths and the fit's draw behind each, what the weights miss of each
+            condition's value, (draw, condition).
+    """
+
+    into_past: np.ndarray
+    curvature: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
 def conditional_paths(
     reduced: ReducedForm,
     exog: np.ndarray,
@@ -46,6 +62,7 @@ def conditional_paths(
     scenario: Scenario,
     drift: bool,
     reported: Selection,
+    reach: Reach | None = None,
 ) -> tuple[np.ndarray, dict[str, Any], np.ndarray]:
     """Paths of the reported series that meet `conditions`, which are on the series in `names`.
 
@@ -71,8 +88,10 @@ def conditional_paths(
         diagnostics = judged([shocks.facts for shocks in found], dates if reduced.time_varying else None, len(source))
     means = simulate(future, start.take(source), exog, selection, None)
     require_finite("forecast", means)
-    if scenario.learn:
-        kept, size = _learned(conditions.take(source), means, future, selection, estimate.generator("learn"))
+    if (informing := np.full(len(weights), scenario.learn) | (reach is not None and reach.into_past)).any():
+        kept, size = _learned(
+            _some(conditions.take(source), informing), means, future, selection, estimate.generator("learn")
+        )
         future, impacts = [var.take(kept) for var in future], impacts and [impact[kept] for impact in impacts]
         means, source, diagnostics = means[kept], source[kept], diagnostics | {"effective draws after learning": size}
     start, conditions = start.take(source), conditions.take(source)
@@ -80,7 +99,22 @@ def conditional_paths(
     require_finite("forecast", paths)
     driving = None if impacts is None else Driving(impacts, _shocks(future, start, exog, paths[..., own], impacts))
     divergence = condition(paths, means, conditions, future, driving, selection, estimate.generator("intervals"))
+    if reach is not None:
+        goals, scale = conditions.values(paths), np.abs(conditions.values(means)).mean(axis=0)
+        for _ in range(_MOST_PASSES):  # Each meets the linear conditions, less what they missed in the one before.
+            wanted = goals - reach.curvature(paths[..., conditioned], source)
+            if np.all(np.abs(wanted - conditions.values(paths)) <= 1e-11 * (scale + np.abs(goals))):
+                break
+            again = conditions._replace(low=wanted, high=wanted)
+            condition(paths, means, again, future, driving, selection, estimate.generator("intervals"))
+        else:
+            raise DrawsError("The conditions lie too far from the forecast for these units. Give them in the data's.")
     return paths[..., : len(reported)], diagnostics | _plausibility(divergence, len(exog) * future[0].size), source
+
+
+def _some(conditions: Conditions, kept: np.ndarray) -> Conditions:
+    labels = [conditions.labels[place] for place in np.flatnonzero(kept)]
+    return Conditions(conditions.weights[kept], conditions.low[:, kept], conditions.high[:, kept], labels)
 
 
 def _learned(
@@ -99,8 +133,9 @@ def _learned(
             axis=0
         )
         warn(
-            f"learn=True leaves {size:.0f} effective draws: the conditions are far from what the fit expects, above "
-            f"all that on {conditions.labels[distance.argmax()]}. Raise num_samples, or set learn=False."
+            f"Learning from the conditions leaves {size:.0f} effective draws: they are far from what the fit expects, "
+            f"above all that on {conditions.labels[distance.argmax()]}. Raise num_samples, or set learn=False and "
+            "enter any value of an unfinished period by fit.update."
         )
     return resample(weights, generator), size
 

@@ -14,6 +14,12 @@ from bvarjax.data.reading.date_search import Dates
 from bvarjax.data.reading.grid import Grid, Options, text_of
 
 
+class Stacked(DataError):
+    """The file has rows of several `frequencies`, and none of them was chosen."""
+
+    frequencies: list[str]
+
+
 def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> tuple[list[int], pd.PeriodIndex]:
     """The rows at the wanted frequency, and their periods."""
     labels, periods = _parsed(dates, options)
@@ -75,7 +81,12 @@ def _one_frequency(labels: dict[int, Any], frequency: str | None) -> dict[int, A
     mix = ", ".join(f"{FREQUENCY_NAMES[unit]} ({examples[unit]!r})" for unit in present)
     if frequency is None or frequency[0] not in present:
         choices = " or ".join(f'frequency="{unit}"' for unit in present)
-        raise DataError(f"The file stacks several frequencies: {mix}. Pass {choices}.")
+        error = Stacked(
+            f'The file stacks several frequencies: {mix}. Pass {choices}, or frequency="mixed" for each series at '
+            "its highest."
+        )
+        error.frequencies = present
+        raise error
     return {row: label for row, label in labels.items() if units[row] == frequency[0]}
 
 

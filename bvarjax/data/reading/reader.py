@@ -11,9 +11,11 @@ import pandas as pd
 from bvarjax.core.errors import DataError, DataWarning, warn
 from bvarjax.data import transforms
 from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
+from bvarjax.data.frequencies import lower_frequencies, rows_in
 from bvarjax.data.reading.files import load
 from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.numbers import is_number
+from bvarjax.data.reading.stacked import to_mixed_frame
 from bvarjax.data.reading.table import to_frame
 
 
@@ -46,6 +48,8 @@ def read(
         transform: True applies the FRED-QD/MD codes in the file. A code, a name or a mapping by column
             applies those instead; see `transform`.
         frequency: "Y", "Q", "M", "W", "B" or "D". It picks among stacked frequencies and never aggregates.
+            "mixed" takes each series at its highest, as `bv.combine` would join them, which is the default where
+            every series has just one.
         columns: The series to keep, in this order.
         start: The first date to keep. Differences there use the periods before it.
         end: The last date to keep.
@@ -85,7 +89,7 @@ def read(
     _require(separator is None or one_character, "separator", separator, "one character")
     options = Options(
         columns=_names(columns, "columns"),
-        frequency=None if frequency is None else period_frequency(frequency),
+        frequency=None if frequency in (None, "mixed") else period_frequency(frequency),
         dayfirst=dayfirst,
         decimal=decimal,
         missing=_as_list(missing),
@@ -97,7 +101,10 @@ def read(
     try:
         with quiet_business_days():
             grids = load(Path(path).expanduser(), sheet, encoding, separator)
-            frame, codes, available = to_frame(_choose_sheet(grids), options)
+            grid = _choose_sheet(grids)
+            frame, codes, available = (
+                to_frame(grid, options) if options.frequency else to_mixed_frame(grid, options, frequency == "mixed")
+            )
             names = _transformations(transform, codes, frame, available)
             frame = _sample(frame, start, end, names)
     except DataError as error:
@@ -162,9 +169,10 @@ def _sample(frame: pd.DataFrame, start: Any, end: Any, names: dict[str, str] | N
     first, stop = _positions(frame.index, start, end)
     if names is None:
         return frame.iloc[first:stop]
-    frame = frame.iloc[:stop].copy()
+    frame, lower = frame.iloc[:stop].copy(), lower_frequencies(frame)
     for name, transformation in names.items():
-        unused = max(first - transforms.periods_lost(transformation, frame.index), 0)
+        ratio = rows_in(lower[name], frame.index, name) if name in lower else 1
+        unused = max(first - ratio * transforms.periods_lost(transformation, frame.index), 0)
         frame.iloc[:unused, frame.columns.get_loc(name)] = float("nan")
     return transforms.transform(frame, names).iloc[first:]
 

@@ -9,10 +9,12 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Composite, Model
 from bvarjax.core.spec import check_choice, check_kind
+from bvarjax.data.frequencies import Aggregation
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import _GibbsVAR, without_drift
 from bvarjax.models.bvar.scaled import _ScaledVAR
 from bvarjax.models.bvar.stable import keep_stable
+from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.priors.base import ClosedFormPrior, NIWPrior
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.conjugate import Conjugate
@@ -33,10 +35,15 @@ class BVAR(Composite):
         stable: Whether to keep only the draws that are not explosive. Fewer than `num_samples` remain, and
             `Fit.mean` averages them.
         tails: A member of `bv.tails`, or None for normal errors.
+        missing: "trim" cuts the sample to the dates at which every series is observed, and refuses a gap. "estimate"
+            keeps every date, and draws the missing values with everything else.
+        aggregation: For each series of lower frequency than the rows, how it follows from a latent value in every
+            row: "last", "mean", "sum", or "growth" for the log growth of a mean, whose weights over five months are
+            (1, 2, 3, 2, 1) / 3. It implies missing="estimate".
 
     References:
         Koop and Korobilis (2010), Bayesian multivariate time series methods for empirical macroeconomics,
-        doi:10.1561/0800000013.
+        doi:10.1561/0800000013. Schorfheide and Song (2015), Real-time forecasting with a mixed-frequency VAR.
 
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.CogleySargent())
@@ -49,8 +56,11 @@ class BVAR(Composite):
     stable: bool = False
     _: dataclasses.KW_ONLY
     tails: Tails | None = None
+    missing: str = "trim"
+    aggregation: Aggregation = None
 
     def check(self) -> None:
+        check_missing(self.missing, self.aggregation)
         check_lags(self.lags, self.intercept)
         check_choice("stable", self.stable, (True, False))
         check_kind("volatility", self.volatility, KnownScale, Volatility, type(None))
@@ -73,7 +83,15 @@ class BVAR(Composite):
             return True
         return isinstance(self.prior, ClosedFormPrior) and self.volatility is None and self.tails is None
 
+    @property
+    def allows_missing(self) -> bool:  # type: ignore[override]
+        return self.missing == "estimate" or bool(self.aggregation)
+
     def engine(self) -> Model:
+        var = self._on_complete_data()
+        return _Incomplete(var, self.lags, self.intercept, self.aggregation) if self.allows_missing else var
+
+    def _on_complete_data(self) -> Model:
         prior = without_drift(self.prior)
         if not self._closed:
             return _GibbsVAR(self.lags, prior, self.volatility, self.intercept, tails=self.tails)
@@ -89,4 +107,4 @@ class BVAR(Composite):
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         if self.stable:
             raise ModelError("With stable=True the marginal likelihood has no closed form. Set stable=False.")
-        return self.engine().log_marginal_likelihood(design, labels)
+        return self._on_complete_data().log_marginal_likelihood(design, labels)

@@ -32,7 +32,9 @@ def fan(result: Labelled, options: Options) -> Figure:
     for ax, (name, part), *over in zip(axes, parts, *others, strict=True):
         x = canvas.date_axis(ax, past.index.append(dates) if len(past) else dates)
         observed = past[name].to_numpy()
-        ax.plot(x[: len(past)], observed, color=INK, linewidth=1.1)
+        seen = np.isfinite(np.pad(observed, 1, constant_values=np.nan))
+        alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]  # such as a quarterly series' values, which no line joins
+        ax.plot(x[: len(past)], observed, color=INK, linewidth=1.1, marker=".", markevery=alone.tolist())
         for layer, summary in enumerate([part, *(summary for _, summary in over)]):
             values = summary.transpose("quantile", "time").to_numpy()
             if len(past) and np.isfinite(observed[-1]) and dates[0] == past.index[-1] + 1:
@@ -107,6 +109,8 @@ def profiles(result: Labelled, options: Options) -> Figure:
 
 
 def _marked(result: Labelled, name: str) -> str:
+    if units := result.draws.attrs.get("units", {}).get(name):
+        return f"{name}, {units}"
     return f"{name}, cumulated" if name in result.draws.attrs.get("cumulated", ()) else name
 
 

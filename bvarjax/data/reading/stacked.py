@@ -1,0 +1,31 @@
+"""A file that stacks annual, quarterly and monthly rows, as one frame."""
+
+import dataclasses
+
+import pandas as pd
+
+from bvarjax.core.errors import DataError
+from bvarjax.data.combine import combine
+from bvarjax.data.reading.grid import Grid, Options
+from bvarjax.data.reading.periods import Stacked
+from bvarjax.data.reading.table import to_frame
+
+
+def to_mixed_frame(grid: Grid, options: Options, highest: bool) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
+    """As `to_frame`, with each series at its own frequency. One that has several is refused, or takes its `highest`."""
+    try:
+        return to_frame(grid, options)
+    except Stacked as error:
+        refusal = error
+    # A long table's series may be absent at a frequency, so they are chosen afterwards.
+    parts = [to_frame(grid, dataclasses.replace(options, frequency=unit, columns=None)) for unit in refusal.frequencies]
+    available = list(dict.fromkeys(name for frame, _, _ in parts for name in frame))
+    columns = []
+    for name in options.columns or available:
+        held = [frame[name] for frame, _, _ in parts if name in frame and frame[name].notna().any()]
+        if len(held) > 1 and not highest:
+            raise refusal
+        if not held and options.columns:
+            raise DataError(f"There is no series {name!r} with values. Choose from: {', '.join(available[:20])}.")
+        columns += held[-1:]
+    return combine(*columns), parts[0][1], available
