@@ -26,9 +26,10 @@ def date_rows(dates: Dates, grid: Grid, names: list[str], options: Options) -> t
     for column, others in dates.others.items():
         row = _first_disagreement(dict(zip(labels, periods, strict=True)), others, options)
         if row is not None:
+            remedy = "Rename one, then pass" if names[dates.columns[0]] == names[column] else "Pass"
             raise DataError(
                 f"Columns {names[dates.columns[0]]!r} and {names[column]!r} give different dates in "
-                f"{grid.place(row)}. Pass date_column=, and the series that it dates as columns=."
+                f"{grid.place(row)}. {remedy} date_column=, and the series that it dates as columns=."
             )
     return list(labels), periods
 
@@ -77,6 +78,11 @@ def _one_frequency(labels: dict[int, Any], frequency: str | None) -> dict[int, A
         # A spreadsheet converts the labels that it can, and may swap day and month as it does.
         first, second, *_ = examples.values()
         raise DataError(f"The dates are written in two ways, as {first!r} and {second!r}. Write them alike.")
+    if "D" in examples:  # Days may be the stamps of months or quarters.
+        stamped = parse_dates([label for row, label in labels.items() if units[row] == "D"]).freqstr[0]
+        if stamped in "QMW" and stamped not in examples and frequency != "D":
+            units = {row: stamped if unit == "D" else unit for row, unit in units.items()}
+            examples[stamped] = examples.pop("D")
     present = [unit for unit in FREQUENCY_NAMES if unit in examples]
     mix = ", ".join(f"{FREQUENCY_NAMES[unit]} ({examples[unit]!r})" for unit in present)
     if frequency is None or frequency[0] not in present:

@@ -133,5 +133,8 @@ def test_the_remedy_that_a_refusal_names_works(read_text):
     assert list(read_text(text, header=int(re.search(r"header=(\d)", refusal(text))[1]))) == ["a", "b", "c"]
     text = "date,a,b~2000,1,k.A.~2001,?,2~2002,3,4"
     assert read_text(text, missing=re.findall("'(.*?)'", refusal(text).split("missing=")[1])).count().sum() == 4
+    text = "date,a~2000,9~2000-01-01,1~2000-02-01,2"
+    assert 'frequency="M"' in refusal(text) and read_text(text, frequency="M")["a"].tolist() == [1, 2]
+    assert "Rename one" in refusal("date,a,date,b~2000Q1,1,1980Q1,1~2000Q2,2,1980Q2,2")
     assert "header=" not in refusal("date,a,a~2000,1,2~2001,3,4")
     assert "Line 3 holds a NUL" in refusal("date,a,note~2000,1,first~2001,2,x\0~2002,3,last")
