@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 import xarray as xr
@@ -573,7 +573,7 @@ class Fit:
         storage.save(self._estimate, path)
 
     def to_datatree(self) -> xr.DataTree:
-        """The posterior, constants and data as an `xarray.DataTree`, for ArviZ.
+        """The posterior, constants and data as an `xarray.DataTree`, with the names of a saved fit.
 
         Returns:
             A tree with the groups `posterior`, `constant_data` and `observed_data`.
@@ -582,6 +582,18 @@ class Fit:
             >>> coefs = fit.to_datatree()["posterior"]["coefs"]
         """
         return storage.to_datatree(self._estimate, self.posterior)
+
+    def to_arviz(self) -> Any:
+        """The groups of `to_datatree` for the installed ArviZ, with the dimension `variable` called `variable1`.
+
+        Returns:
+            An `InferenceData` on ArviZ 0.x, and an `xarray.DataTree` on 1.x.
+
+        Examples:
+            >>> fit.to_arviz()["posterior"]["cov"].dims
+            ('chain', 'draw', 'variable1', 'variable2')
+        """
+        return storage.to_arviz(self.to_datatree())
 
     def __repr__(self) -> str:
         dates = self._reduced.dates

@@ -115,8 +115,8 @@ def test_xarray_and_arviz_open_the_file_and_the_tree(fit, saved):
     with xr.open_datatree(saved) as tree:
         xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.posterior)
         assert tree["observed_data"]["series"].sel(time="1959-04-01", variable="a/b") == fit.data["a/b"].iloc[0]
-    convert = getattr(arviz, "from_datatree", lambda tree: tree)  # ArviZ 1 takes the tree itself
-    for source in (arviz.from_netcdf(saved), convert(fit.to_datatree())):
+    assert arviz.from_netcdf(saved)["posterior"]["cov"].shape == fit.posterior["cov"].shape
+    for source in (bv.load(saved).to_arviz(), fit.to_arviz()):
         means = arviz.summary(source, var_names=["cov"], kind="stats", round_to="none")["mean"]
         assert means["cov[a/b, a/b]"] == pytest.approx(float(fit.posterior["cov"][..., 2, 2].mean()))
 
