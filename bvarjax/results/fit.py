@@ -190,10 +190,11 @@ class Fit:
             >>> scenario = fit.forecast(8, conditions={"tbill": {"2010Q2": 2.0}})
             >>> years = fit.forecast(8, frequency="Y", units={"unemployment": "diff"})
         """
-        scenario = Scenario(conditions, shocks, identification, learn)
-        return reported.forecast(
-            self._reduced, horizon, exog, scenario, drift, method, variables, cumulate, frequency, units
-        )
+        under = functools.partial(reported.forecast, self._reduced, horizon, exog)
+        options = drift, method, variables, cumulate, frequency, units
+        result = under(Scenario(conditions, shocks, identification, learn), *options)
+        baseline = None if conditions is None else functools.partial(under, Scenario(None, None, None), *options)
+        return dataclasses.replace(result, _baseline=baseline)
 
     def imputed(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The model's own series in every row, over `time` and `variable`: the data, where those are observed directly.
