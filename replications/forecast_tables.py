@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -80,6 +81,8 @@ def show(title: str, ours: pd.DataFrame, paper: dict[str, str], digits: int = 2)
         published = np.array(paper[model].split(), float).reshape(ours.shape[1], -1)
         printed = max(len(figure.partition(".")[2]) for figure in paper[model].split())
         print(f"| {model} | ours | {cells(ours.loc[model].to_numpy().T, digits)} |")
+        if (stable := f"{model}-stable") in ours.index:
+            print(f"| | ours, stable | {cells(ours.loc[stable].to_numpy().T, digits)} |")
         print(f"| | paper | {cells(published, printed)} |")
 
 
@@ -119,15 +122,19 @@ def main() -> None:
     parser.add_argument("paper", choices=papers)
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
-    parser.add_argument("--checkpoint", help="a folder to resume from")
-    for name in ("step", "num-samples", "num-warmup", "num-chains", "seed"):
+    parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
+    for name in ("step", "num-samples", "num-warmup", "num-chains", "seed", "min-ess", "max-seconds"):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
     paper, data, chosen = options.pop("paper"), options.pop("data"), options.pop("models")
     arguments = read_config(CONFIGS / f"{paper}_forecasts.toml", data).backtest.arguments
     arguments |= {name: value for name, value in options.items() if value is not None}
-    arguments["models"] = {name: arguments["models"][name] for name in chosen or arguments["models"]}
-    result = bv.backtest(**arguments)
+    for by_model in ("models", "settings", "columns") if chosen else ():
+        arguments[by_model] = {name: arguments[by_model][name] for name in chosen}
+    with warnings.catch_warnings(record=True) as caught:
+        result = bv.backtest(**arguments)
+    for warning in caught:
+        print(f"Warning: {warning.message}")
     print(f"{result.forecasts.sizes['origin']} origins, {time.process_time():.0f} CPU seconds")
     papers[paper](result)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.analysis import scores
+from bvarjax.analysis.explosive import warn_if_explosive
 from bvarjax.analysis.forecast import moments, parameter_path
 from bvarjax.core.design import lagged
 from bvarjax.core.errors import ModelError
@@ -67,6 +68,7 @@ class Target:
             exog = self.exog.to_numpy()[: wanted[-1]]
             given = moments(reduced, exog, list(self.actual.columns), joint=True, future=future)
             assert given.cov is not None
+            warn_if_explosive(reduced, wanted[-1], self.drift, given.mean[:, -1], given.var[:, -1])
             for horizon in wanted:
                 mean, cov = given.mean[:, horizon - 1], given.cov[:, horizon - 1]
                 if not (np.isfinite(mean).all() and np.isfinite(cov).all()):

@@ -2,7 +2,10 @@
 
 from typing import Any, ClassVar
 
-from bvarjax.drift.base import Drift
+import numpy as np
+
+from bvarjax.core.estimate import Estimate
+from bvarjax.drift.base import Drift, Motion
 
 
 class RandomWalk(Drift[tuple[()]]):
@@ -24,3 +27,15 @@ class RandomWalk(Drift[tuple[()]]):
     @property
     def shears(self) -> bool:
         return self.constant is None
+
+    def motion(self, estimate: Estimate) -> Motion:
+        """A fit may hold only the standard deviations of independent steps, in place of Q."""
+        if "drift_sd" not in estimate.draws:
+            return super().motion(estimate)
+        arrays = estimate.pooled("coefs")[:, -1], estimate.pooled("drift_sd")
+        last, sd = (draws.mT.reshape(len(draws), -1) for draws in arrays)
+
+        def step(generator: np.random.Generator, coefs: np.ndarray) -> np.ndarray:
+            return coefs + sd * generator.standard_normal(sd.shape)
+
+        return Motion(last, step)

@@ -11,6 +11,7 @@ from bvarjax.priors.normal_inverse_wishart import NormalInverseWishart
 from bvarjax.priors.ssvs import SSVS
 from bvarjax.priors.steady_state import SteadyState
 from bvarjax.priors.training_sample import TrainingSample
+from bvarjax.priors.triple_gamma import TripleGamma
 from bvarjax.priors.variable_selection import VariableSelection
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "NormalInverseWishart",
     "SteadyState",
     "TrainingSample",
+    "TripleGamma",
     "VariableSelection",
 ]

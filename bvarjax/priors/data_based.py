@@ -20,10 +20,10 @@ from bvarjax.drift.covariance import Law
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
 from bvarjax.priors.base import Calibration, DriftPrior, Whitened
-from bvarjax.priors.scales import scales
+from bvarjax.priors.scales import Scales, scales
 
 _INTERCEPT_VAR = 2.0
-_HARD_SHAPE = 3.0
+HARD_SHAPE = 3.0
 _INVERSE_GAMMA = {"noninformative": (1e-4, 1e-4), "subjective": (2.0, 1.0), "objective": (1.5, 1.5)}
 _DELTA_SHAPES = 2.0, 3.0  # ρ1 for the first lag, ρ2 for the others
 
@@ -43,6 +43,34 @@ class State(NamedTuple):
 
     log_var: Array
     log_delta: Array
+
+
+class VariancePrior(NamedTuple):
+    """The inverse gamma prior of each τ given δ, over (equation, regressor)."""
+
+    learned: Array
+    shape: Array
+    rate: Array
+
+    @classmethod
+    def of(cls, state: State, calibrated: Calibrated) -> "VariancePrior":
+        """The prior in a state."""
+        parts = calibrated.learned, calibrated.shape, _rate(state, calibrated)
+        return cls(*(jnp.broadcast_to(part, state.log_var.shape) for part in parts))
+
+    def log_density(self, log_var: Array) -> Array:
+        """The density of each log τ, up to a constant."""
+        return -self.shape * log_var - self.rate * jnp.exp(-log_var)
+
+
+def standard_units(design: Design, measured: Scales) -> Array:
+    """A coefficient of one between standardised series, in the user's units, over (equation, regressor)."""
+    columns, mask = design.columns, design.mask[:, None]
+    mean = design.y.sum(axis=0) / mask.sum()
+    var = jnp.sum(mask * (design.y - mean) ** 2, axis=0) / mask.sum()
+    unit = jnp.sqrt(var[:, None] / columns.fill(1.0, var, measured.exog_var))
+    # The series are not centred, so an intercept's unit must also cover their level.
+    return jnp.where(columns.fill(False, True, True), unit, jnp.sqrt(var + mean**2)[:, None])
 
 
 class DataBased(DriftPrior):
@@ -80,13 +108,8 @@ class DataBased(DriftPrior):
         return {"prior_var": ("regressor", "equation")}, {}
 
     def calibrate(self, design: Design) -> Calibration:
-        columns, measured, mask = design.columns, scales(design), design.mask[:, None]
-        mean = design.y.sum(axis=0) / mask.sum()
-        var = jnp.sum(mask * (design.y - mean) ** 2, axis=0) / mask.sum()
-        # The series are not centred, so an intercept's unit must also cover their level.
-        unit = jnp.sqrt(var[:, None] / columns.fill(1.0, var, measured.exog_var))
-        learned = columns.fill(False, True, True)
-        unit = jnp.where(learned, unit, jnp.sqrt(var + mean**2)[:, None])
+        columns, measured = design.columns, scales(design)
+        unit, learned = standard_units(design, measured), columns.fill(False, True, True)
         lags = np.arange(1, columns.lags + 1)[:, None]
         lag = columns.fill(0, lags, 1)
         shape, rate = _INVERSE_GAMMA[self.hyperprior]
@@ -101,7 +124,7 @@ class DataBased(DriftPrior):
     def law(self, state: State, calibrated: Calibrated) -> Law:
         sd = (calibrated.unit * jnp.exp(state.log_var / 2)).ravel()
         if self.threshold == "hard":
-            return Law(0 * sd, jnp.diag(sd), jnp.diag(math.sqrt(2) * sd), jnp.full(len(sd), 2 * _HARD_SHAPE))
+            return Law(0 * sd, jnp.diag(sd), jnp.diag(math.sqrt(2) * sd), jnp.full(len(sd), 2 * HARD_SHAPE))
         return Law(0 * sd, jnp.diag(sd), jnp.diag(sd), jnp.asarray(len(sd) + 2.0))
 
     def update_drifting(
@@ -114,12 +137,22 @@ class DataBased(DriftPrior):
         scale: Array,
         context: Context,
     ) -> State:
-        """τ given β_0 and Q, then δ given τ. Both are generalised inverse Gaussian, because Q's prior holds τ."""
-        law, keys, shape = self.law(state, calibrated), jax.random.split(key), state.log_var.shape
+        law, shape = self.law(state, calibrated), state.log_var.shape
         precision = jnp.sum(linalg.invert_lower(step_root) ** 2, axis=0)
         pull = ((scale * jnp.diag(law.scale_root)) ** 2 * precision / 2).reshape(shape) * jnp.exp(-state.log_var)
-        push = (start.reshape(shape) / calibrated.unit) ** 2 / 2 + _rate(state, calibrated)
-        power = (law.element_df.reshape(-1) * jnp.ones(len(start))).reshape(shape) / 2 - 0.5 - calibrated.shape
+        half_df = (law.element_df.reshape(-1) * jnp.ones(len(start))).reshape(shape) / 2
+        return self.update_variances(key, state, calibrated, start, pull, half_df)
+
+    def update_variances(
+        self, key: Array, state: State, calibrated: Calibrated, start: Array, pull: Array, half_df: Array | float
+    ) -> State:
+        """τ given β_0 and Q, then δ given τ. Both are generalised inverse Gaussian, because Q's prior holds τ.
+
+        That prior is proportional to τ^half_df exp(-pull τ).
+        """
+        keys = jax.random.split(key)
+        push = (start.reshape(state.log_var.shape) / calibrated.unit) ** 2 / 2 + _rate(state, calibrated)
+        power = half_df - 0.5 - calibrated.shape
         log_var = _log_gig_steps(keys[0], state.log_var, power, pull, push)
         state = state._replace(log_var=jnp.where(calibrated.learned, log_var, state.log_var))
         return _update_delta(keys[1], state, calibrated) if self.hyperprior == "objective" else state

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bvarjax.analysis.explosive import warn_if_explosive
 from bvarjax.analysis.forecast import Start, parameter_path, simulate
 from bvarjax.analysis.selection import Selection, cumulated
 from bvarjax.core.errors import ModelError
@@ -46,12 +47,20 @@ def forecast(
         elif scenario.conditions is not None and (wanted := targets(scenario.conditions, dates)):
             names, conditions = on_values(wanted, dates)
             paths, diagnostics, _ = conditional_paths(reduced, exog, names, conditions, scenario, drift, selection)
+            _unconditional(reduced, exog, drift, selection)  # The conditions only correct such paths.
         else:
-            future = parameter_path(reduced, horizon, drift)
-            paths = simulate(future, Start.of(reduced), exog, selection, estimate.generator("forecast"))
+            paths = _unconditional(reduced, exog, drift, selection)
         require_finite("forecast", cumulated(paths, sums))
     draws = by_draw(estimate, "forecast", paths, time=dates, variable=selection.names)
     return noting_sums(Draws(draws, _past(selection, sums), diagnostics), sums)
+
+
+def _unconditional(reduced: ReducedForm, exog: np.ndarray, drift: bool, selection: Selection) -> np.ndarray:
+    """A path for each draw, with a warning if the explosive ones dominate."""
+    future = parameter_path(reduced, len(exog), drift)
+    paths = simulate(future, Start.of(reduced), exog, selection, reduced.estimate.generator("forecast"))
+    warn_if_explosive(reduced, len(exog), drift, paths[:, -1])
+    return paths
 
 
 def _past(selection: Selection, sums: np.ndarray) -> pd.DataFrame:

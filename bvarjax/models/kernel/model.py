@@ -23,6 +23,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import Spec, check_choice, check_kind, hyper
 from bvarjax.data.regression import regression
+from bvarjax.models.bvar.stable import keep_stable
 from bvarjax.models.kernel import mixed, weights
 from bvarjax.models.kernel.dated_priors import LaterPriors, check_later_priors
 from bvarjax.models.kernel.local import Localised, Shape
@@ -68,6 +69,8 @@ class KernelVAR(Model):
         one_sided: Whether the estimate at a date uses only rows up to that date.
         later_priors: Priors by the date from which each replaces the one before. What they leave to `Optimize` takes
             the value that it has in `prior`.
+        stable: Whether to restrict each date's quasi-posterior to stable VARs. Use it to forecast: the last date has
+            the fewest effective observations, and often more explosive draws than stable ones.
 
     Examples:
         >>> model = bv.KernelVAR(2, bandwidth=bv.Optimize(15.0))
@@ -81,6 +84,7 @@ class KernelVAR(Model):
     intercept: bool = True
     one_sided: bool = False
     later_priors: Any = None
+    stable: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.kernel, np.ndarray | jax.Array | pd.Series):
@@ -98,6 +102,7 @@ class KernelVAR(Model):
         check_kind("prior", self.prior, NIWPrior)
         check_choice("varying", self.varying, _REDUCED_FORMS)
         check_choice("one_sided", self.one_sided, (True, False))
+        check_choice("stable", self.stable, (True, False))
         require_scalars(self, "bandwidth")
         weights.check_kernel(self.kernel)
         if isinstance(self.kernel, tuple) and self.bandwidth is not None:
@@ -137,6 +142,7 @@ class KernelVAR(Model):
             bandwidth=bandwidth,
             kernel=self.kernel if by_distance is None else weights.EVALUATED,
             later_priors=None,
+            stable=False,  # It plays no part in the compiled programs, which are then shared.
         )
         later = LaterPriors.of(self.later_priors or {}, labels, design.columns)
         design = design.padded(padding)
@@ -215,12 +221,15 @@ class KernelVAR(Model):
         first = first_proper_row(sample, self.varying, self.one_sided, dates)
         middle, last = (sample.weights(row, self.one_sided).sum() for row in (len(dates) // 2, len(dates) - 1))
         facts = {"effective observations": f"{middle:.1f} in mid-sample, {last:.1f} at the last date"}
-        return dataclasses.replace(
+        estimate = dataclasses.replace(
             estimate,
             model=dataclasses.replace(self, kernel=weights.EVALUATED) if callable(self.kernel) else estimate.model,
             coords=estimate.coords | {"time": dates[first:]},
             status=estimate.status | facts,
         )
+        return keep_stable(estimate, self.reduce(estimate)) if self.stable and self.varying == "cov" else estimate
 
     def reduce(self, estimate: Estimate) -> ReducedForm:
-        return _REDUCED_FORMS[self.varying](estimate, self.lags, self.intercept, bool(self.one_sided))
+        return _REDUCED_FORMS[self.varying](
+            estimate, self.lags, self.intercept, bool(self.one_sided), bool(self.stable)
+        )

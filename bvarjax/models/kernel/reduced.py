@@ -16,6 +16,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.models.kernel import local
 from bvarjax.models.kernel.mixed import Basis, Rotation, cov_prior, draw_cov_root
+from bvarjax.models.kernel.stable import stable_only
 from bvarjax.models.kernel.weights import rounded, window
 from bvarjax.numerics import niw, random
 
@@ -24,6 +25,9 @@ _CHUNK_NUMBERS = 2**19
 _CHUNK_DRAWS = 500
 _MEAN_DRAWS = 200  # Conditional means vary so little with Σ that this many draws of it are plenty.
 _NEGLIGIBLE = 1e-17
+
+Arrays = tuple[np.ndarray, np.ndarray]
+"""Draws of the coefficients and of the covariance at one date."""
 
 
 def stored_sample(estimate: Estimate, lags: int, intercept: bool) -> local.Localised:
@@ -45,9 +49,10 @@ def _call(function: Callable[..., Any], *args: Any) -> Any:
 class _OnDemand(ReducedForm):
     """What the three kinds share. Dates are independent, and each has a random stream of its own."""
 
-    def __init__(self, estimate: Estimate, lags: int, intercept: bool, one_sided: bool) -> None:
+    def __init__(self, estimate: Estimate, lags: int, intercept: bool, one_sided: bool, stable: bool) -> None:
         super().__init__(estimate, lags, intercept)
         self.sample, self.one_sided = stored_sample(estimate, lags, intercept), one_sided
+        self.stable = stable
         self.rows = np.arange(int(self.sample.design.mask.sum()))[-len(self.dates) :]
         self.count = estimate.settings.num_chains * estimate.settings.num_samples
         self.shape = self.sample.design.columns.count, len(self.variables)
@@ -67,8 +72,23 @@ class _OnDemand(ReducedForm):
             self._latest = latest = row, VAR(arrays[0], arrays[1], self.lags, self.intercept)
         return latest[1]
 
-    def _draw(self, row: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, row: int, generator: np.random.Generator) -> Arrays:
         raise NotImplementedError
+
+    def _restricted(self, row: int, propose: Callable[[np.ndarray], Arrays]) -> Arrays:
+        """A proposal for each draw number; under `stable`, the first stable one."""
+        if not self.stable:
+            return propose(np.arange(self.count))
+        date = self.dates[row - self.rows[0]]
+        var = stable_only(lambda numbers: VAR(*propose(numbers), self.lags, self.intercept), self.count, date)
+        return var.coefs, var.cov
+
+    @functools.cached_property
+    def _simulated_means(self) -> dict[str, np.ndarray]:
+        """The means of the draws, since a restricted quasi-posterior has no closed form."""
+        self._room_for_means(sum(self.shape) * self.shape[1])
+        by_date = [(var.coefs.mean(axis=0), var.cov.mean(axis=0)) for var in map(self.at, range(len(self.rows)))]
+        return dict(zip(("coefs", "cov"), map(np.array, zip(*by_date, strict=True)), strict=True))
 
     def _local(self, row: int) -> tuple[Any, ...]:
         """The prior, the design and the weights at a row."""
@@ -97,13 +117,16 @@ def _draw_conjugate(seed: Array, numbers: Array, moments: niw.Moments) -> tuple[
 class BothVary(_OnDemand):
     """Exact draws from the normal-inverse-Wishart quasi-posterior."""
 
-    def next_law(self) -> niw.Moments:
+    def next_law(self) -> niw.Moments | None:
         """The law of the parameters after the sample, which is the last date's."""
-        return _call(local.posterior, *self._local(self.rows[-1]))
+        return None if self.stable else _call(local.posterior, *self._local(self.rows[-1]))
 
-    def _draw(self, row: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        (k, n), seed = self.shape, generator.integers(2**63)
+    def _draw(self, row: int, generator: np.random.Generator) -> Arrays:
         moments = _call(local.posterior, *self._local(row))
+        return self._restricted(row, lambda _: self._propose(moments, generator))
+
+    def _propose(self, moments: niw.Moments, generator: np.random.Generator) -> Arrays:
+        (k, n), seed = self.shape, generator.integers(2**63)
         coefs, cov = np.empty((self.count, k, n)), np.empty((self.count, n, n))
         for numbers in self._chunks(k * n):
             drawn, kept = _call(_draw_conjugate, seed, numbers, moments), numbers[numbers < self.count]
@@ -120,7 +143,9 @@ class BothVary(_OnDemand):
         return {"coefs": self._check_finite(coefs, self.rows), "cov": self._check_finite(cov, self.rows)}
 
     def mean(self, name: str) -> np.ndarray | None:
-        return self._means[name] if name in ("coefs", "cov") else None
+        if name not in ("coefs", "cov"):
+            return None
+        return (self._simulated_means if self.stable else self._means)[name]
 
 
 class CoefsVary(_OnDemand):
@@ -134,12 +159,18 @@ class CoefsVary(_OnDemand):
         every = self._rotations
         return Rotation(every.sd, every.variances[which], every.axes[which])
 
-    def _draw(self, row: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        basis, coefs = _call(Basis.of, *self._local(row)), np.empty((self.count, *self.shape))
-        for numbers in self._chunks(coefs[0].size):
-            kept = numbers[numbers < self.count]
-            coefs[kept] = basis.coefs(self._some_rotations(kept), generator.standard_normal((len(kept), *self.shape)))
-        return coefs, self.estimate.pooled("cov")
+    def _draw(self, row: int, generator: np.random.Generator) -> Arrays:
+        basis, cov = _call(Basis.of, *self._local(row)), self.estimate.pooled("cov")
+
+        def propose(wanted: np.ndarray) -> Arrays:
+            coefs = np.empty((self.count, *self.shape))
+            for numbers in self._chunks(coefs[0].size):
+                kept = numbers[numbers < self.count]
+                noise = generator.standard_normal((len(kept), *self.shape))
+                coefs[kept] = basis.coefs(self._some_rotations(wanted[kept]), noise)
+            return coefs, cov
+
+        return self._restricted(row, propose)[0], cov
 
     @functools.cached_property
     def _mean_coefs(self) -> np.ndarray:
@@ -152,7 +183,9 @@ class CoefsVary(_OnDemand):
         return self._check_finite(means, self.rows)
 
     def mean(self, name: str) -> np.ndarray | None:
-        return self._mean_coefs if name == "coefs" else None
+        if name != "coefs":
+            return None
+        return self._simulated_means[name] if self.stable else self._mean_coefs
 
 
 def _draw_cov(seed: Array, scales: Array, df: Array) -> Array:
@@ -169,7 +202,7 @@ class CovVaries(_OnDemand):
         runtime.require_memory(2 * self.count * design.y.size, "The residuals of every draw", "Lower num_samples.")
         return design.y - design.x @ self.estimate.pooled("coefs")
 
-    def _draw(self, row: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, row: int, generator: np.random.Generator) -> Arrays:
         (prior, _, weights), n = self._local(row), self.shape[1]
         (scale, df), cov = cov_prior(prior), np.empty((self.count, n, n))
         near = np.flatnonzero(weights > _NEGLIGIBLE)

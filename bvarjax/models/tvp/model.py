@@ -26,8 +26,9 @@ from bvarjax.drift.constant import restricted
 from bvarjax.drift.covariance import Scaler
 from bvarjax.drift.random_walk import RandomWalk
 from bvarjax.models.missing.model import _Incomplete, check_missing
+from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.future import Drifting
-from bvarjax.models.tvp.sampler import Blocks, Data, whitened
+from bvarjax.models.tvp.sampler import Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import filter_walk
@@ -39,7 +40,7 @@ from bvarjax.volatility.constant import _Constant
 from bvarjax.volatility.primiceri import Primiceri
 from bvarjax.volatility.with_tails import with_tails
 
-_KALMAN_MODELS = "volatility=None, tails=None, stable=False and a drift without breaks"
+_KALMAN_MODELS = "volatility=None, tails=None, stable=False, a drift without breaks and a prior other than TripleGamma"
 _DEFAULT_DRAWS = 4000
 _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models thin their draws.
 
@@ -85,6 +86,7 @@ class TVPVAR(Model):
         check_kind("tails", self.tails, Tails, type(None))
         check_kind("drift", self.drift, Drift)
         check_choice("stable", self.stable, (False, True, "multi-move", "single-move"))
+        self._choice.check(self.stable)
         if self.stable and self.stable not in self.drift.stable_samplers:
             laws = [cls for cls in members(Drift) if self.stable in cast(type[Drift], cls).stable_samplers]
             raise ModelError(
@@ -105,8 +107,18 @@ class TVPVAR(Model):
         return _Incomplete(complete, self.lags, self.intercept, self.aggregation)
 
     @property
+    def _choice(self) -> Choice:
+        return Choice(self.prior, self.drift)
+
+    @property
     def _has_kalman_likelihood(self) -> bool:
-        return self.volatility is None and self.tails is None and not self.stable and self.drift.gaussian
+        return (
+            self.volatility is None
+            and self.tails is None
+            and not self.stable
+            and self.drift.gaussian
+            and self._choice.has_drift_cov
+        )
 
     @property
     def errors(self) -> Volatility:
@@ -139,9 +151,9 @@ class TVPVAR(Model):
             _check_least_squares(design.rows(skip))
         size = design.columns.count * design.columns.variables
         runtime.require_memory(
-            self.drift.workspace(size, design),
+            self._choice.workspace(size, design),
             f"Filtering {size:,} coefficients",
-            "Lower lags, or use bv.KernelVAR.",
+            "Lower lags, or use bv.priors.TripleGamma() or bv.KernelVAR.",
         )
         bound, groups, coords = self._bind(design, labels)
         typical = (design if self.tails is None else self.tails.typical(design)).padded(padding)
@@ -151,12 +163,12 @@ class TVPVAR(Model):
 
         labels = dataclasses.replace(labels, dates=labels.dates[skip:])
         coords |= labels.coords() | dict.fromkeys(("coef", "coef2"), coef_names(labels))
-        dims = {"coefs": ("time", "regressor", "equation"), "drift_cov": ("coef", "coef2")}
+        dims = self._choice.dims()
         dims |= {} if groups is None else {"k_q": ("group",)}
         layouts = bound.prior.layout(labels, design.columns), bound.errors.layout(labels), self.drift.layout(labels)
         for own_dims, own_coords in layouts:
             dims, coords = dims | own_dims, coords | own_coords
-        per_draw = size**2 + len(labels.dates) * (size + design.columns.variables**2)
+        per_draw = self._choice.has_drift_cov * size**2 + len(labels.dates) * (size + design.columns.variables**2)
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
         defaults = Settings.keeping(draws, _DEFAULT_DRAWS, num_warmup=1000)
         return Problem(bound, data, dims, coords, defaults, constants=bound.drift.constants())
@@ -196,7 +208,7 @@ class TVPVAR(Model):
 
     def sampler(self, context: Context) -> Sampler:
         parts = self.prior, self.prior.k_q, self.errors, self.drift, context
-        return (StableBlocks(*parts, self.stable) if self.stable else Blocks(*parts)).sampler()
+        return (StableBlocks(*parts, self.stable) if self.stable else self._choice.blocks()(*parts)).sampler()
 
     def finish(self, estimate: Estimate) -> Estimate:
         if self.stable:

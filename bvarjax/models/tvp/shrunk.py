@@ -1,0 +1,144 @@
+"""The sampler of a TVP-VAR under `TripleGamma`, in the non-centred form of Bitto and Frühwirth-Schnatter (2019).
+
+    Step                                                                  Where
+    1. For each equation: swap drift between coefficients, path out       `ShrunkBlocks.equations`
+       then draw the standardised steps; then (τ², ξ², √θ) given those
+    2. The global scales and the shapes                                   `ShrunkBlocks.shrinkage`
+    3. The error covariances                                              `Blocks.errors`
+
+The level β and the walk's start are integrated out together, as a start with variance τ² + θ. The paper's draw of
+each variance given its coefficient would leave one that is near zero there for long; here the coefficients of the
+whole equation are integrated out first. Moving θ with the path out does the work of the paper's interweaving.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bvarjax.core.sampler import Sampler
+from bvarjax.models.tvp.equations import Variances, each_equation, exchange_drift, window
+from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.numerics import random
+from bvarjax.numerics.drifting_regression import Candidates, Equation, Standardised, picked
+from bvarjax.priors import triple_gamma
+from bvarjax.priors.triple_gamma import TripleGamma, Units
+
+EXCHANGES = 2
+_LEVELS, _DRIFTS = 6, 8  # Every pair of these candidates is weighed.
+_SPACINGS = 0.5, 5.0
+_VISIBLE = math.log(0.5**2)  # The standardised log θ above which a coefficient counts as drifting.
+
+
+class _Row(NamedTuple):
+    """One equation's variances and units."""
+
+    own: triple_gamma.State
+    units: Units
+
+    def step_var(self, log_step: Array) -> Array:
+        """θ, (..., k), in the units of the levels."""
+        return (self.units.step / self.units.level) ** 2 * jnp.exp(log_step)
+
+    def shifted(self, shift: Array) -> "_Row":
+        """With ξ² and θ moved together."""
+        drift = self.own.drift._replace(log_var=self.own.drift.log_var + shift)
+        return self._replace(own=self.own._replace(drift=drift, log_step=self.own.log_step + shift))
+
+    def variances(self) -> Variances:
+        step = self.step_var(self.own.log_step)
+        return Variances(jnp.exp(self.own.level.log_var) + step, step, self.own.drift.log_density())
+
+
+def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, tuple[triple_gamma.State, Standardised]]:
+    keys, count = jax.random.split(key, 6), len(row.units.level)
+    data = data._replace(x=data.x * row.units.level)
+    row = row.shifted(exchange_drift(keys[0], data, lambda shift: row.shifted(shift).variances(), EXCHANGES))
+    shocks = data.draw(keys[1], *row.variances()[:2])
+    course, (level, drift, log_step) = shocks.course(), row.own
+
+    # Candidates for τ² and ξ² lie on grids. Each ξ² but the present one has its own √θ from the prior.
+    levels = level.log_var[:, None] + window(keys[2], count, _LEVELS, _SPACINGS)
+    drifts = drift.log_var[:, None] + window(keys[3], count, _DRIFTS, _SPACINGS)
+    normal = random.normal(keys[4], drifts.shape)
+    log_steps, signs = (drifts + jnp.log(normal**2)).at[:, 0].set(log_step), jnp.sign(normal).at[:, 0].set(1.0)
+    step_var = row.step_var(log_steps.T).T
+
+    def pairs(of_levels: Array, of_drifts: Array) -> Array:
+        return (of_levels[:, :, None] + of_drifts[:, None]).reshape(count, -1)
+
+    candidates = Candidates(
+        start_var=pairs(jnp.exp(levels), step_var),
+        step_sd=pairs(jnp.zeros(levels.shape), signs * jnp.sqrt(step_var)),
+        log_weight=pairs(level.log_local(levels), drift.log_local(drifts)),
+    )
+    chosen, start = data.choose(keys[5], course, candidates)
+
+    of_level, of_drift = jnp.divmod(chosen, _DRIFTS)
+    level, drift = level._replace(log_var=picked(levels, of_level)), drift._replace(log_var=picked(drifts, of_drift))
+    own = triple_gamma.State(level, drift, picked(log_steps, of_drift))
+    path = jnp.sqrt(picked(candidates.start_var, chosen)) * start
+    path = path + picked(candidates.step_sd, chosen) * jnp.pad(course, ((1, 0), (0, 0)))
+    return row.units.level * path, (own, Standardised(start, picked(signs, of_drift) * shocks.steps))
+
+
+@dataclasses.dataclass(frozen=True)
+class ShrunkBlocks(Blocks):
+    """The state has no Q or k_q. Its `drift` holds the path's standard normal shocks, by equation."""
+
+    prior: TripleGamma
+
+    def sampler(self) -> Sampler:
+        return super().sampler()._replace(blocks=[self.equations, self.shrinkage, self.errors])
+
+    def _units(self, data: Data) -> Units:
+        """A coefficient that is held constant has a step of zero."""
+        units = data.calibration.coefs
+        constant = jnp.broadcast_to(jnp.array(self.drift.constant or False), units.step.size)
+        return units._replace(step=units.step * ~constant.reshape(units.step.shape))
+
+    def init(self, key: Array, data: Data) -> State:
+        """Coefficients of zero, and volatilities at their prior means."""
+        prior_key, volatility_key = jax.random.split(key)
+        (length, size), count = data.design.y.shape, data.design.x.shape[1]
+        prior = self.prior.init_drifting(prior_key, data.calibration.coefs, self.context)
+        volatility = self.volatility.init(volatility_key, data.calibration.anchor, length, self.context)
+        shocks = Standardised(jnp.zeros((size, count)), jnp.zeros((size, length, count)))
+        return State(jnp.zeros((length + 1, size * count)), None, None, prior, volatility, shocks)  # type: ignore[arg-type]
+
+    def equations(self, key: Array, state: State, data: Data) -> State:
+        """Step 1."""
+        precision, rows = self.volatility.precision(state.volatility), _Row(state.prior, self._units(data))
+        path, (prior, shocks) = each_equation(key, data.design, precision, state.path, rows, _update_equation)
+        return state._replace(path=path, prior=prior, drift=shocks)
+
+    def shrinkage(self, key: Array, state: State, data: Data) -> State:
+        """Step 2."""
+        level_key, drift_key = jax.random.split(key)
+        level = state.prior.level.updated(level_key, self.context.hyperpriors, "level")
+        drift = state.prior.drift.updated(drift_key, self.context.hyperpriors, "drift")
+        return state._replace(prior=state.prior._replace(level=level, drift=drift))
+
+    def log_prior(self, state: State, data: Data) -> Array:
+        """The density of the log variances, the path's standardised shocks and the volatility's state."""
+        mask, log_normal = data.design.mask, jax.scipy.stats.norm.logpdf
+        return (
+            self.prior.log_prior_drifting(state.prior, data.calibration.coefs)
+            + jnp.sum(log_normal(state.drift.start))
+            + jnp.sum(mask[:, None] * log_normal(state.drift.steps))
+            + self.volatility.log_prior(state.volatility, data.calibration.anchor, mask, self.context)
+        )
+
+    def record(self, state: State, data: Data) -> dict[str, Array]:
+        """The draws that the fit keeps."""
+        step, log_step = self._units(data).step, state.prior.log_step
+        return {
+            "coefs": self.current(state, data, len(data.design.y)).coefs,
+            "drift_sd": (step * jnp.exp(log_step / 2)).T,
+            "drifting": ((step > 0) & (log_step > _VISIBLE)).T,
+            **self.prior.record_drifting(state.prior, self.context),
+            **self.volatility.record(state.volatility, self.context),
+        }

@@ -1,0 +1,174 @@
+"""The triple gamma prior, which shrinks each coefficient's level and its drift towards zero.
+
+Its two gamma layers multiply out to one F distribution, so each variance is a global scale times F(2a, 2c). Such
+variances span hundreds of orders of magnitude, and are held as logarithms.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from numpyro.distributions import Beta
+
+from bvarjax.core.design import Anchor, Columns, Design, Labels
+from bvarjax.core.estimate import Dims
+from bvarjax.core.hyper import Hyper, Hyperprior, Optimize, Sample
+from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.sampler import Context
+from bvarjax.core.spec import hyper
+from bvarjax.core.types import Coords
+from bvarjax.inference.metropolis import HyperState, accepted
+from bvarjax.numerics import random
+from bvarjax.priors.base import Calibration, DriftPrior
+from bvarjax.priors.data_based import standard_units
+from bvarjax.priors.scales import scales
+
+_SHAPES = "level_pole", "level_tail", "drift_pole", "drift_tail"
+_REPEATS = 3
+
+
+class Units(NamedTuple):
+    """A standardised level of one and a standardised step of one, in the user's units, over (equation, regressor)."""
+
+    level: Array
+    step: Array
+
+
+class Shrinkage(NamedTuple):
+    """Variances that are scale * F(pole, tail), for each equation or for one. 1 / scale has the same F."""
+
+    log_var: Array  # (..., k)
+    log_scale: Array  # (...)
+    pole: Array  # 2a
+    tail: Array  # 2c
+
+    def log_local(self, log_var: Array) -> Array:
+        """The density of log variances (..., k) given the rest."""
+        return _log_f(log_var - self.log_scale[..., None], self.pole[..., None], self.tail[..., None])
+
+    def log_density(self) -> Array:
+        """The density of the log variances and the log scale, (...)."""
+        return self.log_local(self.log_var).sum(axis=-1) + _log_f(-self.log_scale, self.pole, self.tail)
+
+    def updated(self, key: Array, hyperpriors: dict[str, Hyperprior], kind: str) -> Self:
+        """Metropolis steps for the scale and for each sampled shape, in all equations at once."""
+        count = self.log_var.shape[-1] + 1
+        sampled = {name: hyperpriors[full] for name in ("pole", "tail") if (full := f"{kind}_{name}") in hyperpriors}
+
+        def step(current: Self, key: Array) -> tuple[Self, None]:
+            keys = jax.random.split(key, 4)
+            noise = random.normal(keys[0], (3, *self.log_scale.shape))
+            information = count * current.pole * current.tail / (2 * (current.pole + current.tail + 2))
+            proposed = current._replace(log_scale=current.log_scale + 2.4 * noise[0] / jnp.sqrt(information))
+            current = current._decided(keys[1], proposed, 0.0)
+            for i, (name, prior) in enumerate(sampled.items(), 1):
+                old = prior.unconstrain(getattr(current, name))
+                new = old + 3 * noise[i] / count**0.5
+                proposed = current._replace(**{name: prior.constrain(new)})
+                current = current._decided(keys[i + 1], proposed, prior.log_free(new) - prior.log_free(old))
+            return current, None
+
+        return jax.lax.scan(step, self, jax.random.split(key, _REPEATS))[0]
+
+    def _decided(self, key: Array, proposed: Self, log_prior_ratio: Array | float) -> Self:
+        log_ratio = proposed.log_density() - self.log_density() + log_prior_ratio
+        return type(self)(self.log_var, *accepted(key, log_ratio, proposed[1:], self[1:])[0])
+
+
+def _log_f(log_value: Array, pole: Array, tail: Array) -> Array:
+    """The density of the logarithm of an F(pole, tail) variable."""
+    a, c, odds = pole / 2, tail / 2, log_value + jnp.log(pole / tail)
+    return a * odds - (a + c) * jax.nn.softplus(odds) + gammaln(a + c) - gammaln(a) - gammaln(c)
+
+
+class State(NamedTuple):
+    """The prior's variances, in standardised units."""
+
+    level: Shrinkage  # of τ²
+    drift: Shrinkage  # of ξ²
+    log_step: Array  # of θ, (n, k)
+
+    def log_ratio_density(self) -> Array:
+        """The density of each log θ given ξ², under which θ / ξ² is χ²(1)."""
+        ratio = self.log_step - self.drift.log_var
+        return (ratio - jnp.exp(ratio) - jnp.log(2 * jnp.pi)) / 2
+
+
+def _pole() -> Sample:
+    return Sample(Beta(5.0, 10.0), start=1 / 3)
+
+
+def _tail() -> Sample:
+    return Sample(Beta(5.0, 2.0), start=5 / 7)
+
+
+class TripleGamma(DriftPrior):
+    """For `TVPVAR`: finds the coefficients that drift, and gives a constant VAR if none does. It scales to 20 series.
+
+    Each coefficient is β + √θ b_t, where b_t is a standard random walk from N(0, 1), β ~ N(0, τ²) and √θ ~ N(0, ξ²).
+    Within an equation, τ² is a common scale times F(level_pole, level_tail), and the inverse of that scale has the
+    same F; ξ² likewise. Ones for both shapes give the horseshoe. A sampled shape is drawn for each equation.
+    The posterior has `drift_sd`, which is √θ, and `drifting`, whose mean is the probability that a coefficient's
+    drift over the sample is large enough to move the fit by half of the series' typical error.
+
+    Args:
+        level_pole: The papers' 2a for the levels. The smaller, the more of them are all but zero.
+        level_tail: The papers' 2c for the levels. The smaller, the less a large one is shrunk.
+        drift_pole: 2a for the drift.
+        drift_tail: 2c for the drift.
+
+    References:
+        Cadonna, Frühwirth-Schnatter and Knaus (2020), Triple the gamma, Econometrics 8, 20. Bitto and
+        Frühwirth-Schnatter (2019), Achieving shrinkage in a time-varying parameter model framework.
+
+    Examples:
+        >>> model = bv.TVPVAR(2, bv.priors.TripleGamma())
+        >>> horseshoe = bv.priors.TripleGamma(1.0, 1.0, 1.0, 1.0)
+    """
+
+    level_pole: Hyper = hyper(default=_pole)
+    level_tail: Hyper = hyper(default=_tail)
+    drift_pole: Hyper = hyper(default=_pole)
+    drift_tail: Hyper = hyper(default=_tail)
+
+    def check(self) -> None:
+        require_scalars(self, *_SHAPES)
+        refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+
+    @property
+    def k_q(self) -> None:
+        return None
+
+    @property
+    def groups(self) -> None:
+        return None
+
+    def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
+        dims: Dims = {name: ("equation",) for name in _SHAPES if isinstance(getattr(self, name), Sample)}
+        return dims | dict.fromkeys(("drift_sd", "drifting"), ("regressor", "equation")), {}
+
+    def calibrate(self, design: Design) -> Calibration:
+        """With a step of one, a coefficient's drift over the sample moves the fit by about one error."""
+        measured, squares = scales(design), jnp.sum(design.x**2, axis=0)
+        step = (squares > 0) * jnp.sqrt(measured.residual_var[:, None] / jnp.where(squares > 0, squares, 1.0))
+        units = Units(standard_units(design, measured), step)
+        return Calibration(units, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
+
+    def init_drifting(self, key: Array, calibrated: Units, context: Context) -> State:
+        shape, keys = calibrated.level.shape, jax.random.split(key, len(_SHAPES))
+        shapes = [
+            HyperState.start(key, jnp.full(shape[0], getattr(self, name)), context.hyperpriors.get(name)).value
+            for key, name in zip(keys, _SHAPES, strict=True)
+        ]
+        level = Shrinkage(jnp.full(shape, -2.0), jnp.full(shape[0], -2.0), *shapes[:2])
+        drift = Shrinkage(jnp.full(shape, -5.0), jnp.full(shape[0], -5.0), *shapes[2:])
+        return State(level, drift, drift.log_var)
+
+    def log_prior_drifting(self, state: State, calibrated: Units) -> Array:
+        return jnp.sum(state.level.log_density() + state.drift.log_density()) + state.log_ratio_density().sum()
+
+    def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
+        values = state.level.pole, state.level.tail, state.drift.pole, state.drift.tail
+        return {name: value for name, value in zip(_SHAPES, values, strict=True) if name in context.hyperpriors}
