@@ -23,6 +23,7 @@ from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.conditions import Between
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit, load
+from bvarjax.verbs.comparison import compare
 from bvarjax.verbs.fitting import fit, log_marginal_likelihood
 from bvarjax.verbs.lag_choice import select_lags
 
@@ -49,6 +50,7 @@ __all__ = [
     "Sample",
     "backtest",
     "combine",
+    "compare",
     "datasets",
     "drift",
     "fit",

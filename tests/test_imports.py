@@ -14,6 +14,7 @@ LAYERS = [
     {"numerics", "statespace", "data", "datasets"},
     {"inference"},
     {"priors", "volatility", "tails", "drift"},
+    {"evidence"},
     {"models"},
     {"analysis", "identify"},
     {"results"},

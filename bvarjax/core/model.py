@@ -14,6 +14,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import Spec
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 
 
@@ -68,6 +69,13 @@ class Model(Spec):
     def sampler(self, context: Context) -> Sampler | None:
         """The chain to run, or None if the reduced form makes its own draws on demand."""
         raise NotImplementedError
+
+    def integrand(self, data: PyTree, trace: Trace) -> None:
+        """Declare to `trace` the unknowns of the marginal likelihood, and add their joint density with the data."""
+        raise ModelError(
+            "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR on complete data. "
+            "Compare other models by their forecasts, with bv.backtest."
+        )
 
     def with_design(self, data: PyTree, design: Design) -> PyTree:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""

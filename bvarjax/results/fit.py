@@ -20,6 +20,7 @@ from bvarjax.identify.base import Identification
 from bvarjax.inference.estimate import extend
 from bvarjax.results import history, labelling, nowcasts, paths, reported, storage, structural, summary
 from bvarjax.results.draws import Draws
+from bvarjax.results.evidence import Evidence, evidence
 from bvarjax.results.news import News, news
 from bvarjax.results.report import Report
 from bvarjax.results.scenarios import Scenario
@@ -84,6 +85,32 @@ class Fit:
         """The log density of the data at the fixed or optimised hyperparameters; None if the model has none."""
         value = self._estimate.constants.get("log_marginal_likelihood")
         return None if value is None else float(value)
+
+    def evidence(self, *, seed: int = 0, effort: float = 1.0) -> Evidence:
+        """The log marginal likelihood, its standard error and its gradient, for a `BVAR` or a random-walk `TVPVAR`.
+
+        It is exact where there is a closed form. Otherwise the coefficients are integrated out, and the rest is
+        importance-sampled with annealing, which takes from seconds to minutes. If the weights collapse, it warns.
+
+        Args:
+            seed: Another one gives an independent estimate from the same fit.
+            effort: A factor on the work. Four halves the standard error.
+
+        Returns:
+            `Evidence`, with `value`, `standard_error`, `gradient` and `gradient_standard_error`.
+
+        Raises:
+            ModelError: If the model has no marginal likelihood, or none that can be estimated reliably.
+
+        References:
+            Chan (2023), Comparing stochastic volatility specifications for large Bayesian VARs. Neal (2001), Annealed
+            importance sampling.
+
+        Examples:
+            >>> slope = fit.evidence().gradient["lag_var"]
+        """
+        refuse_updated(self._estimate, "evidence")
+        return evidence(self._estimate, seed, effort)
 
     def mean(self, name: str) -> xr.DataArray:
         """The posterior mean of a variable of `posterior`: exact where there is a closed form.

@@ -97,7 +97,8 @@ class CogleySargent(Volatility[State]):
         }
         return dims | dict.fromkeys([*self._per_variable(), *["log_vol_mean"] * self.stationary], ("variable",)), {}
 
-    def _process(self, level: Array, context: Context) -> IndependentVolatilities:
+    def process(self, level: Array, context: Context) -> IndependentVolatilities:
+        """The law of the log volatilities, given their level under the anchor."""
         sd_prior, persistence_prior = map(context.hyperpriors.get, _HYPERPARAMETERS)
         level = level if self.level is None else jnp.asarray(self.level)
         return IndependentVolatilities(
@@ -108,7 +109,7 @@ class CogleySargent(Volatility[State]):
         root = linalg.cholesky(anchor.cov)
         level = jnp.log(jnp.diag(root))
         relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
-        state = State(relations, level, self._process(level, context).init(key, length))
+        state = State(relations, level, self.process(level, context).init(key, length))
         if self.relation_var is None:
             return state
         hyperprior = context.hyperpriors.get("relation_var")
@@ -118,7 +119,7 @@ class CogleySargent(Volatility[State]):
         relation_key, log_vol_key = jax.random.split(key)
         given = errors._replace(anchor=_widened(errors.anchor, state.relation_var))
         relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, given)
-        shocks, process = errors.residuals @ relations.T, self._process(state.level, context)
+        shocks, process = errors.residuals @ relations.T, self.process(state.level, context)
         log_vol = process.update(log_vol_key, state.log_vol, shocks, errors.mask[:, None], context.gain)
         if state.relation_var is None:
             return State(relations, state.level, log_vol)
@@ -134,12 +135,16 @@ class CogleySargent(Volatility[State]):
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * state.relations
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        relations = _log_relations(state.relations, _widened(anchor, state.relation_var))
-        return relations + self._process(state.level, context).log_prior(state.log_vol, mask)
+        of_log_vol = self.process(state.level, context).log_prior(state.log_vol, mask)
+        return self.log_prior_relations(state, anchor) + of_log_vol
+
+    def log_prior_relations(self, state: State, anchor: Anchor) -> Array:
+        """The normalised log density of A."""
+        return _log_relations(state.relations, _widened(anchor, state.relation_var))
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
-        walks: Any = self._process(state.level, context).walks(state.log_vol)
+        walks: Any = self.process(state.level, context).walks(state.log_vol)
         parameters = {"vol_sd": walks.step_sd, "vol_persistence": walks.transition}
         parameters["relation_var"] = state.relation_var and state.relation_var.value
         return {

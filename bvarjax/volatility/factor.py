@@ -90,11 +90,12 @@ class Factor(_Stationary[State]):
         dims |= dict.fromkeys(["log_vol_mean", *self.sampled()], ("component",))
         return dims, {"error_factor": names, "component": labels.variables.append(names)}
 
-    def _process(self, size: int, context: Context) -> IndependentVolatilities:
+    def components(self, size: int, context: Context) -> IndependentVolatilities:
+        """The law of the log volatilities of `size` variables' own errors, and then of the factors."""
         has_mean = np.repeat([True, self.triangular], [size, self.factors])
         return self.process(len(has_mean), context, self.level_sd * has_mean)
 
-    def _loading_prior(self, size: int) -> tuple[np.ndarray, Array]:
+    def loading_prior(self, size: int) -> tuple[np.ndarray, Array]:
         """The means and standard deviations, (n, r)."""
         shape = size, self.factors
         free = np.tri(*shape, k=-1) if self.triangular else np.ones(shape)
@@ -102,20 +103,20 @@ class Factor(_Stationary[State]):
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
         (loading_key, log_vol_key), units = jax.random.split(key), units_of(self.units, anchor)
-        mean, sd = self._loading_prior(len(units))
+        mean, sd = self.loading_prior(len(units))
         loadings = mean + _START_SD * (sd > 0) * random.normal(loading_key, mean.shape)
-        log_vol = self._process(len(units), context).init(log_vol_key, length)
+        log_vol = self.components(len(units), context).init(log_vol_key, length)
         return State(loadings, jnp.zeros((length, self.factors)), units, log_vol, jnp.full(self.factors, -1.0))
 
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
         factor_key, loading_key, log_vol_key, size_key = jax.random.split(key, 4)
         residuals, mask, size = errors.residuals / state.units, errors.mask[:, None], len(state.units)
         own_log_vol, factor_log_vol = jnp.split(state.log_vol.path[1:], [size], axis=1)
-        weights, process = mask * jnp.exp(-2 * own_log_vol), self._process(size, context)
+        weights, process = mask * jnp.exp(-2 * own_log_vol), self.components(size, context)
 
         # The factors come first, so the block may follow one that integrated them out.
         factors = mask * _regressions(factor_key, residuals, weights, state.loadings, jnp.exp(factor_log_vol))
-        mean, sd = self._loading_prior(size)
+        mean, sd = self.loading_prior(size)
         loadings = mean + _regressions(loading_key, (residuals - factors @ mean.T).T, weights.T, factors, sd)
         shocks = jnp.hstack([residuals - factors @ loadings.T, factors])
         log_vol = process.update(log_vol_key, state.log_vol, shocks, mask, context.gain)
@@ -132,7 +133,7 @@ class Factor(_Stationary[State]):
 
         path, sampled = state.log_vol
         own = LogVolatilities(path[:, size:], jax.tree.map(lambda leaf: leaf[size:], sampled))
-        own, log_step, shift = self._process(0, context).shifted(
+        own, log_step, shift = self.components(0, context).shifted(
             key, own, state.log_step, mask, log_density, state.loadings.T, context.gain
         )
         log_vol = LogVolatilities(path.at[:, size:].set(own.path), sampled)
@@ -155,14 +156,14 @@ class Factor(_Stationary[State]):
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         """The factors are part of the state, as they are of `precision`."""
         size = len(state.units)
-        mean, sd = self._loading_prior(size)
+        mean, sd = self.loading_prior(size)
         of_loadings = jnp.sum((sd > 0) * Normal(mean, jnp.sqrt(self.loading_var)).log_prob(state.loadings))
         of_factors = jnp.sum(mask @ Normal(0.0, jnp.exp(state.log_vol.path[1:, size:])).log_prob(state.factors))
-        return of_loadings + of_factors + self._process(size, context).log_prior(state.log_vol, mask)
+        return of_loadings + of_factors + self.components(size, context).log_prior(state.log_vol, mask)
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         loadings, size = state.loadings, len(state.units)
-        process, ranks = self._process(size, context), jnp.arange(self.factors)
+        process, ranks = self.components(size, context), jnp.arange(self.factors)
         if not self.triangular:
             ranks = jnp.argsort(-jnp.sum(loadings**2, axis=0))
             loadings = (loadings * jnp.where(loadings.max(axis=0) > -loadings.min(axis=0), 1, -1))[:, ranks]

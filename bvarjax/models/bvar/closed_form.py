@@ -20,6 +20,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Precision, Sampler
 from bvarjax.core.spec import at_start, hyperparameters, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 from bvarjax.data.regression import regression
 from bvarjax.inference import nuts
@@ -119,6 +120,15 @@ class _ClosedFormVAR(Model):
         summary, log_jacobian = self.divided(data)
         return self.prior.log_marginal_likelihood(summary) + log_jacobian
 
+    def integrand(self, data: Rows, trace: Trace) -> None:
+        self.check_proper()
+        trace.add(trace.resolved(self).objective(data))
+
+    def check_proper(self) -> None:
+        """Raise a ModelError if there is no marginal likelihood."""
+        if not self.prior.proper:
+            raise ModelError(f"{self.prior!r} is improper and has no marginal likelihood. Use bv.priors.Conjugate().")
+
     def named(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """The arrays as the fit names them. Under a scale, "cov" is made by date on demand."""
         return arrays if self.scale is None else {_SCALED_NAMES.get(name, name): a for name, a in arrays.items()}
@@ -149,8 +159,7 @@ class _ClosedFormVAR(Model):
         return ClosedForm(estimate, self.lags, self.intercept, self.scale.fitted(estimate) if self.scale else None)
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
-        if not self.prior.proper:
-            raise ModelError(f"{self.prior!r} is improper and has no marginal likelihood. Use bv.priors.Conjugate().")
+        self.check_proper()
         bound, data = at_start(self)._bind(labels, design, statistics)
         return bound.objective(data)
 

@@ -18,9 +18,11 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
 from bvarjax.core.spec import with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.core.var import VAR
 from bvarjax.data.regression import regression
+from bvarjax.evidence.constant_coefs import conditionally_normal
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior
 from bvarjax.priors.likelihood import Likelihood
@@ -96,6 +98,9 @@ class _GibbsVAR(Model):
 
     def constants(self, data: Data) -> dict[str, Array]:
         return self.prior.constants(data.calibration.coefs)
+
+    def integrand(self, data: Data, trace: Trace) -> None:
+        conditionally_normal(self.prior, self.volatility, data.design, data.calibration, trace)
 
     def sampler(self, context: Context) -> Sampler:
         def init(key: Array, data: Data) -> State:

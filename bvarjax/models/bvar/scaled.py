@@ -3,7 +3,7 @@
 A sweep draws the scales given the VAR, and then the VAR given the scales, as `given_scale.py` does it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,15 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Sampler, whiten
 from bvarjax.core.spec import hyperparameters
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 from bvarjax.data.regression import regression
+from bvarjax.evidence.constant_coefs import separate_scales, shared_scale
+from bvarjax.evidence.scales import common_scale, tail_scales
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import Heteroskedastic, default_settings
 from bvarjax.models.bvar.given_scale import Data, SeparateScales, SharedScale
+from bvarjax.priors.base import NIWPrior
 from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Errors
 from bvarjax.volatility.common import Common
@@ -80,6 +84,20 @@ class _ScaledVAR(Model):
 
     def check_changing_data(self) -> None:
         self.var.check_changing_data()
+
+    def integrand(self, data: Data, trace: Trace) -> None:
+        self.var.check_proper()
+        var, (dates, size), level = trace.resolved(self.var), data.design.y.shape, jnp.zeros(())
+        scale = var.known_scale(data.rows, dates) * jnp.ones((dates, 1))
+        if self.volatility is not None:
+            scale, level = common_scale(self.volatility, trace, dates, size)
+        if self.tails is not None:
+            scale *= tail_scales(self.tails, trace, size)
+        if self.tails is None or self.tails.shared:
+            shared_scale(var.prior, data.rows.early, data.design, scale, trace)
+        else:
+            prior = cast(NIWPrior, var.prior).distribution(data.rows.early.scales, data.design.columns)
+            separate_scales(prior, data.design, scale, level, trace)
 
     def sampler(self, context: Context) -> Sampler:
         return _Blocks(self, context).sampler()

@@ -19,6 +19,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Precision, Sampler
 from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, members, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.data.frequencies import Aggregation
 from bvarjax.data.regression import regression
 from bvarjax.drift.base import Drift, Given
@@ -28,6 +29,7 @@ from bvarjax.drift.random_walk import RandomWalk
 from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.future import Drifting
+from bvarjax.models.tvp.integrand import random_walk
 from bvarjax.models.tvp.sampler import Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
 from bvarjax.numerics import linalg, random
@@ -205,6 +207,9 @@ class TVPVAR(Model):
         bound, groups, _ = at_start(self)._bind(design, labels)
         data = Data(sample, bound.prior.calibrate(design), groups)
         return bound._bind_drift(labels, data).objective(data)
+
+    def integrand(self, data: Data, trace: Trace) -> None:
+        random_walk(self.prior, self.errors, self.drift, bool(self.stable), data, trace)
 
     def sampler(self, context: Context) -> Sampler:
         parts = self.prior, self.prior.k_q, self.errors, self.drift, context

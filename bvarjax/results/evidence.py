@@ -1,0 +1,159 @@
+"""The marginal likelihood of a fit, and its gradient in the hyperparameters."""
+
+import dataclasses
+from numbers import Real
+from typing import cast
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bvarjax.core import runtime
+from bvarjax.core.errors import ModelError, muted, warn
+from bvarjax.core.estimate import Estimate
+from bvarjax.core.hyper import Hyperprior, Sample, as_float64
+from bvarjax.core.marks import marked
+from bvarjax.core.model import Model, Problem
+from bvarjax.core.spec import check_integer, code, hyperparameters, with_values
+from bvarjax.inference.annealing import integrate
+from bvarjax.inference.reference import Target, check_integrand, fitted, positions
+from bvarjax.results.report import Report
+from bvarjax.results.summary import hyperparameter_elements
+
+FEWEST_EFFECTIVE = 15
+_MOST_EFFORT = 10_000
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Evidence:
+    """The log marginal likelihood, given the fixed and optimised hyperparameters. Sampled ones are integrated out.
+
+    Attributes:
+        value: The log density of the data on the fit's dates, given the rows before them.
+        standard_error: Its Monte Carlo standard error; zero for a closed form.
+        gradient: Its derivative by each fixed or optimised hyperparameter. NaN where there is none, as on a bound.
+        gradient_standard_error: The Monte Carlo standard error of each.
+        effective_size: The effective number of importance weights; infinite for a closed form.
+
+    Examples:
+        >>> evidence = fit.evidence()
+        >>> evidence.standard_error
+        0.0
+    """
+
+    value: float
+    standard_error: float
+    gradient: pd.Series
+    gradient_standard_error: pd.Series
+    effective_size: float
+
+    def to_frame(self) -> pd.DataFrame:
+        """The value and then each derivative, with their standard errors.
+
+        Returns:
+            A DataFrame with the columns `estimate` and `standard_error`.
+
+        Examples:
+            >>> table = fit.evidence().to_frame()
+        """
+        rows = ["log marginal likelihood", *(f"derivative by {name}" for name in self.gradient.index)]
+        errors = [self.standard_error, *self.gradient_standard_error]
+        return pd.DataFrame({"estimate": [self.value, *self.gradient], "standard_error": errors}, rows)
+
+    def _report(self) -> Report:
+        facts: dict[str, object] = {"value": f"{self.value:.2f}", "standard error": f"{self.standard_error:.2f}"}
+        if np.isfinite(self.effective_size):
+            facts["effective weights"] = f"{self.effective_size:.0f}"
+        table = pd.DataFrame({"derivative": self.gradient, "standard error": self.gradient_standard_error})
+        return Report("Log marginal likelihood", facts, {"Gradient": table} if len(table) else {})
+
+    def __repr__(self) -> str:
+        return repr(self._report())
+
+    def _repr_html_(self) -> str:
+        return self._report()._repr_html_()
+
+
+def rebuilt(estimate: Estimate) -> tuple[Problem, Target]:
+    """The fit's model bound to its data again, and at its hyperparameters. Call inside `runtime.computing()`."""
+    with muted():
+        problem = cast(Model, estimate.model).prepare(estimate.observations)
+    given, hyperpriors = hyperparameters(problem.model), marked(problem.model, Sample)
+    values = {name: estimate.constants[name] for name in given.keys() & estimate.constants.keys() - hyperpriors.keys()}
+    return problem, Target(as_float64(with_values(as_float64(problem.model), values)), problem.data, hyperpriors)
+
+
+def by_element(estimate: Estimate, target: Target, flat: np.ndarray) -> pd.DataFrame:
+    """Rows of numbers for the target's `values` in the order of their names, as columns under their labels."""
+    places, columns = positions(target.values()), {}
+    for name, index, label, _ in hyperparameter_elements(estimate):
+        if name in places:
+            columns[label] = flat[:, places[name][index]]
+    return pd.DataFrame(columns, range(len(flat)), dtype=float).rename_axis(columns="hyperparameter")
+
+
+def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence:
+    """The body of `Fit.evidence`."""
+    check_integer("seed", seed, 0)
+    if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= _MOST_EFFORT:
+        raise ModelError(f"effort must be a number above 0 and at most {_MOST_EFFORT:,}; got {effort!r}.")
+    if getattr(estimate.model, "stable", False):
+        raise ModelError(
+            "The marginal likelihood is not available with stable=True: the prior's share of stable VARs is unknown, "
+            "and depends on the hyperparameters. Set stable=False."
+        )
+    with runtime.computing():
+        problem, target = rebuilt(estimate)
+        if "log_marginal_likelihood" in estimate.constants:
+            slopes = runtime.call(_slopes, target, target.values())
+            gradient = np.concatenate([[], *(np.ravel(slopes[name]) for name in sorted(slopes))])
+            value, error, errors, size = estimate.constants["log_marginal_likelihood"], 0.0, 0 * gradient, np.inf
+        else:
+            if not estimate.draws:
+                check_integrand(problem)
+            truncation = _log_truncation(estimate, target)
+            integrand = fitted(target, {name: estimate.pooled(name) for name in estimate.draws})
+            generator = estimate.generator("evidence", int(seed))
+            value, error, gradient, errors, size, runs = integrate(integrand, generator, float(effort))
+            value -= truncation
+            _check_weights(value, size, runs)
+    table = by_element(estimate, target, np.stack([gradient, errors]))
+    table = table.where(np.isfinite(table).all(), axis=1) if table.size else table
+    return Evidence(float(value), float(error), table.loc[0].rename(None), table.loc[1].rename(None), float(size))
+
+
+def _slopes(target: Target, values: dict[str, Array]) -> dict[str, Array]:
+    return jax.grad(lambda point: with_values(target.model, point).objective(target.data))(values)
+
+
+def _check_weights(value: float, size: float, runs: int) -> None:
+    if not value > -1e20:
+        raise ModelError("No importance draw has a finite weight. Check the hyperparameters for extreme values.")
+    if size < FEWEST_EFFECTIVE:
+        warn(
+            f"The importance weights collapsed: {runs} draws count as {size:.1f}. The marginal likelihood is probably "
+            "too low, by more than its standard error. Raise effort, or fit with more draws."
+        )
+
+
+def _log_truncation(estimate: Estimate, target: Target) -> float:
+    """The log of the hyperpriors' mass within their hyperparameters' bounds, where the sampler keeps them."""
+    total = 0.0
+    for name, prior in target.hyperpriors.items():
+        mark = hyperparameters(cast(Model, estimate.model), unset=True)[name][0]
+        if not isinstance(mark, Sample):  # The model chose it for these data, and within the bounds.
+            continue
+        whole = Hyperprior.of(mark, (-np.inf, np.inf))
+        try:
+            if type(mark.prior).__name__ == "ImproperUniform":
+                raise NotImplementedError
+            below = mark.prior.cdf(prior.lower) if np.any(prior.lower > whole.lower) else 0.0
+            mass = (mark.prior.cdf(prior.upper) if np.any(prior.upper < whole.upper) else 1.0) - below
+        except NotImplementedError:
+            raise ModelError(
+                f"The hyperprior of {name}, {code(mark.prior)}, has no known mass within the bounds of {name}. "
+                "Choose a proper one whose support lies within them."
+            ) from None
+        total += np.broadcast_to(np.log(mass), estimate.draws[name].shape[2:]).sum()
+    return total
