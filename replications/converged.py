@@ -1,0 +1,48 @@
+"""Running one large fit until its chains agree, from a checkpoint, and saying what that took."""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import bvarjax as bv
+from benchmarks.common import peak_memory
+from bvarjax.core.model import Model
+
+HEADER = f"| Model | Converged | Sweeps a chain | R-hat | Least ESS | Of coefs and cov | CPU minutes | Peak GB |\n|{'---|' * 8}"
+_R_HAT, _ESS = 1.05, 100
+_SECONDS_BETWEEN_LOOKS = 180
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The arguments of a script that calls `row`."""
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("data", type=Path, help="FRED-QD, as the Federal Reserve Bank of St. Louis publishes it")
+    arguments.add_argument("checkpoint", type=Path, help="a folder to resume from")
+    arguments.add_argument("--minutes", type=float, default=15, help="the most CPU time for a model, over all runs")
+    return arguments
+
+
+def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace, **settings: int) -> str:
+    """A row under `HEADER`, once every variable has R-hat under 1.05 and bulk ESS 100 or the time is used up.
+
+    Call it in a process of its own, so that the time and the memory are this fit's.
+    """
+    warnings.simplefilter("ignore", bv.ConvergenceWarning)
+    folder = options.checkpoint / name
+    clock = folder / "cpu_seconds.txt"
+    earlier = float(clock.read_text()) if clock.exists() else 0.0
+    while True:
+        fit = bv.fit(model, data, min_ess=_ESS, max_seconds=_SECONDS_BETWEEN_LOOKS, checkpoint=folder, **settings)
+        table, run = fit.diagnostics().tables["Convergence"], fit._estimate.settings
+        del fit
+        clock.write_text(str(seconds := earlier + time.process_time()))
+        converged = table["r_hat"].max() < _R_HAT and table["ess"].min() >= _ESS
+        if converged or seconds >= 60 * options.minutes:
+            return (
+                f"| {name} | {'yes' if converged else 'no'} | {run.sweeps:,} | {table['r_hat'].max():.3f} "
+                f"| {table['ess'].min()}, {table['ess'].idxmin()} | {table['ess'].filter(['coefs', 'cov']).min()} "
+                f"| {seconds / 60:.1f} | {peak_memory():.1f} |"
+            )
