@@ -11,7 +11,8 @@ import bvarjax as bv
 from benchmarks.common import peak_memory
 from bvarjax.core.model import Model
 
-HEADER = f"| Model | Converged | Sweeps a chain | R-hat | Least ESS | Of coefs and cov | CPU minutes | Peak GB |\n|{'---|' * 8}"
+_COLUMNS = "Model | Converged | Sweeps a chain | R-hat | Least ESS | Of coefs and cov | CPU minutes | Peak GB"
+HEADER = f"| {_COLUMNS} |\n|{'---|' * 8}"
 _R_HAT, _ESS = 1.05, 100
 _SECONDS_BETWEEN_LOOKS = 180
 

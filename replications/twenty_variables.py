@@ -3,23 +3,8 @@
 import bvarjax as bv
 from replications.converged import HEADER, parser, row
 
-GROWTH = [
-    "GDPC1",
-    "PCECC96",
-    "GPDIC1",
-    "GCEC1",
-    "DPIC96",
-    "INDPRO",
-    "PAYEMS",
-    "HOANBS",
-    "HOUST",
-    "OPHNFB",
-    "COMPRNFB",
-    "GDPCTPI",
-    "CPIAUCSL",
-    "PPIACO",
-    "M2REAL",
-]
+ACTIVITY = ["GDPC1", "PCECC96", "GPDIC1", "GCEC1", "DPIC96", "INDPRO", "PAYEMS", "HOANBS", "HOUST", "OPHNFB"]
+GROWTH = [*ACTIVITY, "COMPRNFB", "GDPCTPI", "CPIAUCSL", "PPIACO", "M2REAL"]
 LEVELS = ["UNRATE", "CUMFNS", "FEDFUNDS", "GS10", "BAA10YM"]
 VOLATILITIES = {"Primiceri": bv.volatility.Primiceri(), "CogleySargent": bv.volatility.CogleySargent()}
 
