@@ -42,21 +42,23 @@ class RaggedTarget(Target):
         ]
         ahead = sorted(set(self.horizons) & {step for step, simple in zip(self.steps, plain, strict=True) if simple})
         by_step = Target(self.actual, self.exog, ahead, self.drift)._record(reduced, exact_mean, found)
-        record: dict[str, Any] = {name: np.full(self.unknown.shape, np.nan) for name in scores.Scores._fields}
-        record["joint_log_score"] = np.full(len(self.steps), np.nan)
-        marginal: list[Any]
-        joint: Any
+        shape = self.unknown.shape
+        record = {name: np.full(shape[:1] if "joint" in name else shape, np.nan) for name in scores.Scores._fields}
         for row in np.flatnonzero(self.unknown.any(axis=1)):
             step, asked = self.steps[row], self.unknown[row]
             if plain[row]:
-                *marginal, joint = (np.array(values[ahead.index(step)]) for values in by_step.values())
-                marginal = [values[asked] for values in marginal]
+                scored, kept = {name: values[ahead.index(step)] for name, values in by_step.items()}, asked
             else:
                 own = {name: kernels[place] for place, name in enumerate(self.outcomes) if asked[place]}
-                *marginal, joint = self._of_sums(reduced, own, step, self.outcomes.to_numpy()[row, asked])
-            for name, values in zip(scores.Scores._fields, marginal, strict=False):
-                record[name][row, asked] = values
-            record["joint_log_score"][row] = joint if asked.all() else np.nan
+                scored, kept = (
+                    self._of_sums(reduced, own, step, self.outcomes.to_numpy()[row, asked])._asdict(),
+                    asked[asked],
+                )
+            for name, values in record.items():
+                if values.ndim > 1:
+                    values[row, asked] = np.asarray(scored[name])[kept]
+                elif asked.all():
+                    values[row] = scored[name]
         return {name: values.tolist() for name, values in record.items()}
 
     def _of_sums(

@@ -57,18 +57,18 @@ def in_real_time(
         if name in calendar.spaced:
             unknown[:, place] &= _ends(calendar, name)[calendar.data.index.get_indexer(dates)]
 
-    series = pd.concat([known[columns].iloc[-(window or len(known)) :], calendar.outcomes.loc[dates[1:], columns]])
-    exog, labels, attrs = sample.exog.reindex(series.index), dates, calendar.data.attrs
-    past = np.asarray(series.index <= origin)
+    rows = known.index[-(window or len(known)) :].append(dates[1:])
+    series, final = known[columns].reindex(rows), calendar.outcomes[columns].reindex(rows)
+    exog, labels, attrs = sample.exog.reindex(rows), dates, calendar.data.attrs
     frequencies = {calendar.spaced[name].frequency if name in calendar.spaced else None for name in columns}
     if len(frequencies) == 1 and (own := frequencies.pop()) and not getattr(model, "aggregation", None):
         if exog.shape[1]:
             raise DataError("A model that runs at a lower frequency than the rows takes no exog. Backtest it alone.")
-        ends = closing(series.index, own)
-        series, labels, past = series[ends].set_axis(series.index[ends].asfreq(own)), dates.asfreq(own), past[ends]
-        exog = series.iloc[:, :0]
-    first, last = _usable(model, series[past])
-    series = series.loc[first:]
+        ends = closing(rows, own)
+        series, final = (table[ends].set_axis(rows[ends].asfreq(own)) for table in (series, final))
+        exog, labels = series.iloc[:, :0], dates.asfreq(own)
+    first, last = _usable(model, series)
+    series = pd.concat([series.loc[first:last], final.loc[last:].iloc[1:]])
     series.attrs = attrs
     sample = Observations(series, exog.loc[first:])
     checked, future = split(model, sample, last, None, series.index[-1], len(series))

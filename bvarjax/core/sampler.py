@@ -70,8 +70,9 @@ class CurrentVAR(NamedTuple):
     def shocks(self, design: Design) -> Array:
         """The whitened errors, (T, n), zero at padded dates."""
         chex.assert_shape(self.coefs, ({1, len(design.y)}, design.columns.count, design.columns.variables))
-        errors = self.precision.centred(design).y - jnp.sum(design.x[:, :, None] * self.coefs, axis=1)
-        return whiten(self.precision.whitener, errors)
+        constant = len(self.coefs) == 1
+        fitted = design.x @ self.coefs[0] if constant else jnp.sum(design.x[:, :, None] * self.coefs, axis=1)
+        return whiten(self.precision.whitener, self.precision.centred(design).y - fitted)
 
     def log_likelihood(self, design: Design) -> Array:
         """The normalised log density of the design's observed dates."""

@@ -87,14 +87,21 @@ def band_of_products(cells: Cells, products: Array, active: Values) -> Array:
     Args:
         cells: The cells.
         products: (L or 1, p + 1, n, p + 1, n), the precision that a date's equations give its values and their lags.
-        active: (L,), one where a date has equations.
+        active: (L,), one over the run of dates that have equations.
     """
     lags, (others, gaps) = products.shape[1] - 1, cells.neighbours()
     lag, series = jnp.arange(lags + 1), jnp.asarray(cells.series)
-    date = jnp.minimum(cells.date[:, None, None] + lag, len(products) - 1)
-    later = lag + gaps[:, :, None]
-    terms = products[date, lag, series[:, None, None], jnp.minimum(later, lags), series[others][:, :, None]]
-    return jnp.sum(terms * (later <= lags) * cells.in_use(active, lags)[:, None], axis=-1)
+    in_use, pair = cells.in_use(active, lags), (series[:, None], series[others])
+    if len(products) > 1:
+        date, later = jnp.minimum(cells.date[:, None, None] + lag, len(products) - 1), lag + gaps[:, :, None]
+        terms = products[date, lag, pair[0][..., None], jnp.minimum(later, lags), pair[1][..., None]]
+        return jnp.sum(terms * (later <= lags) * in_use[:, None], axis=-1)
+    # All dates share their terms, so a sum over a run of them is a difference of two running sums.
+    later = lag[:, None] + jnp.arange(lags + 2)
+    terms = products[0, lag[:, None], :, jnp.minimum(later, lags)] * (later <= lags)[..., None, None]
+    running = jnp.tensordot(jnp.tri(lags + 2, lags + 1, -1), terms, 1)
+    first, gaps = jnp.argmax(in_use, axis=1)[:, None], jnp.clip(gaps, 0, lags + 1)
+    return running[first + in_use.sum(axis=1, keepdims=True).astype(int), gaps, *pair] - running[first, gaps, *pair]
 
 
 def band_of_effects(cells: Cells, effects: Array) -> Array:

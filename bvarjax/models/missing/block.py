@@ -69,7 +69,7 @@ class Gaps(NamedTuple):
 
         def log_density(table: Array) -> Array:
             shocks = var.shocks(design_of(table, self.exog, self.active, lags, intercept))
-            return self.log_initial(cells.read(table), lags) - jnp.sum(shocks**2) / 2
+            return -(jnp.sum(shocks**2) + jnp.sum(((table[:lags] - self.initial.mean) / self.initial.sd) ** 2)) / 2
 
         of_initial = (cells.date < lags) / jnp.asarray(self.initial.sd)[cells.series] ** 2
         band = band_of_var(cells, var, columns, self.active).at[:, 0].add(of_initial)

@@ -31,6 +31,7 @@ from bvarjax.numerics import random
 
 _DEFAULTS = Settings(num_samples=2500, num_warmup=1000)  # for a VAR whose own draws would be independent
 _DEFAULT_NUMBERS = 2.5e7  # The most cells that a chain keeps by default.
+_SPACED_SWEEPS, _SPACED_WORK = 20_000, 1e10  # The most sweeps for mixed frequencies, and products in all of them.
 
 
 def check_missing(missing: object, aggregation: object) -> None:
@@ -94,7 +95,7 @@ class _Incomplete(Model):
             Data(var.data, stacked, gaps, np.pad(start, (0, len(gaps.cells.date) - len(start)))),
             var.dims | {DRAWS: (CELL,)},
             var.coords | {CELL: cell_names(readings.unknown, series)},
-            _defaults(var, len(start)),
+            _defaults(var, len(start), bool(spaced)),
             constants=var.constants,
         )
 
@@ -116,10 +117,15 @@ def _complete(observations: Observations, table: np.ndarray) -> Observations:
     return dataclasses.replace(observations, series=checked.series)
 
 
-def _defaults(var: Problem, cells: int) -> Settings:
+def _defaults(var: Problem, cells: int, spaced: bool) -> Settings:
+    """A series of lower frequency says little about its movement from row to row, so cheap chains run longer."""
     own = _DEFAULTS if var.defaults.num_warmup < _DEFAULTS.num_warmup else var.defaults
+    sweeps, size = own.num_samples * own.thin, {dim: len(labels) for dim, labels in var.coords.items()}
+    if spaced and "time" not in var.dims["coefs"]:
+        work = size["time"] * size["regressor"] ** 2 * (size["equation"] if "time" in var.dims["cov"] else 1)
+        sweeps = max(sweeps, min(_SPACED_SWEEPS, int(_SPACED_WORK / work)))
     most = max(int(_DEFAULT_NUMBERS / max(cells, 1) // 100 * 100), 100)
-    return Settings.keeping(min(own.num_samples, most), own.num_samples * own.thin, own.num_warmup)
+    return Settings.keeping(min(own.num_samples, most), sweeps, own.num_warmup)
 
 
 class _Completing(Model):

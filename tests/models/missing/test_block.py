@@ -8,6 +8,8 @@ from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.data.frequencies import spacings
 from bvarjax.data.readings import Readings
 from bvarjax.models.factor.imputed import noise_from_normals
+from bvarjax.models.factor.noise import Noise
+from bvarjax.models.factor.spaced import Spaced
 from bvarjax.models.missing.block import Gaps, Initial
 from tests.models.missing import dense
 
@@ -80,3 +82,18 @@ def test_a_panels_missing_noise_is_the_dense_conditional(lags):
     draws = noise_from_normals(np.eye(7, 6, -1), np.tile(noise, (7, 1)), coefs[None], variance[None])
     np.testing.assert_allclose(draws[0], mean[missing], atol=1e-12)
     np.testing.assert_allclose((draws[1:] - draws[0]).T @ (draws[1:] - draws[0]), cov[missing][:, missing], atol=1e-12)
+
+
+def test_a_panels_quarterly_series_is_the_dense_conditional(x64):
+    rng = np.random.default_rng(0)
+    frame = unbalanced(rng)[["c"]]
+    readings, common = Readings.of(frame, spacings(frame, {"c": "growth"})), rng.normal(size=(len(frame), 3))
+    gaps = Gaps.of(readings, np.empty((len(frame), 0)), 1, 0, initial := Initial.of(readings))
+    noise = Noise(rng.normal(size=common.shape) / 3, np.array([[0.1, 0.6, -0.2]]))
+    draw = jax.jit(jax.vmap(lambda normals: Spaced(np.array([1]), gaps).from_noise(normals, common, noise)))
+    mean, *moved = draw(np.eye(len(gaps.cells.date) + 1, len(gaps.cells.date), -1))[:, : len(frame)]
+    coefs = np.stack([common[1:, 1] - 0.6 * common[:-1, 1], np.full(len(frame) - 1, 0.6)], axis=1)[..., None]
+    prior = dense.joint(coefs, np.exp(2 * noise.log_sd[1:, 1, None, None]), *initial, 1)
+    right_mean, right_cov = dense.conditioned(*prior, *dense.sums(frame, RULES))
+    np.testing.assert_allclose(mean, right_mean, atol=1e-9)
+    np.testing.assert_allclose((np.array(moved) - mean).T @ (np.array(moved) - mean), right_cov, atol=1e-9)
