@@ -73,7 +73,7 @@ def main() -> None:
             step=given.step,
             settings={"benchmark": {"num_samples": 5000}, name: {"num_samples": given.draws, "num_warmup": 500}},
             num_chains=1,
-            checkpoint=given.checkpoint,
+            checkpoint=given.checkpoint and given.checkpoint / name,
             progress=False,
         )
         print(row(name, result), flush=True)

@@ -74,4 +74,6 @@ def _fitted_tilt(bins: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
         log_weights = 0.8 * log_weights
     shares = np.tensordot(special.softmax(log_weights), bins[..., None] == np.arange(len(_WIDTHS)), 1)
     statistic = 2 * min(_effective(log_weights), _ELITE) * special.rel_entr(shares, _WIDTHS).sum(axis=-1, keepdims=True)
-    return np.where(statistic > _SIGNIFICANT, (1 - _DEFENCE.sum()) * shares + _DEFENCE, _WIDTHS)
+    explored = min(1 / statistic.size, 0.2)  # So that a second explanation of the outcome can still be found.
+    untilted = (1 - explored) * _WIDTHS + explored / len(_WIDTHS)
+    return np.where(statistic > _SIGNIFICANT, (1 - _DEFENCE.sum()) * shares + _DEFENCE, untilted)

@@ -184,7 +184,7 @@ INVARIANT = bv.volatility.OrderInvariant(0.49, **AR)
 FACTOR = bv.volatility.Factor(2, 2.25, 0.5, **AR)
 GIBBS = [
     pytest.param(invariant_errors, INVARIANT, outliers(), ["relation_var", "power", "probability"], id="invariant"),
-    pytest.param(factor_errors, FACTOR, student(), ["loading_var", "power"], id="factor"),
+    pytest.param(factor_errors, FACTOR, student(), ["loading_var", "power"], id="factor", marks=SLOW),
     pytest.param(common_errors, bv.volatility.Common(**AR), outliers(True), ["probability"], id="common", marks=SLOW),
     pytest.param(
         triangular_errors, dataclasses.replace(FACTOR, triangular=True), outliers(), ["level_sd"], id="unit", marks=SLOW
@@ -230,7 +230,7 @@ def check_densities(problem, states, design, log_prior, roots, noise):
 
 
 CLOSED = [
-    pytest.param(student(True), False, ["lag_var", "power"], id="shared"),
+    pytest.param(student(True), False, ["lag_var", "power"], id="shared", marks=SLOW),
     pytest.param(outliers(), False, ["lag_var", "cov_scale"], id="by series"),
     pytest.param(outliers(), True, ["cov_scale"], id="sampled shrinkage", marks=SLOW),
 ]
