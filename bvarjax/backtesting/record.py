@@ -7,9 +7,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis import scores
+from bvarjax.analysis import integrated_score, scores
 from bvarjax.analysis.explosive import warn_if_explosive
-from bvarjax.analysis.forecast import moments, parameter_path
+from bvarjax.analysis.forecast import moments, parameter_path, unscaled_path
 from bvarjax.core.design import lagged
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Estimate
@@ -19,6 +19,7 @@ from bvarjax.core.var import VAR
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.numerics import niw
 from bvarjax.results.summary import hyperparameter_table
+from bvarjax.tails.random_scale import tails_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +59,15 @@ class Target:
         scale = (1 + np.sum((x @ np.asarray(law.var_root)) ** 2)) * root @ root.T / df
         return scores.student(x @ np.asarray(law.mean)[:, rows], scale, df, self.actual.to_numpy()[0])
 
+    def _integrated(self, reduced: ReducedForm, horizon: int, simulated: scores.Scores) -> scores.Scores:
+        """The scores with the scales of any tails integrated out of the joint one."""
+        if (tails := tails_of(reduced.estimate.model)) is None:
+            return simulated
+        path, actual = list(unscaled_path(reduced, horizon, self.drift)), self.actual.to_numpy()[horizon - 1]
+        exog, names = self.exog.to_numpy(), list(self.actual.columns)
+        score, error = integrated_score.joint_log_score(reduced, tails, path, exog, names, actual)
+        return simulated._replace(joint_log_score=score, joint_log_score_error=error)
+
     def _record(
         self, reduced: ReducedForm, exact_mean: np.ndarray | None, found: dict[int, scores.Scores]
     ) -> dict[str, Any]:
@@ -74,6 +84,7 @@ class Target:
                 if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
                     raise ModelError(f"The forecast overflows at horizon {horizon}. Tighten the prior.")
                 found[horizon] = scores.gaussian_mixture(mean, cov, self.actual.to_numpy()[horizon - 1])
+                found[horizon] = self._integrated(reduced, horizon, found[horizon])
         by_score = zip(scores.Scores._fields, *(found[horizon] for horizon in horizons), strict=True)
         return {name: np.array(values).tolist() for name, *values in by_score}
 
