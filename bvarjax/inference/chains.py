@@ -229,13 +229,16 @@ class Chains:
         return Position(settings, 0, _by_leaf(states), draws)
 
     def aimed(self, position: Position, settings: Settings) -> Position:
-        """The position with room for the draws of a longer run. It may come from a file, so it is checked."""
+        """The position with room for the draws of a longer run. It may come from a file, so it is checked.
+
+        The draws are moved, not shared, so that the old arrays can be freed.
+        """
         draws, kept = allocate(self.problem, settings, self._step.out_info[1]), settings.kept(position.sweeps)
         theirs = [(leaf.shape[1:], leaf.dtype) for leaf in position.states], position.draws.keys()
         if theirs != ([(shape.shape, shape.dtype) for shape in self._shapes], draws.keys()):
             raise ModelError("These chains were run by a release with another sampler, and cannot go on. Fit again.")
         for name, array in draws.items():
-            array[:, :kept] = position.draws[name][:, :kept]
+            array[:, :kept] = position.draws.pop(name)[:, :kept]
         return position._replace(settings=settings, draws=draws)
 
     def run(self, position: Position, until: int, count: Callable[[int], None]) -> Position:
