@@ -76,7 +76,8 @@ def test_prior_scales_are_not_inflated(kind, size, x64):
     cut = without_outliers(dirty)
     # The reference lacks the three dates that the value enters, each of which may add or take one date's share.
     untouched = jax.tree.map(lambda array: np.delete(array, [98, 99, 100], axis=0), clean)
-    assert scales(cut).residual_var[1] == pytest.approx(scales(untouched).residual_var[1], rel=3 / len(untouched.y))
+    expected = float(scales(untouched).residual_var[1])
+    assert float(scales(cut).residual_var[1]) == pytest.approx(expected, rel=3 / len(untouched.y))
     np.testing.assert_array_equal(cut.y[:, [0, 2]], dirty.y[:, [0, 2]])
 
 

@@ -143,6 +143,17 @@ def cogley(rng, anchor, stationary=False):
     return cogley_sargent.State(relations, replicated(np.log(s), COUNT), log_vol), roots, statistics
 
 
+def cogley_with_own_priors(rng, anchor):
+    """The relations' variance is sampled, and the log volatilities start at N(0.5, 2²)."""
+    (state, roots, statistics), var = cogley(rng, anchor), rng.gamma(4, 1 / 8, COUNT)
+    state = state._replace(
+        relations=np.where(BELOW, state.relations * np.sqrt(var / 4)[:, None, None], state.relations),
+        log_vol=state.log_vol._replace(path=state.log_vol.path - state.level[:, None] + 0.5),
+        relation_var=scale_state(var, 1),
+    )
+    return state, roots, lambda state: statistics(state) | {"relation_var": state.relation_var.value}
+
+
 def stationary_cogley(rng, anchor):
     return cogley(rng, anchor, stationary=True)
 
@@ -165,6 +176,7 @@ STEP_SD, SCALE = bv.Sample(Uniform(0.1, 0.5), 0.3), bv.Sample(Gamma(4, 16), 0.25
 SELECTING = bv.priors.SSVS(0.4, 3.0, covariance=True, inclusion_prob=bv.Sample(Beta(3, 4), 0.5), keep="const")
 HORSESHOE = bv.priors.Horseshoe(SCALE, SCALE, MINNESOTA.own_lag_mean)
 STATIONARY = bv.volatility.CogleySargent(STEP_SD, vol_persistence=bv.Sample(Beta(5, 2), 0.7))
+OWN_PRIORS = bv.volatility.CogleySargent(STEP_SD, relation_var=VARIANCE, level=0.5)
 RESTRICTED = bv.priors.IndependentNormalWishart(zeros={"y1": "y2", "y3": "const"}, minnesota=MINNESOTA)
 EXACT_ZEROS = bv.priors.VariableSelection(inclusion_prob=0.3, minnesota=MINNESOTA)
 STEADY = bv.priors.SteadyState([2, -1, 0], [0.5, 1, 2], minnesota=MINNESOTA)
@@ -176,7 +188,7 @@ CASES = [
     case(horseshoe, stationary_cogley, HORSESHOE, STATIONARY, by_equation=True),
     case(steady_state, cogley, STEADY, bv.volatility.CogleySargent(STEP_SD), by_equation=True, marks=pytest.mark.slow),
     case(variable_selection, wishart, EXACT_ZEROS, by_equation=True, marks=pytest.mark.slow),
-    case(minnesota, cogley, MINNESOTA, bv.volatility.CogleySargent(STEP_SD), marks=pytest.mark.slow),
+    case(minnesota, cogley_with_own_priors, MINNESOTA, OWN_PRIORS, marks=pytest.mark.slow),
     case(
         ssvs,
         primiceri,
