@@ -74,10 +74,10 @@ def test_prior_scales_are_not_inflated(kind, size, x64):
     clean, dirty = (lagged(table.to_numpy(), 2, True) for table in (simulated().cumsum(), data))
     assert scales(dirty).residual_var[1] > 1.5 * scales(clean).residual_var[1]
     cut = without_outliers(dirty)
-    # The reference lacks the three dates that the value enters, each of which may add or take one date's share.
-    untouched = jax.tree.map(lambda array: np.delete(array, [98, 99, 100], axis=0), clean)
-    expected = float(scales(untouched).residual_var[1])
-    assert float(scales(cut).residual_var[1]) == pytest.approx(expected, rel=3 / len(untouched.y))
+    # The value enters three dates. At least they add nothing to the squared errors, and at most one variance each.
+    others = jax.tree.map(lambda array: np.delete(array, [98, 99, 100], axis=0), clean)
+    least, found, usual = (scales(design).residual_var[1] * len(design.y) for design in (others, cut, clean))
+    assert least <= found <= usual * (1 + 3 / len(clean.y))
     np.testing.assert_array_equal(cut.y[:, [0, 2]], dirty.y[:, [0, 2]])
 
 
