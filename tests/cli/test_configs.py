@@ -14,6 +14,7 @@ DATA_FILES = {
     "fred_md_favar": "fred_md_2024.csv",
     "koop_korobilis_favar": "favar_panel.csv",
     "korobilis_forecasts": "fred_qd_2025.csv",
+    "nowcast_fred": "fred_md_2024.csv fred_qd_2025.csv",
     "petrova_forecasts": "fred_qd_2025.csv",
 }
 
@@ -24,7 +25,8 @@ pytestmark = pytest.mark.slow
 def test_config_passes_the_check(config, request):
     data = []
     if config not in ON_SHIPPED_DATA:
-        data = ["--data", str(request.getfixturevalue("shared") / "data" / DATA_FILES[config.stem])]
+        folder = request.getfixturevalue("shared") / "data"
+        data = [f"--data={folder / name}" for name in DATA_FILES[config.stem].split()]
     assert main(["run", str(config), "--check", *data]) == 0
 
 
