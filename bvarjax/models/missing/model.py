@@ -79,7 +79,9 @@ class _Incomplete(Model):
             return self.var.prepare(complete, padding)
 
         var = bound(tables[0])
-        var.model.check_changing_data()
+        whole_rows = np.convolve(readings.unknown.any(axis=1), np.ones(self.lags + 1), "valid") == 0
+        if whole_rows.sum() <= len(var.coords["regressor"]) + series.shape[1]:  # Enough of them make any prior proper.
+            var.model.check_changing_data()
         stacked = None
         if marked(var.model, Optimize) or (var.model.starts_at_mode and marked(var.model, Sample)):
             stacked = jax.tree.map(lambda *each: np.stack(each), var.data, *(bound(table).data for table in tables[1:]))

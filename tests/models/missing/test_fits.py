@@ -103,6 +103,7 @@ def test_bad_arguments_and_the_trimming_name_the_options():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 def test_padding_and_units_do_not_change_the_draws():
     data = as_of("2008-11")
     fits = bv.fit_many(MODEL, {"long": as_of("2009-08"), "short": data}, num_samples=4, num_warmup=0, progress=False)
