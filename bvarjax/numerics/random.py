@@ -75,6 +75,11 @@ def from_key_data(words: ArrayLike) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
 
 
+def apart(key: Array) -> Array:
+    """The key, by way of a loop. A long chain of splits fused into one kernel can stall XLA's older code generator."""
+    return from_key_data(lax.while_loop(lambda w: (w == 0).all(), lambda w: w + 1, jax.random.key_data(key)))
+
+
 def _unit(words: Array, index: Array) -> Array:
     """Uniform on the midpoints of 2⁵² equal cells, so never 0 or 1."""
     return ((_hash(words, index, _DRAWS) >> 11) | 1).astype("float64") * 2.0**-53
