@@ -13,6 +13,7 @@ from bvarjax.batch import devices as batch_devices
 from bvarjax.batch.job import Job, Outcome, collecting_warnings
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.marks import exactly_optimised
 from bvarjax.inference.estimate import STOPPED, estimate
 from bvarjax.inference.lengths import OUT_OF_TIME, Goal
 
@@ -80,8 +81,8 @@ def run(jobs: Sequence[Job], executor: Executor | None, finished: Callable[[Job,
 
 
 def _has_goal(job: Job) -> bool:
-    """Such jobs differ in length, so they cannot run in step under vmap."""
-    return any(job.settings.get(name) is not None for name in Goal._fields)
+    """Such jobs differ in length, as do those that optimise exactly, so they cannot run in step under vmap."""
+    return bool(exactly_optimised(job.model)) or any(job.settings.get(name) is not None for name in Goal._fields)
 
 
 @contextlib.contextmanager

@@ -25,6 +25,9 @@ class Optimize:
     Args:
         start: Where the search starts; an array for a hyperparameter with several elements.
         prior: A numpyro distribution on the hyperparameter itself (each element, independently).
+        exact: Whether a sampled model maximises its own marginal likelihood, by stochastic gradients, and not a
+            stand-in. It serves any hyperparameter of a model that has `Fit.evidence`, and changes nothing for a
+            closed form.
 
     References:
         Chan, Jacobi and Zhu (2020), doi:10.1002/for.2660.
@@ -35,8 +38,11 @@ class Optimize:
 
     start: Any
     prior: dist.Distribution | None = None
+    exact: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.exact, bool):
+            raise ModelError(f"exact must be True or False; got {self.exact!r}.")
         object.__setattr__(self, "start", numbers(self.start, "Optimize's start"))
         if self.prior is not None:
             _check_prior(self.prior, self.start)

@@ -16,10 +16,18 @@ def marked(spec: Spec, kind: type[Optimize] | type[Sample]) -> dict[str, Hyperpr
     return {name: Hyperprior.of(value, bounds) for name, (value, bounds) in found if isinstance(value, kind)}
 
 
+def exactly_optimised(spec: Spec) -> dict[str, Hyperprior]:
+    """The hyperpriors of the hyperparameters marked `Optimize` with `exact`."""
+    given = hyperparameters(spec)
+    return {name: prior for name, prior in marked(spec, Optimize).items() if given[name][0].exact}
+
+
 def refuse_marks(spec: Spec, kind: type[Optimize] | type[Sample], remedy: str) -> None:
-    """Raise a ModelError if any hyperparameter of `spec` carries this kind of mark."""
+    """Raise a ModelError if any hyperparameter of `spec` carries this kind of mark, and needs a stand-in for it."""
+    hint = " A model that has fit.evidence() also takes bv.Optimize(..., exact=True)." * (kind is Optimize)
     for name in marked(spec, kind):
-        raise ModelError(f"{name}=bv.{kind.__name__}(...) is not available in this model. {remedy}")
+        if name not in exactly_optimised(spec):
+            raise ModelError(f"{name}=bv.{kind.__name__}(...) is not available in this model. {remedy}{hint}")
 
 
 def start_of(value: object) -> Any:

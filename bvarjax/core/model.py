@@ -45,10 +45,17 @@ class Model(Spec):
     """Base of the models. `prepare`, `finish` and `reduce` run in Python; the other methods are traced."""
 
     allows_missing: ClassVar[bool] = False
+    quasi_posterior: ClassVar[bool] = False
+    """Whether the draws have no joint density with the data, but move smoothly with the hyperparameters."""
 
     @property
     def starts_at_mode(self) -> bool:
         """Whether sampled hyperparameters are first optimised with the rest."""
+        return False
+
+    @property
+    def exact_objective(self) -> bool:
+        """Whether `objective` is the marginal likelihood itself, given the hyperparameters that are not sampled."""
         return False
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
@@ -76,6 +83,12 @@ class Model(Spec):
             "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR on complete data. "
             "Compare other models by their forecasts, with bv.backtest."
         )
+
+    def log_prior_terms(self, context: Context, state: PyTree, data: PyTree) -> Array:
+        """The log prior of a chain's state, or at least every term of it that holds a hyperparameter."""
+        sampler = self.sampler(context)
+        assert sampler is not None
+        return sampler.log_prior(state, data)
 
     def with_design(self, data: PyTree, design: Design) -> PyTree:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""

@@ -163,7 +163,7 @@ def code(value: object) -> str:
     """Python source that builds `value`."""
     if isinstance(value, Optimize):
         prior = "" if value.prior is None else f", prior={code(value.prior)}"
-        return f"bv.Optimize({code(value.start)}{prior})"
+        return f"bv.Optimize({code(value.start)}{prior}{', exact=True' * value.exact})"
     if isinstance(value, Sample):
         return f"bv.Sample({code(value.prior)}, start={code(value.start)})"
     if is_distribution(value):

@@ -14,11 +14,12 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError, muted, warn
 from bvarjax.core.estimate import Ends, Estimate, Settings
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
-from bvarjax.core.marks import marked
+from bvarjax.core.marks import exactly_optimised, marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_integer, hyperparameters, with_values
 from bvarjax.core.types import PyTree
+from bvarjax.inference.ascent import climb
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, unpadded
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.lengths import Goal, Run, Store
@@ -67,6 +68,11 @@ def estimate(
         check_room(problem, untuned, settings)
     resumed = None if store is None else store.load()
     tuned, status = tune(problem, optimizer)
+    if exact := climbed(problem.model):
+        with muted():
+            unpadded_problem = model.prepare(observations) if padding else problem
+        tuned, outcome = climb(unpadded_problem, tuned, exact, settings.seed)
+        status |= outcome
     solved = Solved(
         model, observations, padding, problem, tuned, runtime.call(closed_forms, tuned, problem.data), status
     )
@@ -132,15 +138,24 @@ class _OnRealLine(Hyperprior):
         return Hyperprior(*self).log_free(self.unconstrain(value))
 
 
+def climbed(model: Model) -> dict[str, Hyperprior]:
+    """The hyperpriors of what only stochastic gradients can optimise. It stays at its start until the rest is found."""
+    return {} if model.exact_objective else exactly_optimised(model)
+
+
+def _on_objective(model: Model) -> dict[str, Hyperprior]:
+    return {name: prior for name, prior in marked(model, Optimize).items() if name not in climbed(model)}
+
+
 def searched(model: Model) -> dict[str, Hyperprior]:
     """The hyperpriors of what the optimiser moves: all marked `Optimize`, and what is sampled from the joint mode."""
     sampled = marked(model, Sample) if model.starts_at_mode else {}
-    return marked(model, Optimize) | {name: _OnRealLine(*hyperprior) for name, hyperprior in sampled.items()}
+    return _on_objective(model) | {name: _OnRealLine(*hyperprior) for name, hyperprior in sampled.items()}
 
 
 def verdict(model: Model, optimum: Optimum) -> dict[str, Any]:
     """The optimiser's status. A sampled hyperparameter only starts at the optimum, so it raises no doubt."""
-    optimised = marked(model, Optimize)
+    optimised = _on_objective(model)
     slope = {name: value * (name in optimised) for name, value in optimum.slope.items()}
     status = judge(optimum._replace(slope=slope, loose={name: optimum.loose[name] for name in optimised}))
     return status if optimised else {}

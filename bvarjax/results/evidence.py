@@ -93,11 +93,16 @@ def by_element(estimate: Estimate, target: Target, flat: np.ndarray) -> pd.DataF
     return pd.DataFrame(columns, range(len(flat)), dtype=float).rename_axis(columns="hyperparameter")
 
 
+def check_effort(effort: object) -> None:
+    """Raise a ModelError unless it is a factor on the work."""
+    if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= _MOST_EFFORT:
+        raise ModelError(f"effort must be a number above 0 and at most {_MOST_EFFORT:,}; got {effort!r}.")
+
+
 def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence:
     """The body of `Fit.evidence`."""
     check_integer("seed", seed, 0)
-    if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= _MOST_EFFORT:
-        raise ModelError(f"effort must be a number above 0 and at most {_MOST_EFFORT:,}; got {effort!r}.")
+    check_effort(effort)
     if getattr(estimate.model, "stable", False):
         raise ModelError(
             "The marginal likelihood is not available with stable=True: the prior's share of stable VARs is unknown, "
@@ -108,7 +113,7 @@ def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence
         if "log_marginal_likelihood" in estimate.constants:
             slopes = runtime.call(_slopes, target, target.values())
             gradient = np.concatenate([[], *(np.ravel(slopes[name]) for name in sorted(slopes))])
-            value, error, errors, size = estimate.constants["log_marginal_likelihood"], 0.0, 0 * gradient, np.inf
+            value, error, errors, size = estimate.constants["log_marginal_likelihood"], 0.0, np.zeros_like(gradient), np.inf
         else:
             if not estimate.draws:
                 check_integrand(problem)

@@ -531,11 +531,12 @@ class Fit:
         exog: Table | None = None,
         variables: Names | None = None,
         shocks: Names | None = None,
+        posterior: bool = False,
     ) -> Sensitivity:
         """The derivatives of the log marginal likelihood, point forecasts and responses by each hyperparameter.
 
-        The model needs a closed form. Forecasts and responses are those of the VAR at the posterior mean of its
-        coefficients and covariance. The result has `to_frame()` and `plot()`.
+        A closed form gives them exactly. Otherwise the chains run again, and the derivative of a posterior mean is
+        its covariance with the prior's score. Parameters stay as at the last date.
 
         Args:
             horizon: The last horizon.
@@ -543,9 +544,11 @@ class Fit:
             exog: The future path of the exogenous regressors, if the model has any.
             variables: The series to report; by default all.
             shocks: The shocks to report; by default all.
+            posterior: Whether to differentiate the posterior means of the forecasts and responses. By default they
+                are those of the VAR at the posterior mean of its parameters.
 
         Returns:
-            A `Sensitivity`.
+            A `Sensitivity`, by each fixed or optimised hyperparameter. It has `to_frame()` and `plot()`.
 
         References:
             Chan, Jacobi and Zhu (2020), doi:10.1002/for.2660.
@@ -554,7 +557,7 @@ class Fit:
             >>> slope = fit.sensitivity(8).log_marginal_likelihood["lag_var"]
         """
         refuse_updated(self._estimate, "sensitivity")
-        return sensitivity(self._reduced, horizon, identification, exog, variables, shocks)
+        return sensitivity(self._reduced, horizon, identification, exog, variables, shocks, posterior)
 
     def plot_hyperparameters(self) -> "Figure":
         """Each hyperparameter's prior, against its posterior if it was sampled or its optimum if it was optimised.

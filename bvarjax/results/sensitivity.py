@@ -1,30 +1,32 @@
-"""How a closed-form fit's results depend on its hyperparameters (Chan, Jacobi and Zhu 2020)."""
+"""How a fit's results depend on its hyperparameters (Chan, Jacobi and Zhu 2020)."""
 
 import dataclasses
 import itertools
-from typing import TYPE_CHECKING, Any, cast
+import operator
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.forecast import Start, simulate
+from bvarjax.analysis.forecast import simulate
 from bvarjax.analysis.responses import series_responses
 from bvarjax.analysis.selection import Selection, positions
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.hyper import as_float64
-from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer, hyperparameters, with_values
+from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.types import Names, Table
-from bvarjax.core.var import VAR
 from bvarjax.data.observations import future_dates, future_exog
 from bvarjax.identify.base import Identification, bound
+from bvarjax.results import slopes
+from bvarjax.results.evidence import by_element, rebuilt
 from bvarjax.results.labelling import MAX_HORIZON, require_finite
 from bvarjax.results.report import Report
+from bvarjax.results.slopes import Parameters, Slopes
 from bvarjax.results.summary import hyperparameter_table
 
 if TYPE_CHECKING:
@@ -40,9 +42,13 @@ class Sensitivity:
 
     Attributes:
         hyperparameters: The values at which they are taken.
-        log_marginal_likelihood: Its derivative, by hyperparameter.
-        forecast: That of the forecast at the posterior mean of the parameters, over `hyperparameter, time, variable`.
-        irf: That of the responses at that mean, over `hyperparameter, horizon, variable, shock`.
+        log_marginal_likelihood: Its derivative, by hyperparameter; NaN if the model has none.
+        forecast: That of the forecast, over `hyperparameter, time, variable`.
+        irf: That of the responses, over `hyperparameter, horizon, variable, shock`.
+        coefs: That of the posterior mean of the coefficients at the last date.
+        cov: That of the posterior mean of the error covariance there, or of Σ before any known scale.
+        standard_error: The Monte Carlo standard errors of those five, by name. They are zero for a closed form.
+        posterior: Whether forecasts and responses are posterior means, or are taken at the mean of the parameters.
 
     Examples:
         >>> derivatives = fit.sensitivity(8).forecast.sel(hyperparameter="lag_var")
@@ -52,6 +58,10 @@ class Sensitivity:
     log_marginal_likelihood: pd.Series
     forecast: xr.DataArray
     irf: xr.DataArray
+    coefs: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
+    cov: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
+    standard_error: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)
+    posterior: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """Every derivative: a column for each hyperparameter, a row for each quantity, step ahead and series.
@@ -102,7 +112,11 @@ class Sensitivity:
         last = self.forecast.isel(time=-1).to_pandas()
         when = self.forecast.get_index("time")[-1]
         tables = {"Hyperparameters": table, f"Derivative of the {when} forecast": last}
-        return Report("Prior sensitivity", {"forecasts and responses": "at the posterior mean"}, tables)
+        if "forecast" in self.standard_error and self.standard_error["forecast"].any():
+            table["standard error"] = self.standard_error[_EVIDENCE].to_numpy()
+            tables["Its standard error"] = self.standard_error["forecast"].isel(time=-1).to_pandas()
+        meaning = "posterior means" if self.posterior else "at the posterior mean"
+        return Report("Prior sensitivity", {"forecasts and responses": meaning}, tables)
 
     def __repr__(self) -> str:
         return repr(self._report())
@@ -112,81 +126,115 @@ class Sensitivity:
 
 
 def sensitivity(
-    reduced: ReducedForm, horizon: int, identification: Identification, exog: Table, variables: Names, shocks: Names
+    reduced: ReducedForm,
+    horizon: int,
+    identification: Identification,
+    exog: Table,
+    variables: Names,
+    shocks: Names,
+    posterior: bool = False,
 ) -> Sensitivity:
     """The body of `Fit.sensitivity`."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
+    check_choice("posterior", posterior, (True, False))
     estimate, selection, scheme = reduced.estimate, Selection(reduced, variables), bound(identification, reduced)
     if not identification.exact:
         raise ModelError("Sensitivities need an identification by formula: Cholesky, Generalized or LongRun.")
-    values, (mean_coefs, mean_cov), slopes = _differentiate(estimate)
     exog, chosen = future_exog(estimate.observations, exog, horizon), positions(scheme.names, shocks, "shocks")
-    numbers = 3 * len(values) * (horizon + 1) * len(selection) * len(chosen)
-    runtime.require_memory(numbers, "The responses' derivatives", "Choose variables= or shocks=, or lower horizon.")
+    values, order, found = _differentiate(estimate, reduced, posterior, (horizon + 1) * len(selection) * len(chosen))
 
-    # The posterior means have exact derivatives. What analysis makes of the means is differenced along those.
-    sd = np.sqrt(np.diag(mean_cov))
-    regressor_sd = np.concatenate([np.ones(int(reduced.intercept)), np.tile(sd, reduced.lags), reduced.exog().std(0)])
-    relative = [slopes[1] * regressor_sd[:, None] / sd, slopes[2] / np.outer(sd, sd)]
-    speed = np.max([np.abs(slope).max(axis=(1, 2)) for slope in relative], axis=0)
-    steps = np.outer([1, -1], _STEP / np.where(speed > 1e-200, speed, 1.0))[..., None, None]
-    coefs, cov = np.concatenate(mean_coefs + steps * slopes[1]), np.concatenate(mean_cov + steps * slopes[2])
-    var = VAR(coefs, cov, reduced.lags, reduced.intercept)
-    with np.errstate(all="ignore"):
-        found = scheme.solve(var, estimate.generator("sensitivity"), False)
-        if found.source is not None:
-            raise ModelError("The posterior mean is on the edge of stability, where the long run has no derivative.")
-        paths = simulate([var] * horizon, Start.of(reduced), exog, selection, None)
-        impact = found.impact[..., chosen]
+    def results(parameters: Parameters) -> list[np.ndarray]:
+        var = parameters.var(reduced)
+        shocks = scheme.solve(var, estimate.generator("sensitivity"), False)
+        if shocks.source is not None:
+            subject = "Some draws are unstable" if posterior else "The posterior mean is on the edge of stability"
+            raise ModelError(f"{subject}, where the long run has no derivative.")
+        paths = simulate([var] * horizon, parameters.start, exog, selection, None)
+        impact = shocks.impact[..., chosen]
         responses = series_responses(var, selection.measurement(var), impact, horizon, selection.sums(False))
+        require_finite("forecast", paths)
+        require_finite("response", responses)
+        return [paths, responses]
 
-    def derivative(name: str, both: np.ndarray, **coords: Any) -> xr.DataArray:
-        require_finite(name, both)
-        up, down = np.split(both, 2)
-        coords = {"hyperparameter": values.index, **coords}
-        return xr.DataArray(((up - down).T / (2 * steps[0].ravel())).T, coords, list(coords), name)
+    with np.errstate(all="ignore"):
+        of_means = jax.tree.map(found.by_batch, found.draws, found.own)
+        paths, responses = _of_results(results, found, of_means, posterior, reduced)
+    scores = found.by_batch(np.zeros(1), found.score) * (1.0 if found.has_evidence else np.nan)
+    coords, variable = estimate.coords, selection.names
+    labelled = {
+        _EVIDENCE: (scores, {}),
+        "forecast": (paths, {"time": future_dates(reduced.dates, horizon), "variable": variable}),
+        "irf": (responses, {"horizon": np.arange(horizon + 1), "variable": variable, "shock": scheme.names[chosen]}),
+        "coefs": (of_means.coefs, {"regressor": coords["regressor"], "equation": reduced.variables}),
+        "cov": (of_means.cov, dict.fromkeys(("equation", "equation2"), reduced.variables)),
+    }
+    means, errors = {}, {}
+    for name, (batches, own) in labelled.items():
+        own, count = {"hyperparameter": values.index, **own}, batches.shape[1]
+        means[name] = xr.DataArray(batches[order].mean(axis=1), own, list(own), "response" if name == "irf" else name)
+        errors[name] = means[name].copy(data=batches[order].std(axis=1) / np.sqrt(max(count - 1, 1)))
+    slope = means.pop(_EVIDENCE).to_series().rename("log marginal likelihood")
+    return Sensitivity(values, slope, standard_error=xr.Dataset(errors), posterior=posterior, **means)
 
-    return Sensitivity(
-        values,
-        pd.Series(slopes[0], values.index, name="log marginal likelihood"),
-        derivative("forecast", paths, time=future_dates(reduced.dates, horizon), variable=selection.names),
-        derivative(
-            "response", responses, horizon=np.arange(horizon + 1), variable=selection.names, shock=scheme.names[chosen]
-        ),
-    )
 
-
-def _differentiate(estimate: Estimate) -> tuple[pd.Series, list[np.ndarray], list[np.ndarray]]:
-    """The hyperparameters; the means of coefs and cov; and the derivatives of the log ML and of those means."""
-    constants, table = estimate.constants, hyperparameter_table(estimate)
-    covs = [
-        name for name in constants if name.startswith("mean_") and estimate.dims.get(name) == ("variable", "variable2")
-    ]
-    if not covs or not {_EVIDENCE, "mean_coefs"} <= constants.keys() or table.empty:
-        raise ModelError(
-            f"The fit of {estimate.model!r} has no closed form for its marginal likelihood. Sensitivities need a "
-            "bv.BVAR with a prior such as bv.priors.Conjugate(), whose hyperparameters are fixed or optimised."
-        )
-    names = [name for name in hyperparameters(estimate.model, unset=True) if name in constants]
-    values = {name: np.asarray(constants[name], float) for name in names}
-    blocks = np.split(np.eye(len(table)), np.cumsum([value.size for value in values.values()])[:-1], axis=1)
-    directions = {name: b.reshape(len(table), *values[name].shape) for name, b in zip(values, blocks, strict=True)}
+def _differentiate(
+    estimate: Estimate, reduced: ReducedForm, posterior: bool, size: int
+) -> tuple[pd.Series, np.ndarray, Slopes]:
+    """The hyperparameters, where each stands among the slopes, and those. A result has `size` numbers."""
+    table, cov_name = hyperparameter_table(estimate), None if posterior else slopes.mean_cov_name(estimate)
+    if table.empty or (table["set"] == "sampled").all():
+        raise ModelError(f"{estimate.model!r} has no fixed or optimised hyperparameter to take a derivative by.")
+    copies = estimate.settings.num_chains * estimate.settings.num_samples if posterior else 0
+    numbers = size * 3 * (copies + len(table) * (1 if cov_name else slopes.BATCHES))
+    runtime.require_memory(numbers, "The responses' derivatives", "Choose variables= or shocks=, or lower horizon.")
     with runtime.computing():
-        problem = cast(Model, estimate.model).prepare(estimate.observations)
-        found = runtime.call(_slopes, as_float64(problem.model), values, directions, problem.data)
-    slopes = [found[name] for name in (_EVIDENCE, "mean_coefs", covs[0])]
-    for place, name in enumerate(table.index):
-        if not all(np.isfinite(slope[place]).all() for slope in slopes):
+        problem, target = rebuilt(estimate)
+        if cov_name is not None:
+            found = slopes.exact(reduced, target, cov_name)
+        elif target.model.quasi_posterior:
+            found = slopes.refitted(estimate, target)
+        else:
+            found = slopes.scored(estimate, problem, target)
+    order = by_element(estimate, target, np.arange(len(found.score))[None]).loc[0].astype(int)
+    for name, place in order.items():
+        if not all(np.isfinite(leaf[place]).all() for leaf in jax.tree.leaves((found.own, found.score))):
             raise ModelError(f"There is no derivative by {name} at its value. Move it a little.")
-    return table["value"].rename_axis("hyperparameter"), [constants["mean_coefs"], constants[covs[0]]], slopes
+    return table["value"][order.index].rename_axis("hyperparameter"), order.to_numpy(), found
 
 
-def _slopes(model: Model, values: dict[str, Any], directions: dict[str, Any], data: Table) -> dict[str, jax.Array]:
-    """The derivatives of the posterior means and the log ML along each direction in the hyperparameters."""
+def _of_results(
+    results: Callable[[Parameters], list[np.ndarray]],
+    found: Slopes,
+    of_means: Parameters,
+    posterior: bool,
+    reduced: ReducedForm,
+) -> list[np.ndarray]:
+    """The derivatives of the results, (element, batch, ...)."""
+    at = found.draws if posterior else jax.tree.map(lambda leaf: leaf.mean(axis=0, keepdims=True), found.draws)
+    values, each = results(at), []
+    for element in range(len(found.score)):
+        direction = jax.tree.map(operator.itemgetter(element), found.own if posterior else of_means)
+        if posterior and not any(leaf.any() for leaf in jax.tree.leaves(direction)):
+            along = [np.zeros(1)] * len(values)
+        else:
+            along = _along(results, at, direction, reduced)
+        one = found._replace(score=found.score[element, None])
+        each.append([one.by_batch(*pair)[0] for pair in zip(values, along, strict=True)] if posterior else along)
+    return [np.stack(parts) for parts in zip(*each, strict=True)]
 
-    def closed_forms(point: dict[str, Any]) -> dict[str, jax.Array]:
-        found = with_values(model, point).constants(data)
-        return {name: value for name, value in found.items() if name.startswith("mean_") or name == _EVIDENCE}
 
-    # One direction at a time: jacfwd would batch the LAPACK calls.
-    return jax.lax.map(lambda direction: jax.jvp(closed_forms, (values,), (direction,))[1], directions)
+def _along(
+    results: Callable[[Parameters], list[np.ndarray]], at: Parameters, direction: Parameters, reduced: ReducedForm
+) -> list[np.ndarray]:
+    """Analysis is in NumPy, so it is differenced, by a step that is small beside the errors."""
+    sd = np.sqrt(np.diag(at.cov.mean(axis=0)))
+    regressor_sd = np.concatenate([np.ones(int(reduced.intercept)), np.tile(sd, reduced.lags), reduced.exog().std(0)])
+    speed = max(
+        np.abs(direction.coefs * regressor_sd[:, None] / sd).max(), np.abs(direction.cov / np.outer(sd, sd)).max()
+    )
+    step, count = _STEP / (speed if speed > 1e-200 else 1.0), max(map(len, jax.tree.leaves((at, direction))))
+
+    def moved(size: float) -> Parameters:
+        return jax.tree.map(lambda x, slope: np.broadcast_to(x + size * slope, (count, *x.shape[1:])), at, direction)
+
+    return [(up - down) / (2 * step) for up, down in zip(results(moved(step)), results(moved(-step)), strict=True)]

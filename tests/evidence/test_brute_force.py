@@ -179,7 +179,7 @@ CASES = [
     slow(lambda t: selection_and_factors(t, False), 2, id="factors"),
     slow(lambda t: selection_and_factors(t, True), 2, id="triangular"),
     slow(steady_state_and_common, 2, id="steady-state"),
-    pytest.param(selected_covariance, 2, id="ssvs"),
+    slow(selected_covariance, 2, id="ssvs"),
     slow(primiceri, 3, id="primiceri"),
     slow(data_based_with_constant_intercepts, 2, id="data-based"),
 ]
@@ -188,9 +188,10 @@ CASES = [
 @pytest.mark.parametrize(("case", "series"), CASES)
 def test_the_evidence_is_the_prior_mean_of_the_likelihood(case, series):
     tiny = Tiny(series)
-    model, log_densities = case(tiny)
-    expected = special.logsumexp(log_densities) - np.log(DRAWS)
-    error = np.std(np.exp(log_densities - expected)) / np.sqrt(DRAWS)
+    models, log_densities = zip(*(case(tiny) for _ in range(4 if series > 2 else 1)), strict=True)
+    model, log_densities = models[0], np.concatenate(log_densities)
+    expected = special.logsumexp(log_densities) - np.log(len(log_densities))
+    error = np.std(np.exp(log_densities - expected)) / np.sqrt(len(log_densities))
     found = bv.fit(model, tiny.sample, num_samples=500, thin=2, progress=False).evidence()
     print(f"{found.value:.3f} ({found.standard_error:.3f}) against {expected:.3f} ({error:.3f})")
     assert np.hypot(error, found.standard_error) < 0.12

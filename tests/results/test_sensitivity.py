@@ -61,5 +61,59 @@ def test_what_has_no_derivative_is_refused():
     with pytest.raises(bv.ModelError, match="by formula"):
         fitted().sensitivity(4, bv.identify.Signs({"x": {"tbill": "+"}}))
     diffuse = bv.fit(bv.BVAR(2, prior=bv.priors.Diffuse()), bv.datasets.us_macro(), num_samples=2, progress=False)
-    with pytest.raises(bv.ModelError, match="no closed form"):
+    with pytest.raises(bv.ModelError, match="no fixed or optimised"):
         diffuse.sensitivity()
+
+
+SHORT = bv.datasets.us_macro()[["inflation", "tbill"]].iloc[:41]
+mixes_slowly = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample).*:bvarjax.ConvergenceWarning")
+
+
+def agree(found, name, expected, hyperparameter=slice(None), other_error=0.0):
+    """Within 4.5 standard errors, which have 19 degrees of freedom; and those are small enough to mean something."""
+    error = np.hypot(found.standard_error[name].loc[hyperparameter].to_numpy(), other_error)
+    assert np.all(np.abs(np.asarray(getattr(found, name).loc[hyperparameter]) - expected) <= 4.5 * error + 1e-9)
+    assert np.any(np.abs(expected) > 5 * error)
+
+
+@pytest.mark.parametrize(
+    "volatility", [None, pytest.param(bv.volatility.Common(vol_sd=1e-4, vol_persistence=0.5), marks=pytest.mark.slow)]
+)
+@mixes_slowly
+def test_covariances_with_the_score_are_the_closed_form_s_derivatives(volatility):
+    """One step ahead the forecast is linear in the coefficients, so its two meanings agree."""
+    prior, names = bv.priors.Conjugate(**VALUES), ["lag_var", "intercept_var", "cov_df", "cov_scale"]
+    exact = bv.fit(bv.BVAR(1, prior), SHORT, num_samples=2, progress=False).sensitivity(1)
+    fit = bv.fit(bv.BVAR(1, prior, volatility), SHORT, num_samples=4000, progress=False)
+    found = fit.sensitivity(1, posterior=volatility is None)
+    assert not exact.standard_error["irf"].any() and "standard error" in repr(found)
+    for name in ("log_marginal_likelihood", "coefs", "cov", "forecast"):
+        agree(found, name, np.asarray(getattr(exact, name).loc[names]), names)
+
+
+@pytest.mark.slow
+@mixes_slowly
+def test_the_posterior_s_derivative_by_a_drift_scale_is_that_of_refits():
+    def fit_at(k_q, draws):
+        model = bv.TVPVAR(1, bv.priors.Minnesota(0.2, 0.05, 4.0, k_q=k_q), None)
+        return bv.fit(model, SHORT, num_samples=draws, progress=False)
+
+    def batches(k_q):
+        return fit_at(k_q, 10_000).posterior["coefs"].isel(time=-1).to_numpy().reshape(20, -1, 3, 2).mean(axis=1)
+
+    changes = (batches(0.12) - batches(0.08)) / 0.04
+    found = fit_at(0.1, 10_000).sensitivity(2, posterior=True)
+    error = changes.std(axis=0) / np.sqrt(19)
+    agree(found, "coefs", changes.mean(axis=0), "k_q", error)
+    ahead = np.r_[1, SHORT.iloc[-1]] @ found.coefs.loc["k_q"].to_numpy()
+    np.testing.assert_allclose(found.forecast.loc["k_q"][0], ahead, rtol=1e-5)
+
+
+def test_a_kernel_var_is_fitted_again_with_the_same_random_numbers():
+    def fit_at(bandwidth):
+        return bv.fit(bv.KernelVAR(1, bv.priors.Conjugate(**VALUES), bandwidth=bandwidth), SHORT, progress=False)
+
+    found = fit_at(8.0).sensitivity(2)
+    up, down = (fit_at(8.0 + step).mean("coefs").isel(time=-1).to_numpy() for step in (1e-3, -1e-3))
+    agree(found, "coefs", (up - down) / 2e-3, "bandwidth")
+    assert found.log_marginal_likelihood.isna().all()

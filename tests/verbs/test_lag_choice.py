@@ -33,8 +33,8 @@ def test_hyperparameters_are_at_their_mode():
     ("model", "max_lags", "message"),
     [
         (bv.BVAR(2, bv.priors.Diffuse()), None, "no closed-form marginal likelihood"),
-        (bv.BVAR(2, bv.priors.Minnesota(), bv.volatility.Primiceri()), None, "no closed-form marginal likelihood"),
-        (bv.TVPVAR(2), None, "BVAR"),
+        (bv.TVPVAR(2, drift=bv.drift.MeanReverting()), None, "only a random walk"),
+        (bv.KernelVAR(2), None, "BVAR"),
         (bv.BVAR(2), 0, "max_lags must be"),
         (bv.BVAR(2), 40, "lags=40 needs 83"),
     ],

@@ -63,6 +63,10 @@ class _ClosedFormVAR(Model):
     def starts_at_mode(self) -> bool:
         return True
 
+    @property
+    def exact_objective(self) -> bool:
+        return not marked(self, Sample)
+
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         return self.problem(*regression(observations, self.lags, self.intercept), padding)
 
@@ -181,7 +185,7 @@ class Blocks:
 
     def _draw(self, state: State, data: Rows) -> tuple[Array, Array]:
         posterior = self._posterior(state.point, data) if state.posterior is None else state.posterior
-        return self.model.prior.draw(random.from_key_data(state.words), posterior)
+        return self.model.prior.draw(random.from_key_data(state.words), jax.lax.stop_gradient(posterior))
 
     def init(self, key: Array, data: Rows) -> State:
         point = self.nuts.init(data) if self.context.hyperpriors else None

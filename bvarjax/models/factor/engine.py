@@ -17,7 +17,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import check_integer, hyper
-from bvarjax.core.types import Values
+from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, spacings
 from bvarjax.data.readings import Readings
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
@@ -69,6 +69,9 @@ class _PanelVAR(Model):
 
     def sampler(self, context: Context) -> Sampler:
         return self.blocks(context).sampler(self.latent)
+
+    def log_prior_terms(self, context: Context, state: PyTree, data: PyTree) -> Array:
+        return self.blocks(context).log_prior_terms(state, data)
 
     def blocks(self, context: Context) -> Blocks:
         """The VAR's sampler, which sees only its own hyperparameters, and the panel's blocks."""

@@ -221,6 +221,18 @@ class Blocks:
         common, normals = completed(state, data) - errors(state, data), random.normal(key, state.cells.shape)
         return state._replace(cells=data.spaced.from_noise(normals, common, state.noise))
 
+    def log_prior_terms(self, state: State, data: Data) -> Array:
+        """The terms of the log prior that hold a hyperparameter. The loadings' normalisation has none."""
+        total = self.var.log_prior(state.var, self._var_data(state, data))
+        if state.noise.volatility is not None:
+            total += self._volatilities(data).log_prior(state.noise.volatility, data.mask)
+        if state.drift is not None:
+            steps = Normal(0.0, state.drift.scale.value[:, None, None]).log_prob(
+                jnp.diff(state.drift.deviations, axis=1)
+            )
+            total += jnp.sum(data.mask[1:, None] * steps)
+        return total
+
     def log_likelihood(self, state: State, data: Data) -> Array:
         """The log density of the panel, and of the VAR's variables, given the parameters."""
         terms = Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))

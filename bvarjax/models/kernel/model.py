@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +75,8 @@ class KernelVAR(Model):
     Examples:
         >>> model = bv.KernelVAR(2, bandwidth=bv.Optimize(15.0))
     """
+
+    quasi_posterior: ClassVar[bool] = True
 
     lags: int
     prior: NIWPrior = dataclasses.field(default_factory=Conjugate)
