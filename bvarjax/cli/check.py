@@ -43,6 +43,8 @@ def rehearse(job: Job) -> None:
     with _unless_about_draws(), _named(f"models.{job.name}"):
         fit = fitting.fit(job.model, job.data.series, exog=job.data.exog, **job.settings | _TRIAL)
         for step in job.steps:
+            if step.method == "evidence":  # It takes as long on few draws as on many.
+                continue
             with _unless_about_draws(), _named(step.file):
                 result = getattr(fit, step.method)(**step.arguments)
                 if step.method == "update":

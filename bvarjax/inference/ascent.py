@@ -15,17 +15,14 @@ from jax.flatten_util import ravel_pytree
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.spec import with_values
 from bvarjax.inference.annealing import Walkers, warmed
 from bvarjax.inference.optimize import Optimum, judge
-from bvarjax.inference.reference import Target, check_integrand, fitted, positions
-from bvarjax.inference.scores import plain_run
+from bvarjax.inference.reference import Target, fitted, positions
 
-_PILOT = Settings(num_samples=256, num_warmup=400, thin=2)
 _RATES = 0.15, 0.04, 0.04, 0.04  # Of each round, on the real line that a hyperparameter is mapped to.
 _STEPS, _AVERAGED, _BATCHES = 160, 100, 5
 _SETTLED_SLOPE, _SETTLED_DRIFT = 0.05, 0.5
@@ -38,12 +35,8 @@ def climb(
     problem: Problem, model: Model, hyperpriors: dict[str, Hyperprior], seed: int
 ) -> tuple[Model, dict[str, Any]]:
     """`model` with the named hyperparameters at their optimum, and the status. The problem has no padding."""
-    check_integrand(problem)
-    settings = _PILOT._replace(seed=seed)
     for number, rate in enumerate(_RATES):
-        draws = plain_run(problem, model, settings)
-        pooled = {name: each.reshape(-1, *each.shape[2:]) for name, each in draws.items()}
-        integrand = fitted(Target(model, problem.data, marked(problem.model, Sample)), pooled)
+        integrand = fitted(problem, Target(model, problem.data, marked(problem.model, Sample)), {}, seed)
         optimum = _round(warmed(integrand, np.random.default_rng([seed, number])), hyperpriors, rate)
         model = with_values(model, optimum.values)
         if number and not any(np.any(each) for each in (*optimum.slope.values(), *optimum.loose.values())):
@@ -60,12 +53,12 @@ def _round(walkers: Walkers, hyperpriors: dict[str, Hyperprior], rate: float) ->
     path, slopes = [], []
     for _ in range(_STEPS):
         walkers.move(1.0, gain=0.1)
-        if not np.isfinite(score := walkers.here.score.mean(axis=0)[ravelled(places, hyperpriors)]).all():
+        if not np.isfinite(score := walkers.here.score.mean(axis=0)[_ravelled(places, hyperpriors)]).all():
             raise ModelError(f"The gradient in {', '.join(hyperpriors)} is not finite. Start elsewhere.")
         free, state, values, slope = runtime.call(_step, hyperpriors, free, state, score, np.float64(rate))
         integrand.values = integrand.values | values
         walkers.refresh()
-        path.append(ravelled(free, hyperpriors))
+        path.append(_ravelled(free, hyperpriors))
         slopes.append(slope)
     later, means = np.array(path[-_AVERAGED:]), np.reshape(slopes[-_AVERAGED:], (_BATCHES, -1, len(slope))).mean(axis=1)
     noise = 4 * means.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
@@ -81,7 +74,7 @@ def _round(walkers: Walkers, hyperpriors: dict[str, Hyperprior], rate: float) ->
     )
 
 
-def ravelled(arrays: Values, names: dict[str, Hyperprior]) -> np.ndarray:
+def _ravelled(arrays: Values, names: dict[str, Hyperprior]) -> np.ndarray:
     """The named arrays end to end, in the order of their names."""
     return np.concatenate([np.ravel(arrays[name]) for name in sorted(names)])
 

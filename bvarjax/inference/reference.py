@@ -24,6 +24,7 @@ from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.trace import Markov, Read, Record, Trace
 from bvarjax.core.types import PyTree, Values
 from bvarjax.inference.chains import Chain, start
+from bvarjax.inference.scores import plain_run
 from bvarjax.numerics import random
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.numerics.guided_paths import Guess, guided_path
@@ -31,7 +32,8 @@ from bvarjax.numerics.guided_paths import Guess, guided_path
 GROUP = 16
 """The number of points that one call of the compiled integrand takes."""
 
-_MOST_DRAWS, _FEWEST_DRAWS = 1024, 4 * GROUP
+_MOST_DRAWS, _FEWEST_DRAWS = 1024, 256
+_PILOT = Settings(num_samples=_FEWEST_DRAWS, num_warmup=400, thin=2)
 _CENTRING_PASSES = 3
 _UNSEEN = 0.5  # The draws that a discrete unknown is credited with, spread over its values.
 
@@ -192,9 +194,12 @@ def check_integrand(problem: Problem) -> None:
     jax.eval_shape(read, chain)
 
 
-def fitted(target: Target, draws: dict[str, np.ndarray]) -> Integrand:
-    """The integrand under the importance density that suits these pooled draws."""
-    found, centres = _unknowns(target, draws)
+def fitted(problem: Problem, target: Target, draws: dict[str, np.ndarray], seed: int) -> Integrand:
+    """The integrand under the importance density that suits these draws, or those of a short run if they are few."""
+    if min((each.shape[0] * each.shape[1] for each in draws.values()), default=0) < _FEWEST_DRAWS:
+        check_integrand(problem)
+        draws = plain_run(problem, target.model, _PILOT._replace(seed=seed))
+    found, centres = _unknowns(target, {name: each.reshape(-1, *each.shape[2:]) for name, each in draws.items()})
     count = len(jax.tree.leaves(found)[0])
     free = _side_by_side(found["free"], count)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)) or not free.std(axis=0).all():
@@ -212,10 +217,7 @@ def fitted(target: Target, draws: dict[str, np.ndarray]) -> Integrand:
 
 def _unknowns(target: Target, draws: dict[str, np.ndarray]) -> tuple[dict[str, dict[str, np.ndarray]], PyTree]:
     """The unknowns of draws from all along the chains, and the centres under which they were read."""
-    if (total := len(next(iter(draws.values())))) < _FEWEST_DRAWS:
-        raise DrawsError(
-            f"The marginal likelihood needs at least {_FEWEST_DRAWS} draws; got {total}. Raise num_samples."
-        )
+    total = len(next(iter(draws.values())))
     groups = np.linspace(0, total - 1, min(total, _MOST_DRAWS) // GROUP * GROUP).astype(int).reshape(-1, GROUP)
 
     def records(rows: np.ndarray) -> dict[str, np.ndarray]:

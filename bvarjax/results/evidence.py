@@ -17,7 +17,7 @@ from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.spec import check_integer, code, hyperparameters, with_values
 from bvarjax.inference.annealing import integrate
-from bvarjax.inference.reference import Target, check_integrand, fitted, positions
+from bvarjax.inference.reference import Target, fitted, positions
 from bvarjax.results.report import Report
 from bvarjax.results.summary import hyperparameter_elements
 
@@ -113,12 +113,15 @@ def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence
         if "log_marginal_likelihood" in estimate.constants:
             slopes = runtime.call(_slopes, target, target.values())
             gradient = np.concatenate([[], *(np.ravel(slopes[name]) for name in sorted(slopes))])
-            value, error, errors, size = estimate.constants["log_marginal_likelihood"], 0.0, np.zeros_like(gradient), np.inf
+            value, error, errors, size = (
+                estimate.constants["log_marginal_likelihood"],
+                0.0,
+                np.zeros_like(gradient),
+                np.inf,
+            )
         else:
-            if not estimate.draws:
-                check_integrand(problem)
+            integrand = fitted(problem, target, estimate.draws, estimate.settings.seed)
             truncation = _log_truncation(estimate, target)
-            integrand = fitted(target, {name: estimate.pooled(name) for name in estimate.draws})
             generator = estimate.generator("evidence", int(seed))
             value, error, gradient, errors, size, runs = integrate(integrand, generator, float(effort))
             value -= truncation

@@ -1,6 +1,7 @@
 """`Fit.evidence`, `Optimize(exact=True)` and the verbs on top of them, where a closed form tells the answer."""
 
 import dataclasses
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,7 +10,6 @@ from numpyro import distributions as dist
 from scipy import integrate, stats
 
 import bvarjax as bv
-from bvarjax.core.errors import DrawsError
 from bvarjax.inference.annealing import summarised
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample).*:bvarjax.ConvergenceWarning")
@@ -81,6 +81,18 @@ def test_the_gradient_is_the_slope_of_the_evidence(moving, found, name, value):
     assert abs(high.value - low.value - rise) < 4 * error < abs(rise)
 
 
+def test_a_fit_with_few_draws_gives_the_same_value(moving, found):
+    short = bv.fit(moving.model, DATA, num_samples=5, num_warmup=0, progress=False).evidence(effort=0.25)
+    assert abs(short.value - found.value) < 4 * np.hypot(short.standard_error, found.standard_error) < 1
+
+
+@pytest.mark.slow
+def test_a_fit_that_the_release_saved_answers():
+    saved = bv.load(Path(__file__).parents[1] / "fixtures" / "gibbs_var.nc")
+    old, new = (fit.evidence(effort=0.5) for fit in (saved, bv.fit(saved.model, saved.data, num_samples=300)))
+    assert abs(old.value - new.value) < 4 * np.hypot(old.standard_error, new.standard_error) < 1
+
+
 def test_a_saved_fit_gives_the_same_answer(moving, found, tmp_path):
     moving.save(tmp_path / "fit.nc")
     again = bv.load(tmp_path / "fit.nc").evidence(effort=0.25)
@@ -140,8 +152,6 @@ def test_bad_requests_are_refused(closed, moving):
         bv.compare([closed])
     with pytest.raises(bv.ModelError, match="before update"):
         closed.update(DATA * 1.01).evidence()
-    with pytest.raises(DrawsError, match="at least 64 draws"):
-        bv.fit(moving.model, DATA, num_samples=10, progress=False).evidence()
     stable = bv.fit(dataclasses.replace(closed.model, stable=True), DATA, num_samples=300, progress=False)
     with pytest.raises(bv.ModelError, match="In 'stable'.*stable=True"):
         bv.compare({"stable": stable})
