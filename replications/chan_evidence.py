@@ -38,11 +38,16 @@ class Symmetric(bv.priors.Minnesota):
         return bv.priors.Minnesota.normal(with_values(self, {"cross_var": self.own_var}), latent, calibrated)
 
 
+def residual_variances(series: np.ndarray) -> np.ndarray:
+    """The mean squared residual of each series' own autoregression."""
+    windows = np.lib.stride_tricks.sliding_window_view(series.T, LAGS + 1, axis=1)
+    squares = [np.linalg.lstsq(np.c_[np.ones(len(own)), own[:, :-1]], own[:, -1])[1][0] for own in windows]
+    return np.array(squares) / windows.shape[1]
+
+
 def models(data: pd.DataFrame) -> dict[str, bv.BVAR]:
     """His models. An intercept's variance is 100 in the data's units, and his log variances' means are N(0, 100)."""
-    windows = np.lib.stride_tricks.sliding_window_view(data.to_numpy().T, LAGS + 1, axis=1)
-    squares = [np.linalg.lstsq(np.c_[np.ones(len(own)), own[:, :-1]], own[:, -1])[1][0] for own in windows]
-    fixed = {"intercept_var": 100 * windows.shape[1] / np.array(squares), "lag_decay": 2, "own_lag_mean": 0}
+    fixed = {"intercept_var": 100 / residual_variances(data.to_numpy()), "lag_decay": 2, "own_lag_mean": 0}
     shrinkage, moves = bv.Sample(Gamma(1.0, 25.0), 0.04), chan_volatility(0.98, 0.2)
     prior = bv.priors.Minnesota(shrinkage, shrinkage, **fixed)
     cholesky = bv.volatility.CogleySargent(**moves, relation_var=bv.Sample(Gamma(1.0, 1.0)), level=0, level_sd=5)

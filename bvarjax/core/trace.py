@@ -4,9 +4,11 @@
 runs twice: once to read the unknowns off posterior draws, and once at points that the importance sampler proposes.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -61,6 +63,10 @@ class Trace:
 
     def revise(self, change: Callable[[Record], Record]) -> None:
         """Add to the draw that is being read, or replace parts of it."""
+
+    def key_of(self, name: str) -> Array:
+        """A key of its own, for an unknown that a fit does not keep and that is drawn while reading."""
+        return jax.random.fold_in(self.key, zlib.crc32(name.encode()))
 
     def add(self, log_density: ArrayLike) -> None:
         """Multiply the integrand by these factors."""

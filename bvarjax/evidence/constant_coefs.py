@@ -99,7 +99,7 @@ def _horseshoe(prior: Horseshoe, trace: Trace, calibrated: PyTree, design: Desig
         unscaled = prior.normal(prior.init_latent(calibrated), calibrated)
         relative = unscaled.standardised(record["coefs"])[design.columns.lagged, :, None]
         log_density = -((relative / np.exp(_LOG_LOCAL_SCALES)) ** 2) / 2 - np.logaddexp(0, 2 * _LOG_LOCAL_SCALES)
-        gumbel = -jnp.log(-jnp.log(random.uniform(trace.key, log_density.shape)))
+        gumbel = -jnp.log(-jnp.log(random.uniform(trace.key_of("local_scale"), log_density.shape)))
         return jnp.asarray(_LOG_LOCAL_SCALES)[jnp.argmax(log_density + gumbel, axis=-1)]
 
     log_local = trace.free("local_scale", read)

@@ -39,7 +39,7 @@ def _data_based(prior: data_based.DataBased, trace: Trace, calibrated: PyTree) -
 
     def read_delta(record: Record) -> Array:
         """A fit does not keep δ, so it is drawn given τ."""
-        keys = jax.random.split(trace.key, _DELTA_SWEEPS)
+        keys = jax.random.split(trace.key_of("delta"), _DELTA_SWEEPS)
         return jax.lax.scan(lambda now, key: (data_based._update_delta(key, now, calibrated), None), state, keys)[0][1]
 
     if prior.hyperprior == "objective":

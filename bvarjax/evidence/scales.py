@@ -18,7 +18,7 @@ from bvarjax.volatility.common import Common
 
 def common_scale(volatility: Common, trace: Trace, dates: int, series: int) -> tuple[Array, Array]:
     """σ_t, (T, 1), and about the average of its logarithm."""
-    level = unknowns.levels(trace, lambda record: record["log_vol"][:, None])
+    level = unknowns.levels(trace, lambda record: record["log_vol"][:, None], series)
     gaps = unknowns.log_vols(trace, trace.resolved(volatility).process(1, Context({})), dates, level)
     unknowns.tie(trace, gaps, series)
     return jnp.exp(gaps + level), level[0]

@@ -28,7 +28,9 @@ def refuse(subject: object, reason: str) -> NoReturn:
 
 def some(trace: Trace, name: str, active: Array, read: Read) -> Array:
     """Free unknowns where `active`, whose density the caller adds. The others are standard normals that do nothing."""
-    value = trace.free(name, lambda record: jnp.where(active, read(record), random.normal(trace.key, active.shape)))
+    value = trace.free(
+        name, lambda record: jnp.where(active, read(record), random.normal(trace.key_of(name), active.shape))
+    )
     trace.add(jnp.where(active, 0.0, Normal().log_prob(value)))
     return value
 
@@ -120,17 +122,27 @@ def _log_vol_mean(trace: Trace, process: IndependentVolatilities, dates: int) ->
     return process.level + level_sd * (mean + sd * free)
 
 
-def levels(trace: Trace, read: Read) -> Array:
-    """The average of each path, as an unknown of its own, where the data only see it times another parameter.
+def levels(trace: Trace, read: Read, series: int = 1) -> Array:
+    """About the average of each path, as an unknown of its own, where the data only see it times another parameter.
 
     The path is then drawn about it, and `tie` must follow.
     """
-    return trace.free("levels", lambda record: read(record).mean(axis=0))
+
+    def noisy(record: Record) -> Array:
+        paths = read(record)
+        return paths.mean(axis=0) + _slack(paths, series) * random.normal(trace.key_of("levels"), paths.shape[1:])
+
+    return trace.free("levels", noisy)
+
+
+def _slack(paths: Array, series: int) -> float:
+    """How closely the data would fix the average of a path that scales so many series."""
+    return (2.0 * series * len(paths)) ** -0.5
 
 
 def tie(trace: Trace, gaps: Array, series: int = 1) -> None:
     """Give `levels` a proper density given the paths, whose `gaps` from them each scale so many series."""
-    trace.add(Normal(0.0, (2.0 * series * len(gaps)) ** -0.5).log_prob(gaps.mean(axis=0)))
+    trace.add(Normal(0.0, _slack(gaps, series)).log_prob(gaps.mean(axis=0)))
 
 
 def permanent(matrix: Array) -> Array:

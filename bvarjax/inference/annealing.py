@@ -22,6 +22,7 @@ _IMPOSSIBLE = -1e30
 _LARGEST_PULL = 1e3
 _PILOT_STEPS, _FEWEST_STEPS, _MOST_STEPS = 64, 24, 600
 _FEWEST_RUNS, _FEWEST_EVALUATIONS = 128, 24_000
+_SCOUTING_STEPS, _FURTHEST = 48, 5.0  # Weights can look even though they miss a direction: free chains then stray.
 _AIMED_VARIANCE = 0.4  # Of the log weights.
 
 
@@ -112,18 +113,23 @@ class Integral(NamedTuple):
     gradient_error: np.ndarray
     effective_size: float
     runs: int
+    too_narrow: bool = False  # whether the posterior reaches far beyond the importance density
 
 
 def integrate(integrand: Integrand, generator: np.random.Generator, effort: float = 1.0) -> Integral:
     """Pilot runs choose the length of the runs that count, and are then thrown away."""
-    sizes = warmed(integrand, generator).sizes
+    scouts = warmed(integrand, generator)
+    for _ in range(_SCOUTING_STEPS):
+        scouts.move(1.0, gain=0.1)
+    reach, sizes = np.median(np.abs(scouts.normals), axis=0).max(initial=0), scouts.sizes
     pilot = _runs(integrand, generator, sizes, 2, _PILOT_STEPS)[0]
     needed = _PILOT_STEPS * np.subtract(*np.quantile(pilot, [0.84, 0.16])) ** 2 / 4 / _AIMED_VARIANCE
     steps = int(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS))
     runs = max(_FEWEST_RUNS, _FEWEST_EVALUATIONS / steps)
     longer = effort if needed > _MOST_STEPS else np.sqrt(effort)
     groups = max(int(np.ceil(runs * effort / longer / GROUP)), 2)
-    return summarised(*_runs(integrand, generator, sizes, groups, max(int(steps * longer), 2)))
+    found = summarised(*_runs(integrand, generator, sizes, groups, max(int(steps * longer), 2)))
+    return found._replace(too_narrow=bool(reach > _FURTHEST))
 
 
 def _runs(

@@ -16,7 +16,7 @@ from bvarjax.core.hyper import Hyperprior, Sample, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.spec import check_integer, code, hyperparameters, with_values
-from bvarjax.inference.annealing import integrate
+from bvarjax.inference.annealing import Integral, integrate
 from bvarjax.inference.reference import Target, fitted, positions
 from bvarjax.results.report import Report
 from bvarjax.results.summary import hyperparameter_elements
@@ -123,9 +123,9 @@ def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence
             integrand = fitted(problem, target, estimate.draws, estimate.settings.seed)
             truncation = _log_truncation(estimate, target)
             generator = estimate.generator("evidence", int(seed))
-            value, error, gradient, errors, size, runs = integrate(integrand, generator, float(effort))
-            value -= truncation
-            _check_weights(value, size, runs)
+            found = integrate(integrand, generator, float(effort))
+            _check_weights(found)
+            value, error, gradient, errors, size = found._replace(value=found.value - truncation)[:5]
     table = by_element(estimate, target, np.stack([gradient, errors]))
     table = table.where(np.isfinite(table).all(), axis=1) if table.size else table
     return Evidence(float(value), float(error), table.loc[0].rename(None), table.loc[1].rename(None), float(size))
@@ -135,13 +135,18 @@ def _slopes(target: Target, values: dict[str, Array]) -> dict[str, Array]:
     return jax.grad(lambda point: with_values(target.model, point).objective(target.data))(values)
 
 
-def _check_weights(value: float, size: float, runs: int) -> None:
-    if not value > -1e20:
+def _check_weights(found: Integral) -> None:
+    if not found.value > -1e20:
         raise ModelError("No importance draw has a finite weight. Check the hyperparameters for extreme values.")
-    if size < FEWEST_EFFECTIVE:
+    if found.too_narrow:
         warn(
-            f"The importance weights collapsed: {runs} draws count as {size:.1f}. The marginal likelihood is probably "
-            "too low, by more than its standard error. Raise effort, or fit with more draws."
+            "The posterior is much wider than the fit's draws, so the marginal likelihood is too low, by more than its "
+            "standard error. Fit with more warm-up and more draws."
+        )
+    if found.effective_size < FEWEST_EFFECTIVE:
+        warn(
+            f"The importance weights collapsed: {found.runs} draws count as {found.effective_size:.1f}. The marginal "
+            "likelihood is probably too low, by more than its standard error. Raise effort, or fit with more draws."
         )
 
 

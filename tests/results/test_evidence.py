@@ -169,6 +169,14 @@ def test_exact_is_refused_before_any_sampling(model, message):
         bv.fit(model, DATA, progress=False)
 
 
+def test_draws_that_are_stuck_warn(moving):
+    paths = moving._estimate.draws["log_vol"]
+    stuck = dataclasses.replace(moving._estimate, draws=moving._estimate.draws | {"log_vol": paths + 8.0})
+    with pytest.warns(bv.ConvergenceWarning) as caught:
+        bv.Fit(stuck).evidence(effort=0.01)
+    assert any("much wider" in str(each.message) for each in caught)
+
+
 def test_collapsed_weights_warn(moving, monkeypatch):
     weights = 6 * np.random.default_rng(0).standard_normal(128)
     monkeypatch.setattr("bvarjax.results.evidence.integrate", lambda *_: summarised(weights, np.zeros((128, 7))))
