@@ -8,6 +8,7 @@ sampler, to which the importance density is fitted again.
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -41,7 +42,7 @@ def climb(
         model = with_values(model, optimum.values)
         if number and not any(np.any(each) for each in (*optimum.slope.values(), *optimum.loose.values())):
             break
-    status = judge(optimum._replace(steps=(number + 1) * _STEPS))
+    status = judge(optimum._replace(steps=(number + 1) * optimum.steps))
     return model, {name.replace("optimiser", "exact optimiser"): value for name, value in status.items()}
 
 
@@ -69,9 +70,8 @@ def _round(walkers: Walkers, hyperpriors: dict[str, Hyperprior], rate: float) ->
         return {name: flat[place] for name, place in positions(free).items()}
 
     values = runtime.call(_constrained, hyperpriors, named(later.mean(axis=0)))
-    return Optimum(
-        values, named(steep * means.mean(axis=0)), named(np.abs(second - first) > _SETTLED_DRIFT), 0.0, _STEPS
-    )
+    drifting = np.abs(second - first) > _SETTLED_DRIFT
+    return Optimum(values, named(steep * means.mean(axis=0)), named(drifting), jnp.zeros(()), jnp.asarray(_STEPS))
 
 
 def _ravelled(arrays: Values, names: dict[str, Hyperprior]) -> np.ndarray:

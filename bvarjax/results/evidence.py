@@ -113,22 +113,19 @@ def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence
         if "log_marginal_likelihood" in estimate.constants:
             slopes = runtime.call(_slopes, target, target.values())
             gradient = np.concatenate([[], *(np.ravel(slopes[name]) for name in sorted(slopes))])
-            value, error, errors, size = (
-                estimate.constants["log_marginal_likelihood"],
-                0.0,
-                np.zeros_like(gradient),
-                np.inf,
-            )
+            value = float(estimate.constants["log_marginal_likelihood"])
+            found = Integral(value, 0.0, gradient, np.zeros_like(gradient), np.inf, 0)
         else:
             integrand = fitted(problem, target, estimate.draws, estimate.settings.seed)
             truncation = _log_truncation(estimate, target)
             generator = estimate.generator("evidence", int(seed))
             found = integrate(integrand, generator, float(effort))
             _check_weights(found)
-            value, error, gradient, errors, size = found._replace(value=found.value - truncation)[:5]
-    table = by_element(estimate, target, np.stack([gradient, errors]))
+            found = found._replace(value=found.value - truncation)
+    table = by_element(estimate, target, np.stack([found.gradient, found.gradient_error]))
     table = table.where(np.isfinite(table).all(), axis=1) if table.size else table
-    return Evidence(float(value), float(error), table.loc[0].rename(None), table.loc[1].rename(None), float(size))
+    slope, slope_error = (table.loc[row].rename(None) for row in (0, 1))
+    return Evidence(float(found.value), float(found.error), slope, slope_error, float(found.effective_size))
 
 
 def _slopes(target: Target, values: dict[str, Array]) -> dict[str, Array]:
