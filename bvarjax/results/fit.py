@@ -247,7 +247,8 @@ class Fit:
             exog: The exogenous regressors at the new dates, if the model has any.
 
         Returns:
-            A `Fit` with the same `posterior`. Volatilities and drifting coefficients at the new dates are forecasts.
+            A `Fit` whose `posterior`, summary and marginal likelihood are still those of the estimation sample.
+            Its volatilities and drifting coefficients at the new dates are forecasts.
 
         Examples:
             >>> bv.fit(bv.BVAR(2), data[:-2]).update(data)

@@ -40,4 +40,5 @@ def newer(reduced: ReducedForm, data: Table) -> pd.DataFrame:
 
 def update(reduced: ReducedForm, data: Table, exog: Table | None) -> Estimate:
     """The body of `Fit.update`."""
-    return updated(reduced, extended(reduced.estimate.observations, newer(reduced, data), exog))
+    old, series = reduced.estimate.observations, newer(reduced, data)
+    return reduced.estimate if series.equals(old.series) else updated(reduced, extended(old, series, exog))

@@ -95,7 +95,12 @@ def test_an_update_of_complete_data_continues_from_their_end(tmp_path):
     )
     later.save(tmp_path / "later.nc")
     assert bv.load(tmp_path / "later.nc").residuals().draws.equals(later.residuals().draws)
-    for refused in lambda: later.extend(10), later.sensitivity, lambda: later.forecast(1, exog=[0.5], method="direct"):
+    for refused in (
+        lambda: later.extend(10),
+        later.evidence,
+        later.sensitivity,
+        lambda: later.forecast(1, exog=[0.5], method="direct"),
+    ):
         with pytest.raises(bv.ModelError, match="before update"):
             refused()
 

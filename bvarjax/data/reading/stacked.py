@@ -4,11 +4,10 @@ import dataclasses
 
 import pandas as pd
 
-from bvarjax.core.errors import DataError
 from bvarjax.data.combine import combine
 from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.periods import Stacked
-from bvarjax.data.reading.table import to_frame
+from bvarjax.data.reading.table import select, to_frame
 
 
 def to_mixed_frame(grid: Grid, options: Options, highest: bool) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
@@ -21,11 +20,10 @@ def to_mixed_frame(grid: Grid, options: Options, highest: bool) -> tuple[pd.Data
     parts = [to_frame(grid, dataclasses.replace(options, frequency=unit, columns=None)) for unit in refusal.frequencies]
     available = list(dict.fromkeys(name for frame, _, _ in parts for name in frame))
     columns = []
-    for name in options.columns or available:
-        held = [frame[name] for frame, _, _ in parts if name in frame and frame[name].notna().any()]
+    for name in select(available, options.columns):
+        listed = [frame[name] for frame, _, _ in parts if name in frame]
+        held = [column for column in listed if column.notna().any()] or listed[-1:]
         if len(held) > 1 and not highest:
             raise refusal
-        if not held and options.columns:
-            raise DataError(f"There is no series {name!r} with values. Choose from: {', '.join(available[:20])}.")
-        columns += held[-1:]
+        columns.append(held[-1])
     return combine(*columns), parts[0][1], available

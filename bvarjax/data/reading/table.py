@@ -77,7 +77,7 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     if keys:
         frame = spread(frame, labels[keys])
         available = list(frame)
-        frame = frame[_select(available, options.columns)]
+        frame = frame[select(available, options.columns)]
     if grid.guessed_encoding and (accented := [name for name in frame if not name.isascii()]):
         warn(
             f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=.",
@@ -196,7 +196,8 @@ def _require_distinct(index: pd.Index, grid: Grid, rows: list[int], options: Opt
         raise DataError(f"The date {date} is in both {first} and {second}. {remedy}")
 
 
-def _select(available: list[str], wanted: list[str] | None) -> list[str]:
+def select(available: list[str], wanted: list[str] | None) -> list[str]:
+    """The wanted series, by default all, after checking that they are there."""
     for name in wanted or []:
         if name not in available:
             raise DataError(f"There is no series {name!r}. {suggest(name, available)}")
@@ -208,7 +209,7 @@ def _wanted(series: list[int], texts: list[int], names: list[str], options: Opti
     if options.columns is None:
         return series
     series = series + [c for c in texts if names[c] in options.columns]  # reading one will name the cell at fault
-    wanted = _select([names[column] for column in series], options.columns)
+    wanted = select([names[column] for column in series], options.columns)
     return [column for name in wanted for column in series if names[column] == name]
 
 
