@@ -1,5 +1,10 @@
 """`TripleGamma` through the public interface. Its sampler's joint distribution is tested with the TVP-VAR's others."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,12 +83,20 @@ def test_named_coefficients_stay_constant_in_a_padded_batch():
     assert fit.mean("drifting").sel(regressor="a.l1", equation="a") > 0.5
 
 
-@pytest.mark.slow
-def test_it_works_with_a_shifting_volatility_outliers_and_missing_values():
+def fit_with_other_parts():
     data = simulated(OWN_LAG)
     data.iloc[100, 1], data.iloc[150:153, 2] = 15.0, np.nan
     model = bv.TVPVAR(1, MODEL.prior, bv.volatility.Factor(), tails=bv.tails.Outliers(), missing="estimate")
-    fit = bv.fit(model, data, **SHORT)
+    fit = bv.fit(model, data, num_samples=200, num_warmup=200, progress=False)
     assert fit.mean("drifting").to_series().idxmax() == ("a.l1", "a")
     assert fit.mean("outlier_scale").to_series().idxmax() == (data.index[100], "b")
     assert np.isfinite(fit.forecast(4).draws).all()
+
+
+@pytest.mark.slow
+def test_it_works_with_the_other_parts():
+    """In a process with the flags that users get: XLA's older code generator takes minutes over this program."""
+    code = "from tests.priors.test_triple_gamma import fit_with_other_parts; fit_with_other_parts()"
+    subprocess.run(
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[2], env=os.environ | {"XLA_FLAGS": ""}, check=True
+    )
