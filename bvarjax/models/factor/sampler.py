@@ -52,11 +52,6 @@ class State(NamedTuple):
     cells: Array | None = None  # the standardised values of the series of lower frequency
 
 
-def _apart(key: Array) -> Array:
-    """The key, by way of a loop. A long chain of splits fused into one kernel can stall XLA's older code generator."""
-    return random.from_key_data(jax.lax.while_loop(lambda w: (w == 0).all(), lambda w: w + 1, jax.random.key_data(key)))
-
-
 def regressors(factors: Array, data: Data) -> Array:
     """The factors, the standardised observed series and a constant, (L, n + 1)."""
     variables = jnp.concatenate([factors, data.observed], axis=1)
@@ -106,7 +101,7 @@ class Blocks:
                 own = blocks if data.spaced is None else [*blocks, self.cells]
                 keys = jax.random.split(jax.random.fold_in(key, number), len(own))
                 for block, block_key in zip(own, keys, strict=True):
-                    state = block(_apart(block_key), state, data)
+                    state = block(random.apart(block_key), state, data)
                 return state
 
             return jax.lax.fori_loop(0, data.passes, one_pass, state)
