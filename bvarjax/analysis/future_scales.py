@@ -1,4 +1,4 @@
-"""The outliers and fat tails of the dates after the sample."""
+"""The outliers and fat tails of each date, which a fit's covariances leave out."""
 
 from collections.abc import Iterator
 
@@ -14,12 +14,18 @@ def scaled(var: VAR, scale: np.ndarray) -> VAR:
     return var._replace(cov=var.cov * (scale[:, :, None] * scale[:, None]))
 
 
+def with_scale(var: VAR, estimate: Estimate, row: int) -> VAR:
+    """The draws with the scales of a row of the data or after them: as estimated, or else from the tails' law."""
+    if (tails := tails_of(estimate.model)) is None:
+        return var
+    dates = estimate.coords["time"]
+    position = row - estimate.observations.series.index.get_loc(dates[0])
+    if position < len(dates):
+        return scaled(var, estimate.pooled("outlier_scale")[:, max(position, 0)])
+    chances = 1 - estimate.generator("future scales", row).random((len(var.coefs), 1 if tails.shared else var.size))
+    return scaled(var, tails.future(estimate)(chances))
+
+
 def with_future_scales(future: Iterator[VAR], estimate: Estimate) -> Iterator[VAR]:
     """The draws at each date ahead, with scales from the model's tails if it has any; the same at every call."""
-    if (tails := tails_of(estimate.model)) is None:
-        return future
-    quantiles, generator = tails.future(estimate), estimate.generator("future scales")
-    return (
-        scaled(var, quantiles(1 - generator.random((len(var.coefs), 1 if tails.shared else var.size))))
-        for var in future
-    )
+    return (with_scale(var, estimate, row) for row, var in enumerate(future, len(estimate.observations.series)))

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.analysis.future_scales import with_scale
 from bvarjax.core.design import Columns
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import CurrentVAR, Precision
@@ -25,6 +26,7 @@ from bvarjax.models.factor import paths
 from bvarjax.models.missing.block import band_of_var, design_of
 from bvarjax.numerics import banded
 from bvarjax.numerics.banded import Cells
+from bvarjax.tails.random_scale import tails_of
 
 LOOKBACK = 96
 """How many rows before the first changed value are drawn again."""
@@ -158,7 +160,7 @@ class Smoother:
     Args:
         reduced: The fit.
         layout: Its columns.
-        ahead: The VAR at each date of the other data that follows the fit's last.
+        ahead: The VAR at each date of the other data that follows the fit's last, without the scales of any tails.
         changed: The first row of the data that differs.
         span: The most rows that one value of the data sums.
     """
@@ -171,6 +173,7 @@ class Smoother:
         self.first = max(changed - LOOKBACK - self._head, length - reduced.row_count)
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)
+        self._varies = reduced.time_varying or tails_of(reduced.estimate.model) is not None
         self._held = layout.past(reduced, length - self.first)[:, : self._head]
 
     def window(self, readings: Readings, exog: np.ndarray) -> Window:
@@ -179,7 +182,7 @@ class Smoother:
 
     def parameters(self, draws: np.ndarray) -> Iterator[tuple[Parameters, int]]:
         """These draws in chunks of one shape, each with the number of its draws that do not only pad it."""
-        last, dates = self._last, len(self._dates) if self._reduced.time_varying else 1
+        last, dates = self._last, len(self._dates) if self._varies else 1
         each = dates * sum(np.size(a[0]) for a in (last.coefs, last.cov, *(last.measurement or ())[:3]))
         count = -(-len(draws) * (each + len(self._dates) * len(self._layout.names)) // _CHUNK_NUMBERS)
         parts = np.array_split(draws, min(count, len(draws)))
@@ -188,10 +191,12 @@ class Smoother:
 
     def _chunk(self, draws: np.ndarray) -> Parameters:
         reduced, known = self._reduced, len(self._reduced.dates)
-        path = [
-            (self._ahead[date - known] if date >= known else reduced.at(max(date, 0))).take(draws)
-            for date in (self._dates.tolist() if reduced.time_varying else [known - 1])
-        ]
+
+        def at(row: int, date: int) -> VAR:
+            var = self._ahead[date - known] if date >= known else reduced.at(max(date, 0))
+            return with_scale(var, reduced.estimate, row).take(draws)
+
+        path = [at(*each) for each in enumerate(self._dates.tolist() if self._varies else [known - 1], self.first)]
 
         def stacked(part: Callable[[VAR], np.ndarray], skip: int = 0) -> np.ndarray:
             arrays = [part(var) for var in path[min(skip, len(path) - 1) :]]

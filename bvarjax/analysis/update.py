@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.analysis.forecast import held_path, parameter_path
+from bvarjax.analysis.forecast import held_path, unscaled_path
 from bvarjax.analysis.smoothing import Layout, Parameters, Smoother, Window
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
@@ -72,7 +72,7 @@ class Change(NamedTuple):
         differs = ~((old.values == new.values) | (np.isnan(old.values) & np.isnan(new.values))).all(axis=1)
         changed = np.min(np.flatnonzero(differs), initial=len(own) if needed is None else min(needed, len(own)))
         later = len(series) - len(own)
-        ahead = held_path(parameter_path(reduced, later), later) if later else []
+        ahead = held_path(unscaled_path(reduced, later), later) if later else []
         span = max(old.weights.shape[2], new.weights.shape[2])
         return cls(layout, old, new, Smoother(reduced, layout, ahead, int(changed), span))
 
@@ -123,7 +123,7 @@ class Updated(ReducedForm):
 
     @functools.cached_property
     def _later(self) -> list[VAR]:
-        return held_path(parameter_path(self._estimated, self._added), self._added) if self._added else []
+        return held_path(unscaled_path(self._estimated, self._added), self._added) if self._added else []
 
     @functools.cached_property
     def _panel(self) -> PanelPast | None:

@@ -23,6 +23,7 @@ class Scheme(NamedTuple):
     names: pd.Index
     anchors: list[str]  # for each shock, the series that a unit shock moves by one
     solve: Callable[[VAR, np.random.Generator, bool], Shocks]
+    one_rotation: bool = False  # whether a draw keeps the last date's rotation along a whole path
 
 
 class Identification(Spec):
@@ -69,11 +70,18 @@ def shocks_along(
     With constant parameters these are the draws of `shocks_at`, and `source` applies to the whole path. With
     drifting ones there is no `source`: a draw that has no shocks at some date borrows another's coefficients
     and covariance for that date alone. Every date gets the same random numbers, so that a draw tends to keep its
-    rotation for as long as that is admissible.
+    rotation for as long as that is admissible. A scheme that reads each draw's own shocks cannot borrow, so it has
+    `one_rotation`, and a `source` for the whole path.
     """
     if not reduced.time_varying:
         solved = shocks_at(scheme, reduced, 0)
         yield from (solved for _ in dates)
+        return
+    if scheme.one_rotation:
+        var, shocks = shocks_at(scheme, reduced, -1)
+        rotation = np.linalg.solve(np.linalg.cholesky(var.cov), shocks.impact)
+        for _, var in zip(dates, (each.take(shocks.source) for each in path), strict=False):
+            yield var, shocks._replace(impact=np.linalg.cholesky(var.cov) @ rotation)
         return
     last = None
     for date, var in zip(dates, path, strict=False):

@@ -130,7 +130,7 @@ class Signs(Identification):
             facts["effective draws"] = effective_size(weights)
             return Shocks(impact, facts | problem.facts, source)
 
-        return Scheme(pd.Index(names), anchors, solve)
+        return Scheme(pd.Index(names), anchors, solve, one_rotation=narrative is not None)
 
 
 def _sign(value: object, where: str) -> int:

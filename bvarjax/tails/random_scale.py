@@ -148,10 +148,14 @@ class Tails(Spec):
         """Move all the scales of a date at once, and return them with the shocks that they leave.
 
         The scales of closely correlated series can hardly change one at a time. The proposal is their posterior were
-        the errors independent with the anchor's variances, so only the two likelihoods enter the ratio.
+        the errors independent with the anchor's variances, so only the two likelihoods enter the ratio. Those
+        variances are widened where the correlations explain a date better: a proposal that all but ruled out
+        scales of one would never be accepted from there.
         """
         draw_key, accept_key = jax.random.split(key)
         square = errors.residuals**2 / jnp.diag(errors.anchor.cov)
+        unscaled = jnp.sum(whiten(whitener, errors.residuals) ** 2, axis=1, keepdims=True)
+        square *= jnp.minimum((1 + unscaled) / (1 + square.sum(axis=1, keepdims=True)), 1.0)
         proposal = self.draw(draw_key, state.parameter.value, state.scale, Pull(square, 0.0, 1, errors.mask[:, None]))
         new, old = ((scale, whiten(whitener, errors.residuals / scale)) for scale in (proposal, state.scale))
         gained, lost = (jnp.sum(square / scale**2 - shocks**2, axis=1, keepdims=True) for scale, shocks in (new, old))

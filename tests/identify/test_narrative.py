@@ -74,6 +74,15 @@ def test_events_and_bounds_hold_in_every_draw_together_with_zeros(kind):
     np.testing.assert_allclose(found[:, 0, 1], 0, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The restrictions leave")
+def test_an_event_holds_where_each_draw_has_its_own_history_and_few_admit_it():
+    fit, event = example("drifting panel", 200, spread=0.1), Event("policy", "1993Q1", "+", "a", "overwhelming")
+    signs = Signs(POLICY, tries=8, narrative=[event])
+    assert (fit.shocks(signs, at="1993Q1").draws > 0).all()
+    assert fit.shocks(signs).diagnostics["effective draws"].max() < 150
+    np.testing.assert_allclose(pooled(fit.historical_decomposition(signs)).sum(-1)[0], fit.data[2:], atol=1e-8)
+
+
 def test_a_bound_keeps_the_uniform_draws_inside_it():
     fit = made(np.zeros((MANY, 3, 2)), np.tile(np.eye(2), (MANY, 1, 1)), simulated(9)[0][["a", "b"]], lags=1)
     found = pooled(fit.irf(0, Signs({"x": {"a": "+"}}, bounds=[Ratio("x", "b", "a", 0, 1)], reweight=False)))[
