@@ -33,7 +33,6 @@ MODELS = {
     "invariant-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=OUTLIERS),
     "invariant-common-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.Outliers(common=True)),
     "invariant-t": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.StudentT()),
-    "factor-outliers": bv.BVAR(4, MINNESOTA, bv.volatility.Factor(), tails=OUTLIERS),
 }
 
 
