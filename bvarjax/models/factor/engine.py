@@ -32,6 +32,7 @@ _DEFAULT_NUMBERS = 4e7  # The most that a chain keeps by default: larger models 
 _LARGE = "factors", "loadings", "offset", "noise_var", DRAWS
 _FEWEST_TERMS = 3
 _PERSISTENT_PASSES = 3  # Persistent noise and latent factors trade slow movements, so their chains mix less well.
+_SPACED_PASSES = 2  # So do the noise variance of a series of lower frequency and its latent values.
 
 
 def check_sizes(factors: object, error_lags: object) -> None:
@@ -185,7 +186,8 @@ class _FactorModel(Model):
         warmup = max(own.num_warmup, var.defaults.num_warmup)
         most = var.defaults.num_samples if "time" in var.dims["cov"] + var.dims["coefs"] else total
         draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
-        passes = max(math.ceil(total / draws), _PERSISTENT_PASSES if self.latent and self.error_lags else 1)
+        fewest = (_PERSISTENT_PASSES if self.latent and self.error_lags else 1) * (_SPACED_PASSES if spaced else 1)
+        passes = max(math.ceil(total / draws), fewest)
         return Settings(draws, warmup // passes), passes
 
     def finish(self, estimate: Estimate) -> Estimate:
