@@ -3,9 +3,11 @@
 import contextlib
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from bvarjax.backtesting.run import backtest
 from bvarjax.batch.plan import BatchError
@@ -15,7 +17,9 @@ from bvarjax.cli.check import rehearse
 from bvarjax.cli.config import Config, Job, Step
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.results.draws import Draws
+from bvarjax.results.evidence import Evidence
 from bvarjax.results.fit import Fit
+from bvarjax.verbs import comparison as by_evidence
 from bvarjax.verbs import fitting
 
 
@@ -36,6 +40,7 @@ class Run:
         self.failures: list[str] = []
         self._summary: list[str] = []
         self._where = "data"
+        self._evidence: dict[Hashable, tuple[Evidence, pd.DataFrame]] = {}
 
     def note(self, message: Any, *_: Any, **__: Any) -> None:
         """Show a warning and keep it for the summary; stands in for `warnings.showwarning`."""
@@ -61,6 +66,9 @@ class Run:
             print(f"Fitting {job.name}", flush=True)
             with self._attempt(job.name):
                 self._fit(job)
+        if len(self._evidence) > 1:
+            with self._attempt("comparison"):
+                self._compare()
         if config.backtest is not None:
             print("Backtesting", flush=True)
             with self._attempt("backtest"):
@@ -89,11 +97,23 @@ class Run:
         if isinstance(result, Fit):
             result.save(folder / f"{step.file}.nc")
             return result
+        if isinstance(result, Evidence):
+            self._evidence[folder.name] = result, by_evidence.explained(fit)
         output.write_tables(output.tables(result, step.table), folder, step.file)
         if isinstance(result, Draws) and result.diagnostics:
             self._summary.append(f"-- {self._where} --\n\n{result!r}")
         output.write_figures(result, step.plot, folder / step.file, step.formats)
         return fit
+
+    def _compare(self) -> None:
+        """Put the table of `bv.compare` in the summary, or the reason why there is none."""
+        try:
+            by_evidence.check_samples({name: sample for name, (_, sample) in self._evidence.items()})
+        except DataError as error:
+            self.note(error)
+            return
+        table = by_evidence.ranked({name: found for name, (found, _) in self._evidence.items()})
+        self._summary.append(f"== comparison ==\n\n{table.to_string()}")
 
     def _backtest(self, comparison: Comparison) -> None:
         folder = self.folder / "backtest"

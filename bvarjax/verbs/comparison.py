@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.results.evidence import Evidence
 from bvarjax.results.fit import Fit
 
 
@@ -36,20 +37,31 @@ def compare(fits: Mapping[Hashable, Fit], *, seed: int = 0, effort: float = 1.0)
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise ModelError('fits must map names to results of bv.fit, such as {"constant": first, "drifting": second}.')
-    _check_samples({name: fit.data.iloc[-len(fit._reduced.dates) :] for name, fit in fits.items()})
-    rows = []
+    check_samples({name: explained(fit) for name, fit in fits.items()})
+    found = {}
     for name, fit in fits.items():
         try:
-            found = fit.evidence(seed=seed, effort=effort)
+            found[name] = fit.evidence(seed=seed, effort=effort)
         except ModelError as error:
             raise type(error)(f"In {name!r}: {error}") from None
-        rows.append((found.value, found.standard_error))
-    names = pd.Index(list(fits), name="model", tupleize_cols=False)
+    return ranked(found)
+
+
+def explained(fit: Fit) -> pd.DataFrame:
+    """The values whose density the fit's marginal likelihood is."""
+    return fit.data.iloc[-len(fit._reduced.dates) :]
+
+
+def ranked(found: Mapping[Hashable, Evidence]) -> pd.DataFrame:
+    """The table of `compare`."""
+    rows = [(each.value, each.standard_error) for each in found.values()]
+    names = pd.Index(list(found), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, names, ["log_marginal_likelihood", "standard_error"])
     return table.assign(probability=softmax(table["log_marginal_likelihood"]))
 
 
-def _check_samples(samples: dict[Hashable, pd.DataFrame]) -> None:
+def check_samples(samples: Mapping[Hashable, pd.DataFrame]) -> None:
+    """Raise a DataError unless all are the same values of the same series."""
     (first, ours), *others = samples.items()
     for name, theirs in others:
         if unshared := sorted(set(ours.columns) ^ set(theirs.columns)):

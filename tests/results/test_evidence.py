@@ -205,3 +205,15 @@ def test_drift_that_vanishes_leaves_the_constant_var_whose_lags_can_be_chosen():
     value, error = table.loc[1, ["log_marginal_likelihood", "standard_error"]]
     assert abs(drifting.value - value) < 4 * np.hypot(error, drifting.standard_error) < 0.3
     assert table.index.tolist() == [1, 2] and table["own_var"].tolist() == [0.2, 0.2]
+
+
+@pytest.mark.slow
+def test_the_three_drift_scales_are_optimised_exactly():
+    """Each has a log-normal hyperprior, whose slope in the logarithm the evidence's must cancel."""
+    names, mark = ["k_q", "k_s", "k_w"], bv.Optimize(0.01, dist.LogNormal(-1.0, 1.0), exact=True)
+    model = bv.TVPVAR(1, P.Minnesota(0.2, 0.05, 4.0, k_q=mark), V.Primiceri(mark, mark))
+    fit = bv.fit(model, DATA, num_samples=300, progress=False)
+    found, values = fit.evidence(effort=0.3), fit.hyperparameters[names]
+    slopes = found.gradient[names] * values - np.log(values) - 2
+    assert np.all(np.abs(slopes) < 0.1 + 4 * found.gradient_standard_error[names] * values), (values, slopes)
+    assert np.all(found.gradient_standard_error[names] * values < 0.2)

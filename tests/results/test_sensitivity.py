@@ -117,3 +117,15 @@ def test_a_kernel_var_is_fitted_again_with_the_same_random_numbers():
     up, down = (fit_at(8.0 + step).mean("coefs").isel(time=-1).to_numpy() for step in (1e-3, -1e-3))
     agree(found, "coefs", (up - down) / 2e-3, "bandwidth")
     assert found.log_marginal_likelihood.isna().all()
+
+
+@pytest.mark.slow
+@mixes_slowly
+def test_a_factor_model_s_forecasts_move_as_those_of_refits_do():
+    def fit_at(lag_var):
+        prior = bv.priors.Conjugate(**VALUES | {"lag_var": lag_var})
+        model = bv.FAVAR(1, observed=["tbill"], var=bv.BVAR(1, prior))
+        return bv.fit(model, bv.datasets.us_macro().iloc[:60], num_samples=4000, progress=False)
+
+    up, down = (fit_at(value).forecast(1).mean().to_numpy() for value in (0.0505, 0.0495))
+    agree(fit_at(0.05).sensitivity(1, posterior=True), "forecast", (up - down) / 0.001, "lag_var")
