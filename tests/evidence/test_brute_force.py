@@ -193,6 +193,5 @@ def test_the_evidence_is_the_prior_mean_of_the_likelihood(case, series):
     expected = special.logsumexp(log_densities) - np.log(len(log_densities))
     error = np.std(np.exp(log_densities - expected)) / np.sqrt(len(log_densities))
     found = bv.fit(model, tiny.sample, num_samples=500, thin=2, progress=False).evidence()
-    print(f"{found.value:.3f} ({found.standard_error:.3f}) against {expected:.3f} ({error:.3f})")
     assert np.hypot(error, found.standard_error) < 0.12
     assert abs(found.value - expected) < 4 * np.hypot(error, found.standard_error)
