@@ -58,9 +58,9 @@ class Sensitivity:
     log_marginal_likelihood: pd.Series
     forecast: xr.DataArray
     irf: xr.DataArray
-    coefs: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
-    cov: xr.DataArray = dataclasses.field(default_factory=xr.DataArray)
-    standard_error: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)
+    coefs: xr.DataArray
+    cov: xr.DataArray
+    standard_error: xr.Dataset
     posterior: bool = False
 
     def to_frame(self) -> pd.DataFrame:
