@@ -216,4 +216,4 @@ def test_the_three_drift_scales_are_optimised_exactly():
     found, values = fit.evidence(effort=0.3), fit.hyperparameters[names]
     slopes = found.gradient[names] * values - np.log(values) - 2
     assert np.all(np.abs(slopes) < 0.1 + 4 * found.gradient_standard_error[names] * values), (values, slopes)
-    assert np.all(found.gradient_standard_error[names] * values < 0.2)
+    assert np.all(values > 5 * mark.start)
