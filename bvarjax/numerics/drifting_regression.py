@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from bvarjax.numerics import linalg, random
 
+_LEAST_ORDER = 5  # A smaller factorisation is written out, and fused with the draws it takes minutes to compile.
+
 
 class Standardised(NamedTuple):
     """A path's standard normal shocks."""
@@ -86,12 +88,15 @@ class Equation(NamedTuple):
         count = self.x.shape[1]
         columns = jnp.column_stack([self.x, self.x * course, self.obs])
         gram = columns.T @ columns
+        spare = max(_LEAST_ORDER - count, 0)
 
         def integrated(start_var: Array) -> tuple[Array, Array]:
             """The root of the starts' posterior precision, and what they explain of each column."""
             sd = jnp.sqrt(start_var)
-            root = linalg.cholesky(jnp.eye(count) + sd[:, None] * gram[:count, :count] * sd)
-            return root, linalg.solve_lower(root, sd[:, None] * gram[:count])
+            root = linalg.cholesky(
+                jnp.eye(count + spare) + jnp.pad(sd[:, None] * gram[:count, :count] * sd, (0, spare))
+            )
+            return root, linalg.solve_lower(root, jnp.pad(sd[:, None] * gram[:count], ((0, spare), (0, 0))))
 
         def residual(step_sd: Array) -> Array:
             """obs - (x * course) @ step_sd, as weights on the columns."""
@@ -116,8 +121,9 @@ class Equation(NamedTuple):
         chosen = lax.scan(one, start, (jnp.arange(count), perturbed))[1]
 
         root, explained = integrated(picked(candidates.start_var, chosen))
-        noise = random.normal(jax.random.fold_in(key, 1), (count,))
-        return chosen, linalg.solve_upper(root.T, explained @ residual(picked(candidates.step_sd, chosen)) + noise)
+        noise = random.normal(jax.random.fold_in(key, 1), (count + spare,))
+        mean = explained @ residual(picked(candidates.step_sd, chosen))
+        return chosen, linalg.solve_upper(root.T, mean + noise)[:count]
 
 
 def picked(values: Array, chosen: Array) -> Array:

@@ -95,7 +95,7 @@ def fit_with_other_parts():
 
 @pytest.mark.slow
 def test_it_works_with_the_other_parts():
-    """In a process with the flags that users get: XLA's older code generator takes minutes over this program."""
+    """In a process with the compiler flags that users get."""
     code = "from tests.priors.test_triple_gamma import fit_with_other_parts; fit_with_other_parts()"
     subprocess.run(
         [sys.executable, "-c", code], cwd=Path(__file__).parents[2], env=os.environ | {"XLA_FLAGS": ""}, check=True
