@@ -75,11 +75,13 @@ def backtest(
         horizons: The numbers of dates ahead. A single number h means 1 to h. In a list, 0 is the origin itself,
             whose unpublished values are nowcast.
         end: The last date forecast; by default the last in the data.
-        window: The rows in a rolling window, initial lags included. By default the window expands.
+        window: The rows in a rolling window, initial lags and any training sample included. By default it expands.
         step: The dates between origins.
-        variables: The series to score; by default those that all models have.
+        variables: The series to score; by default those that all models have. Choose a few for a large panel: the
+            joint score holds a covariance of all of them for each draw.
         columns: For a model that uses only some of the data's series, those series, by the model's name.
-        exog: Exogenous regressors. Forecasts take their realised values as known.
+        exog: Exogenous regressors. Forecasts take their realised values as known. One that is zero throughout a
+            window, or repeats the intercept or earlier regressors there, is left out of that window.
         drift: Whether drifting parameters go on drifting after the origin, or are held.
         settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin`, `seed`, `min_ess` or
             `max_seconds`.

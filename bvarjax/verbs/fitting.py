@@ -45,8 +45,8 @@ def fit(
     Args:
         model: For example `bv.BVAR(lags=4)`.
         data: A DataFrame, a Series or an array, with one row per date.
-        exog: Exogenous regressors for the same dates.
-        seed: The same seed gives the same draws.
+        exog: Exogenous regressors, matched by date, or by position if either table has no dates.
+        seed: The same seed gives the same draws, on one machine and release.
         num_samples: Kept draws per chain. The default suits the model, as do the next two.
         num_warmup: Sweeps discarded at the start of each chain. Proposals adapt only there.
         num_chains: Chains run in parallel, one to a core.
@@ -56,8 +56,9 @@ def fit(
         max_seconds: Stop sampling this long after the call, and return what there is, with a warning.
         checkpoint: A folder where the chains are saved as they run. The same call goes on from there, and ends with
             the draws of an uninterrupted run. `min_ess` and `max_seconds` may change between the calls.
-        optimizer: Any optax optimiser; L-BFGS by default.
-        progress: Whether a run of more than a second shows a progress bar.
+        optimizer: Any optax optimiser; L-BFGS by default. It takes at most 5,000 steps.
+        progress: Whether a run of more than a second shows a progress bar. To a file it writes a line each time the
+            run has doubled, or hourly.
 
     Returns:
         A `Fit`, which holds the draws and answers every further question.

@@ -30,7 +30,7 @@ class Pandemic(KnownScale):
     from it, and then returns to 1: j dates after the last free one, s, it is 1 + (s - 1) decay^j.
 
     Args:
-        start: The first date of the burst; the default is 2020Q1 in quarterly data. For data without dates, its
+        start: The first date of the burst; the default is 2020Q1 in quarterly data. For undated or traced data, its
             row number, from 0. It may lie after the sample.
         scales: The free factors, on standard deviations. A single `Optimize` or `Sample` stands for one per date.
         decay: The share of the excess that remains one date later (ρ).

@@ -52,8 +52,8 @@ def read(
             every series has just one.
         columns: The series to keep, in this order.
         start: The first date to keep. Differences there use the periods before it.
-        end: The last date to keep.
-        sheet: A workbook's sheet, by name or by position from 0.
+        end: The last date to keep. A year includes all of that year.
+        sheet: A workbook's sheet, by name or by position from 0. Needed if several visible sheets hold numbers.
         dayfirst: Whether 3/1/1959 is 3 January.
         decimal: The decimal mark, "." or ",".
         encoding: The encoding of a text file, such as "cp1250".
