@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpyro import distributions
 from numpyro.distributions.transforms import Transform
 
 from bvarjax.core.errors import ModelError, suggest
@@ -130,9 +131,11 @@ def _is_ours(cls: type) -> bool:
 
 
 def stored_name(cls: type) -> str:
-    """The name under which a class is saved. A user's class never takes the name of one of ours."""
-    taken = not _is_ours(cls) and _is_ours(REGISTRY.get(cls.__name__, object))
-    return f"user.{cls.__name__}" if taken else cls.__name__
+    """The name under which a class is saved. A user's never takes the name of one of ours, nor ours a hyperprior's."""
+    name = cls.__name__
+    if _is_ours(cls):
+        return f"{cls.__module__.split('.')[1]}.{name}" if hasattr(distributions, name) else name
+    return f"user.{name}" if _is_ours(REGISTRY.get(name, object)) else name
 
 
 def members(*kinds: type) -> list[type[Spec]]:

@@ -191,10 +191,11 @@ def kinds_of(builder: Callable[..., Any] | None, argument: str) -> tuple[Any, ..
 
 
 def _builder(name: Any, where: str, extra: Builders, kinds: Iterable[Any]) -> Callable[..., Any]:
-    known: dict[str, Any] = {**_numpyro(), **REGISTRY, **_BASIC, **extra}
+    """A part that belongs here goes before a distribution of the same name, as `StudentT` does under `tails`."""
+    expected = members(*(kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Spec)))
+    known: dict[str, Any] = {**_numpyro(), **{cls.__name__: cls for cls in expected}, **REGISTRY, **_BASIC, **extra}
     if isinstance(name, str) and name in known:
         return known[name]
-    expected = members(*(kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Spec)))
     public = [cls.__name__ for cls in expected] or [*_BASIC, *extra, *_numpyro(), *(c.__name__ for c in members(Spec))]
     raise ModelError(f"{where or 'The value'} has the unknown type {name!r}. {suggest(name, public)}")
 

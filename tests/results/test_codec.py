@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
 import bvarjax as bv
-from bvarjax.core.spec import Spec, members
+from bvarjax.core.spec import Spec, members, stored_name
 from bvarjax.results.codec import decode, encode, parameters
 
 
@@ -57,6 +57,20 @@ def test_distributions_keep_their_density_and_support(build, x64):
     assert type(copy) is type(original)
     assert encode(copy.support) == encode(original.support)
     np.testing.assert_array_equal(copy.log_prob(point), original.log_prob(point))
+
+
+def test_no_part_takes_the_stored_name_of_a_distribution():
+    assert not {stored_name(cls) for cls in members(Spec)} & {*vars(dist), *vars(transforms)}
+
+
+def test_student_t_names_the_tails_or_the_hyperprior_by_its_place():
+    model = from_toml(
+        """{type = "BVAR", lags = 1, tails = {type = "StudentT", df = 5}, prior = {type = "Conjugate", lag_var = {"""
+        """type = "Sample", prior = {type = "FoldedDistribution", base_dist = {type = "StudentT", df = 3}}}}}"""
+    )
+    for read in (model, again(model)):
+        assert read.tails == bv.tails.StudentT(5)
+        assert type(read.prior.lag_var.prior.base_dist) is dist.StudentT
 
 
 def test_containers_return():
