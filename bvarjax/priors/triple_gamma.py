@@ -105,7 +105,7 @@ def _tail() -> Sample:
 
 
 class TripleGamma(DriftPrior):
-    """For `TVPVAR`: finds the coefficients that drift, and gives a constant VAR if none does. It scales to 20 series.
+    """For `TVPVAR`: finds the coefficients that drift, and gives a constant VAR if none does.
 
     Each coefficient is β + √θ b_t, where b_t is a standard random walk from N(0, 1), β ~ N(0, τ²) and √θ ~ N(0, ξ²).
     Within an equation, τ² is a common scale times F(level_pole, level_tail), and the inverse of that scale has the
