@@ -213,7 +213,8 @@ def test_the_three_drift_scales_are_optimised_exactly():
     names, mark = ["k_q", "k_s", "k_w"], bv.Optimize(0.01, dist.LogNormal(-1.0, 1.0), exact=True)
     model = bv.TVPVAR(1, P.Minnesota(0.2, 0.05, 4.0, k_q=mark), V.Primiceri(mark, mark))
     fit = bv.fit(model, DATA, num_samples=300, progress=False)
-    found, values = fit.evidence(effort=0.3), fit.hyperparameters[names]
+    found, values = fit.evidence(effort=4), fit.hyperparameters[names]
     slopes = found.gradient[names] * values - np.log(values) - 2
     assert np.all(np.abs(slopes) < 0.1 + 4 * found.gradient_standard_error[names] * values), (values, slopes)
     assert np.all(values > 5 * mark.start)
+    assert np.all(found.gradient_standard_error[names] * values < 0.2)
