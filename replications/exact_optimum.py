@@ -34,6 +34,7 @@ def describe(fit: bv.Fit) -> dict[str, float]:
     return {
         **values,
         **(found.gradient * values).add_prefix("slope in log "),
+        **(found.gradient_standard_error * values).add_prefix("error of the slope in log "),
         "log marginal likelihood": found.value,
         "its standard error": found.standard_error,
         **pd.Series(middle, DATA.columns).add_prefix("median, "),

@@ -1,11 +1,12 @@
 """`Optimize(exact=True)`: stochastic gradient ascent on a sampled model's own marginal likelihood.
 
-By Fisher's identity the gradient is the posterior mean of the integrand's score. So the chains of `annealing.py` take
-a step, optax takes one along their mean score, and so on. Each round begins with a short run of the model's own
-sampler, to which the importance density is fitted again.
+By Fisher's identity the gradient is the posterior mean of the integrand's score. So the search is a chain of two
+blocks: the walkers take a step, and optax takes one along their mean score. Each round begins with a short run of the
+model's own sampler, to which the importance density is fitted again.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +17,45 @@ from jax.flatten_util import ravel_pytree
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
+from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import with_values
-from bvarjax.inference.annealing import Walkers, warmed
+from bvarjax.core.types import PyTree, Values
+from bvarjax.inference.annealing import warmed
 from bvarjax.inference.optimize import Optimum, judge
-from bvarjax.inference.reference import Target, fitted, positions
+from bvarjax.inference.reference import Reference, Target, fitted, positions, weigh
+from bvarjax.inference.scores import plain_run
+from bvarjax.inference.walkers import Walkers, moves, stay, tamed
+from bvarjax.numerics import random
 
 _RATES = 0.15, 0.04, 0.04, 0.04  # Of each round, on the real line that a hyperparameter is mapped to.
 _STEPS, _AVERAGED, _BATCHES = 160, 100, 5
 _SETTLED_SLOPE, _SETTLED_DRIFT = 0.05, 0.5
+_GAIN = 0.1  # Of the walkers' step sizes, which must follow a moving target.
 _ADAM = optax.scale_by_adam(b1=0.7, b2=0.97, eps=0.01)
 
-Values = dict[str, np.ndarray]
+
+class Round(NamedTuple):
+    """The data of the search's chain."""
+
+    target: Target
+    values: dict[str, Values]  # of all the hyperparameters that are not sampled, at the start
+    climbed: dict[str, Hyperprior]
+    reference: Reference
+    walkers: Walkers
+    rate: Values
+
+
+class State(NamedTuple):
+    """The walkers and the optimiser."""
+
+    walkers: Walkers
+    free: dict[str, Array]  # the climbed hyperparameters, on the real line
+    adam: optax.OptState
+    slope: Array  # of the last step, in the order of their names
 
 
 def climb(
@@ -37,8 +63,12 @@ def climb(
 ) -> tuple[Model, dict[str, Any]]:
     """`model` with the named hyperparameters at their optimum, and the status. The problem has no padding."""
     for number, rate in enumerate(_RATES):
-        integrand = fitted(problem, Target(model, problem.data, marked(problem.model, Sample)), {}, seed)
-        optimum = _round(warmed(integrand, np.random.default_rng([seed, number])), hyperpriors, rate)
+        target = Target(model, problem.data, marked(problem.model, Sample))
+        integrand, generator = fitted(problem, target, {}, seed), np.random.default_rng([seed, number])
+        walkers = warmed(integrand, generator).walkers
+        given = Round(target, target.values(), hyperpriors, integrand.reference, walkers, np.float64(rate))
+        settings = Settings(_AVERAGED, _STEPS - _AVERAGED, num_chains=1, seed=int(generator.integers(2**63)))
+        optimum = _judged(given, plain_run(Problem(_Ascent(), given, {}, {}, settings), _Ascent(), settings))
         model = with_values(model, optimum.values)
         if number and not any(np.any(each) for each in (*optimum.slope.values(), *optimum.loose.values())):
             break
@@ -46,59 +76,86 @@ def climb(
     return model, {name.replace("optimiser", "exact optimiser"): value for name, value in status.items()}
 
 
-def _round(walkers: Walkers, hyperpriors: dict[str, Hyperprior], rate: float) -> Optimum:
+class _Ascent(Model):
+    """The search, as the chain runner sees it."""
+
+    def sampler(self, context: Context) -> Sampler:
+        return Sampler(_init, [_walk, _ascend], _record)
+
+
+def _init(key: Array, given: Round) -> State:
+    free = {name: prior.unconstrain(given.values[name]) for name, prior in given.climbed.items()}
+    return State(given.walkers, free, _ADAM.init(free), jnp.zeros_like(ravel_pytree(free)[0]))
+
+
+def _walk(key: Array, state: State, given: Round) -> State:
+    """Weigh the walkers at the new hyperparameters, and move them. A loop, so that the integrand is compiled once."""
+    values, kinds = given.values | _constrained(given.climbed, state.free), [stay, *moves(state.walkers)]
+
+    def step(kind: Array, walkers: Walkers) -> Walkers:
+        def chosen(options: list[PyTree]) -> PyTree:
+            return jax.tree.map(lambda *leaves: jnp.stack(leaves)[kind], *options)
+
+        noise = _Stream(key)
+        proposals = [move(walkers, noise, 1.0, _GAIN) for move in kinds]
+        points = chosen([(each.normals, each.uniforms) for each in proposals])
+        there = tamed(weigh(given.target, values, given.reference, *points))
+        return chosen([each.decided(there) for each in proposals])
+
+    return state._replace(walkers=jax.lax.fori_loop(0, len(kinds), step, state.walkers))
+
+
+def _ascend(key: Array, state: State, given: Round) -> State:
+    """One step of Adam along the walkers' mean score."""
+    score, places = state.walkers.here.score.mean(axis=0), positions(given.values)
+
+    def tangent(free: dict[str, Array]) -> Array:
+        """It has the slope of the log marginal likelihood plus the log hyperpriors."""
+        values = _constrained(given.climbed, free).items()
+        terms = (score[places[name]] * value + given.climbed[name].log_density(value) for name, value in values)
+        return jnp.asarray(sum(term.sum() for term in terms))
+
+    slope = jax.grad(tangent)(state.free)
+    direction, adam = _ADAM.update(slope, state.adam)
+    return State(state.walkers, optax.tree.add_scale(state.free, given.rate, direction), adam, ravel_pytree(slope)[0])
+
+
+def _record(state: State, given: Round) -> dict[str, Array]:
+    """The runner would refuse what is not finite, with a remedy that is a sampler's. Adam never recovers from it."""
+    found = {"free": ravel_pytree(state.free)[0], "slope": state.slope}
+    return jax.tree.map(jnp.nan_to_num, found) | {"finite": jnp.isfinite(found["free"]).all()}
+
+
+def _judged(given: Round, draws: dict[str, np.ndarray]) -> Optimum:
     """The average of the later steps, with any slope that is more than noise, and whatever is still drifting."""
-    integrand = walkers.integrand
-    places = positions(integrand.values)
-    free, state = runtime.call(_begin, hyperpriors, integrand.values)
-    path, slopes = [], []
-    for _ in range(_STEPS):
-        walkers.move(1.0, gain=0.1)
-        if not np.isfinite(score := walkers.here.score.mean(axis=0)[_ravelled(places, hyperpriors)]).all():
-            raise ModelError(f"The gradient in {', '.join(hyperpriors)} is not finite. Start elsewhere.")
-        free, state, values, slope = runtime.call(_step, hyperpriors, free, state, score, np.float64(rate))
-        integrand.values = integrand.values | values
-        walkers.refresh()
-        path.append(_ravelled(free, hyperpriors))
-        slopes.append(slope)
-    later, means = np.array(path[-_AVERAGED:]), np.reshape(slopes[-_AVERAGED:], (_BATCHES, -1, len(slope))).mean(axis=1)
+    if not draws["finite"].all():
+        raise ModelError(f"The gradient in {', '.join(given.climbed)} is not finite. Start elsewhere.")
+    path, means = draws["free"][0], draws["slope"].reshape(_BATCHES, _AVERAGED // _BATCHES, -1).mean(axis=1)
     noise = 4 * means.std(axis=0, ddof=1) / np.sqrt(_BATCHES)
     steep = np.abs(means.mean(axis=0)) > _SETTLED_SLOPE + noise
-    first, second = (half.mean(axis=0) for half in np.split(later, 2))
+    first, second = (half.mean(axis=0) for half in np.split(path, 2))
+    places = positions({name: given.values[name] for name in given.climbed})
 
     def named(flat: np.ndarray) -> dict[str, Any]:
-        return {name: flat[place] for name, place in positions(free).items()}
+        return {name: flat[place] for name, place in places.items()}
 
-    values = runtime.call(_constrained, hyperpriors, named(later.mean(axis=0)))
+    values = runtime.call(_constrained, given.climbed, named(path.mean(axis=0)))
     drifting = np.abs(second - first) > _SETTLED_DRIFT
     return Optimum(values, named(steep * means.mean(axis=0)), named(drifting), jnp.zeros(()), jnp.asarray(_STEPS))
-
-
-def _ravelled(arrays: Values, names: dict[str, Hyperprior]) -> np.ndarray:
-    """The named arrays end to end, in the order of their names."""
-    return np.concatenate([np.ravel(arrays[name]) for name in sorted(names)])
 
 
 def _constrained(hyperpriors: dict[str, Hyperprior], free: dict[str, Array]) -> dict[str, Array]:
     return {name: prior.constrain(free[name]) for name, prior in hyperpriors.items()}
 
 
-def _begin(hyperpriors: dict[str, Hyperprior], values: dict[str, Array]) -> tuple[dict[str, Array], optax.OptState]:
-    free = {name: prior.unconstrain(values[name]) for name, prior in hyperpriors.items()}
-    return free, _ADAM.init(free)
+class _Stream:
+    """The walkers' `Noise`, from a key."""
 
+    def __init__(self, key: Array) -> None:
+        self.keys = (jax.random.fold_in(key, number) for number in itertools.count())
 
-def _step(
-    hyperpriors: dict[str, Hyperprior], free: dict[str, Array], state: optax.OptState, score: Array, rate: Array
-) -> tuple[Any, ...]:
-    def tangent(free: dict[str, Array]) -> Array:
-        """It has the slope of the log marginal likelihood plus the log hyperpriors."""
-        values = _constrained(hyperpriors, free)
-        return score @ ravel_pytree(values)[0] + sum(
-            p.log_density(values[name]).sum() for name, p in hyperpriors.items()
-        )
+    def random(self, size: tuple[int, ...]) -> Array:
+        return random.uniform(next(self.keys), size)
 
-    slope = jax.grad(tangent)(free)
-    direction, state = _ADAM.update(slope, state)
-    free = optax.tree.add_scale(free, rate, direction)
-    return free, state, _constrained(hyperpriors, free), ravel_pytree(slope)[0]
+    def standard_normal(self, size: tuple[int, ...]) -> Array:
+        return random.normal(next(self.keys), size)

@@ -4,8 +4,7 @@ Free unknowns are jointly normal. Given them, each path follows its own prior ti
 so it stiffens and loosens with its step variance. Discrete unknowns are independent.
 """
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -135,48 +134,46 @@ def _read(target: Target, records: Record, centres: dict[str, Values], first: Ar
     return jax.lax.map(one, (first + jnp.arange(GROUP), records))
 
 
-def _weigh(target: Target, values: Record, reference: Reference, normals: Array, uniforms: Array) -> PyTree:
+class Weighed(NamedTuple):
+    """The log weights of a group of points, and their gradients in the normals and in the hyperparameters."""
+
+    log_weight: Values
+    pull: Values
+    score: Values  # (point, element), with the hyperparameters in the order of their names
+
+
+def weigh(target: Target, values: Record, reference: Reference, normals: Values, uniforms: Values) -> Weighed:
+    """The integrand relative to the importance density, at these values of the hyperparameters."""
+
     def log_weight(normals: Array, values: Record, uniforms: Array) -> Array:
         trace = _Proposing(target, reference, normals, uniforms)
         with_values(target.model, values).integrand(target.data, trace)
         return trace.total
 
-    slopes = jax.value_and_grad(log_weight, (0, 1))
-    return jax.lax.map(lambda point: slopes(point[0], values, point[1]), (normals, uniforms))
+    def one(point: tuple[Array, Array]) -> Weighed:
+        found, (pull, scores) = jax.value_and_grad(log_weight, (0, 1))(point[0], values, point[1])
+        return Weighed(found, pull, ravel_pytree(scores)[0])
+
+    return jax.lax.map(one, (normals, uniforms))
 
 
-class Weighed(NamedTuple):
-    """The log weights of a group of points, and their gradients in the normals and in the hyperparameters."""
-
-    log_weight: np.ndarray
-    pull: np.ndarray
-    score: np.ndarray  # (point, element), with the hyperparameters in the order of their names
-
-
-@dataclasses.dataclass
 class Integrand:
-    """The compiled integrand, relative to the importance density. `values` may be changed between calls."""
+    """`weigh`, compiled, at the target's own hyperparameters."""
 
-    target: Target
-    reference: Reference
-    values: dict[str, np.ndarray]
+    def __init__(self, target: Target, reference: Reference) -> None:
+        self.target, self.reference = target, reference
+        self._fixed = jax.device_put((target, target.values(), reference))
+        self._program = runtime.compiled(weigh, *self._fixed, *(np.zeros((GROUP, size)) for size in reference.sizes))
 
-    def __post_init__(self) -> None:
-        self._fixed = jax.device_put((self.target, self.reference))
-        points = (np.zeros((GROUP, size)) for size in self.reference.sizes)
-        self._program = runtime.compiled(_weigh, self.target, self.values, self.reference, *points)
-
-    def __call__(self, normals: np.ndarray, uniforms: np.ndarray) -> Weighed:
-        found = self._program(self._fixed[0], self.values, self._fixed[1], normals, uniforms)
-        log_weight, (pull, scores) = jax.tree.map(np.asarray, found)
-        return Weighed(log_weight, pull, _side_by_side(scores, GROUP))
+    def __call__(self, normals: Values, uniforms: Values) -> Weighed:
+        return jax.tree.map(np.asarray, self._program(*self._fixed, normals, uniforms))
 
 
 def _side_by_side(arrays: dict[str, np.ndarray], count: int) -> np.ndarray:
     return np.hstack([np.zeros((count, 0)), *(arrays[name].reshape(count, -1) for name in sorted(arrays))])
 
 
-def positions(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def positions(values: Mapping[str, Values]) -> dict[str, np.ndarray]:
     """Where each element of these arrays stands when they are laid end to end, in the order of their names."""
     ends = np.cumsum([0, *(np.size(values[name]) for name in sorted(values))])
     return {name: np.arange(*ends[i : i + 2]).reshape(np.shape(values[name])) for i, name in enumerate(sorted(values))}
@@ -211,8 +208,8 @@ def fitted(problem: Problem, target: Target, draws: dict[str, np.ndarray], seed:
     }
     blank = {name: Guess(np.zeros((*x.shape[1:], x.shape[-1])), 0 * x[0]) for name, x in found["paths"].items()}
     reference = Reference(mean, root, blank, chances, centres, np.array(True))
-    guesses = _guesses(Integrand(target, reference, target.values()), free, found) if blank else {}
-    return Integrand(target, reference._replace(guesses=guesses, direct=np.array(False)), target.values())
+    guesses = _guesses(Integrand(target, reference), free, found) if blank else {}
+    return Integrand(target, reference._replace(guesses=guesses, direct=np.array(False)))
 
 
 def _unknowns(target: Target, draws: dict[str, np.ndarray]) -> tuple[dict[str, dict[str, np.ndarray]], PyTree]:
