@@ -80,7 +80,7 @@ class Model(Spec):
     def integrand(self, data: PyTree, trace: Trace) -> None:
         """Declare to `trace` the unknowns of the marginal likelihood, and add their joint density with the data."""
         raise ModelError(
-            "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR on complete data. "
+            "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR. "
             "Compare other models by their forecasts, with bv.backtest."
         )
 

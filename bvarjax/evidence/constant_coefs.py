@@ -119,7 +119,7 @@ def separate_scales(prior: niw.NIW, design: Design, scale: Array, level: Array, 
     The regressors are made orthonormal first, since cross-products would square the condition number of log levels.
     """
     size = design.columns.variables
-    root = unknowns.cov_root(trace, "cov", size, lambda r: r["base_cov" if "base_cov" in r else "cov"], level)
+    root = unknowns.base_cov_root(trace, size, level)
     trace.add(densities.inverse_wishart(root, prior.scale_root.T, prior.df))
     x, y = jnp.concatenate([design.x, prior.precision_root]), jnp.concatenate([design.y, prior.weighted_mean])
     basis = niw.compress(jax.lax.stop_gradient(x))

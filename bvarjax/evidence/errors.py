@@ -66,7 +66,7 @@ def _constant(volatility: _Constant, trace: Trace, anchor: Anchor, dates: int) -
 @whitening.register
 def _common(volatility: Common, trace: Trace, anchor: Anchor, dates: int) -> Whitening:
     scale, level = common_scale(volatility, trace, dates, len(anchor.cov))
-    root = unknowns.cov_root(trace, "cov", len(anchor.cov), lambda record: record["base_cov"], level)
+    root = unknowns.base_cov_root(trace, len(anchor.cov), level)
     trace.add(_Constant().log_prior(root, anchor, jnp.ones(dates), FIXED))
     return Whitening.triangular(linalg.invert_lower(root)[None], dates).scaled(scale)
 

@@ -59,6 +59,11 @@ def cov_root(trace: Trace, name: str, size: int, read: Read, log_factor: ArrayLi
     return jnp.eye(size).at[below].set(slopes) * jnp.exp(log_sd)
 
 
+def base_cov_root(trace: Trace, size: int, level: Array) -> Array:
+    """The root of Σ before any scale, whose logarithm is about `level` on average."""
+    return cov_root(trace, "cov", size, lambda record: record["base_cov" if "base_cov" in record else "cov"], level)
+
+
 def step_root(trace: Trace, name: str, law: Law, scale: Array, read: Read) -> Array:
     """The root of one Q, as K Ψ^½ B⁻¹. Bartlett's factor B has a prior that does not depend on K or Ψ."""
     size, drifts = len(law.start_mean), law.drifts

@@ -42,7 +42,7 @@ class Round(NamedTuple):
     """The data of the search's chain."""
 
     target: Target
-    values: dict[str, Values]  # of all the hyperparameters that are not sampled, at the start
+    values: dict[str, np.ndarray]  # of all the hyperparameters that are not sampled, at the start
     climbed: dict[str, Hyperprior]
     reference: Reference
     walkers: Walkers
@@ -66,7 +66,7 @@ def climb(
         target = Target(model, problem.data, marked(problem.model, Sample))
         integrand, generator = fitted(problem, target, {}, seed), np.random.default_rng([seed, number])
         walkers = warmed(integrand, generator).walkers
-        given = Round(target, target.values(), hyperpriors, integrand.reference, walkers, np.float64(rate))
+        given = Round(target, target.values(), hyperpriors, integrand.reference, walkers, np.array(rate))
         settings = Settings(_AVERAGED, _STEPS - _AVERAGED, num_chains=1, seed=int(generator.integers(2**63)))
         optimum = _judged(given, plain_run(Problem(_Ascent(), given, {}, {}, settings), _Ascent(), settings))
         model = with_values(model, optimum.values)

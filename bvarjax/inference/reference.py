@@ -142,7 +142,9 @@ class Weighed(NamedTuple):
     score: Values  # (point, element), with the hyperparameters in the order of their names
 
 
-def weigh(target: Target, values: Record, reference: Reference, normals: Values, uniforms: Values) -> Weighed:
+def weigh(
+    target: Target, values: Mapping[str, Values], reference: Reference, normals: Values, uniforms: Values
+) -> Weighed:
     """The integrand relative to the importance density, at these values of the hyperparameters."""
 
     def log_weight(normals: Array, values: Record, uniforms: Array) -> Array:

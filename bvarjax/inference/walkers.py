@@ -11,8 +11,6 @@ compilation, and the optimiser compiles them into its chain.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from bvarjax.core.types import Values
 from bvarjax.inference.reference import Weighed
 
@@ -124,4 +122,4 @@ def _reached(taken: Values, there: Weighed, here: Weighed) -> Weighed:
 
 
 def _adapted(size: Values, log_change: Values) -> Values:
-    return (size * np.e**log_change).clip(max=1.0)
+    return (size * size.__array_namespace__().exp(log_change)).clip(max=1.0)

@@ -117,13 +117,34 @@ def band_of_effects(cells: Cells, effects: Array) -> Array:
     return lax.map(diagonal, (others.T, gaps.T)).T
 
 
+class Conditionals(NamedTuple):
+    """The law of each cell given the B before it: mean + slopes · those + sd N(0, 1). A tied cell has no sd."""
+
+    mean: Array  # (C,)
+    slopes: Array  # (C, B)
+    sd: Array  # (C,)
+
+    def from_noise(self, noise: Array) -> Array:
+        """Turn standard normals (C,) into a draw of the cells."""
+
+        def simulate(recent: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = now[0] + jnp.sum(now[1] * recent)
+            return jnp.concatenate([value[None], recent[:-1]]), value
+
+        return lax.scan(simulate, jnp.zeros(self.slopes.shape[1]), (self.mean + self.sd * noise, self.slopes))[1]
+
+
 def cells_from_noise(
     noise: Array, cells: Cells, table: Values, band: Array, log_density: Callable[[Array], Array]
 ) -> Array:
-    """Turn standard normals (C,) into a draw of the cells. Zeros give their mean, which is linear in `table`.
+    """Turn standard normals (C,) into a draw of the cells. Zeros give their mean, which is linear in `table`."""
+    return conditionals(cells, table, band, log_density).from_noise(noise)
+
+
+def conditionals(cells: Cells, table: Values, band: Array, log_density: Callable[[Array], Array]) -> Conditionals:
+    """Eliminate the cells, from the last one back.
 
     Args:
-        noise: The normals.
         cells: The cells.
         table: (L, n), finite: the known values, and at each tied cell its sum.
         band: The precision of the cells.
@@ -136,8 +157,8 @@ def cells_from_noise(
     own = cells.sums[:, 0]
     offsets = (cells.read(table) - jnp.sum(cells.sums * settled, axis=1)) / jnp.where(own != 0, own, 1.0)
 
-    def eliminate(later: tuple[Array, Array], now: tuple) -> tuple[tuple, tuple]:
-        (precision, linear), (row, score, tied, ties, offset, shock) = later, now
+    def eliminate(later: tuple[Array, Array], now: tuple) -> tuple[tuple, Conditionals]:
+        (precision, linear), (row, score, tied, ties, offset) = later, now
         row, score = row + jnp.pad(precision[0], (0, 1)), score + linear[0]
         pivot, cross = jnp.where(tied, 1.0, row[0]), row[1:]
         slopes = jnp.where(tied, ties, -cross / pivot)
@@ -145,13 +166,8 @@ def cells_from_noise(
         left = cross + row[0] * slopes  # zero for a free cell
         precision = jnp.pad(precision[1:, 1:], (0, 1)) + jnp.outer(slopes, left) + jnp.outer(cross, slopes)
         linear = jnp.pad(linear[1:], (0, 1)) + slopes * score - mean * left
-        return (precision, linear), (mean + jnp.where(tied, 0.0, shock / jnp.sqrt(pivot)), slopes)
-
-    def simulate(recent: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = now[0] + jnp.sum(now[1] * recent)
-        return jnp.concatenate([value[None], recent[:-1]]), value
+        return (precision, linear), Conditionals(mean, slopes, jnp.where(tied, 0.0, 1 / jnp.sqrt(pivot)))
 
     nothing = jnp.zeros(cells.ties.shape[1])
-    inputs = band, scores, cells.tied, cells.ties, offsets, noise
-    _, laws = lax.scan(eliminate, (jnp.outer(nothing, nothing), nothing), inputs, reverse=True)
-    return lax.scan(simulate, nothing, laws)[1]
+    inputs = band, scores, cells.tied, cells.ties, offsets
+    return lax.scan(eliminate, (jnp.outer(nothing, nothing), nothing), inputs, reverse=True)[1]

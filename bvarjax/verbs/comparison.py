@@ -7,6 +7,10 @@ import pandas as pd
 from scipy.special import softmax
 
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.data.frequencies import spacings
+from bvarjax.data.readings import Readings
+from bvarjax.models.bvar.model import BVAR
+from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.evidence import Evidence
 from bvarjax.results.fit import Fit
 
@@ -49,7 +53,16 @@ def compare(fits: Mapping[Hashable, Fit], *, seed: int = 0, effort: float = 1.0)
 
 def explained(fit: Fit) -> pd.DataFrame:
     """The values whose density the fit's marginal likelihood is."""
-    return fit.data.iloc[-len(fit._reduced.dates) :]
+    return explained_by(fit.model, fit.data, len(fit._reduced.dates))
+
+
+def explained_by(model: object, series: pd.DataFrame, dates: int) -> pd.DataFrame:
+    """The values at the last dates, without any sum that reaches before the first lag."""
+    last = series.iloc[-dates:]
+    if not isinstance(model, BVAR | TVPVAR) or not model.allows_missing:
+        return last
+    readings = Readings.of(series, spacings(series, model.aggregation)).since(len(series) - dates - model.lags)
+    return pd.DataFrame(readings.values[model.lags :], last.index, last.columns)
 
 
 def ranked(found: Mapping[Hashable, Evidence]) -> pd.DataFrame:
@@ -78,6 +91,11 @@ def check_samples(samples: Mapping[Hashable, pd.DataFrame]) -> None:
         same = np.isclose(ours, theirs[ours.columns], rtol=1e-10, atol=0, equal_nan=True)
         if not same.all():
             row, column = np.argwhere(~same)[0]
+            if np.isnan(ours.iloc[row, column] + theirs[ours.columns].iloc[row, column]):
+                raise DataError(
+                    f"Only one of {first!r} and {name!r} explains {ours.columns[column]!r} at {ours.index[row]}. In "
+                    "the other it is missing, or is a sum that reaches before the first lag. Make it missing in both."
+                )
             raise DataError(
                 f"{first!r} and {name!r} have different values of {ours.columns[column]!r} at {ours.index[row]}. "
                 "A marginal likelihood depends on the data's units and transformation: fit both to the same data."

@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from bvarjax.core import runtime
 from bvarjax.core.design import MAX_LAGS
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, muted
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
@@ -23,6 +23,7 @@ from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.evidence import check_effort, evidence
 from bvarjax.results.summary import hyperparameter_table
+from bvarjax.verbs.comparison import check_samples, explained_by
 
 
 def select_lags(
@@ -39,7 +40,7 @@ def select_lags(
 
     In a closed form, hyperparameters marked `Optimize` or `Sample` are set to their posterior mode for each number of
     lags. Any other model is fitted for each, and `Fit.evidence` integrates its sampled hyperparameters out. `stable`
-    is ignored.
+    is ignored. A value of lower frequency is left out if it reaches back further than one lag before those dates.
 
     Args:
         model: A `BVAR` with a proper prior, or a random-walk `TVPVAR`.
@@ -74,6 +75,8 @@ def select_lags(
     check_rows(len(observations.series), max_lags)
     rows = {}
     with runtime.computing():
+        if model.allows_missing:
+            observations = _shared(dataclasses.replace(model, lags=max_lags), observations)
         for lags in range(max_lags, 0, -1):  # The largest model is the first to be refused.
             common = Observations(
                 observations.series.iloc[max_lags - lags :], observations.exog.iloc[max_lags - lags :]
@@ -83,6 +86,16 @@ def select_lags(
     table = pd.DataFrame.from_dict(dict(sorted(rows.items())), orient="index").rename_axis("lags")
     table.insert(1, "probability", softmax(table["log_marginal_likelihood"]))
     return table
+
+
+def _shared(largest: BVAR | TVPVAR, observations: Observations) -> Observations:
+    """Without the values of lower frequency that reach too far back for one lag, so that all explain the same."""
+    with muted():
+        series, dates = observations.series.copy(), len(largest.prepare(observations).coords["time"])
+    smallest = dataclasses.replace(largest, lags=1)
+    series.iloc[-dates:] = series.iloc[-dates:].where(explained_by(smallest, series, dates).notna())
+    check_samples({f"lags={each.lags}": explained_by(each, series, dates) for each in (smallest, largest)})
+    return dataclasses.replace(observations, series=series)
 
 
 def _sampled(model: Model, observations: Observations, seed: int, draws: int | None, effort: float) -> dict[str, float]:

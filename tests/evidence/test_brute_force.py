@@ -189,9 +189,12 @@ CASES = [
 def test_the_evidence_is_the_prior_mean_of_the_likelihood(case, series):
     tiny = Tiny(series)
     models, log_densities = zip(*(case(tiny) for _ in range(4 if series > 2 else 1)), strict=True)
-    model, log_densities = models[0], np.concatenate(log_densities)
+    assert_is_the_mean(models[0], tiny.sample, np.concatenate(log_densities))
+
+
+def assert_is_the_mean(model, sample, log_densities):
     expected = special.logsumexp(log_densities) - np.log(len(log_densities))
     error = np.std(np.exp(log_densities - expected)) / np.sqrt(len(log_densities))
-    found = bv.fit(model, tiny.sample, num_samples=500, thin=2, progress=False).evidence()
+    found = bv.fit(model, sample, num_samples=500, thin=2, progress=False).evidence()
     assert np.hypot(error, found.standard_error) < 0.12
     assert abs(found.value - expected) < 4 * np.hypot(error, found.standard_error)

@@ -85,7 +85,8 @@ class _ScaledVAR(Model):
     def check_changing_data(self) -> None:
         self.var.check_changing_data()
 
-    def integrand(self, data: Data, trace: Trace) -> None:
+    def declared(self, data: Data, trace: Trace) -> tuple[_ClosedFormVAR, Array, Array]:
+        """The VAR at its unknown hyperparameters, the product of all scales, and about its average logarithm."""
         self.var.check_proper()
         var, (dates, size), level = trace.resolved(self.var), data.design.y.shape, jnp.zeros(())
         scale = var.known_scale(data.rows, dates) * jnp.ones((dates, 1))
@@ -93,6 +94,10 @@ class _ScaledVAR(Model):
             scale, level = common_scale(self.volatility, trace, dates, size)
         if self.tails is not None:
             scale *= tail_scales(self.tails, trace, size)
+        return var, scale, level
+
+    def integrand(self, data: Data, trace: Trace) -> None:
+        var, scale, level = self.declared(data, trace)
         if self.tails is None or self.tails.shared:
             shared_scale(var.prior, data.rows.early, data.design, scale, trace)
         else:

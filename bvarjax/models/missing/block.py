@@ -65,6 +65,10 @@ class Gaps(NamedTuple):
 
     def from_noise(self, noise: Array, var: CurrentVAR, lags: int, intercept: bool) -> Array:
         """Turn standard normals (C,) into a draw of the cells."""
+        return self.conditionals(var, lags, intercept).from_noise(noise)
+
+    def conditionals(self, var: CurrentVAR, lags: int, intercept: bool) -> banded.Conditionals:
+        """The law of the cells under this VAR."""
         cells, columns = self.cells, Columns(self.table.shape[1], lags, intercept, self.exog.shape[1])
 
         def log_density(table: Array) -> Array:
@@ -73,7 +77,7 @@ class Gaps(NamedTuple):
 
         of_initial = (cells.date < lags) / jnp.asarray(self.initial.sd)[cells.series] ** 2
         band = band_of_var(cells, var, columns, self.active).at[:, 0].add(of_initial)
-        return banded.cells_from_noise(noise, cells, self.table, band, log_density)
+        return banded.conditionals(cells, self.table, band, log_density)
 
 
 def design_of(table: Array, exog: Values, active: Values, lags: int, intercept: bool) -> Design:

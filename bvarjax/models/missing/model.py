@@ -18,6 +18,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
 from bvarjax.core.spec import check_choice
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, check_aggregation, spacings
 from bvarjax.data.observations import observe
@@ -25,6 +26,7 @@ from bvarjax.data.readings import Readings
 from bvarjax.data.regression import check_rows
 from bvarjax.models.bvar.closed_form import without_closed_forms
 from bvarjax.models.missing.block import Gaps, Initial
+from bvarjax.models.missing.integrand import incomplete
 from bvarjax.models.missing.reduced import CELL, DRAWS, Completed, CompletedForm, cell_names
 from bvarjax.models.missing.stand_in import own_lags, stand_ins
 from bvarjax.numerics import random
@@ -147,6 +149,9 @@ class _Completing(Model):
 
     def constants(self, data: Data) -> dict[str, Array]:
         return self.var.constants(data.var)
+
+    def integrand(self, data: Data, trace: Trace) -> None:
+        incomplete(self.var, data.var, data.gaps, jnp.asarray(data.start), self.lags, self.intercept, trace)
 
     def sampler(self, context: Context) -> Sampler:
         var = self.var.sampler(context._replace(changing_data=True))
