@@ -64,6 +64,12 @@ def models(data: pd.DataFrame) -> dict[str, bv.BVAR]:
     }
 
 
+def fitted(name: str, data: pd.DataFrame, seed: int = 0) -> bv.Fit:
+    """A factor and a series' own error trade their volatilities slowly, so those chains are as long as his."""
+    model = models(data)[name]
+    return bv.fit(model, data, seed=seed, thin=4 if "factor" in name else None, progress=False)
+
+
 def main() -> None:
     """Print a Markdown row for each model and seed."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -76,7 +82,7 @@ def main() -> None:
     for name in options.models or PUBLISHED:
         for seed in range(options.seeds):
             began = time.process_time()
-            found = bv.fit(models(data)[name], data, seed=seed, progress=False).evidence()
+            found = fitted(name, data, seed).evidence()
             figures = f"{found.value:.1f} | {found.standard_error:.2f} | {found.effective_size:.0f}"
             print(f"| {name} | {PUBLISHED[name]} | {figures} | {time.process_time() - began:.0f} |", flush=True)
 
