@@ -90,6 +90,12 @@ class Model(Spec):
         assert sampler is not None
         return sampler.log_prior(state, data)
 
+    def collapsed(self, context: Context) -> Sampler:
+        """The sampler's densities with some of the state integrated out, by default none, and blocks that draw that."""
+        sampler = self.sampler(context)
+        assert sampler is not None
+        return sampler._replace(blocks=[], log_prior=lambda state, data: self.log_prior_terms(context, state, data))
+
     def with_design(self, data: PyTree, design: Design) -> PyTree:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""
         return data._replace(design=design)

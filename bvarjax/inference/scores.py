@@ -2,11 +2,12 @@
 
 The derivative of a posterior mean is the posterior covariance with that score. Given Q, a drift scale k is nearly
 known and its score nearly all noise. So Q and the path stretch with k, which leaves their prior as it is: the score is
-then the likelihood's, and the draw has a derivative of its own.
+then the likelihood's, and the draw has a derivative of its own. Where the model can integrate the path out, the
+score is that of the Kalman filter's likelihood, and the path moves as a draw with the same random numbers would.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +42,11 @@ def scored_draws(problem: Problem, model: Model, settings: Settings) -> dict[str
     return draws | {name: np.where(draws[name] == _ABSENT, np.nan, draws[name]) for name in draws.keys() & _ADDED}
 
 
+class _State(NamedTuple):
+    var: PyTree
+    words: Array  # of the key that draws what `Model.collapsed` integrates out
+
+
 class _Scored(Model):
     """`var`, with more in its record."""
 
@@ -50,30 +56,37 @@ class _Scored(Model):
         given = hyperparameters(self.var).items()
         start, unravel = ravel_pytree({name: value for name, (value, _) in given if name not in context.hyperpriors})
 
-        def sampler_at(values: dict[str, Array]) -> Sampler:
-            sampler = with_values(self.var, values).sampler(context)
-            assert sampler is not None
-            return sampler
+        def collapsed_at(values: dict[str, Array]) -> Sampler:
+            return with_values(self.var, values).collapsed(context)
 
-        def record(state: PyTree, data: PyTree) -> dict[str, Array]:
+        def init(key: Array, data: PyTree) -> _State:
+            return _State(own.init(key, data), jax.random.key_data(key))
+
+        def sweep(key: Array, state: _State, data: PyTree) -> _State:
+            return _State(own.sweep(key, state.var, data), jax.random.key_data(jax.random.fold_in(key, 0)))
+
+        def record(scored: _State, data: PyTree) -> dict[str, Array]:
+            state, key = scored.var, random.from_key_data(scored.words)
+
             def at(point: Array) -> dict[str, Array]:
                 values = unravel(point)
                 scales = {name: values.pop(name) for name in _stretching(state) if name in values}
-                model, sampler = with_values(self.var, values), sampler_at(values)
+                sampler = collapsed_at(values)
                 held = _rebound(state, sampler.init(random.key(0), data))
-                moved = _stretched(held, sampler_at(scales).init(random.key(0), data))
-                draws = sampler.record(moved, data)
+                moved = _stretched(held, collapsed_at(scales).init(random.key(0), data))
+                draws = sampler.record(sampler.sweep(key, moved, data), data)
                 last = {MOVED[name]: draws[name][-1] for name in MOVED if name in draws and draws[name].ndim == 3}
-                return {SCORE: model.log_prior_terms(context, held, data) + sampler.log_likelihood(moved, data)} | last
+                return {SCORE: sampler.log_prior(held, data) + sampler.log_likelihood(moved, data)} | last
 
             # One direction at a time: jacfwd would batch the LAPACK calls.
             slopes = jax.lax.map(lambda direction: jax.jvp(at, (start,), (direction,))[1], jnp.eye(len(start)))
             # The runner refuses a record that is not finite, so a derivative that does not exist gets a flag.
             flagged = {name: jnp.where(jnp.isfinite(each), each, _ABSENT) for name, each in slopes.items()}
-            return own.record(state, data) | flagged
+            return own.record(collapsed_at({}).sweep(key, state, data), data) | flagged
 
-        own = sampler_at({})
-        return own._replace(record=record)
+        own = self.var.sampler(context)
+        assert own is not None
+        return Sampler(init, [sweep], record)
 
 
 def _is_walk(node: object) -> bool:
@@ -106,6 +119,7 @@ def _stretched(state: PyTree, fresh: PyTree) -> PyTree:
         sd = jnp.diagonal(new.step_root, axis1=-2, axis2=-1)
         growth = (sd - jax.lax.stop_gradient(sd)) / jnp.where(sd > 0, sd, 1.0)
         own = type(own)(*(_stretched(part, other) for part, other in zip(own, new, strict=True)))
-        return own._replace(path=own.path + growth[..., None, :] * (own.path - own.path[..., :1, :]))
+        path = own.path + growth[..., None, :] * (own.path - own.path[..., :1, :])
+        return own._replace(path=path, step_root=own.step_root + growth[..., None] * own.step_root)
 
     return _each(state, fresh, _is_walk, change)

@@ -10,6 +10,8 @@ from numpyro import distributions as dist
 from scipy import integrate, stats
 
 import bvarjax as bv
+from bvarjax.batch.runner import item_seed
+from bvarjax.cli.main import main
 from bvarjax.inference.annealing import summarised
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample).*:bvarjax.ConvergenceWarning")
@@ -111,6 +113,46 @@ def test_the_exact_optimum_has_no_slope_and_survives_saving(moving, tmp_path):
     assert np.all(np.abs(slopes) < 0.1 + 4 * (found.gradient_standard_error * values)[slopes.index]), slopes
     fit.save(tmp_path / "fit.nc")
     assert bv.load(tmp_path / "fit.nc").model == fit.model and "exact=True" in repr(fit.model)
+
+
+EXACT = """
+[data]
+dataset = "us_macro"
+columns = ["inflation", "tbill"]
+end = "1969Q2"
+[models.a]
+type = "BVAR"
+lags = 2
+[models.a.prior]
+type = "Conjugate"
+lag_var = { type = "Optimize", start = 1.0, exact = true }
+lag_decay = 2.0
+intercept_var = 10.0
+cov_df = 3.0
+cov_scale = 2.0
+[models.a.volatility]
+type = "Common"
+vol_sd = { type = "Optimize", start = 0.02, prior = { type = "LogNormal", loc = -2.0, scale = 1.0 }, exact = true }
+vol_persistence = 0.9
+[fit]
+num_samples = 300
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* items gave a warning:bvarjax.ConvergenceWarning")
+def test_a_config_a_batch_and_a_backtest_find_the_same_exact_optimum(tmp_path):
+    """They have the same seed, and in the last two the sample is padded."""
+    origin, longer, names = str(DATA.index[-1]), bv.datasets.us_macro()[DATA.columns][:43], ["lag_var", "vol_sd"]
+    (tmp_path / "c.toml").write_text(f"{EXACT}seed = {item_seed(0, origin)}")
+    assert main(["run", str(tmp_path / "c.toml"), "--out", str(tmp_path / "out")]) == 0
+    alone, settings = bv.load(tmp_path / "out" / "a" / "fit.nc"), {"num_samples": 300, "progress": False}
+    batch = bv.fit_many(alone.model, {origin: DATA, "longer": longer[:42]}, **settings)[origin]
+    tested = bv.backtest({"a": alone.model}, longer, start=longer.index[41], **settings).hyperparameters[names]
+    assert batch.diagnostics().facts["exact optimiser"] == alone.diagnostics().facts["exact optimiser"] == "converged"
+    for found in (batch.hyperparameters[names], tested.iloc[0]):
+        np.testing.assert_allclose(found, alone.hyperparameters[names], rtol=1e-9)
+    assert (tested.iloc[1] != tested.iloc[0]).all()
 
 
 @pytest.mark.slow

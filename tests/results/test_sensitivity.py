@@ -101,8 +101,8 @@ def test_the_posterior_s_derivative_by_a_drift_scale_is_that_of_refits():
     def batches(k_q):
         return fit_at(k_q, 10_000).posterior["coefs"].isel(time=-1).to_numpy().reshape(20, -1, 3, 2).mean(axis=1)
 
-    changes = (batches(0.025) - batches(0.015)) / 0.01
-    found = fit_at(0.02, 10_000).sensitivity(2, posterior=True)
+    changes = (batches(0.125) - batches(0.075)) / 0.05
+    found = fit_at(0.1, 10_000).sensitivity(2, posterior=True)
     error = changes.std(axis=0) / np.sqrt(19)
     agree(found, "coefs", changes.mean(axis=0), "k_q", error)
     ahead = np.r_[1, SHORT.iloc[-1]] @ found.coefs.loc["k_q"].to_numpy()

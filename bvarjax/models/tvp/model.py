@@ -28,9 +28,10 @@ from bvarjax.drift.covariance import Scaler
 from bvarjax.drift.random_walk import RandomWalk
 from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.models.tvp.choice import Choice
+from bvarjax.models.tvp.collapsed import without_path
 from bvarjax.models.tvp.future import Drifting
 from bvarjax.models.tvp.integrand import random_walk
-from bvarjax.models.tvp.sampler import Data, whitened
+from bvarjax.models.tvp.sampler import Blocks, Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import filter_walk
@@ -214,6 +215,11 @@ class TVPVAR(Model):
     def sampler(self, context: Context) -> Sampler:
         parts = self.prior, self.prior.k_q, self.errors, self.drift, context
         return (StableBlocks(*parts, self.stable) if self.stable else self._choice.blocks()(*parts)).sampler()
+
+    def collapsed(self, context: Context) -> Sampler:
+        if self.stable or not isinstance(self.drift, RandomWalk) or self._choice.blocks() is not Blocks:
+            return super().collapsed(context)
+        return without_path(Blocks(self.prior, self.prior.k_q, self.errors, self.drift, context))
 
     def finish(self, estimate: Estimate) -> Estimate:
         if self.stable:
