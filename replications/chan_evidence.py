@@ -16,7 +16,7 @@ from bvarjax.priors.base import Statistics
 from bvarjax.priors.conditionally_normal import Normal
 from replications.chan_forecast_record import FIXED, chan_volatility
 
-LAGS = 4
+LAGS, SIZES = 4, np.linspace(2, 20, 31)
 PUBLISHED = {
     "constant": -1587.4,
     "common": -1129.6,
@@ -52,7 +52,7 @@ def models(data: pd.DataFrame) -> dict[str, bv.BVAR]:
     prior = bv.priors.Minnesota(shrinkage, shrinkage, **fixed)
     cholesky = bv.volatility.CogleySargent(**moves, relation_var=bv.Sample(Gamma(1.0, 1.0)), level=0, level_sd=5)
     factor = bv.volatility.Factor(level_sd=5, units=1, triangular=True, **moves)
-    outliers = bv.tails.Outliers(bv.Sample(Beta(2.5, 37.5)), True, np.linspace(2, 20, 31), robust_scales=False)
+    outliers = bv.tails.Outliers(bv.Sample(Beta(2.5, 37.5)), True, SIZES, robust_scales=False)
     return {
         "constant": bv.BVAR(LAGS, FIXED),
         "common": bv.BVAR(LAGS, dataclasses.replace(FIXED, lag_var=shrinkage), bv.volatility.Common(**moves)),

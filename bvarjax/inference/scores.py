@@ -7,7 +7,7 @@ score is that of the Kalman filter's likelihood, and the path moves as a draw wi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,7 @@ class _Scored(Model):
     def sampler(self, context: Context) -> Sampler:
         given = hyperparameters(self.var).items()
         start, unravel = ravel_pytree({name: value for name, (value, _) in given if name not in context.hyperpriors})
+        own = cast(Sampler, self.var.sampler(context))
 
         def collapsed_at(values: dict[str, Array]) -> Sampler:
             return with_values(self.var, values).collapsed(context)
@@ -84,8 +85,6 @@ class _Scored(Model):
             flagged = {name: jnp.where(jnp.isfinite(each), each, _ABSENT) for name, each in slopes.items()}
             return own.record(collapsed_at({}).sweep(key, state, data), data) | flagged
 
-        own = self.var.sampler(context)
-        assert own is not None
         return Sampler(init, [sweep], record)
 
 
