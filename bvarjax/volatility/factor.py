@@ -21,6 +21,7 @@ from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, bound_numbers
 from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
+from bvarjax.volatility.factor_levels import move_levels
 from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities
 from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
 
@@ -111,6 +112,9 @@ class Factor(_Stationary[State]):
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
         factor_key, loading_key, log_vol_key, size_key = jax.random.split(random.apart(key), 4)
         residuals, mask, size = errors.residuals / state.units, errors.mask[:, None], len(state.units)
+        if self.triangular:
+            given = self.components(size, context), state.log_vol, state.loadings, residuals, errors.mask
+            state = state._replace(log_vol=move_levels(size_key, *given))
         own_log_vol, factor_log_vol = jnp.split(state.log_vol.path[1:], [size], axis=1)
         weights, process = mask * jnp.exp(-2 * own_log_vol), self.components(size, context)
 
