@@ -1,6 +1,7 @@
 """Sweeps of VARs with stochastic volatility and a horseshoe prior, against the R packages bayesianVARs and bsvars."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import pandas as pd
@@ -31,21 +32,21 @@ cat("\\n", (min(replicate(2, seconds(sweeps + thin))) - short) / sweeps)
 class Case(NamedTuple):
     """One of our volatilities, and the peer's model that is the same."""
 
-    volatility: Volatility
+    volatility: Callable[[], Volatility]  # Building one starts JAX, which must wait until the process is pinned.
     package: str
     script: str
 
 
-CHOLESKY = Case(bv.volatility.CogleySargent(stationary=True), "bayesianVARs", BAYESIAN_VARS % "cholesky")
-FACTOR = Case(bv.volatility.Factor(), "bayesianVARs", BAYESIAN_VARS % "factor")  # its default
-INVARIANT = Case(bv.volatility.OrderInvariant(), "bsvars", BSVARS)
+CHOLESKY = Case(lambda: bv.volatility.CogleySargent(stationary=True), "bayesianVARs", BAYESIAN_VARS % "cholesky")
+FACTOR = Case(bv.volatility.Factor, "bayesianVARs", BAYESIAN_VARS % "factor")  # its default
+INVARIANT = Case(bv.volatility.OrderInvariant, "bsvars", BSVARS)
 
 
 def sweep(case: Case, data: pd.DataFrame, lags: int, sweeps: int, peer_sweeps: int) -> None:
     """One chain on one core. Each time is the difference of two runs, which leaves the set-up out."""
-    model = bv.BVAR(lags, bv.priors.Horseshoe(), case.volatility)
+    model = bv.BVAR(lags, bv.priors.Horseshoe(), case.volatility())
     data = data / data.std()  # The peers' priors have no units.
-    name = f"{type(case.volatility).__name__}, {data.shape[1]} variables"
+    name = f"{type(model.volatility).__name__}, {data.shape[1]} variables"
 
     def ours(sweeps: int) -> float:
         settings = {"num_samples": sweeps // THIN, "thin": THIN, "num_warmup": 0, "num_chains": 1}

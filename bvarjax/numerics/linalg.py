@@ -2,7 +2,7 @@
 
 A batched LAPACK call can deadlock XLA's CPU thread pool, and a single one costs more than it saves on a tiny
 matrix. So small problems are plain array arithmetic, vectorised over the stack, and on the CPU large ones
-reach LAPACK one matrix at a time. Everything here has derivatives of any order, forward and reverse.
+reach LAPACK one matrix at a time. All but `perturbed_solve` has derivatives of any order, forward and reverse.
 """
 
 from collections.abc import Callable
@@ -100,6 +100,21 @@ def solve_lower(lower: Array, b: Array) -> Array:
 def solve_upper(upper: Array, b: Array) -> Array:
     """Solve ``upper @ x = b``. ``b`` is a matrix or, with one dimension fewer than ``upper``, a vector."""
     return _solve(upper, b, lower=False)
+
+
+def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
+    """A draw from N(a⁻¹ b, a⁻¹), for one symmetric matrix, when `noise` is standard normal."""
+    if _is_small(a):
+        root = cholesky(a)
+        return solve_upper(root.T, solve_lower(root, b) + noise)
+
+    def routine(a: Array, b: Array, noise: Array) -> Array:
+        """The transpose is the same matrix stored by column, and its factor is never copied."""
+        root = lax.linalg.cholesky(a.mT, symmetrize_input=False)
+        solve = partial(lax.linalg.triangular_solve, root, left_side=True, lower=True)
+        return solve(solve(b) + noise, transpose_a=True)
+
+    return _one_at_a_time(routine, a, b[:, None], noise[:, None])[:, 0]
 
 
 def invert_lower(lower: Array) -> Array:

@@ -4,21 +4,50 @@
 the prior standard deviations, so a standard deviation of zero is an exact restriction and no scale is too small.
 """
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bvarjax.numerics import linalg
 
+_STRIP = 16  # Matrix products are fastest when their width is a multiple of this.
+_FEWEST_STRIPS, _MOST_STRIPS = 3, 6
+
+
+def weighted_gram(x: Array) -> Callable[[Array], Array]:
+    """X' diag(w) X as a function of w. A large one is computed in strips from the diagonal on, and then mirrored."""
+    size = x.shape[1]
+    if size < _FEWEST_STRIPS * _STRIP:
+        return lambda weights: (x.T * weights) @ x
+    width = _STRIP * -(-size // (_MOST_STRIPS * _STRIP))
+    strips = list(pairwise([0, *range(size % width or width, size + 1, width)]))
+    factors = [(x.T[first:end], x[:, first:]) for first, end in strips]
+    computed = np.concatenate([np.tile(np.arange(size) >= first, end - first) for first, end in strips])
+    places = np.cumsum(computed, dtype=np.int32).reshape(size, size) - 1
+    places = np.triu(places) + np.triu(places, 1).T
+
+    def gram(weights: Array) -> Array:
+        packed = jnp.concatenate([((left * weights) @ right).ravel() for left, right in factors])
+        return packed.at[places].get(mode="promise_in_bounds")
+
+    return gram
+
+
+def _precision(gram: Array, sd: Array) -> Array:
+    return sd[:, None] * gram * sd + jnp.eye(len(sd))
+
 
 def precision_root(gram: Array, sd: Array) -> Array:
     """The lower Cholesky factor of the posterior precision of coefs / sd."""
-    return linalg.cholesky(sd[:, None] * gram * sd + jnp.eye(len(sd)))
+    return linalg.cholesky(_precision(gram, sd))
 
 
 def coefs_from_noise(noise: Array, gram: Array, score: Array, sd: Array) -> Array:
     """A posterior draw, less the prior mean, when `noise` is standard normal."""
-    root = precision_root(gram, sd)
-    return sd * linalg.solve_upper(root.T, linalg.solve_lower(root, sd * score) + noise)
+    return sd * linalg.perturbed_solve(_precision(gram, sd), sd * score, noise)
 
 
 def integrate_out(gram: Array, score: Array, sd: Array) -> tuple[Array, Array]:
@@ -54,6 +83,6 @@ def redraw_inclusion(included: Array, thresholds: Array, gram: Array, score: Arr
         table = jnp.where(in_row, edge, jnp.where(in_column, edge[:-1, None], rest))
         return table, next_change(table, position + 1)
 
-    table = jnp.column_stack([sd[:, None] * gram * sd + jnp.eye(size), sd * score])
+    table = jnp.column_stack([_precision(gram, sd), sd * score])
     table, _ = lax.while_loop(lambda carry: carry[1] < 2 * size, toggle, (table, next_change(table, 0)))
     return jnp.diagonal(table) < 0

@@ -9,6 +9,7 @@ from jax import Array
 
 from bvarjax.core.design import Design
 from bvarjax.core.types import PyTree
+from bvarjax.numerics.regression import weighted_gram
 
 LARGEST_JOINT_BLOCK = 100
 """Up to this many coefficients are drawn together; larger systems go equation by equation."""
@@ -22,6 +23,7 @@ class Likelihood(NamedTuple):
 
     design: Design
     whitener: Array  # L_t, (T, n, n), or (1, n, n) if it is constant
+    diagonal: Array | None = None  # of L_t, (T, n), if the rest is zero: the equations are then independent
 
     def residuals(self, coefs: Array) -> Array:
         """The errors, (T, n)."""
@@ -29,6 +31,8 @@ class Likelihood(NamedTuple):
 
     def shocks(self, coefs: Array) -> Array:
         """The whitened errors, (T, n)."""
+        if self.diagonal is not None:
+            return self.diagonal * self.residuals(coefs)
         return jnp.einsum("tij,tj->ti", self.whitener, self.residuals(coefs))
 
     def log_density(self, coefs: Array) -> Array:
@@ -37,7 +41,8 @@ class Likelihood(NamedTuple):
 
     def information(self) -> Array:
         """The inverse of each coefficient's sampling variance, given all the others, (k, n)."""
-        return (self.design.x**2).T @ jnp.broadcast_to(jnp.sum(self.whitener**2, axis=1), self.design.y.shape)
+        weights = jnp.sum(self.whitener**2, axis=1) if self.diagonal is None else self.diagonal**2
+        return (self.design.x**2).T @ jnp.broadcast_to(weights, self.design.y.shape)
 
     def redraw(self, redraw: Redraw, coefs: Array, mean: Array, inputs: PyTree) -> tuple[Array, Any]:
         """Apply `redraw` to each block of coefficients, with its likelihood given the other blocks.
@@ -49,6 +54,8 @@ class Likelihood(NamedTuple):
         if coefs.size <= LARGEST_JOINT_BLOCK:
             flat = redraw(*self._joint_products(mean), jax.tree.map(jnp.ravel, inputs))
             deviations, outputs = jax.tree.map(lambda vector: vector.reshape(coefs.T.shape), flat)
+        elif self.diagonal is not None:
+            deviations, outputs = self._independently(redraw, self.diagonal.T**2, mean, inputs)
         else:
             deviations, outputs = self._by_equation(redraw, coefs, mean, inputs)
         return mean + deviations.T, jax.tree.map(jnp.transpose, outputs)
@@ -63,18 +70,23 @@ class Likelihood(NamedTuple):
         gram = jnp.einsum("tij,tab->iajb", precision, x[:, :, None] * x[:, None])
         return gram.reshape(mean.size, mean.size), score.ravel()
 
+    def _independently(self, redraw: Redraw, weights: Array, mean: Array, inputs: PyTree) -> tuple[Array, Any]:
+        """A weighted regression for each equation."""
+        gram, scores = weighted_gram(self.design.x), (weights * self.residuals(mean).T) @ self.design.x
+        return jax.lax.map(lambda row: redraw(gram(row[0]), *row[1:]), (weights, scores, inputs))
+
     def _by_equation(self, redraw: Redraw, coefs: Array, mean: Array, inputs: PyTree) -> tuple[Array, Any]:
         """The corrected triangular algorithm of Carriero, Chan, Clark and Marcellino (2022).
 
         An equation's coefficients enter the shock of other equations too, through its column of L_t.
         """
         regressors, constant = self.design.x.T, len(self.whitener) == 1
-        products = regressors @ regressors.T
+        products, weighted = regressors @ regressors.T, weighted_gram(self.design.x)
 
         def equation(shocks: Array, row: tuple[Array, Array, Any]) -> tuple[Array, Any]:
             column, old, inputs = row
             weights = jnp.sum(column**2, axis=0)
-            gram = weights * products if constant else (regressors * weights) @ regressors.T
+            gram = weights * products if constant else weighted(weights)
             new, outputs = redraw(gram, regressors @ jnp.sum(column * shocks, axis=0) + gram @ old, inputs)
             return shocks - column * ((new - old) @ regressors), (new, outputs)
 

@@ -23,6 +23,8 @@ class Volatility(Spec, Generic[State]):
     namespace: ClassVar[str] = "bv.volatility"
     rebuilds_cov: ClassVar[bool] = False
     """Whether a large model may drop "cov" from the record, to have `rebuilder` make it on demand."""
+    diagonal: ClassVar[bool] = False
+    """Whether the whitener of `precision` is diagonal, which spares the coefficients' step the work on its zeros."""
 
     def bind(self, labels: Labels) -> Self:
         """A copy with names resolved to arrays, after checking that it suits these variables."""

@@ -1,7 +1,7 @@
 """Stochastic volatility in a few factors of the errors, and in what they leave."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -61,6 +61,8 @@ class Factor(_Stationary[State]):
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Horseshoe(), bv.volatility.Factor())
     """
+
+    diagonal: ClassVar[bool] = True
 
     factors: int = 1
     loading_var: Any = hyper(default=1.0, tunable=False)

@@ -34,6 +34,10 @@ class _WithTails(Volatility[State]):
     def rebuilds_cov(self) -> bool:  # type: ignore[override]
         return self.volatility.rebuilds_cov
 
+    @property
+    def diagonal(self) -> bool:  # type: ignore[override]
+        return self.volatility.diagonal
+
     def bind(self, labels: Labels) -> "_WithTails":
         return _WithTails(self.volatility.bind(labels), self.tails.bind(labels))
 

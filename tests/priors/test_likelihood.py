@@ -14,13 +14,13 @@ from bvarjax.volatility.cogley_sargent import draw_relations
 T, N, K = 12, 3, 4
 
 
-@pytest.mark.parametrize("dates", [1, T], ids=["constant", "stochastic"])
+@pytest.mark.parametrize(("dates", "diagonal"), [(1, False), (T, False), (T, True)], ids=["constant", "dated", "diagonal"])
 @pytest.mark.parametrize("block", [K, N * K], ids=["by equation", "at once"])
-def test_coefficient_blocks_are_the_dense_conditionals(dates, block, monkeypatch, x64):
+def test_coefficient_blocks_are_the_dense_conditionals(dates, diagonal, block, monkeypatch, x64):
     monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", block)
     rng = np.random.default_rng(0)
     x, y = rng.standard_normal((T, K)), rng.standard_normal((T, N))
-    whitener = np.tril(rng.standard_normal((dates, N, N))) + 2 * np.eye(N)
+    whitener = rng.standard_normal((dates, N, N)) * (np.eye(N) if diagonal else np.tri(N)) + 2 * np.eye(N)
     (mean, old, noise), sd = rng.standard_normal((3, K, N)), rng.uniform(0.3, 2, (K, N))
 
     @jax.jit
@@ -29,7 +29,8 @@ def test_coefficient_blocks_are_the_dense_conditionals(dates, block, monkeypatch
             return regression.coefs_from_noise(inputs[0], gram, score, inputs[1]), None
 
         given = likelihood.Likelihood(Design(y, x, np.ones(T), Columns(N, 1, True, 0)), whitener)
-        return given.redraw(one, old, mean, (noise, sd))[0], given.information()
+        given = given._replace(diagonal=whitener.diagonal(axis1=1, axis2=2) if diagonal else None)
+        return given.redraw(one, old, mean, (noise, sd))[0], given.information(), given.log_density(old)
 
     whitened = np.broadcast_to(whitener, (T, N, N))
     loadings = np.concatenate([np.kron(whitened[t], x[t]) for t in range(T)])
@@ -40,9 +41,27 @@ def test_coefficient_blocks_are_the_dense_conditionals(dates, block, monkeypatch
         expected[part], own = 0, precision[np.ix_(part, part)]
         centre = np.linalg.solve(own, score[part] - precision[part] @ expected)
         expected[part] = centre + np.linalg.solve(np.linalg.cholesky(own).T, noise.T.ravel()[part])
-    coefs, information = redraw(old)
+    coefs, information, log_density = redraw(old)
     np.testing.assert_allclose(coefs.T.ravel(), expected, rtol=1e-9)
     np.testing.assert_allclose(information.T.ravel(), (loadings**2).sum(axis=0))
+    np.testing.assert_allclose(log_density, -np.sum((whitened @ (y - x @ old)[..., None]) ** 2) / 2)
+
+
+@pytest.mark.parametrize("size", [47, 48, 73, 193])
+def test_a_large_weighted_regression_is_the_dense_one(size, x64):
+    rng = np.random.default_rng(0)
+    x, weights, sd = rng.standard_normal((60, size)), rng.random((2, 60)), rng.uniform(0.3, 2, size)
+    noise, score = rng.standard_normal((2, size))
+
+    def draw(weights):
+        gram = regression.weighted_gram(x)(weights)
+        return gram, regression.coefs_from_noise(noise, gram, score, sd)
+
+    for own, gram, coefs in zip(weights, *jax.jit(jax.vmap(draw))(weights), strict=True):
+        np.testing.assert_allclose(gram, x.T @ np.diag(own) @ x, atol=1e-11)
+        precision = gram + np.diag(sd**-2)
+        expected = np.linalg.solve(precision, score + np.linalg.cholesky(precision) @ noise)
+        np.testing.assert_allclose(coefs, expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("spike", [0.0, 0.2])

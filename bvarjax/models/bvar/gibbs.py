@@ -112,7 +112,8 @@ class _GibbsVAR(Model):
 
         def coefs(key: Array, state: State, data: Data) -> State:
             precision = self.volatility.precision(state.volatility)
-            likelihood = Likelihood(precision.centred(data.design), precision.whitener)
+            diagonal = precision.whitener.diagonal(axis1=1, axis2=2) if self.volatility.diagonal else None
+            likelihood = Likelihood(precision.centred(data.design), precision.whitener, diagonal)
             prior = self.prior.update_coefs(key, state.prior, data.calibration.coefs, likelihood, context)
             return state._replace(prior=prior)
 

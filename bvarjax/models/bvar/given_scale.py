@@ -162,8 +162,7 @@ def _coef_change(key: Array, residuals: Design, scale: Array, root: Array) -> Ar
     likelihood = Likelihood(design, (whitener / scale[:, None]) @ root)
 
     def block(gram: Array, score: Array, noise: Array) -> tuple[Array, None]:
-        factor = linalg.cholesky(gram)
-        return linalg.solve_upper(factor.T, linalg.solve_lower(factor, score) + noise), None
+        return linalg.perturbed_solve(gram, score, noise), None
 
     zeros = jnp.zeros((len(basis), len(root)))
     change = likelihood.redraw(block, zeros, zeros, random.normal(key, zeros.shape))[0]
