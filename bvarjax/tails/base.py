@@ -32,6 +32,10 @@ class KnownScale(Spec):
         """Where, among `dates` or after them, the first date stands whose scale may differ from one."""
         raise NotImplementedError
 
+    def free_dates(self, dates: pd.Index) -> np.ndarray:
+        """Whether each of `dates` has a factor of its own, which nothing but that date can measure."""
+        raise NotImplementedError
+
     def scale(self, steps: Array) -> Array:
         """The scale at `steps` dates from that position, (len(steps), 1). Traceable."""
         raise NotImplementedError

@@ -70,6 +70,9 @@ class Pandemic(KnownScale):
             )
         return int(self.start - dates[0])
 
+    def free_dates(self, dates: pd.Index) -> np.ndarray:
+        return np.isin(np.arange(len(dates)) - self.position(dates), range(self.periods))
+
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         first = labels.dates[0] + self.position(labels.dates)
         return {"scales": ("pandemic_date",)}, {"pandemic_date": pd.Index([first + i for i in range(self.periods)])}

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import bvarjax as bv
 from bvarjax.analysis.forecast import parameter_path
@@ -150,3 +150,36 @@ def test_other_families_find_the_outlier(model):
     fit = bv.fit(model, data if isinstance(model, bv.FAVAR) else data[list("abc")], **SHORT)
     assert fit.mean("outlier_scale").sel(variable="b").to_series().idxmax() == pd.Period(PLANTED)
     assert np.isfinite(fit.forecast(2).draws).all()
+
+
+@pytest.mark.slow
+def test_a_dynamic_factor_model_finds_an_outlier_in_its_factor():
+    rng = np.random.default_rng(1)
+    panel = simulated(30.0)[["b"] * 6] * rng.uniform(0.5, 1.5, 6) + 0.3 * rng.standard_normal((160, 6))
+    fit = bv.fit(bv.DFM(1, 1, tails=bv.tails.Outliers()), panel.set_axis(list("abcdef"), axis=1), **SHORT)
+    found = fit.draws("outlier_scale").median().to_pandas().squeeze()
+    assert list(found[found > 1].index) == [pd.Period(PLANTED)]
+    # The mean of the series has errors with a standard deviation of one loading; the outlier would make it 2.6.
+    usual = fit.forecast(1).draws.mean("variable")
+    assert float(usual.quantile(0.84) - usual.quantile(0.16)) / 2 < 1.5
+    assert float(abs(usual - usual.median()).max()) > 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("common", [True, False])
+def test_a_pandemic_keeps_its_burst_and_leaves_a_later_outlier_to_the_tails(common):
+    burst = pd.period_range("1995Q1", periods=3, freq="Q")
+    shocks = pd.DataFrame(0.0, simulated().index, list("abc"))
+    shocks.loc[burst] = 15 * np.array([[1, -1, 1], [-1, 1, 1], [1, 1, -1]])
+    echo = signal.lfilter([1], [1, -0.6], shocks, axis=0)
+    prior, pandemic = bv.priors.Conjugate(0.2, 2, 100, 2, 1), bv.volatility.Pandemic("1995Q1")
+    exact = bv.fit(bv.BVAR(1, prior, pandemic), simulated() + echo)
+    fit = bv.fit(bv.BVAR(1, prior, pandemic, tails=bv.tails.Outliers(common=common)), simulated(30.0) + echo, **SHORT)
+    found = fit.draws("outlier_scale").sel(variable="b").median().to_pandas().squeeze()
+    assert list(found[found > 1].index) == [pd.Period(PLANTED)]
+    # The two samples differ in one date, so the fits differ by less than what 160 dates leave uncertain.
+    free = [f"scales[{date}]" for date in burst]
+    np.testing.assert_allclose(fit.hyperparameters[free], exact.hyperparameters[free], rtol=1 / np.sqrt(160))
+    for at in (burst[0], PLANTED):
+        ours, closed = (each.volatility(at=at) for each in (fit, exact))
+        np.testing.assert_allclose(ours.mean(), closed.mean(), rtol=2 / np.sqrt(2 * 160))

@@ -3,10 +3,12 @@
 A sweep draws the scales given the VAR, and then the VAR given the scales, as `given_scale.py` does it.
 """
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bvarjax.core import runtime
@@ -65,7 +67,7 @@ class _ScaledVAR(Model):
         design, labels = regression(observations, self.lags, self.intercept)
         count, size = design.columns.count, design.columns.variables
         runtime.require_memory(10 * (count + size) ** 2, f"A sweep over {count:,} regressors", "Lower lags.")
-        plain = self.var.problem(design if self.tails is None else self.tails.typical(design), labels, padding)
+        plain = self.var.problem(self._typical(design, labels), labels, padding)
         assert isinstance(plain.model, _ClosedFormVAR)
         tails = None if self.tails is None else self.tails.bind(labels)
         own = {} if tails is None else tails.layout()
@@ -74,6 +76,14 @@ class _ScaledVAR(Model):
         data = Data(design.padded(padding), plain.data)
         bound = _ScaledVAR(plain.model, self.volatility, tails)
         return Problem(bound, data, dims, plain.coords, default_settings(shapes, plain.coords, dated=True))
+
+    def _typical(self, design: Design, labels: Labels) -> Design:
+        """The sample without its outliers, but with any burst whose size a known scale is to be fitted to."""
+        typical = design if self.tails is None else self.tails.typical(design)
+        if self.var.scale is None:
+            return typical
+        burst = self.var.scale.free_dates(labels.dates)
+        return dataclasses.replace(typical, y=np.where(burst[:, None], design.y, typical.y))
 
     def objective(self, data: Data) -> Array:
         """The marginal likelihood without the random scales, of the sample from which the prior took its own."""
