@@ -14,7 +14,7 @@ from jax import Array, lax
 from bvarjax.numerics import linalg
 
 _STRIP = 16  # Matrix products are fastest when their width is a multiple of this.
-_FEWEST_STRIPS, _MOST_STRIPS = 3, 6
+_FEWEST_STRIPS, _MOST_STRIPS, _NARROWEST = 3, 8, 4
 
 
 def weighted_gram(x: Array) -> Callable[[Array], Array]:
@@ -23,7 +23,8 @@ def weighted_gram(x: Array) -> Callable[[Array], Array]:
     if size < _FEWEST_STRIPS * _STRIP:
         return lambda weights: (x.T * weights) @ x
     width = _STRIP * -(-size // (_MOST_STRIPS * _STRIP))
-    strips = list(pairwise([0, *range(size % width or width, size + 1, width)]))
+    first_width = (size - _NARROWEST) % width + _NARROWEST
+    strips = list(pairwise([0, *range(first_width, size + 1, width)]))
     factors = [(x.T[first:end], x[:, first:]) for first, end in strips]
     computed = np.concatenate([np.tile(np.arange(size) >= first, end - first) for first, end in strips])
     places = np.cumsum(computed, dtype=np.int32).reshape(size, size) - 1

@@ -14,7 +14,9 @@ from bvarjax.volatility.cogley_sargent import draw_relations
 T, N, K = 12, 3, 4
 
 
-@pytest.mark.parametrize(("dates", "diagonal"), [(1, False), (T, False), (T, True)], ids=["constant", "dated", "diagonal"])
+@pytest.mark.parametrize(
+    ("dates", "diagonal"), [(1, False), (T, False), (T, True)], ids=["constant", "dated", "diagonal"]
+)
 @pytest.mark.parametrize("block", [K, N * K], ids=["by equation", "at once"])
 def test_coefficient_blocks_are_the_dense_conditionals(dates, diagonal, block, monkeypatch, x64):
     monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", block)

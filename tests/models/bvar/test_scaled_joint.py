@@ -194,6 +194,8 @@ GIBBS = [
 
 @pytest.mark.parametrize(("draw_errors", "volatility", "tails", "faults"), GIBBS)
 def test_with_a_conditionally_normal_prior(draw_errors, volatility, tails, faults, monkeypatch, x64):
+    if volatility is FACTOR:  # Its equations are drawn apart. The triangular factors keep the joint block.
+        monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", 0)
     prior = bv.priors.IndependentNormalWishart(var=0.25)
     problem, rng = bv.BVAR(1, prior, volatility, tails=tails).prepare(observe(SAMPLE, None)), np.random.default_rng(0)
     errors, scales = draw_errors(rng, np.sqrt(np.diag(problem.data.calibration.anchor.cov))), draw_tails(rng, tails)
