@@ -25,6 +25,8 @@ class Volatility(Spec, Generic[State]):
     """Whether a large model may drop "cov" from the record, to have `rebuilder` make it on demand."""
     diagonal: ClassVar[bool] = False
     """Whether the whitener of `precision` is diagonal, which spares the coefficients' step the work on its zeros."""
+    sweeps_per_draw: ClassVar[int] = 1
+    """How many times as long as usual a constant VAR's chain runs by default."""
 
     def bind(self, labels: Labels) -> Self:
         """A copy with names resolved to arrays, after checking that it suits these variables."""

@@ -1,7 +1,7 @@
 """Stochastic volatility in shocks that every variable may load on."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,8 @@ class OrderInvariant(_Stationary[State]):
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Minnesota(), bv.volatility.OrderInvariant())
     """
+
+    sweeps_per_draw: ClassVar[int] = 5  # B and the volatilities pin each other, so shocks that move alike turn slowly.
 
     relation_var: Any = hyper(default=1.0, tunable=False)
     units: Any = hyper(default=None, tunable=False)

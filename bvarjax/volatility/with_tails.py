@@ -38,6 +38,10 @@ class _WithTails(Volatility[State]):
     def diagonal(self) -> bool:  # type: ignore[override]
         return self.volatility.diagonal
 
+    @property
+    def sweeps_per_draw(self) -> int:  # type: ignore[override]
+        return self.volatility.sweeps_per_draw
+
     def bind(self, labels: Labels) -> "_WithTails":
         return _WithTails(self.volatility.bind(labels), self.tails.bind(labels))
 

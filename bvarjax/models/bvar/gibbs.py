@@ -91,7 +91,8 @@ class _GibbsVAR(Model):
         for own_dims, own_coords in (prior.layout(labels, design.columns), volatility.layout(labels)):
             dims, coords = dims | own_dims, coords | own_coords
         kept = [dims[name] for name in dims if name != "cov" or stores_cov]
-        return Problem(bound, data, dims, coords, default_settings(kept, coords, stores_cov and "time" in dims["cov"]))
+        usual = default_settings(kept, coords, stores_cov and "time" in dims["cov"])
+        return Problem(bound, data, dims, coords, usual._replace(thin=usual.thin * volatility.sweeps_per_draw))
 
     def objective(self, data: Data) -> Array:
         return self.prior.objective(data.calibration.coefs)
