@@ -76,15 +76,19 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the toolkit's five series, 1971Q1 to 2024Q4")
     parser.add_argument("models", nargs="*", help=f"by default all of {', '.join(PUBLISHED)}")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--effort", type=float, default=1.0)
     options = parser.parse_args()
     data = bv.read(options.data).loc["1972Q1":]
-    print("| Model | Chan | Here | Standard error | Effective weights | CPU seconds |\n|---|---|---|---|---|---|")
+    print("| Model | Chan | Here | Standard error | Effective weights | CPU seconds | Largest R-hat |")
+    print("|---" * 7 + "|")
     for name in options.models or PUBLISHED:
         for seed in range(options.seeds):
             began = time.process_time()
-            found = fitted(name, data, seed).evidence()
+            fit = fitted(name, data, seed)
+            found = fit.evidence(effort=options.effort)
             figures = f"{found.value:.1f} | {found.standard_error:.2f} | {found.effective_size:.0f}"
-            print(f"| {name} | {PUBLISHED[name]} | {figures} | {time.process_time() - began:.0f} |", flush=True)
+            seconds, r_hat = time.process_time() - began, fit.summary().facts.get("largest R-hat", "")
+            print(f"| {name} | {PUBLISHED[name]} | {figures} | {seconds:.0f} | {r_hat} |", flush=True)
 
 
 if __name__ == "__main__":
