@@ -37,8 +37,8 @@ def shrinkages(fit: bv.Fit) -> list[str]:
 
 
 def chain(fit: bv.Fit, number: int) -> Point:
-    """One chain's draws."""
-    draws = {name: each.to_numpy()[number] for name, each in fit.posterior.items() if name != "cov"}
+    """One of two chains' draws, or half of a single chain's."""
+    draws = {name: each.to_numpy().reshape(2, -1, *each.shape[2:])[number] for name, each in fit.posterior.items()}
     shrinkage = np.column_stack([draws[name] for name in shrinkages(fit)])
     matrices = draws["relations" if "relations" in draws else "error_loadings"]
     below = matrices[:, np.tri(*matrices.shape[1:], -1, dtype=bool)]
@@ -164,11 +164,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the toolkit's five series, 1971Q1 to 2024Q4")
     parser.add_argument("models", nargs="*", help="by default all but constant and common")
+    parser.add_argument("--chains", type=int, default=2, choices=(1, 2), help="one chain's halves stand for two")
     options = parser.parse_args()
     data = bv.read(options.data).loc["1972Q1":]
     print("| Model | Chan | His estimator | Weights pooled | Effective weights | Bridge |\n|---|---|---|---|---|---|")
     for name in options.models or list(PUBLISHED)[2:]:
-        fit = fitted(name, data)
+        fit = fitted(name, data, options.chains)
         entries = map(", ".join, zip(estimates(fit, 0), estimates(fit, 1), strict=True))
         print(f"| {name} | {PUBLISHED[name]} | {' | '.join(entries)} |", flush=True)
 

@@ -64,10 +64,10 @@ def models(data: pd.DataFrame) -> dict[str, bv.BVAR]:
     }
 
 
-def fitted(name: str, data: pd.DataFrame, seed: int = 0) -> bv.Fit:
+def fitted(name: str, data: pd.DataFrame, chains: int, seed: int = 0) -> bv.Fit:
     """A factor and a series' own error trade their volatilities slowly, so those chains are as long as his."""
     model = models(data)[name]
-    return bv.fit(model, data, seed=seed, thin=4 if "factor" in name else None, progress=False)
+    return bv.fit(model, data, seed=seed, num_chains=chains, thin=4 if "factor" in name else None, progress=False)
 
 
 def main() -> None:
@@ -76,6 +76,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the toolkit's five series, 1971Q1 to 2024Q4")
     parser.add_argument("models", nargs="*", help=f"by default all of {', '.join(PUBLISHED)}")
     parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--effort", type=float, default=1.0)
     options = parser.parse_args()
     data = bv.read(options.data).loc["1972Q1":]
@@ -84,7 +85,7 @@ def main() -> None:
     for name in options.models or PUBLISHED:
         for seed in range(options.seeds):
             began = time.process_time()
-            fit = fitted(name, data, seed)
+            fit = fitted(name, data, options.chains, seed)
             found = fit.evidence(effort=options.effort)
             figures = f"{found.value:.1f} | {found.standard_error:.2f} | {found.effective_size:.0f}"
             seconds, r_hat = time.process_time() - began, fit.summary().facts.get("largest R-hat", "")
