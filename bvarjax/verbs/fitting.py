@@ -50,7 +50,8 @@ def fit(
         num_samples: Kept draws per chain. The default suits the model, as do the next two.
         num_warmup: Sweeps discarded at the start of each chain. Proposals adapt only there.
         num_chains: Chains run in parallel, one to a core.
-        thin: Sweeps per kept draw. By default one, or more if a large model's `num_samples` is left to its default.
+        thin: Sweeps per kept draw. By default one, or more for a large or slowly mixing model whose `num_samples` is
+            left to its default.
         min_ess: Go on after `num_samples` until every element of every posterior variable has this bulk effective
             sample size and an R-hat under 1.01. The draws are thinned on the way, so that memory stays bounded.
         max_seconds: Stop sampling this long after the call, and return what there is, with a warning.
