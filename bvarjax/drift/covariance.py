@@ -19,6 +19,7 @@ from numpyro.distributions import InverseGamma
 
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.types import PyTree
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.numerics import densities, linalg, random
 
@@ -113,6 +114,17 @@ class Scaler(NamedTuple):
     def init(self, key: Array, value: Array) -> HyperState:
         """A first k."""
         return HyperState.start(key, value, self.hyperprior, moves=2)
+
+    def chart(self, scale: HyperState) -> Chart:
+        """Coordinates for k, on the real line of its hyperprior."""
+        if (hyperprior := self.hyperprior) is None:
+            return Chart.fixed(scale)
+        free = hyperprior.unconstrain(scale.value)
+
+        def at(shift: Array) -> tuple[HyperState, Array]:
+            return scale._replace(value=hyperprior.constrain(free + shift)), hyperprior.log_free(free + shift).sum()
+
+        return Chart(jnp.zeros_like(free), at)
 
     def given_cov(self, key: Array, scale: HyperState, law: Law, step_root: Array) -> HyperState:
         """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""

@@ -120,3 +120,8 @@ def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
 def invert_lower(lower: Array) -> Array:
     """The inverse of each lower-triangular ``(..., n, n)`` matrix."""
     return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+
+
+def transposed(a: Array) -> Array:
+    """``a.mT``, as a copy. On the CPU a product whose left factor is only a transposed view runs at half the speed."""
+    return lax.optimization_barrier(a.mT)

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper
+from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper, transposed
 from bvarjax.numerics.random import normal
 
 _LARGEST_SCALAR_STATE = 56
@@ -198,7 +198,7 @@ def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
             cov, cross = lax.scan(date, cov, inputs)
             cross = cross.reshape(-1, size)
         if walk.transition is None:
-            products = stacked @ cross.T
+            products = stacked @ transposed(cross)
         else:
             powers = _powers(walk.transition, length)
             lags = jnp.maximum(jnp.arange(length)[:, None] - date_of_row, 0)
@@ -206,7 +206,7 @@ def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
             cross = cross * powers[lags[-1]]
         root = cholesky(jnp.tril(products) + jnp.tril(products, -1).T + jnp.eye(len(cross)))
         gains = solve_lower(root, cross)
-        return cov - gains.T @ gains, (gains, root)
+        return cov - transposed(gains) @ gains, (gains, root)
 
     _, (gains, roots) = lax.scan(block, walk.start_root @ walk.start_root.T, (blocks, scales))
     errors = _block_errors(walk, walk.start_mean, obs, design, gains, roots)

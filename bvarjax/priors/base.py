@@ -13,6 +13,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import Spec
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.numerics import niw
 from bvarjax.priors.scales import Scales, scales
 
@@ -176,6 +177,10 @@ class DriftPrior(Prior):
     ) -> tuple[Any, Array, Array]:
         """An optional move of the state together with a random-walk path and Q's root, for faster mixing."""
         return state, path, step_root
+
+    def chart(self, state: PyTree, calibrated: PyTree) -> Chart:
+        """Optional coordinates for the state. They may only scale the rows of both the law's roots, by equal factors."""
+        return Chart.fixed(state)
 
     def log_prior_drifting(self, state: PyTree, calibrated: PyTree) -> Array | float:
         """The normalised log density of the prior's own parameters. `law` holds that of the start and of Q."""

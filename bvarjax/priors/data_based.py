@@ -17,6 +17,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import check_choice, hyper
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
 from bvarjax.priors.base import Calibration, DriftPrior, Whitened
@@ -196,6 +197,23 @@ class DataBased(DriftPrior):
         start = state.log_var.ravel(), path, step_root
         (log_var, path, step_root), _ = jax.lax.scan(every, start, (jax.random.split(key), jnp.array([1.0, 0.0])))
         return state._replace(log_var=log_var.reshape(shape)), path, step_root
+
+    def chart(self, state: State, calibrated: Calibrated) -> Chart:
+        """log τ and log δ. τ follows δ, so that the two are independent a priori."""
+        shapes, objective = (
+            np.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES),
+            self.hyperprior == "objective",
+        )
+
+        def at(shift: State) -> tuple[State, Array]:
+            of_delta = objective * shift.log_delta
+            of_var = calibrated.learned * (shift.log_var - of_delta @ calibrated.lag)
+            moved = State(state.log_var + of_var, state.log_delta + of_delta)
+            prior = VariancePrior.of(moved, calibrated)
+            density = jnp.sum(prior.learned * (prior.log_density(moved.log_var) + prior.shape * jnp.log(prior.rate)))
+            return moved, density + jnp.sum(shapes * moved.log_delta - jnp.exp(moved.log_delta))
+
+        return Chart(jax.tree.map(jnp.zeros_like, state), at)
 
     def log_prior_drifting(self, state: State, calibrated: Calibrated) -> Array:
         of_var = InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))

@@ -13,6 +13,8 @@ from bvarjax.core.hyper import numbers
 from bvarjax.core.sampler import Context, Errors, Precision
 from bvarjax.core.spec import Spec
 from bvarjax.core.types import Coords
+from bvarjax.inference.hamiltonian import Chart
+from bvarjax.numerics import linalg
 
 State = TypeVar("State")
 
@@ -54,6 +56,16 @@ class Volatility(Spec, Generic[State]):
         Override it to shift their mean by latent variables, which `whitener` integrates out and `update` draws first.
         """
         return Precision(self.whitener(state))
+
+    def covariance(self, state: State) -> Array:
+        """The inverse of `precision`, in the shape of its whitener."""
+        whitener = self.precision(state).whitener
+        root = linalg.invert_lower(linalg.cholesky(whitener.mT @ whitener))
+        return root.mT @ root
+
+    def chart(self, state: State, anchor: Anchor, mask: Array) -> Chart:
+        """Optional coordinates for the state, for moves that see only `covariance`. They must not shift the mean."""
+        return Chart.fixed(state)
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         """The normalised log density of the state at the observed dates, given the hyperparameters."""

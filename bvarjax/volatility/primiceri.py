@@ -17,7 +17,9 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
+from bvarjax.drift.charts import walk_chart
 from bvarjax.drift.covariance import Law, Scaler, reshaped, sampled_scale, update_cov
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
 from bvarjax.numerics.log_volatility import draw_mixture
@@ -112,6 +114,14 @@ class Primiceri(Volatility[State]):
     def whitener(self, state: State) -> Array:
         return jnp.exp(-state.log_vol.path[1:, :, None]) * _impact_inverse(state)
 
+    def covariance(self, state: State) -> Array:
+        root = linalg.invert_lower(self.whitener(state))
+        return jnp.sum(root[:, :, None] * root[:, None], axis=-1)
+
+    def chart(self, state: State, anchor: Anchor, mask: Array) -> Chart:
+        relations = _chart(state.relations, relation_law(anchor), mask) if state.relations else Chart.fixed(None)
+        return Chart.together(relations, _chart(state.log_vol, log_vol_law(anchor), mask)).then(State._make)
+
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         def of(walk: Drifting, law: Law) -> Array:
             return law.log_walk(walk.scale.value, walk.step_root, walk.path, mask)
@@ -121,10 +131,9 @@ class Primiceri(Volatility[State]):
         )
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
-        root = linalg.invert_lower(self.whitener(state))
         step_root = state.log_vol.step_root
         record = {
-            "cov": jnp.sum(root[:, :, None] * root[:, None], axis=-1),
+            "cov": self.covariance(state),
             "log_vol_cov": step_root @ step_root.T,
         }
         scales = {"k_w": state.log_vol.scale.value}
@@ -186,6 +195,11 @@ def _impact_inverse(state: State) -> Array:
     if state.relations is None:
         return jnp.ones((length, 1, 1))
     return jnp.eye(size) + jnp.pad(state.relations.path[:, 1:].swapaxes(0, 1), ((0, 0), (1, 0), (0, 1)))
+
+
+def _chart(walk: Drifting, law: Law, mask: Array) -> Chart:
+    chart = walk_chart(law, walk.scale.value, walk.step_root, walk.path, mask)
+    return chart.then(lambda moved: walk._replace(step_root=moved[0], path=moved[1]))
 
 
 def _move_cov(

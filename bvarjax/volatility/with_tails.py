@@ -11,6 +11,7 @@ from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context, Precision
 from bvarjax.core.types import Coords, PyTree
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.numerics import random
 from bvarjax.tails import random_scale
 from bvarjax.tails.random_scale import Tails
@@ -66,6 +67,13 @@ class _WithTails(Volatility[State]):
 
     def precision(self, state: State) -> Precision:
         return self.volatility.precision(state.volatility).scaled(state.tails.scale)
+
+    def covariance(self, state: State) -> Array:
+        scale = state.tails.scale
+        return self.volatility.covariance(state.volatility) * scale[:, :, None] * scale[:, None]
+
+    def chart(self, state: State, anchor: Anchor, mask: Array) -> Chart:
+        return self.volatility.chart(state.volatility, anchor, mask).then(lambda moved: State(moved, state.tails))
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         of_volatility = self.volatility.log_prior(state.volatility, anchor, mask, context)

@@ -8,10 +8,12 @@ from bvarjax.core.estimate import Dims
 from bvarjax.drift.base import Drift
 from bvarjax.drift.random_walk import RandomWalk
 from bvarjax.models.tvp.diagonal import DiagonalBlocks
+from bvarjax.models.tvp.gliding import GlidingBlocks
 from bvarjax.models.tvp.sampler import Blocks
 from bvarjax.models.tvp.shrunk import ShrunkBlocks
 from bvarjax.priors.base import DriftPrior
 from bvarjax.priors.data_based import DataBased
+from bvarjax.priors.minnesota import Minnesota
 from bvarjax.priors.triple_gamma import TripleGamma
 
 
@@ -38,8 +40,9 @@ class Choice(NamedTuple):
         """The sampler without a restriction to stability."""
         if not self.has_drift_cov:
             return ShrunkBlocks
-        diagonal = isinstance(self.prior, DataBased) and self.prior.threshold == "hard"
-        return DiagonalBlocks if diagonal and self.drift.shears else Blocks
+        if not (self.drift.shears and isinstance(self.prior, DataBased | Minnesota)):
+            return Blocks
+        return DiagonalBlocks if isinstance(self.prior, DataBased) and self.prior.threshold == "hard" else GlidingBlocks
 
     def dims(self) -> Dims:
         """The dimensions of the coefficients and of Q."""

@@ -1,6 +1,7 @@
 """The sampler of `DataBased` with hard thresholding: β_0 ~ N(0, τ), and a diagonal Q with Q_ii ~ IG(3, k_q τ_i).
 
     Step                                                                  Where
+    0. Now and then all the variances at once, with the path out          `GlidingBlocks.glide`
     1. For each equation: swap drift between coefficients, path out       `DiagonalBlocks.equations`
        then draw the path; then (τ_i, Q_ii) given its standardised steps
     2. k_q, with the variances and paths that the data leave free         `DiagonalBlocks.stretch`
@@ -12,7 +13,7 @@ Inside, coefficients are in the prior's standardised units.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,11 @@ from jax import Array
 from bvarjax.core.sampler import Sampler
 from bvarjax.drift.covariance import COLLAPSED, GIVEN_COV
 from bvarjax.models.tvp.equations import Variances, each_equation, exchange_drift, window
-from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.models.tvp.gliding import GlidingBlocks
+from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.numerics import random
 from bvarjax.numerics.drifting_regression import Candidates, Equation, picked
+from bvarjax.numerics.smoother import filter_walk
 from bvarjax.priors.data_based import HARD_SHAPE, DataBased, VariancePrior
 
 EXCHANGES = 4
@@ -76,13 +79,21 @@ def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, _Row
 
 
 @dataclasses.dataclass(frozen=True)
-class DiagonalBlocks(Blocks):
+class DiagonalBlocks(GlidingBlocks):
     """For an unrestricted random walk."""
+
+    every: ClassVar[int] = 16
 
     prior: DataBased
 
     def sampler(self) -> Sampler:
-        return super().sampler()._replace(blocks=[self.equations, self.stretch, self.variances, self.errors])
+        blocks = [self.glide, self.equations, self.stretch, self.variances, self.errors]
+        return super().sampler()._replace(blocks=blocks)
+
+    def after_glide(self, key: Array, state: State, data: Data) -> State:
+        """Step 1 draws each equation given the others, so all are drawn together first."""
+        given = self.given(state, data)
+        return self.with_new_path(key, state, given, filter_walk(*self.drift.system(state.drift, given)))
 
     def _log_scale(self, value: Array, data: Data) -> Array:
         unit = data.calibration.coefs.unit

@@ -51,6 +51,7 @@ class State(NamedTuple):
     volatility: PyTree
     drift: PyTree = ()
     restriction: PyTree = ()  # what the moves under `stable` keep
+    schedule: PyTree = ()  # of the Hamiltonian move, if there is one
 
 
 def whitened(design: Design, precision: Precision) -> tuple[Array, Array]:

@@ -35,7 +35,8 @@ class Regression(NamedTuple):
         (dates, n), x = self.y.shape, course[:, None] * self.x
         precisions = jnp.broadcast_to(jnp.sum(self.whitener[..., None] * self.whitener[:, :, None], 1), (dates, n, n))
         residuals = self.y - jnp.sum(path.reshape(dates, n, -1) * self.x[:, None], axis=-1)
-        products = jnp.tensordot(precisions, x[:, :, None] * x[:, None], (0, 0)).swapaxes(1, 2)
+        products = linalg.transposed(precisions.reshape(dates, -1)) @ (x[:, :, None] * x[:, None]).reshape(dates, -1)
+        products = products.reshape(n, n, x.shape[1], -1).swapaxes(1, 2)
         score = (jnp.sum(precisions * residuals[:, None], axis=-1).T @ x).ravel()
         return products.reshape(len(score), -1), score
 

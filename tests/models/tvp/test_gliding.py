@@ -1,0 +1,164 @@
+"""The Hamiltonian move of a TVP-VAR's variances keeps the joint distribution, on its own, in each kind of chart."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.distributions import Gamma
+
+import bvarjax as bv
+from bvarjax.core.design import Anchor, Columns, Design
+from bvarjax.core.marks import marked
+from bvarjax.core.sampler import Context
+from bvarjax.core.spec import at_start
+from bvarjax.drift import charts
+from bvarjax.drift.covariance import Law
+from bvarjax.inference.hamiltonian import Chart
+from bvarjax.models.tvp import gliding
+from bvarjax.models.tvp.diagonal import DiagonalBlocks
+from bvarjax.models.tvp.sampler import Data, State
+from bvarjax.numerics import drifting_var, random
+from bvarjax.priors import data_based
+from bvarjax.priors.base import Calibration
+from bvarjax.volatility import primiceri
+from bvarjax.volatility.constant import _Constant
+from tests.joint import check_joint, inverse_wishart, random_walk, replicated
+from tests.volatility.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
+
+COUNT, DATES, LENGTH, N, K = 2000, 5, 7, 3, 3
+MASK = 1.0 * (np.arange(LENGTH) < DATES)
+ANCHOR = Anchor(np.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), np.asarray(4.0))
+UNIT = np.array([[1.5, 1.0, 0.5], [0.7, 2.0, 1.0], [1.0, 0.3, 0.6]]) / 3
+LEARNED, LAG = np.array([False, True, True]), np.array([[0.0, 1.0, 1.0], [0.0, 0.0, 1.0]])
+CALIBRATED = data_based.Calibrated(jnp.asarray(UNIT), LEARNED, jnp.asarray(LAG), 1.5, np.full(K, 1.5))
+
+
+def without_density(chart, broken):
+    """The chart as if its prior were flat."""
+    return Chart(chart.origin, lambda shift: (chart.at(shift)[0], chart.at(shift)[1] * ~broken))
+
+
+@pytest.mark.parametrize("threshold", ["hard", pytest.param("soft", marks=pytest.mark.slow)])
+def test_joint_distribution(threshold, monkeypatch):
+    """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
+    monkeypatch.setattr(DiagonalBlocks, "every", 1)
+    monkeypatch.setattr(gliding, "STEPS", 5)
+    rng, soft = np.random.default_rng(0), threshold == "soft"
+    delta, k_q = rng.gamma([2.0, 3.0], size=(COUNT, 2)), rng.gamma(2, 1 / 10, COUNT)
+    var = np.where(LEARNED, 1 / (rng.gamma(1.5, 1 / 1.5, (COUNT, N, K)) * np.exp(np.log(delta) @ LAG)[:, None]), 2.0)
+    start_cov = (UNIT**2 * var).reshape(COUNT, 1, -1) * np.eye(N * K)
+    scale = k_q[:, None, None] * start_cov
+    step_cov = inverse_wishart(rng, scale, N * K + 2) if soft else scale / rng.gamma(3.0, size=(COUNT, 1, N * K))
+    path = random_walk(rng, 0.0, start_cov, step_cov, LENGTH)
+    if soft:
+        errors = draw_volatility(rng, ANCHOR, np.full(COUNT, 0.3), np.full(COUNT, 0.08), LENGTH)
+        roots = error_roots
+    else:
+        errors, roots = replicated(np.linalg.cholesky(ANCHOR.cov), COUNT), lambda root: root[:, None]
+    x = rng.standard_normal((COUNT, LENGTH, K)) * MASK[:, None]
+
+    def fitted(path):
+        return np.einsum("rtnk,rtk->rtn", path[:, 1:].reshape(COUNT, LENGTH, N, K), x)
+
+    y = fitted(path) + (roots(errors) @ rng.standard_normal((COUNT, LENGTH, N, 1)))[..., 0] * MASK[:, None]
+    own = data_based.State(np.log(var), np.log(delta))
+    states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), own, errors)
+    prior = bv.priors.DataBased("objective", threshold, bv.Sample(Gamma(2, 10), 0.2))
+    volatility = bv.volatility.Primiceri(0.3, 0.08) if soft else _Constant()
+    # This class draws the path straight after the move, which `coefs` does under soft thresholding.
+    blocks = DiagonalBlocks(at_start(prior), 0.2, volatility, bv.drift.RandomWalk(), Context(marked(prior, bv.Sample)))
+
+    def sweep(key, state, design, fault):
+        data, likelihood = Data(design, Calibration(CALIBRATED, ANCHOR), None), drifting_var.log_likelihood
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(drifting_var, "log_likelihood", lambda *args: likelihood(*args) * (fault != 1))
+            patch.setattr(gliding, "step_cov_chart", lambda *a: without_density(charts.step_cov_chart(*a), fault == 2))
+            patch.setattr(primiceri, "walk_chart", lambda *a: without_density(charts.walk_chart(*a), fault == 3))
+            waited, tuning = blocks.scheduled(key, state, data).schedule
+            mass = tuning.mass * 2.0 ** (np.arange(len(tuning.mass)) % 5 - 2)
+            schedule = gliding.Schedule(waited, tuning._replace(mass=mass, log_step=jnp.log(0.4)))
+            return blocks.glide(key, state._replace(schedule=schedule), data)._replace(schedule=())
+
+    def statistics(state, design):
+        sd = (UNIT * np.exp(state.prior.log_var / 2)).reshape(COUNT, -1)
+        relative = state.step_root / sd[..., None] / state.scale.value[:, None, None] ** 0.5
+        shocks = np.linalg.solve(roots(state.volatility), (design.y - fitted(state.path))[..., None])[:, :DATES, :, 0]
+        steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)
+        found = {
+            "τ": state.prior.log_var[:, :, 1:],
+            "δ": state.prior.log_delta,
+            "k_q": state.scale.value,
+            "Q / k_q τ": (relative**2).sum(axis=-1),
+            "its determinant": np.linalg.slogdet(relative)[1],
+            "start": state.path[:, 0] / sd,
+            "steps": (steps**2).sum(axis=(1, 2)),
+            "shocks": (shocks**2).sum(axis=1),
+            "fit": np.log(np.sum(y**2, axis=1) / (sd**2).reshape(COUNT, N, K).sum(axis=-1)),
+        }
+        if soft:
+            found |= {name: s for name, s in volatility_statistics(state.volatility, DATES).items() if name[:2] != "k_"}
+            found["largest factor"] = np.linalg.svd(relative, compute_uv=False)[:, 0]
+            found["Q correlation"] = relative[:, 1, 0] / relative[:, 1, 1]
+        return found
+
+    designs = Design(y, x, replicated(MASK, COUNT), Columns(N, 0, False, K))
+    check_joint(sweep, states, designs, statistics, sweeps=4, faults=2 + soft)
+
+
+def test_the_likelihood_and_its_gradient_are_the_dense_ones(x64):
+    """Over several steps of the filter, with padding, and with a start and steps that tie the equations together."""
+    rng, dates, seen, size = np.random.default_rng(0), 25, 22, N * K
+    mask = 1.0 * (np.arange(dates) < seen)
+    y, x = rng.standard_normal((dates, N)) * mask[:, None], rng.standard_normal((dates, K)) * mask[:, None]
+    roots = rng.standard_normal((dates, N, N)) + 2 * np.eye(N), *rng.standard_normal((2, size, size)) / 5
+    mean = rng.standard_normal(size)
+
+    def ours(roots):
+        error_cov, start_cov, step_cov = (root @ root.mT for root in roots)
+        return drifting_var.log_likelihood(y, x, mask, error_cov, mean, start_cov, step_cov)
+
+    def dense(roots):
+        error_cov, start_cov, step_cov = (root @ root.mT for root in roots)
+        rows = np.concatenate([np.kron(np.eye(N), row) for row in x[:seen]])
+        date = np.repeat(np.arange(1, seen + 1), N)
+        cov = rows @ start_cov @ rows.T + np.minimum.outer(date, date) * (rows @ step_cov @ rows.T)
+        cov += jnp.einsum("st,sij->sitj", np.eye(seen), error_cov[:seen]).reshape(cov.shape)
+        return jax.scipy.stats.multivariate_normal.logpdf(y[:seen].ravel(), rows @ mean, cov)
+
+    (value, gradient), (expected, slopes) = (jax.jit(jax.value_and_grad(f))(roots) for f in (ours, dense))
+    assert float(value) - seen * N * np.log(2 * np.pi) / 2 == pytest.approx(float(expected), abs=1e-9)
+    for found, slope in zip(gradient, slopes, strict=True):
+        np.testing.assert_allclose(found, slope, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["walk", "full", "diagonal"])
+def test_a_chart_from_another_point_is_the_same_one_shifted(kind, x64):
+    """Otherwise a trajectory with unequal masses could not be retraced. The last element does not drift."""
+    rng, size = np.random.default_rng(0), 7
+    drifts = np.arange(size) < size - (kind != "diagonal")
+    scale_root, root = (np.tril(rng.uniform(0.5, 1.5, (size, size))) * drifts[:, None] for _ in range(2))
+    df = np.asarray(9.0)
+    if kind == "diagonal":
+        scale_root, root, df = scale_root * np.eye(size), root * np.eye(size), np.full(size, 6.0)
+    law, path = Law(np.zeros(size), scale_root, scale_root, df), rng.standard_normal((LENGTH + 1, size)) * drifts
+
+    def chart(point):
+        if kind == "walk":
+            return charts.walk_chart(law, 0.5, *point, jnp.asarray(MASK))
+        of_cov = charts.step_cov_chart(random.key(0), law, 0.5, point)
+        return of_cov.then(lambda cov: drifts[:, None] * jnp.linalg.cholesky(law.filled(cov)))
+
+    @jax.jit
+    def there_and_back(point):
+        here = chart(point)
+        shift = jax.tree.map(lambda zero: rng.standard_normal(zero.shape) / 4, here.origin)
+        moved, density = here.at(shift)
+        there = chart(moved)
+        back, density_back = there.at(jax.tree.map(jnp.negative, shift))
+        return back, density - here.at(here.origin)[1], there.at(there.origin)[1] - density_back
+
+    start = (root, path) if kind == "walk" else root
+    back, rise, rise_seen_from_there = there_and_back(start)
+    chex.assert_trees_all_close(back, start, atol=1e-9)
+    assert abs(rise) > 0.1 and float(rise) == pytest.approx(float(rise_seen_from_there))
