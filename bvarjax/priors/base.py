@@ -179,7 +179,7 @@ class DriftPrior(Prior):
         return state, path, step_root
 
     def chart(self, state: PyTree, calibrated: PyTree) -> Chart:
-        """Optional coordinates for the state. They may only scale the rows of both the law's roots, by equal factors."""
+        """Optional coordinates for the state. They may only scale the rows of the law's two roots, alike."""
         return Chart.fixed(state)
 
     def log_prior_drifting(self, state: PyTree, calibrated: PyTree) -> Array | float:

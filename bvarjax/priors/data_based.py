@@ -200,10 +200,7 @@ class DataBased(DriftPrior):
 
     def chart(self, state: State, calibrated: Calibrated) -> Chart:
         """log τ and log δ. τ follows δ, so that the two are independent a priori."""
-        shapes, objective = (
-            np.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES),
-            self.hyperprior == "objective",
-        )
+        shapes, objective = _delta_shapes(state), self.hyperprior == "objective"
 
         def at(shift: State) -> tuple[State, Array]:
             of_delta = objective * shift.log_delta
@@ -217,13 +214,15 @@ class DataBased(DriftPrior):
 
     def log_prior_drifting(self, state: State, calibrated: Calibrated) -> Array:
         of_var = InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
-        of_delta = Gamma(jnp.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES)).log_prob(
-            jnp.exp(state.log_delta)
-        )
+        of_delta = Gamma(_delta_shapes(state)).log_prob(jnp.exp(state.log_delta))
         return jnp.sum(of_var * calibrated.learned) + (self.hyperprior == "objective") * of_delta.sum()
 
     def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
         return {"prior_var": jnp.exp(state.log_var).T}
+
+
+def _delta_shapes(state: State) -> np.ndarray:
+    return np.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES)
 
 
 def _rate(state: State, calibrated: Calibrated) -> Array:

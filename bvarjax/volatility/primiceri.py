@@ -19,6 +19,7 @@ from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.charts import walk_chart
 from bvarjax.drift.covariance import Law, Scaler, reshaped, sampled_scale, update_cov
+from bvarjax.drift.shear import Regression, sheared
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
@@ -28,6 +29,9 @@ from bvarjax.volatility.base import Errors, Volatility
 
 OFFSET = 1e-8
 """What is added to a squared shock before its logarithm is taken, as a share of the anchor's variance."""
+
+FEWEST_SHEARED = 5
+"""With this many series, the directions in which the log volatilities drift need a move of their own."""
 
 
 class Drifting(NamedTuple):
@@ -250,5 +254,8 @@ def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, 
 
     state, filtered = _move_cov(keys[1], state, law, scaler, lambda root: filter_walk(walk(root), obs, design))
     path = draw_path(keys[2], walk(state.step_root), obs, design, filtered)
+    if (size := len(law.start_mean)) >= FEWEST_SHEARED:
+        seen, each = Regression(obs * sd / 2, mask, design, errors.mask), scaler.spread(state.scale.value)
+        path = sheared(jax.random.fold_in(key, 1), law, each, state.step_root, path, seen, repeats=size - 1)
     scale, step_root = update_cov(keys[3], law, scaler, state.scale, jnp.diff(path, axis=0), errors.mask)
     return Drifting(path, step_root, scale, state.log_step)

@@ -59,7 +59,7 @@ class GlidingBlocks(Blocks):
         return state._replace(schedule=Schedule(jnp.zeros((), int), Tuning.start(origin)))
 
     def glide(self, key: Array, state: State, data: Data) -> State:
-        """The move, if it is due. A loop stands for the condition, because under `vmap` it too does no needless work."""
+        """The move, if it is due. Under `vmap` a condition would always run it, and this loop does not."""
         if not state.schedule:
             return state
         move_key, path_key = jax.random.split(key)

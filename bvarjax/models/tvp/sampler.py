@@ -24,8 +24,8 @@ from bvarjax.core.types import PyTree
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.drift.covariance import Law, Scaler
+from bvarjax.drift.shear import Regression, sheared
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.models.tvp.shear import Regression, sheared
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
 from bvarjax.priors.base import Calibration, DriftPrior, Whitened
 from bvarjax.volatility.base import Errors, Volatility

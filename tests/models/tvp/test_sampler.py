@@ -48,8 +48,9 @@ def cogley_sargent(rng):
 @pytest.mark.parametrize(
     "draw_errors", [primiceri, homoskedastic, pytest.param(cogley_sargent, marks=pytest.mark.slow)]
 )
-def test_joint_distribution(draw_errors):
-    """The homoskedastic case has two groups in k_q."""
+def test_joint_distribution(draw_errors, monkeypatch):
+    """The homoskedastic case has two groups in k_q. The log volatilities are sheared, as in a larger model."""
+    monkeypatch.setattr("bvarjax.volatility.primiceri.FEWEST_SHEARED", N)
     rng, stochastic = np.random.default_rng(0), draw_errors is not homoskedastic
     length = DATES + PADDING
     groups = None if stochastic else np.array([0, 1] * N)

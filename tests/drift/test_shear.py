@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.drift.covariance import Law, draw_step_root
-from bvarjax.models.tvp.shear import Regression, sheared
+from bvarjax.drift.shear import Regression, sheared
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 
 COUNT, DATES, LENGTH, DF, SCALE = 6000, 5, 6, 6, 0.8

@@ -1,4 +1,4 @@
-"""A move that turns the directions in which a TVP-VAR's coefficients drift.
+"""A move that turns the directions in which a state drifts: a TVP-VAR's coefficients, or its log volatilities.
 
 When Q has barely more degrees of freedom than elements, a few directions carry most of the drift. Given a path
 they are almost known, so alternating between the path and Q hardly turns them. This move holds the path's course
@@ -18,8 +18,6 @@ from jax import Array
 
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import linalg, random
-
-REPEATS = 2
 
 
 class Regression(NamedTuple):
@@ -41,7 +39,9 @@ class Regression(NamedTuple):
         return products.reshape(len(score), -1), score
 
 
-def sheared(key: Array, law: Law, scale: Array, step_root: Array, path: Array, data: Regression) -> Array:
+def sheared(
+    key: Array, law: Law, scale: Array, step_root: Array, path: Array, data: Regression, repeats: int = 2
+) -> Array:
     """The random-walk path after the move. Q moves with it but is not returned, so it must be drawn next."""
     root, drifts = jnp.asarray(scale)[..., None] * law.scale_root, law.drifts
     start_precision = _precision(law.start_root + jnp.diag(jnp.diag(law.start_root) == 0))
@@ -68,7 +68,7 @@ def sheared(key: Array, law: Law, scale: Array, step_root: Array, path: Array, d
         step_precision -= jnp.outer(along, shear @ step_precision)
         return (path + jnp.outer(course, shear), step_precision), None
 
-    return jax.lax.scan(step, (path, _precision(law.filled(step_root))), jax.random.split(key, REPEATS))[0][0]
+    return jax.lax.scan(step, (path, _precision(law.filled(step_root))), jax.random.split(key, repeats))[0][0]
 
 
 def _precision(root: Array) -> Array:
