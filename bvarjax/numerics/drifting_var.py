@@ -15,6 +15,7 @@ from jax import Array, lax
 from bvarjax.numerics import linalg
 
 _BLOCK_ROWS = 32  # About how many scalar observations one step takes in.
+_Arrays = tuple[Array, ...]
 
 
 class _Blocks(NamedTuple):
@@ -43,10 +44,10 @@ def _filter(blocks: _Blocks) -> Array:
     return _forward(blocks)[0]
 
 
-def _forward(blocks: _Blocks) -> tuple[Array, tuple[_Blocks, tuple[Array, Array, Array]]]:
+def _forward(blocks: _Blocks) -> tuple[Array, tuple[_Blocks, _Arrays]]:
     later, size = _later(blocks) > 0, blocks.cross.shape[-1]
 
-    def step(learnt: tuple[Array, Array], block: _Blocks) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def step(learnt: _Arrays, block: _Blocks) -> tuple[_Arrays, _Arrays]:
         """`learnt` is what the data so far add to the state's mean, and take from its covariance."""
         cross = block.cross - _seen(block.x, learnt[1])
         products = _seen(block.x, cross.T)
@@ -59,23 +60,17 @@ def _forward(blocks: _Blocks) -> tuple[Array, tuple[_Blocks, tuple[Array, Array,
     return jnp.sum(jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)) - errors**2 / 2), (blocks, saved)
 
 
-def _backward(kept: tuple[_Blocks, tuple[Array, Array, Array]], factor: Array) -> tuple[_Blocks]:
+def _backward(kept: tuple[_Blocks, _Arrays], factor: Array) -> tuple[_Blocks]:
     blocks, saved = kept
     weights, size = 1.0 + _later(blocks), blocks.cross.shape[-1]
 
-    def step(
-        of_learnt: tuple[Array, Array], inputs: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def step(of_learnt: _Arrays, inputs: _Arrays) -> tuple[_Arrays, _Arrays]:
         """Each name is the derivative in what it names. That in the covariance is held plus its transpose."""
         (of_mean, of_cov), (x, inverse, gains, errors) = of_learnt, inputs
         back, x = linalg.transposed(inverse), linalg.transposed(x)
         of_gains, of_errors = gains @ of_cov + jnp.outer(errors, of_mean), gains @ of_mean - errors
-        of_noise = (
-            back
-            @ (np.eye(len(errors)) + of_gains @ linalg.transposed(gains) + jnp.outer(of_errors, errors))
-            @ inverse
-            / -2
-        )
+        inner = np.eye(len(errors)) + of_gains @ linalg.transposed(gains) + jnp.outer(of_errors, errors)
+        of_noise = back @ inner @ inverse / -2
         of_cross, of_surprise = back @ of_gains + _seen(x, weights * of_noise).T, back @ of_errors
         half = _seen(x, of_cross)
         return (of_mean - _seen(x, of_surprise), of_cov - half - half.T), (of_surprise, of_cross, of_noise)
