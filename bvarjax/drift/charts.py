@@ -44,7 +44,7 @@ def walk_chart(law: Law, scale: Array, step_root: Array, path: Array, mask: Arra
     dates, frequencies = np.arange(1, len(mask) + 1)[:, None], np.arange(1, WAVES + 1)
     waves = jnp.sqrt(2 / (count + 1)) * jnp.sin(np.pi * dates * frequencies / (count + 1))
     waves *= mask[:, None] * (frequencies <= count)
-    courses = about_mean(np.tri(len(mask) + 1, len(mask), -1) @ waves)
+    courses = about_mean(jnp.tri(len(mask) + 1, len(mask), -1) @ waves)
     course = linalg.solve_lower(law.filled(step_root), about_mean(path).mT).mT
     amplitudes, mean = waves.T @ jnp.diff(course, axis=-2), path - about_mean(path)
     start_inverse = linalg.invert_lower(law.filled(law.start_root))
@@ -88,7 +88,7 @@ def _factor_chart(key: Array, law: Law, scale_root: Array, step_root: Array) -> 
     # The slopes' coordinates must come from a root that the move leaves as it is, which `rest` is not.
     rest_root = linalg.cholesky(law.filled(rest @ rest.T + directions @ directions.T))
     noise, idle = linalg.solve_lower(rest_root, slopes - directions), rest_root.T @ directions
-    of_root = _root_chart(own_root, law.df - drifts.sum() + rank, np.ones(rank, bool))
+    of_root = _root_chart(own_root, law.df - drifts.sum() + rank, jnp.ones(rank, bool))
     slopes, rest, rest_root = scale_root @ slopes, scale_root @ rest, scale_root @ rest_root
     rest_cov = rest @ rest.T
 

@@ -66,7 +66,7 @@ class Tuning(NamedTuple):
 
     mass: Array
     log_step: Array
-    count: Array  # of the trajectories that it rests on
+    trajectories: Array  # that it rests on
 
     @classmethod
     def start(cls, origin: PyTree) -> "Tuning":
@@ -97,10 +97,10 @@ def trajectory(
     weights = jnp.ones((steps + 1, 2)).at[0, 0].set(0.5).at[-1].set(jnp.array([0.5, 0.0]))
     (place, momentum), (densities, gradients) = jax.lax.scan(leap, (zero, first_momentum), weights)
     log_ratio = densities[-1] - densities[0] + jnp.sum(first_momentum**2 - momentum**2) / 2
-    taken, chance = accepted(keys[2], log_ratio, True, False)
+    taken, chance = accepted(keys[2], log_ratio, jnp.array(True), jnp.array(False))
 
     squares = jnp.where(taken, jnp.mean(gradients**2, axis=0), gradients[0] ** 2)
-    share, count = 2 / (tuning.count + 4), tuning.count + 1
+    share, count = 2 / (tuning.trajectories + 4), tuning.trajectories + 1
     learnt = Tuning(
         tuning.mass + share * jnp.where(jnp.isfinite(squares), squares - tuning.mass, 0.0),
         tuning.log_step + (chance - TARGET_ACCEPTANCE) / jnp.sqrt(count + 1),

@@ -34,6 +34,10 @@ def _later(blocks: _Blocks) -> np.ndarray:
     return np.sign(date[:, None] - date)
 
 
+def _nothing(size: int) -> _Arrays:
+    return jnp.zeros(size), jnp.zeros((size, size))
+
+
 def _seen(x: Array, of_state: Array) -> Array:
     """From (m, ...) over the coefficients to (rows, ...) over the observations."""
     return (x @ of_state.reshape(x.shape[1], -1)).reshape(-1, *of_state.shape[1:])
@@ -56,7 +60,7 @@ def _forward(blocks: _Blocks) -> tuple[Array, tuple[_Blocks, _Arrays]]:
         turned = linalg.transposed(gains)
         return (learnt[0] + turned @ errors, learnt[1] + turned @ gains), (inverse, gains, errors)
 
-    inverses, _, errors = saved = lax.scan(step, (jnp.zeros(size), jnp.zeros((size, size))), blocks)[1]
+    inverses, _, errors = saved = lax.scan(step, _nothing(size), blocks)[1]
     return jnp.sum(jnp.log(jnp.diagonal(inverses, axis1=1, axis2=2)) - errors**2 / 2), (blocks, saved)
 
 
@@ -75,7 +79,7 @@ def _backward(kept: tuple[_Blocks, _Arrays], factor: Array) -> tuple[_Blocks]:
         half = _seen(x, of_cross)
         return (of_mean - _seen(x, of_surprise), of_cov - half - half.T), (of_surprise, of_cross, of_noise)
 
-    found = lax.scan(step, (jnp.zeros(size), jnp.zeros((size, size))), (blocks.x, *saved), reverse=True)[1]
+    found = lax.scan(step, _nothing(size), (blocks.x, *saved), reverse=True)[1]
     return (_Blocks(jnp.zeros_like(blocks.x), *(factor * part for part in found)),)
 
 
@@ -113,7 +117,7 @@ def log_likelihood(
     error_cov = jnp.where(
         padded(mask)[:, None, None] > 0, padded(jnp.broadcast_to(error_cov, (dates, n, n))), np.eye(n)
     )
-    noise = np.eye(length)[:, None, :, None] * error_cov.reshape(count, length, n, 1, n)
+    noise = jnp.eye(length)[:, None, :, None] * error_cov.reshape(count, length, n, 1, n)
     return _filter(
         _Blocks(
             x=padded(x).reshape(count, length, k),
