@@ -9,6 +9,7 @@ from numpyro.diagnostics import effective_sample_size
 
 import bvarjax as bv
 from bvarjax.analysis.forecast import parameter_path
+from bvarjax.data.observations import observe
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 ORDER, UNITS, DATES = ["c", "a", "b"], pd.Series({"a": 1e3, "b": 1e-2, "c": 7.0}), [15, 45, 75]
@@ -82,3 +83,11 @@ def test_a_common_volatility_that_cannot_move_gives_the_closed_form():
 def test_bad_arguments_are_refused_with_a_remedy(build, message):
     with pytest.raises(bv.ModelError, match=message):
         build()
+
+
+def test_order_invariant_runs_longer_by_default_with_tails_too(x64):
+    usual, longer = (
+        bv.BVAR(1, PRIOR, volatility, tails=bv.tails.Outliers()).prepare(observe(simulated())).defaults
+        for volatility in (bv.volatility.CogleySargent(), bv.volatility.OrderInvariant())
+    )
+    assert longer == usual._replace(thin=5 * usual.thin)
