@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
@@ -20,6 +21,7 @@ from bvarjax.core.sampler import Sampler
 from bvarjax.core.types import PyTree, Values
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Localised, posterior
+from bvarjax.models.kernel.sums import LocalSums
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.niw import NIW
 
@@ -149,7 +151,7 @@ class _Pooled(NamedTuple):
     residuals: Array  # Y - X centre
 
 
-def pool(prior: NIW, design: Design, weights: Array, sd: Array) -> _Pooled:
+def pool(prior: NIW, design: Design, sums: LocalSums, sd: Array) -> _Pooled:
     """Take the coordinates from the nearest model with Kronecker structure, Σ_t = Σ / v_t.
 
     They only precondition the solver: the draws are the same in any coordinates.
@@ -157,7 +159,7 @@ def pool(prior: NIW, design: Design, weights: Array, sd: Array) -> _Pooled:
     constant = posterior(prior, design, design.mask)
     residuals = design.y - design.x @ constant.mean
     sizes = jnp.mean(linalg.solve_lower(constant.scale_root, residuals.T) ** 2, axis=0) * constant.df
-    precisions = design.mask * (weights.sum(axis=1) + 1) / (weights @ sizes + 1)
+    precisions = design.mask * (sums.counts + 1) / (sums(sizes[None])[0] + 1)
     scale, df = cov_prior(prior)
     cov = (scale + (precisions * residuals.T) @ residuals) / (df + design.mask.sum())
     basis, root = Basis.of(prior, design, precisions), prior.precision_root
@@ -187,29 +189,38 @@ def draw_constant_coefs(pooled: _Pooled, whiteners: Array, prior_noise: Array, n
     return pooled.basis.centre + pooled.basis.axes @ rotation.undo(spread * solved)
 
 
-def local_cov_law(sample: Localised, weights: Array, residuals: Array) -> tuple[Array, Array]:
-    """The scale and degrees of freedom of every Σ_t given the residuals. `weights` has a row for each date."""
-    numbers = jax.vmap(in_force, (None, 0))(sample.starts, _observed_rows(sample.design))
+def local_cov_law(sample: Localised, sums: LocalSums, residuals: Array) -> tuple[Array, Array]:
+    """The scale and degrees of freedom of every Σ_t given the residuals."""
+    dates, (first, second, position) = _observed_rows(sample.design), _pairs(residuals.shape[1])
+    numbers = jax.vmap(in_force, (None, 0))(sample.starts, dates)
     scale, df = pick(jax.vmap(cov_prior)(sample.priors), numbers)
-    return scale + jnp.tensordot(weights, residuals[:, :, None] * residuals[:, None], 1), df + weights.sum(axis=1)
+    products = sums(residuals.T[first] * residuals.T[second]).T[dates]
+    return scale + products[:, position], df + sums.counts[dates]
+
+
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of a symmetric matrix's distinct elements, and each element's position among them."""
+    (first, second), position = np.tril_indices(size), np.empty((size, size), int)
+    position[first, second] = position[second, first] = np.arange(len(first))
+    return first, second, position
 
 
 def drifting_cov(read: Reader, one_sided: bool) -> Sampler:
     """Each Σ_t ~ IW(S + Σ_j ϑ_tj e_j e_j', ν + Σ_j ϑ_tj), then B given them. The state is (B, weights, regression)."""
 
-    def init(key: Array, data: Any) -> tuple[Array, Array, _Pooled]:
+    def init(key: Array, data: Any) -> tuple[Array, LocalSums, _Pooled]:
         sample, sd = read(data)
         design = sample.design
-        weights = sample.weights(_observed_rows(design)[:, None], one_sided)
-        pooled = pool(pick(sample.priors, 0), design, weights, sd)
-        return pooled.basis.coefs(pooled.rotation, random.normal(key, pooled.prior_gap.shape)), weights, pooled
+        sums = LocalSums.of(sample.by_distance, design.mask, one_sided)
+        pooled = pool(pick(sample.priors, 0), design, sums, sd)
+        return pooled.basis.coefs(pooled.rotation, random.normal(key, pooled.prior_gap.shape)), sums, pooled
 
-    def sweep(key: Array, state: tuple[Array, Array, _Pooled], data: PyTree) -> tuple[Array, Array, _Pooled]:
+    def sweep(key: Array, state: tuple[Array, LocalSums, _Pooled], data: PyTree) -> tuple[Array, LocalSums, _Pooled]:
         sample, _ = read(data)
         design = sample.design
-        (coefs, weights, pooled), (cov_key, prior_key, row_key) = state, jax.random.split(key, 3)
-        roots = draw_cov_root(cov_key, *local_cov_law(sample, weights, design.y - design.x @ coefs))
+        (coefs, sums, pooled), (cov_key, prior_key, row_key) = state, jax.random.split(key, 3)
+        roots = draw_cov_root(cov_key, *local_cov_law(sample, sums, design.y - design.x @ coefs))
         noise = random.normal(prior_key, coefs.shape), random.normal(row_key, design.y.shape)
-        return draw_constant_coefs(pooled, linalg.invert_lower(roots), *noise), weights, pooled
+        return draw_constant_coefs(pooled, linalg.invert_lower(roots), *noise), sums, pooled
 
     return Sampler(init, [sweep], lambda state, _: {"coefs": state[0]})

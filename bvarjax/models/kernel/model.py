@@ -37,6 +37,7 @@ from bvarjax.priors.scales import Scales, own_lag_mean, scales
 _REDUCED_FORMS = {"both": BothVary, "coefs": CoefsVary, "cov": CovVaries}
 _NUMBERS_PER_DATE = 2e7  # The most that one chain's draws at one date hold by default: larger models draw fewer.
 _NEGLIGIBLE_IN_OBJECTIVE = 1e-8
+_KERNEL_NUMBERS = 128  # The order of what `LocalSums` holds for each date.
 
 
 class Data(NamedTuple):
@@ -127,7 +128,7 @@ class KernelVAR(Model):
             prior.check_sample(design, labels)
         (count, n), k = design.y.shape, design.columns.count
         runtime.require_memory(
-            12 * len(self._priors) * (k + n) ** 2 + (self.varying != "both") * 4 * count * (count + k * n),
+            12 * len(self._priors) * (k + n) ** 2 + (self.varying != "both") * 4 * count * (_KERNEL_NUMBERS + k * n),
             f"The local regressions on {k:,} regressors",
             "Lower lags, or drop series.",
         )

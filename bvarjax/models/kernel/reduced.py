@@ -17,7 +17,7 @@ from bvarjax.core.var import VAR
 from bvarjax.models.kernel import local
 from bvarjax.models.kernel.mixed import Basis, Rotation, cov_prior, draw_cov_root
 from bvarjax.models.kernel.stable import stable_only
-from bvarjax.models.kernel.weights import rounded, window
+from bvarjax.models.kernel.weights import NEGLIGIBLE_ON_SQUARES, rounded, window
 from bvarjax.numerics import niw, random
 
 _ROW_STEP = 64  # Samples are padded to a multiple of this, so that those of similar length share programs.
@@ -197,26 +197,33 @@ class CovVaries(_OnDemand):
     """Each stored draw of the coefficients, with a draw of the date's Σ given it."""
 
     @functools.cached_property
-    def _residuals(self) -> np.ndarray:
-        design = self.sample.design
-        runtime.require_memory(2 * self.count * design.y.size, "The residuals of every draw", "Lower num_samples.")
-        return design.y - design.x @ self.estimate.pooled("coefs")
+    def _combinations(self) -> np.ndarray:
+        """What turns a row [x, y] into its residuals, over (draw, variable, column)."""
+        coefs, (k, n) = self.estimate.pooled("coefs"), self.shape
+        runtime.require_memory(2 * self.count * (k + n) * n, "A copy of every draw", "Lower num_samples.")
+        return np.concatenate([-coefs.mT, np.broadcast_to(np.eye(n), (self.count, n, n))], axis=-1)
 
     def _draw(self, row: int, generator: np.random.Generator) -> Arrays:
-        (prior, _, weights), n = self._local(row), self.shape[1]
+        """The triangular factor of the weighted rows has their cross-products, so no draw need visit the rows."""
+        (prior, design, weights), (k, n) = self._local(row), self.shape
         (scale, df), cov = cov_prior(prior), np.empty((self.count, n, n))
-        near = np.flatnonzero(weights > _NEGLIGIBLE)
-        span = slice(near[0], near[-1] + 1) if len(near) else slice(0)
+        near = np.flatnonzero(weights > NEGLIGIBLE_ON_SQUARES)
+        span = slice(near[0], near[-1] + 1) if len(near) else slice(1)
+        factor = np.linalg.qr(np.sqrt(weights[span, None]) * np.hstack([design.x[span], design.y[span]]), mode="r")
         for numbers in self._chunks(n * n):
-            residuals, kept = self._residuals[numbers % self.count, span], numbers[numbers < self.count]
-            scales = scale + (residuals.mT * weights[span]) @ residuals
+            combinations, kept = self._combinations[numbers % self.count], numbers[numbers < self.count]
+            residuals = (combinations.reshape(-1, k + n) @ factor.T).reshape(len(numbers), n, -1)
+            scales = scale + residuals @ residuals.mT
             cov[kept] = _call(_draw_cov, generator.integers(2**63), scales, df + weights.sum())[: len(kept)]
         return self.estimate.pooled("coefs"), cov
 
     @functools.cached_property
     def _mean_cov(self) -> np.ndarray:
-        by_row, n = self._residuals.swapaxes(0, 1), self.shape[1]
-        products, means = by_row.mT @ by_row / self.count, np.empty((len(self.rows), n, n))
+        design, n = self.sample.design, self.shape[1]
+        combinations = self._combinations.reshape(-1, sum(self.shape))
+        residuals = ((combinations @ row).reshape(-1, n) for row in np.hstack([design.x, design.y]))
+        products = np.array([of_row.T @ of_row for of_row in residuals]) / self.count
+        means = np.empty((len(self.rows), n, n))
         for date, row in enumerate(self.rows):
             prior, _, weights = self._local(row)
             scale, df = cov_prior(prior)

@@ -13,6 +13,9 @@ from bvarjax.core.spec import check_choice
 EVALUATED = "custom"
 """What stands for a user's function in a fitted model. The fit keeps the function's weights, which can be saved."""
 
+NEGLIGIBLE_ON_SQUARES = 1e-32
+"""A weight below this is lost to rounding, even on the square of a residual that is 10⁸ times the others."""
+
 _NAMED: dict[str, Callable[[Any], Any]] = {
     "gaussian": lambda u: u.__array_namespace__().exp(-0.5 * u**2),
     "flat": lambda u: 1.0 * (u <= 1),

@@ -10,7 +10,8 @@ from bvarjax.core import runtime
 from bvarjax.core.hyper import as_float64
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import estimate
-from bvarjax.models.kernel import mixed
+from bvarjax.models.kernel import mixed, reduced
+from bvarjax.models.kernel.sums import LocalSums
 from tests.models.kernel import dense
 from tests.models.kernel.dense import PRIOR
 
@@ -48,7 +49,8 @@ def residuals(sample, noise):
 
 @jax.jit
 def constant_coefs(sample, whiteners, noise):
-    pooled = mixed.pool(sample.prior(0), sample.design, WEIGHTS, np.sqrt(S2))
+    sums = LocalSums.of(sample.by_distance, sample.design.mask, False)
+    pooled = mixed.pool(sample.prior(0), sample.design, sums, np.sqrt(S2))
     return mixed.draw_constant_coefs(pooled, whiteners, noise[:3], noise[3:])
 
 
@@ -131,6 +133,25 @@ def test_the_padded_chain_matches_the_textbook_sampler_and_not_a_wrong_one(varyi
     assert "time" not in fit.mean({"coefs": "cov", "cov": "coefs"}[varying]).dims
     assert fit.forecast(2).draws.shape == (2, 3000, 2, 2)
     np.testing.assert_array_equal(getattr(model.reduce(fit._estimate).at(9), varying), draws)
+
+
+def test_the_covariance_beside_a_huge_outlier_has_the_scale_of_the_dense_sum(monkeypatch):
+    data = DATA.copy()
+    data.iloc[-1] *= 1e6
+    model, observations = bv.KernelVAR(1, PRIOR, bandwidth=3.0, varying="cov"), observe(data)
+    with runtime.computing():
+        problem = model.prepare(observations, padding=7)
+        fitted = model.reduce(estimate(model, observations, problem, problem.defaults._replace(num_samples=5)))
+    x, y = dense.regression(data)
+    monkeypatch.setattr(reduced, "_call", lambda function, seed, scales, df: scales)  # A draw is then its own scale.
+    monkeypatch.setattr(reduced, "cov_prior", lambda prior: (0.0, 3.0))
+    errors = y - x @ fitted.estimate.pooled("coefs")
+    for t in range(40):
+        weights = dense.weights(dense.gaussian(3.0), t, 40)
+        exact = (errors.mT * weights) @ errors
+        sd = np.sqrt(np.diagonal(exact, axis1=1, axis2=2))
+        np.testing.assert_allclose((fitted.at(t).cov - exact) / sd[:, None] / sd[..., None], 0, atol=1e-12)
+        np.testing.assert_allclose(fitted.mean("cov")[t], exact.mean(axis=0) / weights.sum(), rtol=1e-10)
 
 
 @pytest.mark.slow
