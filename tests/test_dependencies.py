@@ -1,6 +1,9 @@
 """One short pass through every library that the package calls. `.ci/versions` runs it at both ends of their ranges."""
 
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,11 +19,20 @@ def fit():
     return bv.fit(bv.BVAR(1, bv.priors.Conjugate(bv.Optimize(0.1, Gamma(2.0, 10.0)), 2, 100, 3, 3)), DATA)
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 def test_files_are_read(tmp_path, suffix):
     path = tmp_path / f"data.{suffix}"
     getattr(DATA.to_timestamp(), f"to_{suffix}".replace("xlsx", "excel"))(path)
     np.testing.assert_allclose(bv.read(path).loc[DATA.index], DATA)
+
+
+def test_parquet_is_read_without_pyarrow(tmp_path):
+    """The file is pandas' `to_parquet` of one series over quarters."""
+    (tmp_path / "pyarrow.py").write_text("raise ModuleNotFoundError('pyarrow')")
+    script = "import sys; sys.path.insert(0, sys.argv[1]); import bvarjax; print(bvarjax.read(sys.argv[2]).to_csv())"
+    command = [sys.executable, "-c", script, tmp_path, Path(__file__).parent / "data/reading/quarters.parquet"]
+    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    assert printed.split() == ["date,a", "2000Q1,1.5", "2000Q2,", "2000Q3,3.0", "2000Q4,4.0"]
 
 
 def test_a_fit_is_saved_analysed_and_drawn(fit, tmp_path):

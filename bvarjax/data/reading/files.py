@@ -16,6 +16,7 @@ import pandas as pd
 from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.reading import grid
 from bvarjax.data.reading.grid import Grid, check_cells
+from bvarjax.data.reading.parquet.footer import Footer
 from bvarjax.data.reading.text import text_grid
 
 Sheet = str | int | None
@@ -112,16 +113,12 @@ def _xls(content: bytes, sheet: Sheet) -> dict[str, Grid]:
 
 
 def _parquet(content: bytes) -> Grid:
-    import pyarrow.parquet
+    from bvarjax.data.reading.parquet.frame import read_frame
 
-    metadata = pyarrow.parquet.read_metadata(io.BytesIO(content))
-    check_cells(metadata.num_rows * metadata.num_columns)
-    unpacked = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
-    _check_size(unpacked, grid.MAX_UNPACKED_BYTES, "Unpacked, the file")
-    frame = pd.read_parquet(io.BytesIO(content))
-    if not isinstance(frame.index, pd.RangeIndex) or frame.index.name or frame.index.start > 1:
-        frame = frame.reset_index(names=[name or "" for name in frame.index.names], allow_duplicates=True)
-    return _frame_grid(frame)
+    footer = Footer.of(content)
+    check_cells(footer.rows * footer.columns)
+    _check_size(footer.unpacked_bytes, grid.MAX_UNPACKED_BYTES, "Unpacked, the file")
+    return _frame_grid(read_frame(content, footer))
 
 
 def _frame_grid(frame: pd.DataFrame) -> Grid:
