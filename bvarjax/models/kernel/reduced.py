@@ -209,7 +209,8 @@ class CovVaries(_OnDemand):
         (scale, df), cov = cov_prior(prior), np.empty((self.count, n, n))
         near = np.flatnonzero(weights > NEGLIGIBLE_ON_SQUARES)
         span = slice(near[0], near[-1] + 1) if len(near) else slice(1)
-        factor = np.linalg.qr(np.sqrt(weights[span, None]) * np.hstack([design.x[span], design.y[span]]), mode="r")
+        weighted = np.sqrt(weights[span, None]) * np.hstack([design.x[span], design.y[span]])
+        factor = np.asarray(np.linalg.qr(weighted, mode="r"))
         for numbers in self._chunks(n * n):
             combinations, kept = self._combinations[numbers % self.count], numbers[numbers < self.count]
             residuals = (combinations.reshape(-1, k + n) @ factor.T).reshape(len(numbers), n, -1)

@@ -24,7 +24,7 @@ class Column(NamedTuple):
     """A column's values, and what its type says of their meaning."""
 
     name: str
-    values: list[Any]  # None where missing
+    values: Any  # a list, with None where missing
     kind: str  # "timestamp" or "duration", whose values count units; an extension type's name; or ""
     details: dict[str, Any]
 
