@@ -5,6 +5,14 @@ theme:
 exclude_docs: |
   *.py
   __pycache__/
+nav:
+  - Home: index.md
+  - Tasks: [tasks.md, analysis.md, nowcasting.md, identification.md, evidence.md, backtests.md]
+  - Models:
+      [models.md, closed-form.md, gibbs-var.md, volatility.md, tvp-var.md, drift.md, kernel-var.md, factor-models.md]
+  - Running: [fitting.md, data.md, batches.md, command-line.md, saved-format.md]
+  - Reference: [reference.md, statespace.md, from-r.md, replications/README.md, benchmarks.md, architecture.md]
+not_in_nav: replications/*
 hooks: [docs/site.py]
 validation:
   links: {not_found: warn, anchors: warn, unrecognized_links: warn}

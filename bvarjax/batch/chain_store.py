@@ -1,4 +1,4 @@
-"""The checkpoint of one fit's chains: a single file, replaced atomically. docs/fitting.md defines it."""
+"""The checkpoint of one fit's chains: a single file, replaced atomically. docs/saved-format.md defines it."""
 
 import json
 import zipfile
