@@ -18,16 +18,26 @@ from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
-from tests.batch.samples import TUNED, simulated
+from tests.batch.on_devices import CASES, GLIDING_LAGS, sample
+from tests.batch.samples import TUNED
 from tests.test_docs import listed_combinations
+
+SAMPLERS = [name for name in CASES if name != "conjugate"]
 
 
 def every_model():
-    """Each prior in each model, each volatility and drift in one, and each further sampler."""
+    """Each prior in each model, each volatility, tails and drift in one, and each further sampler."""
+    combined = [CASES[name][0] for name in SAMPLERS]
+    combined.append(bv.TVPVAR(GLIDING_LAGS, bv.priors.Minnesota()))
+    yield from combined
     listed = sorted(listed_combinations())
-    yield from (getattr(bv, model)(1, getattr(bv.priors, prior)()) for model, prior, law in listed if law == "None")
+    met = {type(model.prior).__name__ for model in combined if isinstance(model, bv.TVPVAR)}
+    for model, prior, law in listed:
+        if law == "None" and not (model == "TVPVAR" and prior in met):
+            yield getattr(bv, model)(1, getattr(bv.priors, prior)())
     yield from (bv.TVPVAR(1, volatility=None, drift=getattr(bv.drift, name)()) for name in bv.drift.__all__)
-    for name in sorted(set(bv.volatility.__all__) - {"Pandemic"}):  # That one needs a date, and follows.
+    met = {type(model.volatility).__name__ for model in combined}
+    for name in sorted(set(bv.volatility.__all__) - met - {"Pandemic"}):  # That one needs a date, and follows.
         priors = [prior for model, prior, law in listed if (model, law) == ("BVAR", name)]
         prior = "Horseshoe" if "Horseshoe" in priors else priors[0]
         yield bv.BVAR(1, getattr(bv.priors, prior)(), getattr(bv.volatility, name)())
@@ -55,7 +65,7 @@ def lower_for_cuda(function, arguments, axes):
 
 @pytest.mark.parametrize("model", [TUNED, *(pytest.param(m, marks=pytest.mark.slow) for m in every_model())], ids=repr)
 def test_every_program_lowers_for_cuda(x64, model):
-    problem = model.prepare(observe(simulated(0, columns="abcde" if hasattr(model, "factors") else "ab")))
+    problem = model.prepare(observe(sample(model, 0), allow_missing=model.allows_missing))
     numbers, sampled = as_float64(problem.model), marked(problem.model, Sample)
     if searched(problem.model):
         lower_for_cuda(maximiser(None), (numbers, problem.data, searched(problem.model)), (0, 0, 0))
@@ -63,12 +73,20 @@ def test_every_program_lowers_for_cuda(x64, model):
     if numbers.sampler(Context(sampled)) is not None:
         counts = np.zeros(3, np.int64)
         chain = chains.Chain(numbers, problem.data, sampled, *counts)
-        lower_for_cuda(lambda c, *n: chains.advance(c, chains.start(c), *n), (chain, *counts), (0, None, None, None))
+
+        def run(chain, *counts):
+            state = chains.start(chain)
+            assert model.lags != GLIDING_LAGS or state.schedule
+            return chains.advance(chain, state, *counts)
+
+        lower_for_cuda(run, (chain, *counts), (0, None, None, None))
 
 
-@pytest.mark.parametrize("case", ["conjugate", pytest.param("tvp", marks=pytest.mark.slow)])
-def test_the_sharded_vmap_path_equals_the_plain_one(case):
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
-    command = [sys.executable, "-m", "tests.batch.on_devices", case]
+@pytest.mark.parametrize("cases", [["conjugate"], pytest.param(SAMPLERS, marks=pytest.mark.slow)], ids="-".join)
+def test_the_sharded_vmap_path_equals_the_plain_one(cases):
+    """The cases of one process share its imports and much of its tracing."""
+    flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")  # The runs are tiny.
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "XLA_FLAGS": flags}
+    command = [sys.executable, "-m", "tests.batch.on_devices", *cases]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, timeout=550)
     assert done.returncode == 0, done.stderr.decode()[-3000:]
