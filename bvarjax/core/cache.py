@@ -8,39 +8,61 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import platform
 import re
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 
 MAX_BYTES = 1_000_000_000
 _COMPILER_OPTIONS = re.compile("optimization|effort|fitting|partitioner|pgle")
 
 
-def executable(lowered: Lowered, name: str) -> Compiled:
-    """The compiled program, from the disk if it is there and whole. It must keep its unused arguments."""
-    if (folder := _folder()) is None:
-        return lowered.compile()
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    device = device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
-    path = folder / f"{re.sub('[^A-Za-z0-9_]', '', name)[:40]}-{_key(lowered, device)}-cache"
-    with contextlib.suppress(Exception):  # Whatever is wrong with an entry, compiling again replaces it.
-        content, results = zlib.decompress(path.read_bytes()), jax.tree.structure(lowered.out_info)
-        loaded = serialize_executable.deserialize_and_load(content, lowered.in_tree, results, device.client, [device])
+class Entry(NamedTuple):
+    """One program's file. The program must keep its unused arguments."""
+
+    path: Path
+    results: Any  # their tree, or None if the file is to hold it
+
+    @classmethod
+    def of(cls, title: str, describe: Callable[[], str], results: Any = None) -> "Entry | None":
+        """The entry of the program that `describe` tells from all others, or None if the cache is not in use."""
+        if (folder := _folder()) is None:
+            return None
+        return cls(folder / f"{re.sub('[^A-Za-z0-9_]', '', title)[:40]}-{_key(describe())}-cache", results)
+
+    def load(self, args: tuple[Any, ...]) -> Compiled | None:
+        """The program, if it is there and whole. Whatever is wrong with an entry, compiling again replaces it."""
+        try:
+            content, results = pickle.loads(zlib.decompress(self.path.read_bytes()))
+            trees = jax.tree.structure((args, {})), results if self.results is None else self.results
+            loaded = serialize_executable.deserialize_and_load(content, *trees, device().client, [device()])
+        except Exception:
+            return None
         with contextlib.suppress(OSError):
-            os.utime(path)
+            os.utime(self.path)
         return loaded
-    compiled = lowered.compile()
-    with contextlib.suppress(Exception):  # The disk may be full, and a program with callbacks cannot be stored.
-        _write(path, zlib.compress(serialize_executable.serialize(compiled)[0], 1))
-        _prune(folder)
-    return compiled
+
+    def store(self, compiled: Compiled) -> None:
+        """Keep the program if that can be done. The disk may be full, and a program with callbacks cannot be stored."""
+        with contextlib.suppress(Exception):
+            content, _, results = serialize_executable.serialize(compiled)
+            _write(self.path, zlib.compress(pickle.dumps((content, results if self.results is None else None)), 1))
+            _prune(self.path.parent)
+
+
+def device() -> jax.Device:
+    """The device that this thread compiles for."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _folder() -> Path | None:
@@ -58,13 +80,12 @@ def _folder() -> Path | None:
     return None if shared else folder
 
 
-def _key(lowered: Lowered, device: jax.Device) -> str:
+def _key(program: str) -> str:
     """A digest of the program, and of all else that decides what it compiles to."""
     options = sorted((name, str(value)) for name, value in jax.config.values.items() if _COMPILER_OPTIONS.search(name))
-    versions = jax.__version__, jaxlib.__version__, platform.python_version(), device.client.platform_version
-    target = device.device_kind, device.id, _processor(), os.environ.get("XLA_FLAGS", "")
-    types = jax.tree.leaves((lowered.args_info, lowered.out_info))
-    return hashlib.sha256(f"{options}{versions}{target}{types}{lowered.as_text()}".encode()).hexdigest()
+    versions = jax.__version__, jaxlib.__version__, platform.python_version(), device().client.platform_version
+    target = device().device_kind, device().id, _processor(), os.environ.get("XLA_FLAGS", "")
+    return hashlib.sha256(f"{options}{versions}{target}{program}".encode()).hexdigest()
 
 
 @functools.cache

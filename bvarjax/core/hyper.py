@@ -133,7 +133,8 @@ def _centre(prior: dist.Distribution) -> Any:
     lower = np.where(upper > 0, np.maximum(lower, 0.0), lower)
     with jax.enable_x64(True):
         free = np.linspace(-20, 20, 4001).reshape(-1, *[1] * len(prior.shape())) + np.zeros(prior.shape())
-        values, density = runtime.call(_on_grid, as_float64(Hyperprior(_in_order(prior), lower, upper)), free)
+        hyperprior = as_float64(Hyperprior(_in_order(prior), lower, upper))
+        values, density = runtime.call(_on_grid, hyperprior, free, brief=True)
     mass = np.cumsum(np.exp(np.asarray(density) - np.asarray(density).max(axis=0)), axis=0)
     return np.take_along_axis(np.asarray(values), np.argmax(mass > mass[-1] / 2, axis=0)[None], 0)[0]
 

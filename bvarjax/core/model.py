@@ -30,6 +30,7 @@ class Problem:
         defaults: The settings that suit this model at this size.
         independent: Whether the sampler's draws are exact and independent.
         constants: Arrays that are already known and belong in the fit.
+        brief: Whether the search and the closed forms spend their time in LAPACK, and so need no optimising compiler.
     """
 
     model: "Model"
@@ -39,6 +40,7 @@ class Problem:
     defaults: Settings
     independent: bool = False
     constants: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    brief: bool = False
 
 
 class Model(Spec):

@@ -1,11 +1,8 @@
 """How the package uses the machine: precision, threads, compilation and memory."""
 
 import contextlib
-import ctypes
 import functools
-import os
 import re
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,9 +13,10 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 import threadpoolctl
 
-from bvarjax.core import cache
 from bvarjax.core.errors import ModelError
+from bvarjax.core.flags import request_fused_loops
 from bvarjax.core.machine import available_memory, cores
+from bvarjax.core.program import Program
 
 __all__ = [
     "available_memory",
@@ -32,21 +30,8 @@ __all__ = [
     "require_x64",
 ]
 
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold=200000"
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory", re.IGNORECASE)
 _compile_lock = threading.RLock()
-
-
-def request_fused_loops() -> None:
-    """Ask XLA to compile small CPU loops as single kernels, which halves a sweep's time.
-
-    XLA reads the option from the environment when its back end starts, hence at import. The user's own
-    flags are kept, and their own `xla_backend_extra_options` wins. Results do not depend on it.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    from_file = flags.strip() and not flags.lstrip().startswith("--")
-    if not from_file and "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={_LOOP_OPTION}".strip()
 
 
 def require_x64() -> None:
@@ -118,31 +103,26 @@ def computing() -> Iterator[None]:
         yield
 
 
-def compiled(function: Callable[..., Any], *args: Any) -> Any:
-    """The executable of `function` for arguments shaped like `args`, compiled once however many threads ask."""
+def compiled(function: Callable[..., Any], *args: Any, brief: bool = False) -> Program:
+    """The program of `function` for arguments shaped like `args`, compiled once however many threads ask.
+
+    It returns as soon as the function is traced, so ask for all that a job needs before calling any.
+    """
     leaves, structure = jax.tree.flatten(args)
     arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+    key = function, structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays), brief
     with _compile_lock:
-        return _compile(function, structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+        if _compile(*key).failed:  # Perhaps for want of memory, which may since have been freed.
+            _compile.cache_clear()
+        return _compile(*key)
 
 
-def call(function: Callable[..., Any], *args: Any) -> Any:
+def call(function: Callable[..., Any], *args: Any, brief: bool = False) -> Any:
     """Run `function` compiled, and return its result as NumPy arrays."""
-    return jax.tree.map(np.asarray, compiled(function, *args)(*args))
+    return jax.tree.map(np.asarray, compiled(function, *args, brief=brief)(*args))
 
 
-@functools.lru_cache(maxsize=128)
-def _compile(function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...]) -> Any:
-    lowered = jax.jit(function, keep_unused=True).lower(*jax.tree.unflatten(structure, shapes))
-    executable = cache.executable(lowered, getattr(function, "__name__", "program"))
-    _return_freed_memory()
-    return executable
-
-
-def _return_freed_memory() -> None:
-    """Compiling a sampler frees about half a gigabyte, which glibc would otherwise hold on top of the draws."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
-        libc.malloc_trim(0)
+_compile = functools.lru_cache(maxsize=128)(Program)
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

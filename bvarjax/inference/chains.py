@@ -25,6 +25,7 @@ from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
+from bvarjax.core.program import Program
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.types import PyTree, Values
 from bvarjax.numerics import random
@@ -209,14 +210,19 @@ class Position(NamedTuple):
         return self._replace(settings=settings, draws={name: array[:, 1::2] for name, array in self.draws.items()})
 
 
+def programs(chain: Chain) -> tuple[Program, Program]:
+    """`start` and `advance` for chains like this one."""
+    begin = runtime.compiled(start, chain, brief=True)
+    return begin, runtime.compiled(advance, chain, begin.out_info, *np.zeros(3, np.int64))
+
+
 class Chains:
     """The compiled chains of one fit, on a thread each."""
 
     def __init__(self, problem: Problem, tuned: Model, settings: Settings) -> None:
         self.problem = problem
         self._first = jax.device_put(Chain.of(problem, tuned, settings))
-        self._begin = runtime.compiled(start, self._first)
-        self._step = runtime.compiled(advance, self._first, self._begin.out_info, *np.zeros(3, np.int64))
+        self._begin, self._step = programs(self._first)
         self._shapes, self._structure = jax.tree.flatten(self._begin.out_info)
 
     def _chain(self, number: int, settings: Settings) -> Chain:

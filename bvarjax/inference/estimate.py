@@ -1,9 +1,10 @@
 """From a problem to an estimate: optimise what is marked so, then sample."""
 
 import dataclasses
+import functools
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -20,7 +21,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_integer, hyperparameters, with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference.ascent import climb
-from bvarjax.inference.chains import Chain, Chains, Position, check_room, unpadded
+from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.lengths import Goal, Run, Store
 from bvarjax.inference.optimize import Optimum, judge, maximiser
@@ -67,15 +68,18 @@ def estimate(
     if untuned.samples:
         check_room(problem, untuned, settings)
     resumed = None if store is None else store.load()
+    # Asking for the programs starts the compiler on them, side by side.
+    _search(problem, optimizer)
+    if untuned.samples:
+        programs(untuned)
+    runtime.compiled(closed_forms, untuned.model, problem.data, brief=problem.brief)
     tuned, status = tune(problem, optimizer)
     if exact := climbed(problem.model):
         with muted():
             unpadded_problem = model.prepare(observations) if padding else problem
         tuned, outcome = climb(unpadded_problem, tuned, exact, settings.seed)
         status |= outcome
-    solved = Solved(
-        model, observations, padding, problem, tuned, runtime.call(closed_forms, tuned, problem.data), status
-    )
+    solved = Solved(model, observations, padding, problem, tuned, constants_at(problem, tuned), status)
     if not untuned.samples:
         return solved.assembled(settings)
     chains = Chains(problem, tuned, settings)
@@ -112,7 +116,7 @@ def _extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     settings = ends.settings._replace(num_samples=ends.settings.num_samples + num_samples)
     check_room(problem, Chain.of(problem, tuned, settings), settings)
     status = {name: value for name, value in earlier.status.items() if name != STOPPED}
-    constants = runtime.call(closed_forms, tuned, problem.data)
+    constants = constants_at(problem, tuned)
     solved = Solved(model, earlier.observations, ends.padding, problem, tuned, constants, status)
     draws = {name: ends.withheld.get(name, earlier.draws.get(name)) for name in ends.recorded}
     position = Position(settings, ends.sweeps, ends.states, cast(dict[str, np.ndarray], draws))
@@ -122,13 +126,21 @@ def _extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
 
 def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None) -> tuple[Model, dict[str, Any]]:
     """The problem's model with numbers for hyperparameters, after any search, and the optimiser's status."""
-    model, hyperpriors = as_float64(problem.model), searched(problem.model)
-    if not hyperpriors:
+    model, search = as_float64(problem.model), _search(problem, optimizer)
+    if search is None:
         return model, {}
+    optimum = jax.tree.map(np.asarray, search())
+    return with_values(model, optimum.values), verdict(problem.model, optimum)
+
+
+def _search(problem: Problem, optimizer: optax.GradientTransformation | None) -> Callable[[], Optimum] | None:
+    """The search, ready to run, if there is anything to optimise."""
+    if not (hyperpriors := searched(problem.model)):
+        return None
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r}.")
-    optimum = runtime.call(maximiser(optimizer), model, problem.data, hyperpriors)
-    return with_values(model, optimum.values), verdict(problem.model, optimum)
+    args = as_float64(problem.model), problem.data, hyperpriors
+    return functools.partial(runtime.compiled(maximiser(optimizer), *args, brief=problem.brief), *args)
 
 
 class _OnRealLine(Hyperprior):
@@ -164,6 +176,11 @@ def verdict(model: Model, optimum: Optimum) -> dict[str, Any]:
 def closed_forms(model: Model, data: PyTree) -> dict[str, Any]:
     """The model's constants, as a function to compile."""
     return model.constants(data)
+
+
+def constants_at(problem: Problem, tuned: Model) -> dict[str, np.ndarray]:
+    """The closed forms at these hyperparameters."""
+    return runtime.call(closed_forms, tuned, problem.data, brief=problem.brief)
 
 
 class Solved(NamedTuple):

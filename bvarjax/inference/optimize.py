@@ -45,31 +45,33 @@ class _Search(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def maximiser(optimizer: optax.GradientTransformation | None) -> Callable[..., Optimum]:
-    """The pure function (model, data, hyperpriors) -> Optimum for an optax optimiser; None is L-BFGS.
+    """`maximise` with an optax optimiser, as one function for each, so that it is compiled once."""
+    return maximise if optimizer is None else functools.partial(maximise, optimizer=optimizer)
 
-    It moves the hyperparameters named in `hyperpriors`, from the model's values.
-    """
-    solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
 
-    def maximise(model: Model, data: PyTree, hyperpriors: dict[str, Hyperprior]) -> Optimum:
-        values = hyperparameters(model)
-        start, unravel = ravel_pytree({name: p.unconstrain(values[name][0]) for name, p in hyperpriors.items()})
+def maximise(
+    model: Model,
+    data: PyTree,
+    hyperpriors: dict[str, Hyperprior],
+    optimizer: optax.GradientTransformation | None = None,
+) -> Optimum:
+    """Move the hyperparameters named in `hyperpriors` from the model's values, by default with L-BFGS. Pure."""
+    values = hyperparameters(model)
+    start, unravel = ravel_pytree({name: p.unconstrain(values[name][0]) for name, p in hyperpriors.items()})
 
-        def constrain(free: Array) -> dict[str, Array]:
-            return {name: hyperpriors[name].constrain(part) for name, part in unravel(free).items()}
+    def constrain(free: Array) -> dict[str, Array]:
+        return {name: hyperpriors[name].constrain(part) for name, part in unravel(free).items()}
 
-        @jax.jit
-        def loss(free: Array) -> Array:
-            values = constrain(free)
-            log_prior = sum(hyperpriors[name].log_density(value).sum() for name, value in values.items())
-            return -(with_values(model, values).objective(data) + log_prior)
+    @jax.jit
+    def loss(free: Array) -> Array:
+        values = constrain(free)
+        log_prior = sum(hyperpriors[name].log_density(value).sum() for name, value in values.items())
+        return -(with_values(model, values).objective(data) + log_prior)
 
-        end = _descend(solver, loss, start)
-        onward = end.free + jnp.diag(jnp.where(end.free < start, -_PROBE, _PROBE))
-        loose = jax.lax.map(loss, onward) - end.loss < _FLAT_LOSS
-        return Optimum(constrain(end.free), unravel(end.gradient), unravel(1.0 * loose), -end.loss, end.steps)
-
-    return maximise
+    end = _descend(optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer), loss, start)
+    onward = end.free + jnp.diag(jnp.where(end.free < start, -_PROBE, _PROBE))
+    loose = jax.lax.map(loss, onward) - end.loss < _FLAT_LOSS
+    return Optimum(constrain(end.free), unravel(end.gradient), unravel(1.0 * loose), -end.loss, end.steps)
 
 
 def _descend(solver: Any, loss: Callable[[Array], Array], start: Array) -> _Search:

@@ -17,7 +17,7 @@ from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.inference.chains import Chain
-from bvarjax.inference.estimate import Solved, closed_forms
+from bvarjax.inference.estimate import Solved, constants_at
 from bvarjax.inference.reference import Target, positions
 from bvarjax.inference.scores import MOVED, SCORE, plain_run, scored_draws
 
@@ -102,7 +102,7 @@ def _closed_slopes(target: Target, values: dict[str, Array], directions: dict[st
 
 def _reduced(estimate: Estimate, problem: Problem, model: Model, draws: dict[str, np.ndarray]) -> ReducedForm:
     """The fit that these draws of the bound model make."""
-    given, constants = cast(Model, estimate.model), runtime.call(closed_forms, model, problem.data)
+    given, constants = cast(Model, estimate.model), constants_at(problem, model)
     settings = estimate.settings if estimate.ends is None else estimate.ends.settings
     with muted():
         return given.reduce(

@@ -16,7 +16,7 @@ from bvarjax.core.spec import check_integer, check_kind, hyperparameters, with_v
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
-from bvarjax.inference.estimate import closed_forms, estimate, settle, tune
+from bvarjax.inference.estimate import constants_at, estimate, settle, tune
 from bvarjax.inference.reference import check_integrand
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.model import BVAR
@@ -110,7 +110,7 @@ def _sampled(model: Model, observations: Observations, seed: int, draws: int | N
 def _closed(model: BVAR | TVPVAR, observations: Observations) -> dict[str, float]:
     problem = model.prepare(observations)
     tuned, _ = tune(problem)
-    found = float(runtime.call(closed_forms, tuned, problem.data)["log_marginal_likelihood"])
+    found = float(constants_at(problem, tuned)["log_marginal_likelihood"])
     if not np.isfinite(found):
         raise ModelError(f"The marginal likelihood with lags={model.lags} is not finite. Check the hyperparameters.")
     values = {name: float(value) for name, (value, _) in hyperparameters(tuned).items() if not np.ndim(value)}

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compilations(monkeypatch):
     made, compile = [], jax.stages.Lowered.compile
-    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda lowered: made.append(1) or compile(lowered))
+    monkeypatch.setattr(jax.stages.Lowered, "compile", lambda *args: made.append(1) or compile(*args))
     return made
 
 

@@ -8,8 +8,9 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.core import runtime
+from bvarjax.core.flags import LOOP_OPTION
 
-OURS = f"--xla_backend_extra_options={runtime._LOOP_OPTION}"
+OURS = f"--xla_backend_extra_options={LOOP_OPTION}"
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ from bvarjax.models.bvar.closed_reduced import ClosedForm
 from bvarjax.models.bvar.rows import Rows
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
-from bvarjax.priors.base import ClosedFormPrior, Statistics, statistics
+from bvarjax.priors.base import ClosedFormPrior, NIWPrior, Statistics, statistics
 from bvarjax.tails.base import KnownScale
 
 _DIMS = {
@@ -73,7 +73,9 @@ class _ClosedFormVAR(Model):
     def problem(self, design: Design, labels: Labels, padding: int) -> Problem:
         """The model bound to a design."""
         self.prior.check_sample(design, labels)
-        bound, data = self._bind(labels, design.padded(padding), functools.partial(runtime.call, statistics))
+        bound, data = self._bind(
+            labels, design.padded(padding), functools.partial(runtime.call, statistics, brief=True)
+        )
         dims, coords = bound.prior.layout(labels, design.columns)
         if self.scale is not None:
             own_dims, own_coords = self.scale.layout(labels)
@@ -83,7 +85,8 @@ class _ClosedFormVAR(Model):
             coords = coords | own_coords
         exact = not marked(self, Sample)
         defaults = Settings(num_warmup=0 if exact else _NUTS_WARMUP)
-        return Problem(bound, data, _DIMS | dims, labels.coords() | coords, defaults, independent=exact)
+        brief = isinstance(self.prior, NIWPrior)
+        return Problem(bound, data, _DIMS | dims, labels.coords() | coords, defaults, independent=exact, brief=brief)
 
     def _bind(self, labels: Labels, design: Design, summarise: Callable[[Design], Statistics]) -> tuple[Self, Rows]:
         start, scale = (

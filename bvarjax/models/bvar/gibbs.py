@@ -84,7 +84,9 @@ class _GibbsVAR(Model):
         stores_cov = size <= _LARGEST_STORED_COV or not volatility.rebuilds_cov
         bound = dataclasses.replace(self, prior=prior, volatility=volatility, stores_cov=stores_cov, tails=None)
         typical = design if self.tails is None else self.tails.typical(design)
-        data = Data(design.padded(padding), runtime.call(_calibrate, as_float64(prior), typical.padded(padding)))
+        data = Data(
+            design.padded(padding), runtime.call(_calibrate, as_float64(prior), typical.padded(padding), brief=True)
+        )
 
         dims: Dims = {"coefs": ("regressor", "equation")}
         coords = labels.coords()

@@ -161,7 +161,7 @@ class TVPVAR(Model):
         bound, groups, coords = self._bind(design, labels)
         typical = (design if self.tails is None else self.tails.typical(design)).padded(padding)
         design = design.padded(padding)
-        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), typical), groups)
+        data = Data(design.rows(skip), runtime.call(_calibrate, as_float64(bound.prior), typical, brief=True), groups)
         bound = bound._bind_drift(labels, data)
 
         labels = dataclasses.replace(labels, dates=labels.dates[skip:])

@@ -1,0 +1,39 @@
+"""The libraries that many calls do without. Each is imported when one of its names is first looked up.
+
+A module that names one of their types in an annotation needs `from __future__ import annotations`.
+"""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+__all__ = ["chex", "dist", "fft", "h5py", "is_imported", "optax", "optimize", "special", "stats", "xr"]
+
+
+class _Late:
+    """Stands for a module."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("_"):  # Tools that inspect a module's contents ask for such names.
+            raise AttributeError(attribute)
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+def is_imported(library: str) -> bool:
+    """Whether a value could be of one of the library's types."""
+    return library in sys.modules
+
+
+if TYPE_CHECKING:
+    import chex
+    import h5py
+    import optax
+    import xarray as xr
+    from numpyro import distributions as dist
+    from scipy import fft, optimize, special, stats
+else:
+    chex, dist, h5py, optax, xr = map(_Late, ("chex", "numpyro.distributions", "h5py", "optax", "xarray"))
+    fft, optimize, special, stats = (_Late(f"scipy.{name}") for name in ("fft", "optimize", "special", "stats"))
