@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["chex", "dist", "fft", "h5py", "is_imported", "optax", "optimize", "special", "stats", "xr"]
+__all__ = ["chex", "dist", "fft", "h5py", "is_imported", "optax", "optimize", "special", "stats"]
 
 
 class _Late:
@@ -31,9 +31,8 @@ if TYPE_CHECKING:
     import chex
     import h5py
     import optax
-    import xarray as xr
     from numpyro import distributions as dist
     from scipy import fft, optimize, special, stats
 else:
-    chex, dist, h5py, optax, xr = map(_Late, ("chex", "numpyro.distributions", "h5py", "optax", "xarray"))
+    chex, dist, h5py, optax = map(_Late, ("chex", "numpyro.distributions", "h5py", "optax"))
     fft, optimize, special, stats = (_Late(f"scipy.{name}") for name in ("fft", "optimize", "special", "stats"))
