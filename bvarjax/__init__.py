@@ -1,31 +1,35 @@
 """Bayesian vector autoregressions on JAX, with hyperparameters chosen by the data."""
 
+import importlib as _importlib
 import sys as _sys
+import typing as _typing
 
-from bvarjax import datasets, drift, identify, priors, statespace, tails, volatility
-from bvarjax.backtesting.benchmarks import OLS, NoChange
-from bvarjax.backtesting.result import Backtest
-from bvarjax.backtesting.run import backtest
-from bvarjax.batch.many import BatchError, fit_many
 from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, ModelError
-from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.flags import request_fused_loops as _request_fused_loops
 from bvarjax.core.released import Aliases as _Aliases
-from bvarjax.core.runtime import request_fused_loops as _request_fused_loops
-from bvarjax.data.combine import combine
-from bvarjax.data.reading import read
-from bvarjax.data.transforms import transform
-from bvarjax.data.vintages import read_vintages
-from bvarjax.models.bvar.model import BVAR
-from bvarjax.models.factor.dfm import DFM
-from bvarjax.models.factor.favar import FAVAR
-from bvarjax.models.kernel.model import KernelVAR
-from bvarjax.models.tvp.model import TVPVAR
-from bvarjax.results.conditions import Between
-from bvarjax.results.draws import Draws
-from bvarjax.results.fit import Fit, load
-from bvarjax.verbs.comparison import compare
-from bvarjax.verbs.fitting import fit, log_marginal_likelihood
-from bvarjax.verbs.lag_choice import select_lags
+
+if _typing.TYPE_CHECKING:
+    from bvarjax import datasets, drift, identify, priors, statespace, tails, volatility
+    from bvarjax.backtesting.benchmarks import OLS, NoChange
+    from bvarjax.backtesting.result import Backtest
+    from bvarjax.backtesting.run import backtest
+    from bvarjax.batch.many import BatchError, fit_many
+    from bvarjax.core.hyper import Optimize, Sample
+    from bvarjax.data.combine import combine
+    from bvarjax.data.reading import read
+    from bvarjax.data.transforms import transform
+    from bvarjax.data.vintages import read_vintages
+    from bvarjax.models.bvar.model import BVAR
+    from bvarjax.models.factor.dfm import DFM
+    from bvarjax.models.factor.favar import FAVAR
+    from bvarjax.models.kernel.model import KernelVAR
+    from bvarjax.models.tvp.model import TVPVAR
+    from bvarjax.results.conditions import Between
+    from bvarjax.results.draws import Draws
+    from bvarjax.results.fit import Fit, load
+    from bvarjax.verbs.comparison import compare
+    from bvarjax.verbs.fitting import fit, log_marginal_likelihood
+    from bvarjax.verbs.lag_choice import select_lags
 
 __version__ = "0.1.0"
 
@@ -68,5 +72,71 @@ __all__ = [
     "volatility",
 ]
 
+# Each name is imported when it is first used, and these need no JAX.
+_FOR_DATA = {
+    "combine": "data.combine",
+    "datasets": "datasets",
+    "read": "data.reading",
+    "read_vintages": "data.vintages",
+    "transform": "data.transforms",
+}
+_FOR_MODELS = {
+    "drift": "drift",
+    "identify": "identify",
+    "priors": "priors",
+    "statespace": "statespace",
+    "tails": "tails",
+    "volatility": "volatility",
+    "OLS": "backtesting.benchmarks",
+    "NoChange": "backtesting.benchmarks",
+    "Backtest": "backtesting.result",
+    "backtest": "backtesting.run",
+    "BatchError": "batch.many",
+    "fit_many": "batch.many",
+    "Optimize": "core.hyper",
+    "Sample": "core.hyper",
+    "BVAR": "models.bvar.model",
+    "DFM": "models.factor.dfm",
+    "FAVAR": "models.factor.favar",
+    "KernelVAR": "models.kernel.model",
+    "TVPVAR": "models.tvp.model",
+    "Between": "results.conditions",
+    "Draws": "results.draws",
+    "Fit": "results.fit",
+    "load": "results.fit",
+    "compare": "verbs.comparison",
+    "fit": "verbs.fitting",
+    "log_marginal_likelihood": "verbs.fitting",
+    "select_lags": "verbs.lag_choice",
+}
+
+
+def _imported(name: str, home: str) -> _typing.Any:
+    module = _importlib.import_module(f"bvarjax.{home}")
+    return module if home == name else getattr(module, name)
+
+
+def _import_models() -> None:
+    """The models come all together, since saved fits and error messages list them."""
+    as_written = "bvarjax.core.spec" not in _sys.modules  # Otherwise the user may have changed them already.
+    globals().update({name: _imported(name, home) for name, home in _FOR_MODELS.items()})
+    if as_written:
+        _imported("seal", "core.provenance")()
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name in _FOR_DATA:
+        globals()[name] = _imported(name, _FOR_DATA[name])
+    elif not name.startswith("_"):
+        _import_models()
+    if name not in globals():
+        raise AttributeError(f"module 'bvarjax' has no attribute {name!r}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
 _sys.meta_path.append(_Aliases())
-_request_fused_loops()  # Nothing above starts a JAX back end, so the option is still in time.
+_request_fused_loops()

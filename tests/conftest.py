@@ -7,13 +7,13 @@ import matplotlib
 import pytest
 import threadpoolctl
 
-import bvarjax  # noqa: F401  (sets the XLA flag before the back end starts)
+from bvarjax import BVAR  # noqa: F401  (sets the XLA flag before the back end starts, and imports the models first)
 
-# The suite's time is mostly compilation, which these shorten. XLA aborts on a flag that it does not know.
+# The suite's time is mostly compilation. These are the options that the package gives its own programs, for the tests'
+# as well, but with one thread to a worker. XLA aborts on a flag that it does not know.
 if jax.__version__.startswith("0.10.") and not os.environ.get("BVARJAX_DEFAULT_XLA"):
-    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-    if os.environ.get("BVARJAX_OLD_EMITTER"):
-        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)
 

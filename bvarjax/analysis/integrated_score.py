@@ -9,11 +9,11 @@ uniform whatever the tails.
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from bvarjax.analysis import scores
 from bvarjax.analysis.forecast import moments
 from bvarjax.analysis.future_scales import scaled
+from bvarjax.core.late import special
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.tails.random_scale import Tails

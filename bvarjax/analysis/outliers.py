@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bvarjax.core.design import lagged
+from bvarjax.core.late import special
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.tails.random_scale import tails_of
 
@@ -26,4 +26,4 @@ def far_residuals(reduced: ReducedForm) -> pd.Series:
     residuals = design.y - (design.x[:, None] @ coefs)[:, 0]
     sd = np.sqrt(np.diagonal(reduced.at(-1).cov, axis1=1, axis2=2).mean(axis=0))
     largest = pd.Series(np.abs(residuals / sd).max(axis=1), reduced.dates)
-    return largest[largest > stats.norm.isf(_FALSE_ALARM / 2 / residuals.size)].sort_values(ascending=False)
+    return largest[largest > -special.ndtri(_FALSE_ALARM / 2 / residuals.size)].sort_values(ascending=False)

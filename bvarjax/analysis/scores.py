@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special, stats
+from scipy import linalg
+
+from bvarjax.core.late import optimize, special, stats
 
 _CRPS_PARTNERS = 16
 _BATCHES = 20

@@ -6,8 +6,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.errors import DataError, ModelError, suggest
-from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.errors import DataError, ModelError, check_choice, check_integer, suggest
 from bvarjax.core.types import Table
 from bvarjax.data.combine import combine
 from bvarjax.data.frequencies import Spacing, lower_frequencies, rows_in, spacings, spoken

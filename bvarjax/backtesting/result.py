@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
 
 from bvarjax.analysis import scores as statistics
 from bvarjax.analysis.selection import listed
-from bvarjax.core.errors import ModelError
-from bvarjax.core.spec import check_choice
+from bvarjax.core.errors import ModelError, check_choice
+from bvarjax.core.late import special
 from bvarjax.core.types import Names
 from bvarjax.results.report import Report
 
@@ -368,7 +367,7 @@ def gather(
                         array[i, j, : len(record[name])] = np.array(record[name], float)
     if not tuned:
         return None
-    arrays["pit"] = ndtr(arrays["normal_score"])
+    arrays["pit"] = special.ndtr(arrays["normal_score"])
     outcomes = np.stack([actual.reindex(origins + horizon).to_numpy() for horizon in horizons], axis=1)
     variables = {name: (_DIMS[: array.ndim], array) for name, array in arrays.items()} | {
         "actual": (_DIMS[1:], outcomes)

@@ -1,12 +1,13 @@
 """Pseudo out-of-sample evaluation: every model re-estimated at every origin, from past data only."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-import optax
 import pandas as pd
 from jax.typing import ArrayLike
 
@@ -20,10 +21,11 @@ from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
-from bvarjax.core.errors import DataError, ModelError, suggest
+from bvarjax.core.errors import DataError, ModelError, check_choice, check_integer, suggest
+from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
-from bvarjax.core.spec import check_choice, check_integer, check_kind
+from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.data.observations import locate, observe, paired
 from bvarjax.data.regression import check_exog_over

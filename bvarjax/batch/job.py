@@ -1,5 +1,7 @@
 """One item of a batch, and what became of it."""
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import threading
@@ -8,11 +10,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import optax
 import pandas as pd
 
 from bvarjax.core.errors import ConvergenceWarning, DataWarning
 from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.late import optax
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.inference.estimate import settle_all

@@ -1,11 +1,12 @@
 """Many fits from one compilation."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import optax
 import pandas as pd
 
 from bvarjax.batch.job import Job, Outcome
@@ -13,6 +14,7 @@ from bvarjax.batch.plan import BatchError, Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
+from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table

@@ -1,19 +1,19 @@
 """Seeing a batch through: its checkpoint, its progress bar, and one report of its warnings and failures."""
 
+from __future__ import annotations
+
 import dataclasses
 import os
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import optax
-
 from bvarjax.batch import runner
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import WARNINGS, Job, Outcome
-from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
+from bvarjax.core.errors import DataError, DataWarning, ModelError, check_choice, warn
 from bvarjax.core.estimate import Settings
-from bvarjax.core.spec import check_choice
+from bvarjax.core.late import optax
 from bvarjax.inference.estimate import settle_all
 from bvarjax.inference.progress import Bar
 

@@ -16,9 +16,9 @@ from bvarjax.backtesting.run import backtest
 from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.output import FORMATS, FileNames
 from bvarjax.cli.source import Data, Source
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.model import Model
-from bvarjax.core.spec import check_choice, check_kind
+from bvarjax.core.spec import check_kind
 from bvarjax.results import codec
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit

@@ -1,6 +1,7 @@
 """The `bvarjax` command: its options, messages and exit status."""
 
 import argparse
+import importlib
 import io
 import os
 import sys
@@ -8,17 +9,12 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib
-
-from bvarjax.cli.check import check
-from bvarjax.cli.config import read_config
-from bvarjax.cli.run import Run, describe
+from bvarjax.cli.messages import describe
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
-    matplotlib.use("Agg")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -35,6 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace) -> int:
+    """Nothing heavy is imported before this, so that --help and a mistyped option answer at once."""
+    importlib.import_module("bvarjax")._import_models()
+    import matplotlib
+
+    from bvarjax.cli.check import check
+    from bvarjax.cli.config import read_config
+    from bvarjax.cli.run import Run
+
+    matplotlib.use("Agg")
     run = Run(options.out or Path("output", options.config.stem))
     warnings.showwarning = run.note
     config = read_config(options.config, *options.data or ())

@@ -15,21 +15,13 @@ from bvarjax.cli import output
 from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.check import rehearse
 from bvarjax.cli.config import Config, Job, Step
+from bvarjax.cli.messages import describe
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.results.draws import Draws
 from bvarjax.results.evidence import Evidence
 from bvarjax.results.fit import Fit
 from bvarjax.verbs import comparison as by_evidence
 from bvarjax.verbs import fitting
-
-
-def describe(error: Exception) -> str:
-    """An error in one short message."""
-    if isinstance(error, DataError | ModelError):
-        return str(error)
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}." if error.filename else str(error)
-    return f"{type(error).__name__}: {error}"[:500]
 
 
 class Run:

@@ -9,8 +9,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from bvarjax import datasets
-from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.spec import check_choice
+from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.data.combine import combine
 from bvarjax.data.dates import parse_date
 from bvarjax.data.reading import read

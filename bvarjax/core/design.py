@@ -11,8 +11,7 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from bvarjax.core.errors import DataError, ModelError, suggest
-from bvarjax.core.spec import check_choice, check_integer
+from bvarjax.core.errors import DataError, ModelError, check_choice, check_integer, suggest
 from bvarjax.core.types import Values
 
 MAX_LAGS = 500

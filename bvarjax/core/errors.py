@@ -4,8 +4,10 @@ import contextlib
 import contextvars
 import difflib
 import inspect
+import math
 import warnings
 from collections.abc import Iterable, Iterator
+from numbers import Integral
 
 
 class DataError(ValueError):
@@ -82,3 +84,18 @@ def suggest(word: object, valid: Iterable[object]) -> str:
         return f"Did you mean {folded[nearest[0]]!r}?"
     more = ", ..." if len(choices) > 20 else ""
     return f"Choose from: {', '.join(choices[:20])}{more}."
+
+
+def check_integer(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
+    """Raise a ModelError unless `value` is a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
+        raise ModelError(f"{name} must be a whole number, at least {lowest}; got {value!r}.")
+    if int(value) > highest:
+        raise ModelError(f"{name} is limited to {highest:,}; got {value:,}.")
+
+
+def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Raise a ModelError unless `value` is one of `choices`."""
+    choices = list(choices)
+    if value not in choices:
+        raise ModelError(f"{name} cannot be {value!r}. {suggest(value, choices)}")

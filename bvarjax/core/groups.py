@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core.design import Labels
-from bvarjax.core.errors import ModelError, suggest
-from bvarjax.core.spec import check_choice
+from bvarjax.core.errors import ModelError, check_choice, suggest
 
 
 def coef_names(labels: Labels) -> pd.Index:

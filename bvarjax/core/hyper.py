@@ -1,5 +1,7 @@
 """The marks that turn a hyperparameter into something to optimise or sample."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 import math
@@ -8,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import distributions as dist
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
+from bvarjax.core.late import dist, is_imported
 from bvarjax.core.types import PyTree, Values
 
 Hyper = Any
@@ -97,7 +99,7 @@ def numbers(value: Any, name: str) -> Any:
 
 def is_distribution(value: Any) -> bool:
     """Whether `value` is a numpyro distribution."""
-    return isinstance(value, dist.Distribution)
+    return is_imported("numpyro") and isinstance(value, dist.Distribution)
 
 
 def distribution_arguments(distribution: dist.Distribution) -> dict[str, Any]:
@@ -139,7 +141,7 @@ def _centre(prior: dist.Distribution) -> Any:
     return np.take_along_axis(np.asarray(values), np.argmax(mass > mass[-1] / 2, axis=0)[None], 0)[0]
 
 
-def _on_grid(hyperprior: "Hyperprior", free: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _on_grid(hyperprior: Hyperprior, free: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(hyperprior.constrain)(free), jax.vmap(hyperprior.log_free)(free)
 
 
@@ -150,7 +152,7 @@ def as_float64(tree: PyTree) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class _InOrder:
-    """A distribution whose leaves stand in order of name.
+    """A distribution whose leaves and static fields stand in order of name.
 
     numpyro orders them through a set, so differently in each process, and a program that takes them as arguments
     would then miss the compilation cache.
@@ -169,11 +171,13 @@ class _InOrder:
         values, static = self.distribution.tree_flatten()
         fields = dict(zip(self.distribution.gather_pytree_data_fields(), values, strict=True))
         wrapped = {name: _in_order(value) for name, value in fields.items()}
-        return (wrapped,), (type(self.distribution), static)
+        named = dict(zip(self.distribution.gather_pytree_aux_fields(), static, strict=True))
+        return (wrapped,), (type(self.distribution), tuple((name, named[name]) for name in sorted(named)))
 
     @classmethod
-    def tree_unflatten(cls, structure: tuple[Any, ...], children: tuple[dict[str, PyTree]]) -> "_InOrder":
-        (kind, static), (fields,) = structure, children
+    def tree_unflatten(cls, structure: tuple[Any, ...], children: tuple[dict[str, PyTree]]) -> _InOrder:
+        (kind, named), (fields,) = structure, children
+        static = tuple(dict(named)[name] for name in kind.gather_pytree_aux_fields())
         values = [fields[name] for name in kind.gather_pytree_data_fields()]
         return cls(kind.tree_unflatten(static, [v.distribution if isinstance(v, cls) else v for v in values]))
 
@@ -192,7 +196,7 @@ class Hyperprior(NamedTuple):
     upper: Any
 
     @classmethod
-    def of(cls, mark: Optimize | Sample, bounds: tuple[float, float]) -> "Hyperprior":
+    def of(cls, mark: Optimize | Sample, bounds: tuple[float, float]) -> Hyperprior:
         """The mark's prior, truncated to the bounds of its field."""
         lower, upper = (-np.inf, np.inf) if mark.prior is None else _support(mark.prior)
         return as_float64(cls(_in_order(mark.prior), np.maximum(lower, bounds[0]), np.minimum(upper, bounds[1])))

@@ -7,7 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["chex", "dist", "fft", "h5py", "is_imported", "optax", "optimize", "special", "stats"]
+__all__ = ["chex", "dist", "fft", "h5py", "hmc", "is_imported", "optax", "optimize", "special", "stats"]
 
 
 class _Late:
@@ -32,7 +32,9 @@ if TYPE_CHECKING:
     import h5py
     import optax
     from numpyro import distributions as dist
+    from numpyro.infer import hmc_util as hmc
     from scipy import fft, optimize, special, stats
 else:
-    chex, dist, h5py, optax = map(_Late, ("chex", "numpyro.distributions", "h5py", "optax"))
+    chex, h5py, optax = _Late("chex"), _Late("h5py"), _Late("optax")
+    dist, hmc = _Late("numpyro.distributions"), _Late("numpyro.infer.hmc_util")
     fft, optimize, special, stats = (_Late(f"scipy.{name}") for name in ("fft", "optimize", "special", "stats"))

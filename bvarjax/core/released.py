@@ -10,7 +10,8 @@ import types
 from collections.abc import Sequence
 
 _MOVED = {
-    **{name: (f"core.{name}",) for name in ("errors", "hyper", "runtime", "spec")},
+    **{name: (f"core.{name}",) for name in ("errors", "hyper", "runtime")},
+    "spec": ("core.errors", "core.spec"),
     "numerics.var": ("core.var",),
     "models.base": ("core.model", "core.estimate", "core.marks", "core.sampler"),
     "models.design": ("core.design", "data.regression"),

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +11,7 @@ from jax import Array
 from bvarjax.core.design import Anchor, Design
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.late import chex
 from bvarjax.core.types import PyTree
 
 Block = Callable[[Array, Any, Any], Any]

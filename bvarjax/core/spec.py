@@ -3,22 +3,22 @@
 import dataclasses
 import inspect
 import math
+import sys
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
-from numpyro import distributions
-from numpyro.distributions.transforms import Transform
 
-from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, Sample, distribution_arguments, is_distribution, numbers
+from bvarjax.core.late import dist, is_imported
 
 S = TypeVar("S", bound="Spec")
 
 REGISTRY: dict[str, type["Spec"]] = {}
 """Every specification by the name that configs and saved fits use. See `stored_name`."""
+_ALSO_HYPERPRIORS = {"StudentT"}
 
 
 def hyper(
@@ -130,16 +130,23 @@ def _is_ours(cls: type) -> bool:
     return cls.__module__.startswith("bvarjax.")
 
 
+def _register_ours() -> None:
+    """The package imports all its specifications when it is first asked for one."""
+    _ = sys.modules["bvarjax"].BVAR
+
+
 def stored_name(cls: type) -> str:
     """The name under which a class is saved. A user's never takes the name of one of ours, nor ours a hyperprior's."""
     name = cls.__name__
     if _is_ours(cls):
-        return f"{cls.__module__.split('.')[1]}.{name}" if hasattr(distributions, name) else name
+        return f"{cls.__module__.split('.')[1]}.{name}" if name in _ALSO_HYPERPRIORS else name
+    _register_ours()
     return f"user.{name}" if _is_ours(REGISTRY.get(name, object)) else name
 
 
 def members(*kinds: type) -> list[type[Spec]]:
     """The package's specifications of these kinds that users can build: neither bases nor internal."""
+    _register_ours()
     ours = [cls for name, cls in REGISTRY.items() if _is_ours(cls) and issubclass(cls, kinds) and name[0] != "_"]
     return [cls for cls in ours if not any(map(_is_ours, cls.__subclasses__()))]
 
@@ -174,7 +181,7 @@ def code(value: object) -> str:
         return f"{type(value).__name__}({arguments})"
     if isinstance(value, list):
         return f"[{', '.join(map(code, value))}]"
-    if isinstance(value, Transform):
+    if is_imported("numpyro") and isinstance(value, dist.transforms.Transform):
         shown = ", ".join(f"{name}={code(item)}" for name, item in vars(value).items() if not name.startswith("_"))
         return f"{type(value).__name__}({shown})"
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
@@ -258,21 +265,6 @@ def at_start(spec: S) -> S:
     """A copy in which every `Optimize` and `Sample` is replaced by its starting value."""
     found = hyperparameters(spec).items()
     return with_values(spec, {name: v.start for name, (v, _) in found if isinstance(v, Optimize | Sample)})
-
-
-def check_integer(name: str, value: object, lowest: int = 1, highest: float = math.inf) -> None:
-    """Raise a ModelError unless `value` is a whole number in range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < lowest:
-        raise ModelError(f"{name} must be a whole number, at least {lowest}; got {value!r}.")
-    if int(value) > highest:
-        raise ModelError(f"{name} is limited to {highest:,}; got {value:,}.")
-
-
-def check_choice(name: str, value: object, choices: Iterable[Any]) -> None:
-    """Raise a ModelError unless `value` is one of `choices`."""
-    choices = list(choices)
-    if value not in choices:
-        raise ModelError(f"{name} cannot be {value!r}. {suggest(value, choices)}")
 
 
 def check_kind(name: str, value: object, *kinds: type) -> None:

@@ -1,16 +1,18 @@
 """Names for the types that many signatures share."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-import jax
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    import jax
 
 PyTree: TypeAlias = Any
 """Nested tuples, dicts and dataclasses of arrays, whose layout only the part that made them knows."""
 
-Values: TypeAlias = np.ndarray | jax.Array
+Values: TypeAlias = Union[np.ndarray, "jax.Array"]
 """An array, in code that serves both NumPy and JAX."""
 
 Coords: TypeAlias = dict[str, pd.Index]

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.errors import DataError, ModelError, suggest
-from bvarjax.core.spec import check_choice
+from bvarjax.core.errors import DataError, ModelError, check_choice, suggest
 from bvarjax.data.dates import FREQUENCY_NAMES
 
 RULES = ("last", "mean", "sum", "growth")

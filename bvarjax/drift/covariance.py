@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import InverseGamma
 
 from bvarjax.core.hyper import Hyperprior, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState, accepted
@@ -31,7 +31,7 @@ _RESHAPE_ACCEPTANCE = 0.25
 
 def sampled_scale() -> Sample:
     """The default for a scale: the hyperprior of Amir-Ahmadi, Matthes and Wang, mode 0.05 and infinite variance."""
-    return Sample(InverseGamma(2.0, 0.15), start=0.05)
+    return Sample(dist.InverseGamma(2.0, 0.15), start=0.05)
 
 
 class Law(NamedTuple):

@@ -11,13 +11,13 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from bvarjax.core.design import Anchor, Design, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import grouping
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
-from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
-from numpyro.distributions import Beta
 
 from bvarjax.core.design import Anchor, Design, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, start_of
 from bvarjax.core.sampler import Context
-from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated
 from bvarjax.drift.base import Drift, Given, Motion, System, last_date
@@ -72,7 +72,7 @@ class MeanReverting(Drift[Persistence]):
         >>> model = bv.TVPVAR(2, drift=bv.drift.MeanReverting(persistence=0.9))
     """
 
-    persistence: Hyper = hyper(default=lambda: Sample(Beta(5.0, 1.5), start=0.8), upper=1.0, closed=True)
+    persistence: Hyper = hyper(default=lambda: Sample(dist.Beta(5.0, 1.5), start=0.8), upper=1.0, closed=True)
     mean: str = "estimated"
     ssvs: bool = False
 

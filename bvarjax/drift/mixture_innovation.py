@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logit
-from numpyro.distributions import Beta
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.groups import check_groups, grouping
 from bvarjax.core.hyper import Hyper, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
@@ -58,7 +58,7 @@ class MixtureInnovation(Drift[Breaks]):
     stable_samplers: ClassVar[tuple[Any, ...]] = ()
     gaussian: ClassVar[bool] = False
 
-    break_prob: Hyper = hyper(default=lambda: Sample(Beta(1.0, 19.0), start=0.03), upper=1.0)
+    break_prob: Hyper = hyper(default=lambda: Sample(dist.Beta(1.0, 19.0), start=0.03), upper=1.0)
     groups: Any = None
 
     def check(self) -> None:

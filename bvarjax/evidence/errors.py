@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Gamma, Normal
 
 from bvarjax.core.design import Anchor
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.trace import Markov, Record, Trace
 from bvarjax.drift.covariance import Law
@@ -81,9 +81,10 @@ def _selected(volatility: _Selected, trace: Trace, anchor: Anchor, dates: int) -
         return jnp.concatenate([2 * jnp.log(jnp.diag(rows)), rows[below]])
 
     log_squares, others = jnp.split(trace.free("cov", coordinates), [len(unit)])
-    trace.add(Gamma(volatility.shape, volatility.rate).log_prob(jnp.exp(log_squares)) + log_squares)
+    trace.add(dist.Gamma(volatility.shape, volatility.rate).log_prob(jnp.exp(log_squares)) + log_squares)
     trace.add(
-        jnp.logaddexp(*(Normal(0.0, sd).log_prob(others) for sd in (volatility.spike, volatility.slab))) - np.log(2)
+        jnp.logaddexp(*(dist.Normal(0.0, sd).log_prob(others) for sd in (volatility.spike, volatility.slab)))
+        - np.log(2)
     )
     return Whitening.triangular((jnp.diag(jnp.exp(log_squares / 2)).at[below].set(others) / unit)[None], dates)
 

@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Normal
 
 from bvarjax.core.design import Anchor
+from bvarjax.core.late import dist
 from bvarjax.core.trace import Record, Trace
 from bvarjax.evidence import unknowns
 from bvarjax.evidence.errors import FIXED, Whitening, whitening
@@ -64,7 +64,9 @@ def order_invariant(volatility: OrderInvariant, trace: Trace, anchor: Anchor, da
 
     actual, var = rows * jnp.exp(level)[:, None], volatility.relation_var
     trace.add(
-        Normal(0.0, jnp.sqrt(var)).log_prob(actual).sum() - size / (2 * var) + unknowns.log_signed_sum(actual / var)
+        dist.Normal(0.0, jnp.sqrt(var)).log_prob(actual).sum()
+        - size / (2 * var)
+        + unknowns.log_signed_sum(actual / var)
     )
     trace.add(size * level.sum() + unknowns.log_share(cosines(rows)))
     log_det = dates * (jnp.linalg.slogdet(rows)[1] - jnp.log(units).sum()) - gaps.sum()
@@ -106,6 +108,6 @@ def _free_loadings(volatility: Factor, trace: Trace, size: int) -> tuple[Array, 
     trace.revise(lambda record: _matched(record, _unit_rows(record["rows"]) @ centre.T, size))
     level = unknowns.levels(trace, lambda record: record["log_vol"][:, size:])
     rows = trace.free("rows", lambda r: r["rows"] * jnp.exp(level - r["log_vol"][:, size:].mean(axis=0))[:, None])
-    trace.add(Normal(0.0, jnp.sqrt(volatility.loading_var) * jnp.exp(level)[:, None]).log_prob(rows))
+    trace.add(dist.Normal(0.0, jnp.sqrt(volatility.loading_var) * jnp.exp(level)[:, None]).log_prob(rows))
     trace.add(count * np.log(2) + math.lgamma(count + 1) + unknowns.log_share(_unit_rows(rows) @ centre.T))
     return rows.T, level

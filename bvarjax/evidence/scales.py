@@ -5,8 +5,8 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Normal
 
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.trace import Markov, Record, Trace
 from bvarjax.evidence import unknowns
@@ -56,6 +56,6 @@ def _student(tails: StudentT, trace: Trace, series: int) -> Array:
     precision, log_jacobian = unknowns.positive_cube(free)
     scale = precision**-0.5
     trace.add(
-        tails.log_density(tails.df, scale) + jnp.log(scale**3 / 2) + log_jacobian - Normal(mean, sd).log_prob(free)
+        tails.log_density(tails.df, scale) + jnp.log(scale**3 / 2) + log_jacobian - dist.Normal(mean, sd).log_prob(free)
     )
     return scale

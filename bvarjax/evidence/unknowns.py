@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Chi2, Normal
 
 from bvarjax.core.errors import ModelError
+from bvarjax.core.late import dist
 from bvarjax.core.trace import Markov, Read, Record, Trace
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import linalg, random
@@ -31,14 +31,14 @@ def some(trace: Trace, name: str, active: Array, read: Read) -> Array:
     value = trace.free(
         name, lambda record: jnp.where(active, read(record), random.normal(trace.key_of(name), active.shape))
     )
-    trace.add(jnp.where(active, 0.0, Normal().log_prob(value)))
+    trace.add(jnp.where(active, 0.0, dist.Normal().log_prob(value)))
     return value
 
 
 def normals(trace: Trace, name: str, mean: ArrayLike, sd: Array, read: Read) -> Array:
     """Independent N(mean, sd²) unknowns. A standard deviation of zero fixes one."""
     value, active = some(trace, name, sd > 0, read), sd > 0
-    trace.add(active * Normal(mean, jnp.where(active, sd, 1.0)).log_prob(value))
+    trace.add(active * dist.Normal(mean, jnp.where(active, sd, 1.0)).log_prob(value))
     return jnp.where(active, value, mean)
 
 
@@ -79,8 +79,8 @@ def step_root(trace: Trace, name: str, law: Law, scale: Array, read: Read) -> Ar
     cube_roots, slopes = jnp.split(some(trace, name, active, coordinates), [size])
     df = law.df if law.diagonal else law.df - drifts.sum() + drifts.cumsum()
     squares, log_jacobian = positive_cube(cube_roots)
-    trace.add(drifts * (Chi2(jnp.where(drifts, df, 1.0)).log_prob(squares) + log_jacobian))
-    trace.add(active[size:] * Normal().log_prob(slopes))
+    trace.add(drifts * (dist.Chi2(jnp.where(drifts, df, 1.0)).log_prob(squares) + log_jacobian))
+    trace.add(active[size:] * dist.Normal().log_prob(slopes))
     diagonal = jnp.where(drifts, jnp.sqrt(squares), 1.0)
     if law.diagonal:
         return drifts * root / diagonal
@@ -123,7 +123,7 @@ def _log_vol_mean(trace: Trace, process: IndependentVolatilities, dates: int) ->
     free = some(
         trace, "log_vol_mean", active, lambda record: ((record["log_vol_mean"] - process.level) / level_sd - mean) / sd
     )
-    trace.add(active * (Normal().log_prob(mean + sd * free) + jnp.log(sd)))
+    trace.add(active * (dist.Normal().log_prob(mean + sd * free) + jnp.log(sd)))
     return process.level + level_sd * (mean + sd * free)
 
 
@@ -147,7 +147,7 @@ def _slack(paths: Array, series: int) -> float:
 
 def tie(trace: Trace, gaps: Array, series: int = 1) -> None:
     """Give `levels` a proper density given the paths, whose `gaps` from them each scale so many series."""
-    trace.add(Normal(0.0, _slack(gaps, series)).log_prob(gaps.mean(axis=0)))
+    trace.add(dist.Normal(0.0, _slack(gaps, series)).log_prob(gaps.mean(axis=0)))
 
 
 def permanent(matrix: Array) -> Array:

@@ -8,8 +8,8 @@ meets the restrictions, so the target is that of plain rejection, and the shocks
 """
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
+from bvarjax.core.late import special
 from bvarjax.identify.rotations import Restricted, orthonormal
 
 CANDIDATES = 8
@@ -36,7 +36,7 @@ def propose(
         chosen = candidates[np.arange(len(draws)), np.argmax(log_weights + generator.gumbel(size=held.shape), axis=1)]
         columns[shock] = orthonormal(chosen, spanned)[0]
         # Plain rejection turns a shock round where that helps, which doubles its chance.
-        log_chance += logsumexp(log_weights, axis=1) - np.log(CANDIDATES) + np.log(2) * bool(rows.shape[-1])
+        log_chance += special.logsumexp(log_weights, axis=1) - np.log(CANDIDATES) + np.log(2) * bool(rows.shape[-1])
     return columns, log_chance, log_volume
 
 
@@ -55,8 +55,10 @@ def _in_cone(
         row = lengths.argmax(axis=1)
         length = np.where(lengths[each, row] > _SPANNED, lengths[each, row], np.inf)[:, None]
         direction = rest[each, row] / length
-        log_mass = log_ndtr((fixed @ rows[each, row, :, None])[..., 0] / length) * np.isfinite(length)
-        fixed -= ndtri_exp(log_mass - generator.exponential(size=log_mass.shape))[..., None] * direction[:, None]
+        log_mass = special.log_ndtr((fixed @ rows[each, row, :, None])[..., 0] / length) * np.isfinite(length)
+        fixed -= (
+            special.ndtri_exp(log_mass - generator.exponential(size=log_mass.shape))[..., None] * direction[:, None]
+        )
         log_weights += log_mass
         vectors, rest = (array - (array @ direction[..., None]) * direction[:, None] for array in (vectors, rest))
     return fixed + vectors, log_weights

@@ -4,10 +4,10 @@ import dataclasses
 from typing import ClassVar
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from bvarjax.analysis.shocks import Facts, Shocks
 from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.late import optimize
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import Spec
 from bvarjax.core.var import VAR
@@ -89,7 +89,7 @@ def _matched(impacts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     reference, order = directions[-1], np.zeros(directions.shape[:2], int)
     for _ in range(_ROUNDS):
         cosines = reference.T @ directions
-        order, before = np.array([linear_sum_assignment(each**2, maximize=True)[1] for each in cosines]), order
+        order, before = np.array([optimize.linear_sum_assignment(each**2, maximize=True)[1] for each in cosines]), order
         own = np.take_along_axis(cosines, order[..., None], axis=2)[..., 0]
         if np.array_equal(order, before):
             break
@@ -98,7 +98,7 @@ def _matched(impacts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     own = np.take_along_axis(reference.T @ directions, order[..., None], axis=2)[..., 0]
     impact = root @ reference
     shares = impact**2 / np.sum(impact**2, axis=1, keepdims=True)
-    variables, names = linear_sum_assignment(shares, maximize=True)
+    variables, names = optimize.linear_sum_assignment(shares, maximize=True)
     return order[:, names], own[:, names] * np.sign(impact[variables, names])
 
 

@@ -10,9 +10,8 @@ import pandas as pd
 from bvarjax.analysis.responses import series_responses
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Shocks
-from bvarjax.core.errors import DrawsError, ModelError
+from bvarjax.core.errors import DrawsError, ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.var import VAR, Measurement, chunks
 from bvarjax.identify.base import Identification, Scheme
 

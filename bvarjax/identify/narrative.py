@@ -14,9 +14,9 @@ import numpy as np
 from bvarjax.analysis.conditional import effects
 from bvarjax.analysis.history import errors, sample_path
 from bvarjax.analysis.selection import Selection
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import Spec, check_choice
+from bvarjax.core.spec import Spec
 from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import chunks
 from bvarjax.data.observations import locate

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from bvarjax.core.errors import ModelError
-from bvarjax.core.spec import Spec, check_integer
+from bvarjax.core.errors import ModelError, check_integer
+from bvarjax.core.spec import Spec
 
 
 class Ratio(Spec):

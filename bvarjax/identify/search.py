@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from bvarjax.analysis.shocks import TIGHTEST, Facts
 from bvarjax.core.errors import DrawsError
+from bvarjax.core.late import special
 from bvarjax.core.var import chunks
 from bvarjax.identify import guided
 from bvarjax.identify.narrative import Narrative
@@ -107,7 +107,9 @@ class _Pool:
 
     def settled(self) -> bool:
         """Whether the rotations' own noise is so small a part of the weights' spread that more would add little."""
-        return bool(logsumexp(self.log_squares) < logsumexp(2 * self.log_total) - np.log(_KEPT_PER_DRAW))
+        return bool(
+            special.logsumexp(self.log_squares) < special.logsumexp(2 * self.log_total) - np.log(_KEPT_PER_DRAW)
+        )
 
     def tightest(self) -> tuple[float, str]:
         """How often the restriction that is most to blame fails, and its text."""

@@ -11,9 +11,9 @@ import pandas as pd
 from bvarjax.analysis.resampling import effective_size, resample
 from bvarjax.analysis.selection import Selection, listed
 from bvarjax.analysis.shocks import Shocks
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer, check_kind
+from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme

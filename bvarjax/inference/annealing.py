@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from bvarjax.core import runtime
+from bvarjax.core.late import special
 from bvarjax.inference.reference import GROUP, Integrand
 from bvarjax.inference.walkers import Walkers, moves, tamed
 

@@ -5,13 +5,14 @@ blocks: the walkers take a step, and optax takes one along their mean score. Eac
 model's own sampler, to which the importance density is fitted again.
 """
 
+from __future__ import annotations
+
 import itertools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -19,6 +20,7 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, Sample
+from bvarjax.core.late import optax
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context, Sampler
@@ -35,7 +37,6 @@ _RATES = 0.15, 0.04, 0.04, 0.04  # Of each round, on the real line that a hyperp
 _STEPS, _AVERAGED, _BATCHES = 160, 100, 5
 _SETTLED_SLOPE, _SETTLED_DRIFT = 0.05, 0.5
 _GAIN = 0.1  # Of the walkers' step sizes, which must follow a moving target.
-_ADAM = optax.scale_by_adam(b1=0.7, b2=0.97, eps=0.01)
 
 
 class Round(NamedTuple):
@@ -85,7 +86,7 @@ class _Ascent(Model):
 
 def _init(key: Array, given: Round) -> State:
     free = {name: prior.unconstrain(given.values[name]) for name, prior in given.climbed.items()}
-    return State(given.walkers, free, _ADAM.init(free), jnp.zeros_like(ravel_pytree(free)[0]))
+    return State(given.walkers, free, _adam().init(free), jnp.zeros_like(ravel_pytree(free)[0]))
 
 
 def _walk(key: Array, state: State, given: Round) -> State:
@@ -116,7 +117,7 @@ def _ascend(key: Array, state: State, given: Round) -> State:
         return jnp.asarray(sum(term.sum() for term in terms))
 
     slope = jax.grad(tangent)(state.free)
-    direction, adam = _ADAM.update(slope, state.adam)
+    direction, adam = _adam().update(slope, state.adam)
     return State(state.walkers, optax.tree.add_scale(state.free, given.rate, direction), adam, ravel_pytree(slope)[0])
 
 
@@ -159,3 +160,7 @@ class _Stream:
 
     def standard_normal(self, size: tuple[int, ...]) -> Array:
         return random.normal(next(self.keys), size)
+
+
+def _adam() -> optax.GradientTransformation:
+    return optax.scale_by_adam(b1=0.7, b2=0.97, eps=0.01)

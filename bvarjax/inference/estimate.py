@@ -1,5 +1,7 @@
 """From a problem to an estimate: optimise what is marked so, then sample."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -9,16 +11,16 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-import optax
 
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError, muted, warn
+from bvarjax.core.errors import ModelError, check_integer, muted, warn
 from bvarjax.core.estimate import Ends, Estimate, Settings
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
+from bvarjax.core.late import optax
 from bvarjax.core.marks import exactly_optimised, marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
-from bvarjax.core.spec import check_integer, hyperparameters, with_values
+from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference.ascent import climb
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded

@@ -5,8 +5,9 @@ Rank-normalization, folding, and localization, Bayesian Analysis 16, 667-718. Ev
 """
 
 import numpy as np
-from scipy import fft, stats
-from scipy.special import ndtri
+import pandas as pd
+
+from bvarjax.core.late import fft, special
 
 
 def r_hat_and_bulk_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,13 +35,13 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     count = pooled.shape[1]
     order = np.argsort(pooled, axis=1)
     scores = np.empty(pooled.shape)
-    np.put_along_axis(scores, order, ndtri((np.arange(count) + 0.625) / (count + 0.25))[None], axis=1)
+    np.put_along_axis(scores, order, special.ndtri((np.arange(count) + 0.625) / (count + 0.25))[None], axis=1)
     # Folding always ties the two draws beside the median. That one tie is mended without ranking again.
     ties = np.diff(np.take_along_axis(pooled, order, axis=1), axis=1) == 0
     rows = np.flatnonzero(ties[:, 0])
-    scores[rows[:, None], order[rows, :2]] = ndtri(1.125 / (count + 0.25))
+    scores[rows[:, None], order[rows, :2]] = special.ndtri(1.125 / (count + 0.25))
     if (tied := ties[:, 1:].any(axis=1)).any():
-        scores[tied] = ndtri((stats.rankdata(pooled[tied], axis=1) - 0.375) / (count + 0.25))
+        scores[tied] = special.ndtri((pd.DataFrame(pooled[tied]).rank(axis=1).to_numpy() - 0.375) / (count + 0.25))
     return scores.reshape(draws.shape)
 
 

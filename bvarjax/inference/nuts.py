@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.late import hmc
 from bvarjax.core.types import PyTree
 from bvarjax.numerics import random
 
@@ -82,11 +82,13 @@ class NUTS:
         momentum_key, tree_key = jax.random.split(key)
         root = state.metric_root
         # The trajectory moves a displacement in whitened coordinates, where the mass is the identity.
-        _, leapfrog = velocity_verlet(lambda z: self.potential(state.free + root @ z, data), euclidean_kinetic_energy)
+        _, leapfrog = hmc.velocity_verlet(
+            lambda z: self.potential(state.free + root @ z, data), hmc.euclidean_kinetic_energy
+        )
         momentum = random.normal(momentum_key, state.free.shape)
-        here = IntegratorState(jnp.zeros_like(momentum), momentum, state.potential, state.gradient)
+        here = hmc.IntegratorState(jnp.zeros_like(momentum), momentum, state.potential, state.gradient)
         mass = jnp.ones_like(momentum)
-        tree = build_tree(leapfrog, euclidean_kinetic_energy, here, mass, jnp.exp(state.log_step), tree_key)
+        tree = hmc.build_tree(leapfrog, hmc.euclidean_kinetic_energy, here, mass, jnp.exp(state.log_step), tree_key)
         acceptance = tree.sum_accept_probs / tree.num_proposals
         return State(
             free=state.free + root @ tree.z_proposal,

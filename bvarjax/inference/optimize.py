@@ -1,5 +1,7 @@
 """Maximising a model's objective over any subset of its hyperparameters, in one compiled loop."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bvarjax.core.errors import ModelError, warn
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
-from numpyro.distributions import InverseGamma, Normal
 
+from bvarjax.core.late import dist
 from bvarjax.numerics import linalg, niw, random
 
 
@@ -85,10 +85,10 @@ def log_density(prior: Prior, coefs: Array, cov: Array) -> Array:
     relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
     precision = jnp.tile(jnp.concatenate([prior.precision, prior.scale]), (n, 1))
     precision = precision.at[np.arange(n)[:, None], prior.special].set(prior.ratio * prior.precision[prior.special])
-    slopes = Normal(0.0, jnp.sqrt(variances[:, None] / precision)).log_prob(
+    slopes = dist.Normal(0.0, jnp.sqrt(variances[:, None] / precision)).log_prob(
         jnp.hstack([relations @ coefs.T, relations])
     )
-    of_variances = InverseGamma((prior.df - n + 1 + np.arange(n)) / 2, prior.scale / 2).log_prob(variances)
+    of_variances = dist.InverseGamma((prior.df - n + 1 + np.arange(n)) / 2, prior.scale / 2).log_prob(variances)
     log_jacobian = -np.arange(n)[::-1] @ jnp.log(variances)
     return jnp.sum(slopes * _used(k + n, n)) + of_variances.sum() + log_jacobian
 

@@ -6,9 +6,9 @@ the saddle point (x*, μ*) it is bounded by ψ*, which is close enough for rejec
 """
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from bvarjax.core.errors import DrawsError
+from bvarjax.core.late import special
 
 _FIRST_TRIES = 8  # These also estimate the probability of the box.
 _MOST_TRIES = 100_000
@@ -20,7 +20,10 @@ _TOLERANCE = 1e-7
 def _lower_tail(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sign that reflects each interval into the accurate tail, then log Φ at its upper end and its log mass."""
     sign = np.where(low > -high, -1.0, 1.0)
-    below, above = log_ndtr(np.minimum(sign * low, sign * high)), log_ndtr(np.maximum(sign * low, sign * high))
+    below, above = (
+        special.log_ndtr(np.minimum(sign * low, sign * high)),
+        special.log_ndtr(np.maximum(sign * low, sign * high)),
+    )
     return sign, above, above + np.log(-np.expm1(below - above))
 
 
@@ -71,7 +74,7 @@ def _propose(
         centre = own + (x @ slopes[:, k, :, None])[..., 0]
         sign, above, log_mass = _lower_tail(low[:, k, None] - centre, high[:, k, None] - centre)
         share = generator.random(centre.shape) * np.exp(log_mass - above)
-        x[..., k] = own + sign * ndtri_exp(above + np.log1p(-share))
+        x[..., k] = own + sign * special.ndtri_exp(above + np.log1p(-share))
         log_weight += log_mass + own**2 / 2 - own * x[..., k]
     return x, log_weight
 
@@ -92,7 +95,7 @@ def draw_in_box(
             raise DrawsError("The intervals are too hard to meet together. Widen them, or give fewer.")
         x, log_weight = _propose(generator, slopes[rows], low[rows], high[rows], tilt[rows], tries)
         if not done:
-            log_probability = logsumexp(log_weight, axis=1) - np.log(tries)
+            log_probability = special.logsumexp(log_weight, axis=1) - np.log(tries)
         kept = generator.exponential(size=log_weight.shape) > bound[rows, None] - log_weight
         out[rows] = x[np.arange(len(rows)), kept.argmax(axis=1)]
         rows, done = rows[~kept.any(axis=1)], done + tries

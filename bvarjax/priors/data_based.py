@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Gamma, InverseGamma, LogNormal
 
 from bvarjax.core.design import Anchor, Columns, Design, Labels
+from bvarjax.core.errors import check_choice
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import Context
-from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
@@ -97,7 +98,7 @@ class DataBased(DriftPrior):
 
     hyperprior: str = "subjective"
     threshold: str = "hard"
-    k_q: Hyper = hyper(default=lambda: Sample(LogNormal(math.log(1e-3), 2.5), start=1e-3))
+    k_q: Hyper = hyper(default=lambda: Sample(dist.LogNormal(math.log(1e-3), 2.5), start=1e-3))
     groups: Any = None
 
     def check(self) -> None:
@@ -213,8 +214,8 @@ class DataBased(DriftPrior):
         return Chart(jax.tree.map(jnp.zeros_like, state), at)
 
     def log_prior_drifting(self, state: State, calibrated: Calibrated) -> Array:
-        of_var = InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
-        of_delta = Gamma(_delta_shapes(state)).log_prob(jnp.exp(state.log_delta))
+        of_var = dist.InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
+        of_delta = dist.Gamma(_delta_shapes(state)).log_prob(jnp.exp(state.log_delta))
         return jnp.sum(of_var * calibrated.learned) + (self.hyperprior == "objective") * of_delta.sum()
 
     def record_drifting(self, state: State, context: Context) -> dict[str, Array]:

@@ -5,11 +5,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import HalfCauchy
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
@@ -46,8 +46,8 @@ class Horseshoe(ConditionallyNormalPrior):
         >>> model = bv.BVAR(4, bv.priors.Horseshoe(), bv.volatility.CogleySargent())
     """
 
-    own_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.1))
-    cross_scale: Hyper = hyper(default=lambda: Sample(HalfCauchy(1.0), start=0.02))
+    own_scale: Hyper = hyper(default=lambda: Sample(dist.HalfCauchy(1.0), start=0.1))
+    cross_scale: Hyper = hyper(default=lambda: Sample(dist.HalfCauchy(1.0), start=0.02))
     own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
     lag_decay: Any = hyper(default=0.0, closed=True, tunable=False)
     intercept_var: Any = hyper(default=None, tunable=False)
@@ -84,7 +84,7 @@ class Horseshoe(ConditionallyNormalPrior):
         return Normal(columns.own_lag() * own_lag_mean(self.own_lag_mean, scales), sd.at[columns.lagged].mul(latent))
 
     def log_latent(self, latent: Array) -> Array:
-        return HalfCauchy(1.0).log_prob(latent).sum()
+        return dist.HalfCauchy(1.0).log_prob(latent).sum()
 
     def draw_coefs(
         self, key: Array, coefs: Array, latent: Array, calibrated: Statistics, likelihood: Likelihood

@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from bvarjax.core.design import Design, Labels
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.core.marks import require_scalars
-from bvarjax.core.spec import check_choice, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import linalg
 from bvarjax.priors.around_minnesota import Measured, require_numbers

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Anchor, Design, Labels
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, check_integer
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper
-from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import PyTree
 from bvarjax.data.collinearity import dependence, independent
 from bvarjax.drift.covariance import Law, sampled_scale

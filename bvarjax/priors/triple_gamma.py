@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
-from numpyro.distributions import Beta
 
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Hyperprior, Optimize, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
@@ -97,11 +97,11 @@ class State(NamedTuple):
 
 
 def _pole() -> Sample:
-    return Sample(Beta(5.0, 10.0), start=1 / 3)
+    return Sample(dist.Beta(5.0, 10.0), start=1 / 3)
 
 
 def _tail() -> Sample:
-    return Sample(Beta(5.0, 2.0), start=5 / 7)
+    return Sample(dist.Beta(5.0, 2.0), start=5 / 7)
 
 
 class TripleGamma(DriftPrior):

@@ -3,9 +3,8 @@
 import dataclasses
 import math
 
-from numpyro.distributions import LogNormal
-
 from bvarjax.core.hyper import Sample
+from bvarjax.core.late import dist
 from bvarjax.priors.around_minnesota import Measured
 from bvarjax.priors.minnesota import Minnesota
 from bvarjax.priors.selection import Indicators, Mixture, _Selection
@@ -13,7 +12,7 @@ from bvarjax.priors.selection import Indicators, Mixture, _Selection
 
 def _sampled_slab() -> Minnesota:
     """The marginal likelihood without selection would average the slab's variance with the zeros."""
-    own_var, cross_var = (Sample(LogNormal(math.log(median), 1.0), start=median) for median in (0.2, 0.1))
+    own_var, cross_var = (Sample(dist.LogNormal(math.log(median), 1.0), start=median) for median in (0.2, 0.1))
     return Minnesota(own_var, cross_var)
 
 

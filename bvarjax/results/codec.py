@@ -6,6 +6,7 @@ build it. Types are looked up in a fixed vocabulary, so nothing stored is ever i
 
 import datetime
 import functools
+import importlib
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -15,18 +16,16 @@ from typing import Any, get_args
 import jax
 import numpy as np
 import pandas as pd
-from numpyro import distributions as dist
-from numpyro.distributions import constraints, transforms
 
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.spec import REGISTRY, Spec, members, stored_name
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.data.levels import Applied
 
 Builders = Mapping[str, Callable[..., Any]]
 
-_NUMPYRO_KINDS = (dist.Distribution, transforms.Transform, constraints.Constraint)
 _ATTRIBUTES = {"base_distribution": "base_dist", "transform": "_inv"}  # Where numpyro keeps these arguments.
 
 
@@ -56,7 +55,7 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, Spec | Optimize | Sample):
         return _typed(stored_name(type(value)), **{f.name: getattr(value, f.name) for f in fields(value) if f.init})
-    if isinstance(value, _NUMPYRO_KINDS):
+    if isinstance(value, _numpyro_kinds()):
         return _encode_numpyro(value)
     with quiet_business_days():
         return _encode_pandas(value)
@@ -98,7 +97,7 @@ def decode(plain: Any, where: str = "", extra: Builders | None = None, kinds: It
 
 def parameters(function: Callable[..., Any]) -> dict[str, bool]:
     """The arguments that `function` takes by name, and whether each is required. "**" stands for any other."""
-    if isinstance(function, type) and issubclass(function, _NUMPYRO_KINDS):
+    if isinstance(function, type) and issubclass(function, _numpyro_kinds()):
         function = inspect.getattr_static(function, "__init__")  # numpyro's metaclass hides the class's signature
         if function is object.__init__:
             return {}
@@ -203,16 +202,19 @@ def _builder(name: Any, where: str, extra: Builders, kinds: Iterable[Any]) -> Ca
 @functools.cache
 def _numpyro() -> Builders:
     """numpyro's distributions and transforms by name, and its constraints as "constraints.positive" and so on."""
-    found: dict[str, Callable[..., Any]] = {"InverseTransform": transforms._InverseTransform}
-    for prefix, module in (("", dist), ("", transforms), ("constraints.", constraints)):
+    found: dict[str, Callable[..., Any]] = {"InverseTransform": dist.transforms._InverseTransform}
+    distributions = importlib.import_module("numpyro.distributions")
+    for prefix, module in (("", distributions), ("", dist.transforms), ("constraints.", dist.constraints)):
         for name, member in vars(module).items():
             if name.startswith("_"):
                 continue
-            if prefix and isinstance(member, constraints.Constraint):
+            if prefix and isinstance(member, dist.constraints.Constraint):
                 found[prefix + name] = _constant(member)
-            elif isinstance(member, type) and issubclass(member, _NUMPYRO_KINDS):
+            elif isinstance(member, type) and issubclass(member, _numpyro_kinds()):
                 found[prefix + name] = member
-            elif module is dist and inspect.isfunction(member) and name[0].isupper():  # such as TruncatedNormal
+            elif (
+                module is distributions and inspect.isfunction(member) and name[0].isupper()
+            ):  # such as TruncatedNormal
                 found[name] = member
     return found
 
@@ -224,8 +226,8 @@ def _constant(value: Any) -> Callable[[], Any]:
 def _encode_numpyro(value: Any) -> dict[str, Any]:
     kind = type(value)
     name = next((name for name, builder in _numpyro().items() if builder is kind), None)
-    if name is None and isinstance(value, constraints.Constraint):
-        for key, member in vars(constraints).items():
+    if name is None and isinstance(value, dist.constraints.Constraint):
+        for key, member in vars(dist.constraints).items():
             if type(member) is kind and member == value:
                 return {"type": f"constraints.{key}"}
     if name is None:
@@ -249,10 +251,14 @@ def _build_numpyro(builder: Callable[..., Any], arguments: dict[str, Any]) -> An
     for key, value in arguments.items():
         if isinstance(value, str | dict):
             raise ModelError(f"{key} must be a number, or a table with a type; got {value!r}.")
-        if isinstance(value, list) and not any(isinstance(item, _NUMPYRO_KINDS) for item in value):
+        if isinstance(value, list) and not any(isinstance(item, _numpyro_kinds()) for item in value):
             arguments[key] = tuple(value) if key.endswith("shape") else np.array(value, float)
     with jax.enable_x64(True):
         built = builder(**arguments)
         if isinstance(built, dist.Distribution):
             built.validate_args()
     return built
+
+
+def _numpyro_kinds() -> tuple[type, ...]:
+    return dist.Distribution, dist.transforms.Transform, dist.constraints.Constraint

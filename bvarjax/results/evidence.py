@@ -10,12 +10,12 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError, muted, warn
+from bvarjax.core.errors import ModelError, check_integer, muted, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior, Sample, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
-from bvarjax.core.spec import check_integer, code, hyperparameters, with_values
+from bvarjax.core.spec import code, hyperparameters, with_values
 from bvarjax.inference.annealing import Integral, integrate
 from bvarjax.inference.reference import Target, fitted, positions
 from bvarjax.results.report import Report

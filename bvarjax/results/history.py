@@ -8,9 +8,8 @@ import numpy as np
 from bvarjax.analysis import history
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.shocks import Facts, Shocks
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice
 from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_along

@@ -11,10 +11,9 @@ from bvarjax.analysis import long_run
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import Selection, listed, positions
 from bvarjax.analysis.shocks import Facts
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.hyper import numbers
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_integer
 from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.numerics import stability

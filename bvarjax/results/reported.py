@@ -8,9 +8,8 @@ import pandas as pd
 from bvarjax.analysis.forecast import Start, parameter_path, simulate
 from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.update import spaced_series
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.types import Names, Table
 from bvarjax.data.observations import future_exog
 from bvarjax.results import forecasts

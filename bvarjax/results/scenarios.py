@@ -10,9 +10,8 @@ from bvarjax.analysis.conditional import Conditions, Driving, condition, log_lik
 from bvarjax.analysis.forecast import Start, expectation, held_path, parameter_path, pushed, simulate
 from bvarjax.analysis.resampling import effective_size, resample
 from bvarjax.analysis.selection import Selection, positions
-from bvarjax.core.errors import DrawsError, ModelError, warn
+from bvarjax.core.errors import DrawsError, ModelError, check_choice, warn
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice
 from bvarjax.core.types import Names, Table
 from bvarjax.core.var import VAR, take
 from bvarjax.data.observations import future_dates

@@ -15,10 +15,9 @@ from bvarjax.analysis.forecast import simulate
 from bvarjax.analysis.responses import series_responses
 from bvarjax.analysis.selection import Selection, positions
 from bvarjax.core import runtime
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.types import Names, Table
 from bvarjax.data.observations import future_dates, future_exog
 from bvarjax.identify.base import Identification, bound

@@ -1,5 +1,7 @@
 """Saved fits: an `Estimate` to and from netCDF. docs/saved-format.md defines the format."""
 
+from __future__ import annotations
+
 import contextlib
 import errno
 import io
@@ -14,7 +16,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,6 +23,7 @@ import xarray as xr
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Ends, Estimate, Settings
+from bvarjax.core.late import h5py
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.data.dates import quiet_business_days

@@ -6,9 +6,8 @@ import pandas as pd
 from bvarjax.analysis.responses import common_variance, explained_variance, noise_variance, series_responses
 from bvarjax.analysis.selection import Selection, positions
 from bvarjax.analysis.shocks import Facts
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.spec import check_choice, check_integer
 from bvarjax.core.types import Dates, Names
 from bvarjax.core.var import VAR
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_at

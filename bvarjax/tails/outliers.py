@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpyro.distributions import Beta
 
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample, numbers
+from bvarjax.core.late import dist
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
@@ -57,7 +57,7 @@ class Outliers(Tails):
             return self
         frequent = isinstance(dates, pd.PeriodIndex) and dates.freqstr[0] not in "YQ"
         count = _PRIOR_YEARS * (12 if frequent else 4)
-        mark = Sample(Beta(_PRIOR_OUTLIERS, count - _PRIOR_OUTLIERS), start=_PRIOR_OUTLIERS / count)
+        mark = Sample(dist.Beta(_PRIOR_OUTLIERS, count - _PRIOR_OUTLIERS), start=_PRIOR_OUTLIERS / count)
         return with_values(self, {"probability": mark})
 
     def _likelihoods(self, pull: Pull) -> tuple[Array, Array]:

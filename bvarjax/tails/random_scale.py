@@ -13,12 +13,12 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core.design import Design, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context, Errors, whiten
-from bvarjax.core.spec import Spec, check_choice, with_values
+from bvarjax.core.spec import Spec, with_values
 from bvarjax.core.types import Values
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.tails.typical import without_outliers

@@ -5,10 +5,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import InverseGamma, Uniform
-from scipy.special import gammaincinv
 
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
+from bvarjax.core.late import dist, special
 from bvarjax.core.spec import hyper
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import power_normal
@@ -35,7 +34,7 @@ class StudentT(Tails):
 
     parameter: ClassVar[str] = "df"
 
-    df: Hyper = hyper(default=lambda: Sample(Uniform(3.0, 40.0), start=10.0), lower=2.0)
+    df: Hyper = hyper(default=lambda: Sample(dist.Uniform(3.0, 40.0), start=10.0), lower=2.0)
     common: bool = False
     robust_scales: bool = True
 
@@ -58,7 +57,7 @@ class StudentT(Tails):
         return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)
 
     def log_density(self, value: Array, scale: Array) -> Array:
-        return InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
+        return dist.InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
 
     def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
-        return np.sqrt(value / 2 / gammaincinv(value / 2, chance))
+        return np.sqrt(value / 2 / special.gammaincinv(value / 2, chance))

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.late import special
 from bvarjax.data.frequencies import spacings
 from bvarjax.data.readings import Readings
 from bvarjax.models.bvar.model import BVAR
@@ -70,7 +70,7 @@ def ranked(found: Mapping[Hashable, Evidence]) -> pd.DataFrame:
     rows = [(each.value, each.standard_error) for each in found.values()]
     names = pd.Index(list(found), name="model", tupleize_cols=False)
     table = pd.DataFrame(rows, names, ["log_marginal_likelihood", "standard_error"])
-    return table.assign(probability=softmax(table["log_marginal_likelihood"]))
+    return table.assign(probability=special.softmax(table["log_marginal_likelihood"]))
 
 
 def check_samples(samples: Mapping[Hashable, pd.DataFrame]) -> None:

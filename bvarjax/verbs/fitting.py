@@ -1,19 +1,22 @@
 """Fitting one model, and its marginal likelihood as a pure function."""
 
+from __future__ import annotations
+
 import os
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import Job
+from bvarjax.batch.runner import spare_dates
 from bvarjax.core import runtime
 from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
@@ -80,11 +83,13 @@ def fit(
     observations = observe(data, exog, allow_missing=model.allows_missing)
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
-    job = Job("fit", model, observations, 0, given, optimizer, Fit)
+    job = Job("fit", model, observations, spare_dates(len(observations.series)), given, optimizer, Fit)
     with runtime.computing():
         prepared = job.prepare()
         store = None if checkpoint is None else Checkpoint(checkpoint).chains(job, alone=True)
-        result = estimate(model, observations, *prepared, optimizer=optimizer, progress=progress, store=store)
+        result = estimate(
+            model, observations, *prepared, optimizer=optimizer, progress=progress, store=store, padding=job.padding
+        )
     warn_if_unconverged(result)
     return Fit(result)
 

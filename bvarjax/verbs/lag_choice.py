@@ -4,15 +4,15 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from scipy.special import softmax
 
 from bvarjax.core import runtime
 from bvarjax.core.design import MAX_LAGS
-from bvarjax.core.errors import ModelError, muted
+from bvarjax.core.errors import ModelError, check_integer, muted
 from bvarjax.core.hyper import Optimize, Sample
+from bvarjax.core.late import special
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
-from bvarjax.core.spec import check_integer, check_kind, hyperparameters, with_values
+from bvarjax.core.spec import check_kind, hyperparameters, with_values
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
@@ -84,7 +84,7 @@ def select_lags(
             own = dataclasses.replace(model, lags=lags)
             rows[lags] = _closed(own, common) if closed else _sampled(own, common, seed, num_samples, effort)
     table = pd.DataFrame.from_dict(dict(sorted(rows.items())), orient="index").rename_axis("lags")
-    table.insert(1, "probability", softmax(table["log_marginal_likelihood"]))
+    table.insert(1, "probability", special.softmax(table["log_marginal_likelihood"]))
     return table
 
 

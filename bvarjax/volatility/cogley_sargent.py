@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Beta, HalfNormal
 
 from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
+from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context
-from bvarjax.core.spec import check_choice, hyper, with_values
+from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
@@ -60,7 +60,7 @@ class CogleySargent(Volatility[State]):
 
     rebuilds_cov: ClassVar[bool] = True
 
-    vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
+    vol_sd: Hyper = hyper(default=lambda: Sample(dist.HalfNormal(0.2), start=0.1))
     stationary: bool = False
     vol_persistence: Hyper = hyper(default=None, lower=-1.0, upper=1.0)
     relation_var: Hyper = hyper(default=None)
@@ -75,7 +75,7 @@ class CogleySargent(Volatility[State]):
         if self.vol_persistence is not None:
             vars(self)["stationary"] = True
         elif self.stationary:
-            vars(self)["vol_persistence"] = Sample(Beta(20.0, 1.5), start=0.93)
+            vars(self)["vol_persistence"] = Sample(dist.Beta(20.0, 1.5), start=0.93)
         for name in _HYPERPARAMETERS:
             if isinstance(mark := getattr(self, name), Sample) and mark.prior.shape():
                 raise ModelError(f"{name} takes one hyperprior for all variables. Give it scalar parameters.")

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpyro.distributions import Normal
 
 from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import numbers
+from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context, Precision
-from bvarjax.core.spec import check_choice, check_integer, hyper, with_values
+from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, bound_numbers
@@ -163,8 +163,8 @@ class Factor(_Stationary[State]):
         """The factors are part of the state, as they are of `precision`."""
         size = len(state.units)
         mean, sd = self.loading_prior(size)
-        of_loadings = jnp.sum((sd > 0) * Normal(mean, jnp.sqrt(self.loading_var)).log_prob(state.loadings))
-        of_factors = jnp.sum(mask @ Normal(0.0, jnp.exp(state.log_vol.path[1:, size:])).log_prob(state.factors))
+        of_loadings = jnp.sum((sd > 0) * dist.Normal(mean, jnp.sqrt(self.loading_var)).log_prob(state.loadings))
+        of_factors = jnp.sum(mask @ dist.Normal(0.0, jnp.exp(state.log_vol.path[1:, size:])).log_prob(state.factors))
         return of_loadings + of_factors + self.components(size, context).log_prior(state.log_vol, mask)
 
     def record(self, state: State, context: Context) -> dict[str, Array]:

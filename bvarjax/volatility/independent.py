@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro.distributions import Normal
 
 from bvarjax.core.hyper import Hyperprior
+from bvarjax.core.late import dist
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState, metropolis
@@ -50,7 +50,7 @@ class IndependentVolatilities(NamedTuple):
     def _vector(self) -> HyperVector:
         priors = {"step_sd": self.step_sd_prior}
         if self.persistence is not None:
-            shift = None if self.level_sd is None else Hyperprior(Normal(0.0, LEVEL_SD), -np.inf, np.inf)
+            shift = None if self.level_sd is None else Hyperprior(dist.Normal(0.0, LEVEL_SD), -np.inf, np.inf)
             priors |= {"persistence": self.persistence_prior, "shift": shift}
         return HyperVector({name: prior for name, prior in priors.items() if prior is not None})
 
@@ -138,13 +138,13 @@ class IndependentVolatilities(NamedTuple):
     def log_prior(self, state: LogVolatilities, mask: Array) -> Array:
         """The normalised log density of the paths at the dates in `mask`, (T,), and of the shift of μ."""
         shift = self._vector.named(state.sampled.value).get("shift")
-        of_mean = 0.0 if shift is None else Normal(0.0, LEVEL_SD).log_prob(shift)
+        of_mean = 0.0 if shift is None else dist.Normal(0.0, LEVEL_SD).log_prob(shift)
         return jnp.sum(_log_path(self.walks(state), state.path, mask) + of_mean)
 
 
 def _log_path(walks: ScalarWalks, path: Array, mask: Array) -> Array:
-    steps = Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
-    return Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps
+    steps = dist.Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
+    return dist.Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps
 
 
 def future_log_vol(

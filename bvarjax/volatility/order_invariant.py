@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Normal
 
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import numbers
+from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
@@ -119,7 +119,7 @@ class OrderInvariant(_Stationary[State]):
 
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         size = len(state.rows)
-        of_rows = Normal(jnp.eye(size), jnp.sqrt(self.relation_var)).log_prob(state.rows).sum()
+        of_rows = dist.Normal(jnp.eye(size), jnp.sqrt(self.relation_var)).log_prob(state.rows).sum()
         return of_rows + self.process(size, context).log_prior(state.log_vol, mask)
 
     def record(self, state: State, context: Context) -> dict[str, Array]:

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
-from numpyro import distributions as dist
 
 from bvarjax.core.design import Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample, optimized
+from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
-from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords, Values
 from bvarjax.data.dates import parse_date
 from bvarjax.tails.base import KnownScale

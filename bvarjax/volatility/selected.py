@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Gamma, Normal
 
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
@@ -59,8 +59,8 @@ class _Selected(Volatility[State]):
     def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
         """The density of the indicators, of each L_jj², and of the other elements of L, in the anchor's units."""
         rows = state.whitener * jnp.sqrt(jnp.diag(anchor.cov))
-        below = Normal(0.0, jnp.where(state.included, self.slab, self.spike)).log_prob(rows) - np.log(2)
-        return jnp.tril(below, -1).sum() + Gamma(self.shape, self.rate).log_prob(jnp.diag(rows) ** 2).sum()
+        below = dist.Normal(0.0, jnp.where(state.included, self.slab, self.spike)).log_prob(rows) - np.log(2)
+        return jnp.tril(below, -1).sum() + dist.Gamma(self.shape, self.rate).log_prob(jnp.diag(rows) ** 2).sum()
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         root = linalg.invert_lower(state.whitener)

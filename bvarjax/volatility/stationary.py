@@ -7,11 +7,11 @@ from typing import Any, ClassVar, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Beta, HalfNormal
 
 from bvarjax.core.design import Anchor
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper
@@ -28,8 +28,8 @@ class _Stationary(Volatility[State]):
     rebuilds_cov: ClassVar[bool] = True
 
     _: dataclasses.KW_ONLY
-    vol_sd: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
-    vol_persistence: Hyper = hyper(default=lambda: Sample(Beta(20.0, 1.5), start=0.93), lower=-1.0, upper=1.0)
+    vol_sd: Hyper = hyper(default=lambda: Sample(dist.HalfNormal(0.2), start=0.1))
+    vol_persistence: Hyper = hyper(default=lambda: Sample(dist.Beta(20.0, 1.5), start=0.93), lower=-1.0, upper=1.0)
 
     def check(self) -> None:
         refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")

@@ -5,10 +5,10 @@ import dataclasses
 from jax import Array
 
 from bvarjax.core.design import Design, Labels, check_lags
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Composite, Model
-from bvarjax.core.spec import check_choice, check_kind
+from bvarjax.core.spec import check_kind
 from bvarjax.data.frequencies import Aggregation
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.gibbs import _GibbsVAR, without_drift

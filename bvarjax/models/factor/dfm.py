@@ -4,9 +4,8 @@ import dataclasses
 from typing import ClassVar
 
 from bvarjax.core.design import MAX_LAGS
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.model import Composite
-from bvarjax.core.spec import check_integer
 from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, check_integer
 from bvarjax.core.estimate import Dims, Estimate, Settings
 from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.marks import expanded, marked
@@ -16,7 +16,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.spec import check_integer, hyper
+from bvarjax.core.spec import hyper
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, spacings
 from bvarjax.data.readings import Readings

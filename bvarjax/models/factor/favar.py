@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from numpyro.distributions import HalfNormal, InverseGamma
 
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.hyper import Hyper, Optimize, Sample
+from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.model import Composite
-from bvarjax.core.spec import check_choice, check_kind, hyper
+from bvarjax.core.spec import check_kind, hyper
 from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
@@ -55,8 +55,8 @@ class FAVAR(Composite):
     error_lags: int = 0
     drifting_loadings: bool = False
     stochastic_noise: bool = False
-    k_loadings: Hyper = hyper(default=lambda: Sample(InverseGamma(2.0, 0.03), start=0.01))
-    k_noise: Hyper = hyper(default=lambda: Sample(HalfNormal(0.2), start=0.1))
+    k_loadings: Hyper = hyper(default=lambda: Sample(dist.InverseGamma(2.0, 0.03), start=0.01))
+    k_noise: Hyper = hyper(default=lambda: Sample(dist.HalfNormal(0.2), start=0.1))
     aggregation: Aggregation = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Normal
 
 from bvarjax.core.design import Design, lagged
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import Block, Context, Sampler
 from bvarjax.core.types import PyTree
 from bvarjax.inference.metropolis import HyperState
@@ -222,7 +222,7 @@ class Blocks:
         if state.noise.volatility is not None:
             total += self._volatilities(data).log_prior(state.noise.volatility, data.mask)
         if state.drift is not None:
-            steps = Normal(0.0, state.drift.scale.value[:, None, None]).log_prob(
+            steps = dist.Normal(0.0, state.drift.scale.value[:, None, None]).log_prob(
                 jnp.diff(state.drift.deviations, axis=1)
             )
             total += jnp.sum(data.mask[1:, None] * steps)
@@ -230,7 +230,7 @@ class Blocks:
 
     def log_likelihood(self, state: State, data: Data) -> Array:
         """The log density of the panel, and of the VAR's variables, given the parameters."""
-        terms = Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))
+        terms = dist.Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))
         of_panel = jnp.sum(data.usable * (terms - jnp.log(data.units.series_sd)))
         return of_panel + self.var.log_likelihood(state.var, self._var_data(state, data))
 

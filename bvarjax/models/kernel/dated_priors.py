@@ -11,10 +11,10 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from bvarjax.core.design import Columns, Labels
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.hyper import Optimize, as_float64
 from bvarjax.core.marks import marked
-from bvarjax.core.spec import at_start, check_integer, check_kind, hyperparameters, with_values
+from bvarjax.core.spec import at_start, check_kind, hyperparameters, with_values
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.dates import parse_date
 from bvarjax.numerics.niw import NIW

@@ -13,7 +13,7 @@ from jax import Array
 
 from bvarjax.core import runtime
 from bvarjax.core.design import Design, Labels, check_lags
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import marked, refuse_marks, require_scalars, start_of
@@ -21,7 +21,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.spec import Spec, check_choice, check_kind, hyper
+from bvarjax.core.spec import Spec, check_kind, hyper
 from bvarjax.data.regression import regression
 from bvarjax.models.bvar.stable import keep_stable
 from bvarjax.models.kernel import mixed, weights

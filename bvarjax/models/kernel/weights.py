@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bvarjax.core.errors import ModelError
-from bvarjax.core.spec import check_choice
+from bvarjax.core.errors import ModelError, check_choice
 
 EVALUATED = "custom"
 """What stands for a user's function in a fitted model. The fit keeps the function's weights, which can be saved."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Normal
 
 from bvarjax.core.design import Columns, Design, lagged
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.core.types import Values
 from bvarjax.data.readings import Readings
@@ -61,7 +61,7 @@ class Gaps(NamedTuple):
     def log_initial(self, values: Values, lags: int) -> Array:
         """The log prior density of the cells in the first rows."""
         mean, sd = (jnp.asarray(each)[self.cells.series] for each in self.initial)
-        return jnp.sum((self.cells.date < lags) * Normal(mean, sd).log_prob(values))
+        return jnp.sum((self.cells.date < lags) * dist.Normal(mean, sd).log_prob(values))
 
     def from_noise(self, noise: Array, var: CurrentVAR, lags: int, intercept: bool) -> Array:
         """Turn standard normals (C,) into a draw of the cells."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, check_choice
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.marks import marked
@@ -17,7 +17,6 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
-from bvarjax.core.spec import check_choice
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, check_aggregation, spacings

@@ -9,7 +9,7 @@ from jax import Array
 
 from bvarjax.core import runtime
 from bvarjax.core.design import Design, Labels, check_lags
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.groups import coef_names, grouping
 from bvarjax.core.hyper import Optimize, as_float64
@@ -18,7 +18,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Precision, Sampler
-from bvarjax.core.spec import at_start, check_choice, check_kind, hyperparameters, members, with_values
+from bvarjax.core.spec import at_start, check_kind, hyperparameters, members, with_values
 from bvarjax.core.trace import Trace
 from bvarjax.data.frequencies import Aggregation
 from bvarjax.data.regression import regression

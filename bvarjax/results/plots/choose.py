@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from bvarjax.analysis.selection import listed
-from bvarjax.core.errors import ModelError
-from bvarjax.core.spec import check_integer
+from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas, lines, shares, tables
 from bvarjax.results.plots.options import Options
