@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro import distributions
 
 from bvarjax.core.design import Design
+from bvarjax.core.late import dist
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.core.trace import Record, Trace
 from bvarjax.evidence import unknowns
@@ -71,7 +71,7 @@ def _normal_coefs(normal: Normal, design: Design, error_var: Array, trace: Trace
         return jnp.sum(roots * standard.T[:, :, None], axis=1) - centre
 
     standard = linalg.solve_upper(roots.mT, centre + trace.free("coefs", read))
-    trace.add(distributions.Normal().log_prob(standard) - jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)))
+    trace.add(dist.Normal().log_prob(standard) - jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)))
     return normal.mean + normal.sd * standard.T
 
 

@@ -5,6 +5,7 @@ Journal of Econometrics 140, 425-449) approximate log χ²(1) by a mixture of te
 observation's component, the log volatilities are the state of a normal linear model.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -39,8 +40,9 @@ def draw_mixture(key: Array, log_square: Array, log_vol: Array) -> tuple[Array, 
     """
     log_densities = _component_log_densities(log_square - 2 * log_vol)
     # No component exceeds the widest by more than a factor of e^25, so dividing by that one cannot overflow.
-    cumulative = jnp.cumsum(jnp.exp(log_densities - log_densities[-1]), axis=0)
-    component = jnp.sum(cumulative[:-1] < uniform(key, cumulative.shape[1:]) * cumulative[-1], axis=0)
+    *cumulative, total = itertools.accumulate(jnp.exp(log_densities - log_densities[-1]))
+    threshold = uniform(key, total.shape) * total
+    component = sum(1 * (partial < threshold) for partial in cumulative)
     return jnp.asarray(MIXTURE_MEANS)[component], jnp.asarray(MIXTURE_SDS)[component]
 
 
