@@ -19,7 +19,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 import threadpoolctl
@@ -51,7 +50,7 @@ def main(run: Callable[[Options], None]) -> None:
     arguments = parser(sys.modules[run.__module__].__doc__).parse_args()
     with tempfile.TemporaryDirectory() as cache:
         if not arguments.quick:
-            jax.config.update("jax_compilation_cache_dir", cache)
+            os.environ["XDG_CACHE_HOME"] = cache
         run(Options(arguments.data, arguments.quick))
     report("peak memory", peak_memory(), "GB")
 
@@ -79,6 +78,14 @@ def fastest_peer(call: Callable[[], Any], repeats: int = 3) -> float:
     with threadpoolctl.threadpool_limits(1):
         one_thread = fastest(call, repeats)
     return min(one_thread, fastest(call, repeats))
+
+
+def process_seconds(script: str, folder: str) -> float:
+    """The time that a new process takes over a script, in a folder that also holds its compiled programs."""
+    root = str(Path(bv.__file__).parents[1])
+    environment = os.environ | {"XDG_CACHE_HOME": folder, "PYTHONPATH": root, "PYTHONDONTWRITEBYTECODE": ""}
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    return timed(lambda: subprocess.run(command, cwd=folder, env=environment, check=True, timeout=TIMEOUT))[0]
 
 
 def peak_memory() -> float:

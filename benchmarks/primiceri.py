@@ -1,7 +1,5 @@
 """Primiceri's TVP-VAR with 2 lags and his fixed scales, against the R package bvarsv."""
 
-import subprocess
-import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -11,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 import bvarjax as bv
-from benchmarks.common import TIMEOUT, Options, dataset, main, pinned, report, run_r, simulated, timed
+from benchmarks.common import Options, dataset, main, pinned, process_seconds, report, run_r, simulated, timed
 
 MODEL = bv.TVPVAR(2, bv.priors.TrainingSample(k_q=0.01), bv.volatility.Primiceri(k_s=0.1, k_w=0.01))
 THIN = 10  # as bvarsv does by default
@@ -47,14 +45,9 @@ def whole_process(data: pd.DataFrame, sweeps: int) -> None:
     """Two chains on two cores, from the start of the process: once with no compiled program on disk, once with."""
     with tempfile.TemporaryDirectory() as folder, pinned(2):
         data.to_csv(Path(folder, "y.csv"))
-        script = (
-            f"import jax; jax.config.update('jax_compilation_cache_dir', {folder!r})\n"
-            "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
-            f"import bvarjax as bv\nbv.fit({MODEL!r}, bv.read({str(Path(folder, 'y.csv'))!r}), num_warmup=0, "
-            f"num_samples={sweeps // THIN}, thin={THIN}, num_chains=2, progress=False)"
-        )
-        command = [sys.executable, "-W", "ignore", "-c", script]
-        ours = [timed(lambda: subprocess.run(command, check=True, timeout=TIMEOUT))[0] for _ in range(2)]
+        lengths = f"num_warmup=0, num_samples={sweeps // THIN}, thin={THIN}, num_chains=2"
+        script = f"import bvarjax as bv\nbv.fit({MODEL!r}, bv.read('y.csv'), {lengths}, progress=False)"
+        ours = [process_seconds(script, folder) for _ in range(2)]
         chains = f"cat(length(parallel::mclapply(c({sweeps}, {sweeps}), fit, mc.cores = 2)))"
         seconds, done = timed(lambda: run_r("bvarsv", f"{PEER}\n{chains}", data))
     for label, mine in zip(("first", "second"), ours, strict=True):

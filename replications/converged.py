@@ -36,7 +36,9 @@ def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace
     clock = folder / "cpu_seconds.txt"
     earlier = float(clock.read_text()) if clock.exists() else 0.0
     while True:
-        fit = bv.fit(model, data, min_ess=_ESS, max_seconds=_SECONDS_BETWEEN_LOOKS, checkpoint=folder, **settings)
+        fit = bv.fit(
+            model, data, min_ess=_ESS, max_seconds=_SECONDS_BETWEEN_LOOKS, checkpoint=folder, progress=False, **settings
+        )
         table, run = fit.diagnostics().tables["Convergence"], fit._estimate.settings
         del fit
         clock.write_text(str(seconds := earlier + time.process_time()))

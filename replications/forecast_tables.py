@@ -10,6 +10,8 @@ import pandas as pd
 
 import bvarjax as bv
 from bvarjax.cli.config import read_config
+from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
+from replications.until_converged import UntilConverged
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 
@@ -97,6 +99,17 @@ def relative(result: bv.Backtest, score: str, benchmark: str) -> pd.DataFrame:
     return table
 
 
+def convergence(result: bv.Backtest) -> None:
+    """For each sampled model, how many origins' forecasts converged, and what that took."""
+    if "r_hat" not in (found := result.hyperparameters):
+        return
+    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Median sweeps a chain |\n|---|---|---|---|---|")
+    for model, own in found.dropna(subset="r_hat").groupby("model", sort=False):
+        converged = (own["r_hat"] < R_HAT_LIMIT) & (own["ess"] >= ESS_LIMIT)
+        worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
+        print(f"| {model} | {converged.sum()} of {len(own)} | {worst} |")
+
+
 def chan_jacobi_zhu(result: bv.Backtest) -> None:
     four = ["GDPC1", "PCECTPI", "FEDFUNDS", "UNRATE"]
     show("Table 3: RMSFE over the baseline's", result.table("rmsfe", "baseline")[four], CHAN_RMSFE, 3)
@@ -123,7 +136,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
     parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
-    for name in ("step", "num-samples", "num-warmup", "num-chains", "seed", "min-ess", "max-seconds"):
+    for name in ("step", "num-samples", "seed"):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
     paper, data, chosen = options.pop("paper"), options.pop("data"), options.pop("models")
@@ -131,11 +144,12 @@ def main() -> None:
     arguments |= {name: value for name, value in options.items() if value is not None}
     for by_model in ("models", "settings", "columns") if chosen else ():
         arguments[by_model] = {name: arguments[by_model][name] for name in chosen}
-    with warnings.catch_warnings(record=True) as caught:
-        result = bv.backtest(**arguments)
+    with warnings.catch_warnings(record=True) as caught, UntilConverged(densities=paper != "korobilis") as executor:
+        result = bv.backtest(**arguments, executor=executor)
     for warning in caught:
         print(f"Warning: {warning.message}")
     print(f"{result.forecasts.sizes['origin']} origins, {time.process_time():.0f} CPU seconds")
+    convergence(result)
     papers[paper](result)
 
 

@@ -97,12 +97,13 @@ def extend(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     """The estimate that a run with `num_samples` more draws in each chain would have given."""
     check_integer("num_samples", num_samples, 1, 2**62)
     with runtime.computing():
-        longer = _extended(earlier, int(num_samples), progress)
+        longer = extended(earlier, int(num_samples), progress)
     warn_if_unconverged(longer)
     return longer
 
 
-def _extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
+def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
+    """`extend` without its checks. Call inside `runtime.computing()`."""
     model, ends = cast(Model, earlier.model), earlier.ends
     if not earlier.draws:
         total = earlier.settings.num_samples + num_samples
