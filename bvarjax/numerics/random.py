@@ -50,6 +50,16 @@ def _words(bits: Array) -> Array:
     return (bits[..., None] >> np.array([32, 0], "uint64")).astype("uint32")
 
 
+@jax.jit
+def _apart(words: Array) -> Array:
+    """The words. On the CPU they pass through a loop that as good as never runs, so that XLA fuses nothing across it.
+
+    Otherwise a whole chain of splits is copied into each kernel that draws, where it can stall LLVM for hours.
+    """
+    loop = partial(lax.while_loop, lambda words: (words.reshape(-1)[:2] == 0).all(), lambda words: words + 1)
+    return lax.platform_dependent(words, cpu=loop, default=lambda words: words) if words.size else words
+
+
 def _random_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (_hash(words, _positions(shape), _DRAWS) >> (64 - width)).astype(f"uint{width}")
 
@@ -57,8 +67,8 @@ def _random_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
 _SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: _words(seed.astype("uint64")),
-    split=lambda words, shape: _words(_hash(words, _positions(shape), _SPLITS)),
-    fold_in=lambda words, data: _words(_hash(words, data, _FOLDS)),
+    split=lambda words, shape: _apart(_words(_hash(words, _positions(shape), _SPLITS))),
+    fold_in=lambda words, data: _apart(_words(_hash(words, data, _FOLDS))),
     random_bits=_random_bits,
     name="bvarjax_splitmix64",
     tag="splitmix",
@@ -73,11 +83,6 @@ def key(seed: ArrayLike) -> Array:
 def from_key_data(words: ArrayLike) -> Array:
     """The inverse of ``jax.random.key_data`` for such keys."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
-
-
-def apart(key: Array) -> Array:
-    """The key, by way of a loop. A long chain of splits fused into one kernel can stall XLA's older code generator."""
-    return from_key_data(lax.while_loop(lambda w: (w == 0).all(), lambda w: w + 1, jax.random.key_data(key)))
 
 
 def _unit(words: Array, index: Array) -> Array:

@@ -105,14 +105,14 @@ class Factor(_Stationary[State]):
         return np.eye(*shape) * self.triangular, jnp.sqrt(self.loading_var) * free
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
-        (loading_key, log_vol_key), units = jax.random.split(random.apart(key)), units_of(self.units, anchor)
+        (loading_key, log_vol_key), units = jax.random.split(key), units_of(self.units, anchor)
         mean, sd = self.loading_prior(len(units))
-        loadings = mean + _START_SD * (sd > 0) * random.normal(random.apart(loading_key), mean.shape)
+        loadings = mean + _START_SD * (sd > 0) * random.normal(loading_key, mean.shape)
         log_vol = self.components(len(units), context).init(log_vol_key, length)
         return State(loadings, jnp.zeros((length, self.factors)), units, log_vol, jnp.full(self.factors, -1.0))
 
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
-        factor_key, loading_key, log_vol_key, size_key = jax.random.split(random.apart(key), 4)
+        factor_key, loading_key, log_vol_key, size_key = jax.random.split(key, 4)
         residuals, mask, size = errors.residuals / state.units, errors.mask[:, None], len(state.units)
         if self.triangular:
             given = self.components(size, context), state.log_vol, state.loadings, residuals, errors.mask

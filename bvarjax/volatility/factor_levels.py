@@ -31,7 +31,7 @@ def move_levels(
     key: Array, process: IndependentVolatilities, state: LogVolatilities, loadings: Array, residuals: Array, mask: Array
 ) -> LogVolatilities:
     """Shift each path together with its mean, which leaves the path's prior as it is. Draw the factors next."""
-    (scale_key, move_key), priors = jax.random.split(random.apart(key)), process._vector.hyperpriors
+    (scale_key, move_key), priors = jax.random.split(key), process._vector.hyperpriors
     place, mean = sorted(priors).index("shift"), jnp.asarray(process.walks(state).mean)
 
     def shifted(shifts: Array) -> LogVolatilities:

@@ -51,13 +51,13 @@ class _WithTails(Volatility[State]):
         return dims | self.tails.layout(), coords
 
     def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
-        volatility_key, tails_key = map(random.apart, jax.random.split(key))
+        volatility_key, tails_key = jax.random.split(key)
         volatility = self.volatility.init(volatility_key, anchor, length, context)
         return State(volatility, self.tails.init(tails_key, length, len(anchor.cov), context))
 
     def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
         """The scales come first, so that a chain starts by calling a large error an outlier."""
-        tails_key, volatility_key = map(random.apart, jax.random.split(key))
+        tails_key, volatility_key = jax.random.split(key)
         tails = self.tails.update(tails_key, state.tails, errors, self.volatility.whitener(state.volatility), context)
         usual = errors._replace(residuals=errors.residuals / tails.scale)
         return State(self.volatility.update(volatility_key, state.volatility, usual, context), tails)

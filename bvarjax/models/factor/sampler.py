@@ -101,7 +101,7 @@ class Blocks:
                 own = blocks if data.spaced is None else [*blocks, self.cells]
                 keys = jax.random.split(jax.random.fold_in(key, number), len(own))
                 for block, block_key in zip(own, keys, strict=True):
-                    state = block(random.apart(block_key), state, data)
+                    state = block(block_key, state, data)
                 return state
 
             return jax.lax.fori_loop(0, data.passes, one_pass, state)
