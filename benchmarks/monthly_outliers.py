@@ -4,24 +4,36 @@ import time
 import warnings
 
 import numpy as np
+import pandas as pd
 
 import bvarjax as bv
-from benchmarks.common import Options, dataset, effective, main, report, simulated
+from benchmarks.common import Options, dataset, main, report, simulated
+from bvarjax.inference.mixing import r_hat_and_bulk_ess
 
 
-def run(options: Options) -> None:
+def measure(name: str, model: bv.BVAR, data: pd.DataFrame, draws: int, thin: int) -> None:
     """CPU time, compilation and warm-up included. The forecasts' spread shows the volatilities' mixing."""
-    warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    data = simulated(120, 3) if options.quick else dataset(options, "ccmm_fredmd16.csv", 745, 16)
-    lags, draws, thin = (2, 50, 1) if options.quick else (12, 1000, 5)
-    model = bv.BVAR(lags, bv.priors.Minnesota(), bv.volatility.OrderInvariant(), tails=bv.tails.Outliers())
     start = time.process_time()
     fit = bv.fit(model, data, num_samples=draws, num_warmup=draws // 2, thin=thin, progress=False)
     paths = fit.forecast(12).draws.to_numpy()
-    report(f"2 chains of {draws * thin} sweeps, and a 12-month forecast", (time.process_time() - start) / 60, "CPU min")
-    distances = np.abs(paths - np.median(paths, axis=(0, 1)))
-    report("least ESS of the forecasts", effective(paths), "draws")
-    report("least ESS of their distances from the median", effective(np.log(distances)), "draws")
+    report(f"{name}: 2 x {draws * thin} sweeps", (time.process_time() - start) / 60, "CPU min")
+    spread = np.abs(paths - np.median(paths, axis=(0, 1)))
+    r_hat, ess = r_hat_and_bulk_ess(np.stack([paths, spread], -1).reshape(2, draws, -1).transpose(2, 0, 1))
+    report("least ESS of the 12-month forecasts and of their spread", ess.min(), "draws")
+    report("their largest R-hat", r_hat.max(), "")
+    report("the posterior's largest R-hat", fit.diagnostics().tables["Convergence"]["r_hat"].max(), "")
+
+
+def run(options: Options) -> None:
+    """Outliers by series under a triangular volatility, and one scale for all under a common one."""
+    warnings.simplefilter("ignore", bv.ConvergenceWarning)
+    data = simulated(120, 3) if options.quick else dataset(options, "ccmm_fredmd16.csv", 745, 16)
+    lags, draws = (2, 50) if options.quick else (12, 1000)
+    shared = bv.BVAR(lags, volatility=bv.volatility.Common(), tails=bv.tails.Outliers(common=True))
+    measure("Common", shared, data, draws, thin=1)
+    if not options.quick:
+        by_series = bv.BVAR(lags, bv.priors.Minnesota(), bv.volatility.CogleySargent(), tails=bv.tails.Outliers())
+        measure("CogleySargent", by_series, data, draws, thin=2)
 
 
 if __name__ == "__main__":

@@ -56,14 +56,13 @@ class Program:
 
 
 def _options(brief: bool) -> dict[str, Any]:
-    """Those that halve the CPU's compile time and leave a sweep as fast, but for any that the user has chosen."""
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 0 if brief else 1,
-        "xla_cpu_parallel_codegen_split_count": 1 if brief else cores(),
-    }
-    flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in options.items() if name not in flags and cache.device().platform == "cpu"}
+    """Those that halve the CPU's compile time and leave a sweep as fast, unless the user has chosen others."""
+    if cache.device().platform != "cpu":
+        return {}
+    level, threads = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
+    usual = {"xla_cpu_use_fusion_emitters": False, level: 1, threads: cores()}
+    left = {name: value for name, value in usual.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return left | ({level: 0, threads: 1} if brief else {})
 
 
 def _compile(lowered: Lowered, options: dict[str, Any], entry: cache.Entry | None) -> Compiled:

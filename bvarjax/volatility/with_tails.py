@@ -12,7 +12,6 @@ from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context, Precision
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.inference.hamiltonian import Chart
-from bvarjax.numerics import random
 from bvarjax.tails import random_scale
 from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Errors, Volatility

@@ -95,7 +95,8 @@ def test_items_run_side_by_side(monkeypatch):
 
 
 def test_padding_stays_within_a_shape_and_a_multiple_of_the_length():
-    assert runner.paddings([(100, 2), (90, 2), (90, 3), (24, 2), (20, 2), (25, 2)]) == [0, 10, 0, 0, 4, 75]
+    """The lengths are those of the longest in each group, 100, 90 and 24, rounded up to 112, 96 and 32."""
+    assert runner.paddings([(100, 2), (90, 2), (90, 3), (24, 2), (20, 2), (25, 2)]) == [12, 22, 6, 8, 12, 87]
 
 
 @pytest.mark.parametrize(
