@@ -1,5 +1,6 @@
 """Bayesian vector autoregressions on JAX, with hyperparameters chosen by the data."""
 
+import functools as _functools
 import importlib as _importlib
 import sys as _sys
 import typing as _typing
@@ -116,6 +117,7 @@ def _imported(name: str, home: str) -> _typing.Any:
     return module if home == name else getattr(module, name)
 
 
+@_functools.cache
 def _import_models() -> None:
     """The models come all together, since saved fits and error messages list them."""
     as_written = "bvarjax.core.spec" not in _sys.modules  # Otherwise the user may have changed them already.

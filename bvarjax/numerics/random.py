@@ -56,7 +56,7 @@ def _apart(words: Array) -> Array:
 
     Otherwise a whole chain of splits is copied into each kernel that draws, where it can stall LLVM for hours.
     """
-    loop = partial(lax.while_loop, lambda words: (words.reshape(-1)[:2] == 0).all(), lambda words: words + 1)
+    loop = partial(lax.while_loop, lambda words: jnp.all(jnp.ravel(words)[:2] == 0), lambda words: words + 1)
     return lax.platform_dependent(words, cpu=loop, default=lambda words: words) if words.size else words
 
 
