@@ -1,5 +1,6 @@
 import csv
 import functools
+import os
 import re
 import subprocess
 import sys
@@ -253,5 +254,10 @@ def test_the_quickstart_names_both_models():
 
 @pytest.mark.slow
 def test_the_quickstart_runs_without_warnings(run):
-    assert run((ROOT / "configs/quickstart.toml").read_bytes()) == (0, "")
+    """As the README runs it: in a process of its own, with the compiler flags that users get."""
+    command = [sys.executable, "-m", "bvarjax", "run", str(ROOT / "configs/quickstart.toml"), "--out", "out"]
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"} | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    beside_progress = [line for line in done.stderr.splitlines() if line and "sweeps" not in line]
+    assert (done.returncode, beside_progress) == (0, [])
     assert written() >= {"bvar/forecast.png", "bvar/irf.csv", "tvp/irf.png", "tvp/volatility.png", "tvp/fit.nc"}

@@ -115,6 +115,7 @@ def one_gap(table, s2, own_var):
     return value, (special.softmax(log_density) @ np.array(means)).T
 
 
+@pytest.mark.slow
 def test_the_evidence_and_the_sensitivity_with_one_gap_are_those_of_quadrature():
     table = Tiny().sample
     table[5, 0] = NAN

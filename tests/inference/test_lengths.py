@@ -173,8 +173,9 @@ def test_a_saved_fit_of_a_padded_sample_extends_to_the_longer_run(model, tmp_pat
 
 
 def test_min_ess_counts_the_draws_that_are_left_as_stable():
-    fit = bv.fit(dataclasses.replace(DIFFUSE, stable=True), DATA.cumsum(), num_samples=20, min_ess=500)
-    assert fit.diagnostics().facts["share of draws dropped as unstable"] > 0  # So the first 500 are too few.
+    rising = (DATA + 1).cumsum()  # A trend puts the largest root at one, so about half the draws are explosive.
+    fit = bv.fit(dataclasses.replace(DIFFUSE, stable=True), rising, num_samples=20, min_ess=500)
+    assert fit.diagnostics().facts["share of draws dropped as unstable"] > 0.05  # So the first 500 are too few.
     assert fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] >= 500
 
 

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import bvarjax as bv
+from bvarjax.inference.mixing import r_hat_and_bulk_ess
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 
@@ -74,13 +75,19 @@ def test_what_has_no_sampler_is_refused(options):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_named_coefficients_stay_constant_in_a_padded_batch():
+    """A fit of 192 rows on its own has no padding."""
     model = bv.TVPVAR(1, bv.priors.TripleGamma(1.0, 1.0, 1.0, 1.0), None, bv.drift.RandomWalk(constant=["b", "const"]))
     data = simulated(OWN_LAG)
-    fit = bv.fit_many(model, [data.iloc[:200], data], **SHORT)[0]
+    fit = bv.fit_many(model, [data.iloc[:192], data], **SHORT)[0]
     moves = fit.posterior["coefs"].diff("time").any(["chain", "draw", "time"]).values
     assert moves.tolist() == [[False] * 3] + [[True, False, True]] * 3
-    assert fit.mean("drifting").sel(regressor="a.l1", equation="a") > 0.5
+    fits = fit, bv.fit(model, data.iloc[:192], **SHORT)
+    sds = np.array([each.posterior["drift_sd"].sel(regressor="a.l1", equation="a") for each in fits])
+    error = np.sqrt(np.sum(sds.var(axis=(1, 2)) / r_hat_and_bulk_ess(sds)[1]))
+    assert abs(sds[0].mean() - sds[1].mean()) < 4 * error < sds[1].mean() / 2
+    assert fit.mean("drifting").to_series().idxmax() == ("a.l1", "a")
 
 
 def fit_with_other_parts():
