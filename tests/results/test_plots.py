@@ -70,6 +70,19 @@ def test_indicators_are_shown_as_probabilities():
     np.testing.assert_allclose(fit.draws("breaks").plot().axes[0].lines[0].get_ydata(), breaks.mean(axis=0))
 
 
+def test_a_path_that_is_the_same_in_every_draw_has_no_bands_in_its_legend():
+    paths = np.random.default_rng(0).normal(size=(10, 7))
+    fit = small(simulated(9)[0], drawn=(("time",), paths), known=(("time",), paths[[0] * 10]))
+    assert "68% band" in texts(fit.draws("drawn").plot())
+    assert "68% band" not in texts(fit.draws("known").plot())
+
+
+def test_an_axis_has_at_least_three_ticks():
+    [ax] = example().forecast(4).plot(variables="b").axes
+    ax.set_ylim(4.1, 9.9)
+    assert np.sum(np.abs(ax.get_yticks() - 7) < 2.9) >= 3
+
+
 def test_numbers_and_vectors_show_their_medians():
     result = example().long_run_mean()
     np.testing.assert_allclose(result.plot().axes[0].lines[0].get_xdata(), result.median())

@@ -50,7 +50,7 @@ def grid(
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, length=2.5)
-        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
         ax.yaxis.get_offset_text().set_fontsize(8)
         ax.margins(x=0)
     return figure, axes

@@ -81,6 +81,7 @@ def paths(result: Labelled, options: Options) -> Figure:
     # The median of an indicator is zero or one; its mean is the probability.
     binary = all(np.isin(draws, (0, 1)).all() for draws in (result.draws[0, 0], result.draws))
     summary = result.mean().expand_dims(quantile=[0.5]) if binary else result.quantile(levels(coverage))
+    certain = bool((summary.max("quantile") == summary.min("quantile")).all())  # as principal components are
     parts = panels(summary, "quantile", "time", "horizon")
     figure, axes = canvas.grid(len(parts), options.ncols, options.figsize, wide=True)
     for ax, (name, part) in zip(axes, parts, strict=True):
@@ -90,7 +91,7 @@ def paths(result: Labelled, options: Options) -> Figure:
             ax.set_ylim(-0.02, 1.02)
     figure.supylabel("probability" if binary else str(result.draws.name), fontsize=9, parse_math=False)
     if not binary:
-        canvas.legend(figure, *_key(coverage, [f"horizon {horizon}" for horizon in horizons]))
+        canvas.legend(figure, *_key(() if certain else coverage, [f"horizon {horizon}" for horizon in horizons]))
     return figure
 
 
