@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from jax.typing import ArrayLike
 
+from bvarjax.analysis.selection import listed
 from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
 from bvarjax.backtesting.calendar import Calendar, Lags, latest
 from bvarjax.backtesting.ragged import RaggedTarget
@@ -209,7 +210,7 @@ def _own_plan(plan: Plan, name: str, own: ArrayLike) -> Plan:
 
 
 def _horizons(horizons: Any) -> list[int]:
-    given = list(horizons) if isinstance(horizons, Iterable) and not isinstance(horizons, str) else [horizons]
+    given = listed(horizons)
     for horizon in given or [horizons]:
         check_integer("horizons", horizon, int(isinstance(horizons, Integral)), MAX_HORIZON)
     return list(range(1, int(horizons) + 1)) if isinstance(horizons, Integral) else sorted({int(h) for h in given})

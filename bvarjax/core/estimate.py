@@ -26,6 +26,11 @@ class Settings(NamedTuple):
         """The settings that keep `draws` from at least `sweeps` after warm-up: a large model thins to save memory."""
         return cls(draws, num_warmup, thin=-(-sweeps // draws))
 
+    @staticmethod
+    def draws_within(numbers: float, per_draw: float, most: int) -> int:
+        """The draws to keep by default: whole hundreds that hold no more than `numbers`, from 100 to `most`."""
+        return int(np.clip(numbers / per_draw // 100 * 100, 100, most))
+
     @property
     def sweeps(self) -> int:
         """The length of each chain."""
@@ -71,6 +76,11 @@ class Estimate:
     coords: dict[str, pd.Index]
     status: dict[str, Any]
     ends: Ends | None = None
+
+    @property
+    def draws_per_chain(self) -> int:
+        """Fewer than `num_samples` if the model dropped some."""
+        return next((draws.shape[1] for draws in self.draws.values()), self.settings.num_samples)
 
     def pooled(self, name: str) -> np.ndarray:
         """An array with all chains' draws along its first axis; a constant has one entry there."""

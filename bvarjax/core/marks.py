@@ -1,6 +1,7 @@
 """Reading and checking the `Optimize` and `Sample` marks of a specification."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -49,3 +50,10 @@ def require_scalars(spec: Spec, *names: str) -> None:
     for name in names:
         if np.ndim(start_of(getattr(spec, name))):
             raise ModelError(f"{name} must be a single number.")
+
+
+def require_numbers(spec: Spec, *names: str) -> None:
+    """Raise a ModelError if one of these fields holds text or a mapping."""
+    for name in names:
+        if isinstance(value := getattr(spec, name), str | Mapping):
+            raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")

@@ -149,11 +149,16 @@ def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
     if start >= end:
         raise DataError(f"Column {early!r} ends before column {late!r} starts. Drop one of them.")
     if end - start < len(frame):
-        causes = [f"{late!r} starts late"] * int(start > 0) + [f"{early!r} ends early"] * int(end < len(frame))
-        message = f"The sample is trimmed to {frame.index[start]} to {frame.index[end - 1]}: {' and '.join(causes)}."
+        message = trim_notice(frame.index, start, end, repr(late), repr(early))
         lost = present[:start].any() or present[end:].any()
         warn(message + ' To keep those rows, give a BVAR or TVPVAR missing="estimate".' * bool(lost), DataWarning)
     return frame.iloc[start:end]
+
+
+def trim_notice(dates: pd.Index, start: int, end: int, late: str, early: str) -> str:
+    """Why only the rows from `start` to before `end` remain."""
+    causes = [f"{late} starts late"] * int(start > 0) + [f"{early} ends early"] * int(end < len(dates))
+    return f"The sample is trimmed to {dates[start]} to {dates[end - 1]}: {' and '.join(causes)}."
 
 
 def _check_variation(frame: pd.DataFrame, series: int) -> None:

@@ -12,13 +12,13 @@ from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
-from bvarjax.core.marks import require_scalars
+from bvarjax.core.marks import require_numbers, require_scalars
 from bvarjax.core.spec import check_kind, hyper, with_values
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.minnesota import Minnesota
-from bvarjax.priors.normal_inverse_wishart import as_matrix, check_covariance
+from bvarjax.priors.normal_inverse_wishart import as_matrix, check_covariance, check_df
 from bvarjax.volatility.base import Volatility
 from bvarjax.volatility.constant import _Constant
 
@@ -61,8 +61,7 @@ class _AroundMinnesota(ConditionallyNormalPrior):
         size = columns.variables
         if np.shape(self.scale) not in ((), (size,), (size, size)):
             raise ModelError(f"scale must be a number, or a diagonal or matrix of order {size}.")
-        if self.df is not None and self.df <= size - 1:
-            raise ModelError(f"df must be above {size - 1} for {size} variables; got {self.df:g}.")
+        check_df(self.df, size)
         return self.bound(minnesota=self.minnesota.bind(labels, columns) if self.uses_minnesota() else None)
 
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
@@ -86,13 +85,6 @@ class _AroundMinnesota(ConditionallyNormalPrior):
 
     def constants(self, calibrated: Measured) -> dict[str, Array]:
         return {} if self.minnesota is None else self.minnesota.constants(calibrated.summary)
-
-
-def require_numbers(prior: ConditionallyNormalPrior, *names: str) -> None:
-    """Raise a ModelError if one of these fields holds text or a mapping."""
-    for name in names:
-        if isinstance(value := getattr(prior, name), str | Mapping):
-            raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")
 
 
 def positions(argument: str, names: Any, labels: Labels) -> tuple[int, ...]:

@@ -10,12 +10,11 @@ from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.late import dist
-from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.marks import refuse_marks, require_numbers, require_scalars
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.numerics import random
-from bvarjax.priors.around_minnesota import require_numbers
 from bvarjax.priors.base import Statistics
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, Normal
 from bvarjax.priors.likelihood import Likelihood

@@ -8,9 +8,10 @@ from jax import Array
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
+from bvarjax.core.marks import require_numbers
 from bvarjax.core.spec import hyper
 from bvarjax.core.types import PyTree
-from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions, require_numbers
+from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions
 from bvarjax.priors.conditionally_normal import Normal
 from bvarjax.priors.minnesota import Minnesota, fixed_cov_evidence
 

@@ -1,6 +1,5 @@
 """The natural conjugate prior with explicit matrices."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper
-from bvarjax.core.marks import require_scalars
+from bvarjax.core.marks import require_numbers, require_scalars
 from bvarjax.core.spec import hyper
 from bvarjax.numerics import linalg, niw
 from bvarjax.priors.base import NIWPrior
@@ -46,9 +45,7 @@ class NormalInverseWishart(NIWPrior):
     tightness: Hyper = hyper(default=1.0)
 
     def check(self) -> None:
-        for name in ("mean", "var", "scale", "df"):
-            if isinstance(value := getattr(self, name), str | Mapping):
-                raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")
+        require_numbers(self, "mean", "var", "scale", "df")
         require_scalars(self, "df", "tightness")
         check_covariance("var", self.var)
         check_covariance("scale", self.scale)
@@ -62,8 +59,7 @@ class NormalInverseWishart(NIWPrior):
                     f"{name} must be a number or have shape {' or '.join(map(str, shapes))} for {k} regressors "
                     f"and {n} variables; got {shape}."
                 )
-        if _is_known(self.df) and self.df <= n - 1:
-            raise ModelError(f"df must be above {n - 1} for {n} variables; got {self.df:g}.")
+        check_df(self.df, n)
         return self
 
     def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
@@ -86,6 +82,12 @@ def as_matrix(value: Any, order: int) -> Array:
 
 def _is_known(value: object) -> bool:
     return value is not None and not isinstance(value, jax.core.Tracer)
+
+
+def check_df(df: Any, size: int) -> None:
+    """Raise a ModelError unless an inverse Wishart of this order is proper."""
+    if _is_known(df) and df <= size - 1:
+        raise ModelError(f"df must be above {size - 1} for {size} variables; got {df:g}.")
 
 
 def check_covariance(name: str, value: Any) -> None:

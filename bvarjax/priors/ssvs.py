@@ -6,11 +6,11 @@ import jax.numpy as jnp
 
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import DataError, ModelError, check_choice
-from bvarjax.core.marks import require_scalars
+from bvarjax.core.marks import require_numbers, require_scalars
 from bvarjax.core.spec import hyper
 from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import linalg
-from bvarjax.priors.around_minnesota import Measured, require_numbers
+from bvarjax.priors.around_minnesota import Measured
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.minnesota import Minnesota
 from bvarjax.priors.selection import Mixture, _Selection

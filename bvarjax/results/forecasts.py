@@ -19,7 +19,7 @@ from bvarjax.results.labelling import MAX_HORIZON, by_draw, noting_sums, require
 from bvarjax.results.scenarios import Scenario, conditional_paths
 
 
-def forecast(
+def row_by_row(
     reduced: ReducedForm,
     horizon: int,
     exog: Table,
@@ -29,7 +29,7 @@ def forecast(
     variables: Names,
     cumulate: Names,
 ) -> Draws:
-    """The body of `Fit.forecast`."""
+    """A forecast at the frequency of the data's rows and in their units."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
     check_choice("drift", drift, (True, False))
     check_choice("method", method, ("iterated", "direct"))

@@ -40,8 +40,7 @@ def by_draw(estimate: Estimate, name: str, pooled: np.ndarray, **coords: Any) ->
 
 def draw_count(estimate: Estimate) -> int:
     """The number of draws in all chains."""
-    settings = estimate.settings
-    return settings.num_chains * next((d.shape[1] for d in estimate.draws.values()), settings.num_samples)
+    return estimate.settings.num_chains * estimate.draws_per_chain
 
 
 def require_room(estimate: Estimate, name: str, numbers_per_draw: float) -> None:

@@ -12,9 +12,9 @@ from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names, Table
 from bvarjax.data.observations import future_exog
-from bvarjax.results import forecasts
 from bvarjax.results.conditions import Target, targets
 from bvarjax.results.draws import Draws
+from bvarjax.results.forecasts import row_by_row
 from bvarjax.results.labelling import MAX_HORIZON, by_draw, require_room
 from bvarjax.results.scenarios import Scenario, conditional_paths
 from bvarjax.results.terms import Terms, Units
@@ -35,7 +35,7 @@ def forecast(
     """The body of `Fit.forecast`."""
 
     def plain(horizon: int, scenario: Scenario) -> Draws:
-        return forecasts.forecast(reduced, horizon, exog, scenario, drift, method, variables, cumulate)
+        return row_by_row(reduced, horizon, exog, scenario, drift, method, variables, cumulate)
 
     if frequency is None and units is None:
         return _with_history_by_row(plain(horizon, scenario), reduced)

@@ -42,8 +42,7 @@ def hyperparameter_table(estimate: Estimate) -> pd.DataFrame:
 
 
 def _sampling(estimate: Estimate) -> str:
-    settings = estimate.settings
-    draws = next((d.shape[1] for d in estimate.draws.values()), settings.num_samples)
+    settings, draws = estimate.settings, estimate.draws_per_chain
     if estimate.status["independent draws"]:
         return f"{settings.num_chains * draws:,} exact, independent draws; seed {settings.seed}"
     return (

@@ -22,9 +22,9 @@ from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import Errors, Volatility, bound_numbers
 from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, future_log_vol
 from bvarjax.volatility.primiceri import relation_law
+from bvarjax.volatility.stationary import HYPERPARAMETERS, sampled_parameters
 
 _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.
-_HYPERPARAMETERS = ("vol_sd", "vol_persistence")
 
 
 class State(NamedTuple):
@@ -76,12 +76,12 @@ class CogleySargent(Volatility[State]):
             vars(self)["stationary"] = True
         elif self.stationary:
             vars(self)["vol_persistence"] = Sample(dist.Beta(20.0, 1.5), start=0.93)
-        for name in _HYPERPARAMETERS:
+        for name in HYPERPARAMETERS:
             if isinstance(mark := getattr(self, name), Sample) and mark.prior.shape():
                 raise ModelError(f"{name} takes one hyperprior for all variables. Give it scalar parameters.")
 
     def _per_variable(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _HYPERPARAMETERS}
+        values = {name: getattr(self, name) for name in HYPERPARAMETERS}
         return {name: value for name, value in values.items() if isinstance(value, Sample) or np.ndim(start_of(value))}
 
     def bind(self, labels: Labels) -> Self:
@@ -99,7 +99,7 @@ class CogleySargent(Volatility[State]):
 
     def process(self, level: Array, context: Context) -> IndependentVolatilities:
         """The law of the log volatilities, given their level under the anchor."""
-        sd_prior, persistence_prior = map(context.hyperpriors.get, _HYPERPARAMETERS)
+        sd_prior, persistence_prior = map(context.hyperpriors.get, HYPERPARAMETERS)
         level = level if self.level is None else jnp.asarray(self.level)
         return IndependentVolatilities(
             level, self.vol_sd, self.vol_persistence, sd_prior, persistence_prior, self.level_sd
@@ -144,15 +144,17 @@ class CogleySargent(Volatility[State]):
 
     def record(self, state: State, context: Context) -> dict[str, Array]:
         log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
-        walks: Any = self.process(state.level, context).walks(state.log_vol)
-        parameters = {"vol_sd": walks.step_sd, "vol_persistence": walks.transition}
-        parameters["relation_var"] = state.relation_var and state.relation_var.value
+        process = self.process(state.level, context)
+        parameters = sampled_parameters(process, state.log_vol, context)
+        if state.relation_var is not None and "relation_var" in context.hyperpriors:
+            parameters["relation_var"] = state.relation_var.value
+        if self.stationary:
+            parameters["log_vol_mean"] = process.walks(state.log_vol).mean
         return {
             "cov": dated_covariances(impact, log_vol),
             "log_vol": log_vol,
             "relations": state.relations,
-            **({"log_vol_mean": walks.mean} if self.stationary else {}),
-            **{name: value for name, value in parameters.items() if name in context.hyperpriors},
+            **parameters,
         }
 
     def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
@@ -186,6 +188,11 @@ def covariance(impact: np.ndarray, log_vol: np.ndarray) -> np.ndarray:
     return root @ root.mT
 
 
+def weighted_products(residuals: Array, log_vol: Array) -> Array:
+    """For each shock, the cross-products of the residuals (T, n) over its variance at each date: (m, n, n)."""
+    return jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
+
+
 def draw_relations(key: Array, log_vol: Array, level: Array, errors: Errors) -> Array:
     """Draw A. Row j has the density exp(-a' M_j a / 2), where M_j holds weighted cross-products of the residuals.
 
@@ -194,7 +201,7 @@ def draw_relations(key: Array, log_vol: Array, level: Array, errors: Errors) -> 
     """
     residuals, anchor = errors.residuals, errors.anchor
     size = residuals.shape[1]
-    products = jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
+    products = weighted_products(residuals, log_vol)
     prior = (anchor.size / _RELATION_VAR * jnp.exp(-2 * level))[:, None, None] * anchor.cov
     roots = linalg.cholesky(products + prior)
     pivots = roots[np.diag_indices(size, 3)]

@@ -19,7 +19,7 @@ from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, power_normal, random
 from bvarjax.volatility.base import Errors, bound_numbers
-from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
+from bvarjax.volatility.cogley_sargent import covariance, dated_covariances, weighted_products
 from bvarjax.volatility.independent import LogVolatilities
 from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
 
@@ -85,7 +85,7 @@ class OrderInvariant(_Stationary[State]):
         process, log_vol = self.process(size, context), state.log_vol.path[1:]
 
         # Row i has the density |det B|^T exp(-b' K_i b / 2 + b' pull_i).
-        products = jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
+        products = weighted_products(residuals, log_vol)
         pulls = jnp.eye(size) / self.relation_var
         rows = draw_rows(row_key, state.rows, products + pulls, pulls, mask.sum())
         rows = turn_pairs(turn_key, rows, products + pulls, pulls, jnp.exp(mask @ log_vol / mask.sum()))

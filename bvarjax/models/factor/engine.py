@@ -185,7 +185,7 @@ class _FactorModel(Model):
         total = max(own.num_samples, var.defaults.num_samples * var.defaults.thin)
         warmup = max(own.num_warmup, var.defaults.num_warmup)
         most = var.defaults.num_samples if "time" in var.dims["cov"] + var.dims["coefs"] else total
-        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, most))
+        draws = Settings.draws_within(_DEFAULT_NUMBERS, per_draw, most)
         fewest = (_PERSISTENT_PASSES if self.latent and self.error_lags else 1) * (_SPACED_PASSES if spaced else 1)
         passes = max(math.ceil(total / draws), fewest)
         return Settings(draws, warmup // passes), passes

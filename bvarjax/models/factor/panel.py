@@ -10,7 +10,7 @@ from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, war
 from bvarjax.core.observations import Observations
 from bvarjax.core.types import Values
 from bvarjax.data.collinearity import dependence
-from bvarjax.data.observations import check_complete
+from bvarjax.data.observations import check_complete, trim_notice
 from bvarjax.models.factor.components import principal_components, purged
 
 
@@ -60,9 +60,7 @@ def trimmed(observations: Observations, observed: Sequence[str], notice: bool = 
     if start >= end:
         raise DataError(f"{early} ends before {late} starts. Choose other observed series.")
     if notice and end - start < len(series):
-        causes = [f"{late} starts late"] * int(start > 0) + [f"{early} ends early"] * int(end < len(series))
-        message = f"The sample is trimmed to {series.index[start]} to {series.index[end - 1]}: {' and '.join(causes)}."
-        warn(message, DataWarning)
+        warn(trim_notice(series.index, start, end, late, early), DataWarning)
     check_complete(needed.iloc[start:end])
     return Observations(series.iloc[start:end], observations.exog.iloc[start:end])
 

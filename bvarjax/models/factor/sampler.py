@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.design import Design, lagged
+from bvarjax.core.design import Design
 from bvarjax.core.late import dist
 from bvarjax.core.sampler import Block, Context, Sampler
 from bvarjax.core.types import PyTree
@@ -18,6 +18,7 @@ from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.panel import Units
 from bvarjax.models.factor.spaced import Spaced
+from bvarjax.models.missing.block import design_of
 from bvarjax.models.missing.reduced import DRAWS
 from bvarjax.numerics import random
 from bvarjax.volatility.independent import IndependentVolatilities
@@ -113,9 +114,8 @@ class Blocks:
         return IndependentVolatilities(level, self.k_noise, step_sd_prior=self.context.hyperpriors.get("k_noise"))
 
     def _design(self, factors: Array, data: Data) -> Design:
-        design = lagged(jnp.concatenate([factors, data.observed], axis=1), self.lags, self.intercept, data.exog)
-        mask = data.mask[self.lags :]
-        return Design(design.y * mask[:, None], design.x * mask[:, None], mask, design.columns)
+        table = jnp.concatenate([factors, data.observed], axis=1)
+        return design_of(table, data.exog, data.mask, self.lags, self.intercept)
 
     def _var_data(self, state: State, data: Data) -> Any:
         return data.var if data.weights is None else self.with_design(data.var, self._design(state.factors, data))

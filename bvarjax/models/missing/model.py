@@ -127,8 +127,8 @@ def _defaults(var: Problem, cells: int, spaced: bool) -> Settings:
     if spaced and "time" not in var.dims["coefs"]:
         work = size["time"] * size["regressor"] ** 2 * (size["equation"] if "time" in var.dims["cov"] else 1)
         sweeps = max(sweeps, min(_SPACED_SWEEPS, int(_SPACED_WORK / work)))
-    most = max(int(_DEFAULT_NUMBERS / max(cells, 1) // 100 * 100), 100)
-    return Settings.keeping(min(own.num_samples, most), sweeps, own.num_warmup)
+    draws = Settings.draws_within(_DEFAULT_NUMBERS, max(cells, 1), own.num_samples)
+    return Settings.keeping(draws, sweeps, own.num_warmup)
 
 
 class _Completing(Model):

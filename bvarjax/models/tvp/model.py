@@ -172,7 +172,7 @@ class TVPVAR(Model):
         for own_dims, own_coords in layouts:
             dims, coords = dims | own_dims, coords | own_coords
         per_draw = self._choice.has_drift_cov * size**2 + len(labels.dates) * (size + design.columns.variables**2)
-        draws = int(np.clip(_DEFAULT_NUMBERS / per_draw // 100 * 100, 100, _DEFAULT_DRAWS))
+        draws = Settings.draws_within(_DEFAULT_NUMBERS, per_draw, _DEFAULT_DRAWS)
         defaults = Settings.keeping(draws, _DEFAULT_DRAWS, num_warmup=1000)
         return Problem(bound, data, dims, coords, defaults, constants=bound.drift.constants())
 
