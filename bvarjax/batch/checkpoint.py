@@ -1,4 +1,4 @@
-"""A folder of a batch's finished items. docs/batches.md defines the format."""
+"""A folder of a batch's finished items. docs/saved-format.md defines the format."""
 
 import hashlib
 import json
