@@ -56,7 +56,7 @@ def without_drift(prior: Any) -> Any:
 
 def default_settings(kept: list[tuple[str, ...]], coords: Coords, dated: bool) -> Settings:
     """For draws that hold arrays with the dimensions `kept`, among them `dated` scales or covariances or not."""
-    per_draw = sum(np.prod([len(coords[dim]) for dim in names]) for names in kept)
+    per_draw = sum(float(np.prod([len(coords[dim]) for dim in names])) for names in kept)
     most = _DEFAULT_DRAWS // 2 if dated else _DEFAULT_DRAWS
     draws = Settings.draws_within(_DEFAULT_NUMBERS, per_draw, most)
     return Settings.keeping(draws, most, num_warmup=1000)
