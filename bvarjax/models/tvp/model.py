@@ -30,6 +30,7 @@ from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.collapsed import without_path
 from bvarjax.models.tvp.future import Drifting
+from bvarjax.models.tvp.gliding import GlidingBlocks
 from bvarjax.models.tvp.integrand import random_walk
 from bvarjax.models.tvp.sampler import Blocks, Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
@@ -217,9 +218,10 @@ class TVPVAR(Model):
         return (StableBlocks(*parts, self.stable) if self.stable else self._choice.blocks()(*parts)).sampler()
 
     def collapsed(self, context: Context) -> Sampler:
-        if self.stable or not isinstance(self.drift, RandomWalk) or self._choice.blocks() is not Blocks:
+        blocks = self._choice.blocks()
+        if self.stable or not isinstance(self.drift, RandomWalk) or blocks not in (Blocks, GlidingBlocks):
             return super().collapsed(context)
-        return without_path(Blocks(self.prior, self.prior.k_q, self.errors, self.drift, context))
+        return without_path(blocks(self.prior, self.prior.k_q, self.errors, self.drift, context))
 
     def finish(self, estimate: Estimate) -> Estimate:
         if self.stable:
