@@ -18,17 +18,12 @@ from bvarjax.inference.estimate import STOPPED, estimate
 from bvarjax.inference.lengths import OUT_OF_TIME, Goal
 
 _MOST_STRETCH = 4  # A sample is padded to at most this many times its length.
-_ROUNDED_DATES = 16
+_ROUNDED_DATES = 16  # Lengths are rounded up, so that a sample still fits its programs after a few more dates.
 
 
 def item_seed(seed: int, name: str) -> int:
     """An item's own seed, from the batch's seed and the item's name alone."""
     return int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:8], "big") >> 1
-
-
-def spare_dates(dates: int) -> int:
-    """The padding that rounds a sample's length up, so that it still fits its programs after a few more dates."""
-    return -dates % _ROUNDED_DATES
 
 
 def paddings(shapes: Sequence[tuple[int, ...]]) -> list[int]:
@@ -38,7 +33,8 @@ def paddings(shapes: Sequence[tuple[int, ...]]) -> list[int]:
     for shape in sorted(set(shapes), reverse=True):
         if longest.setdefault(shape[1:], shape[0]) > _MOST_STRETCH * shape[0]:
             longest[shape[1:]] = shape[0]
-        rows[shape] = longest[shape[1:]] + spare_dates(longest[shape[1:]]) - shape[0]
+        length = longest[shape[1:]]
+        rows[shape] = length + -length % _ROUNDED_DATES - shape[0]
     return [rows[shape] for shape in shapes]
 
 

@@ -112,9 +112,11 @@ def compiled(function: Callable[..., Any], *args: Any, brief: bool = False) -> P
     arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
     key = function, structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays), brief
     with _compile_lock:
-        if _compile(*key).failed:  # Perhaps for want of memory, which may since have been freed.
+        program = _compile(*key)
+        if program.failed:  # Perhaps for want of memory, which may since have been freed.
             _compile.cache_clear()
-        return _compile(*key)
+            program = _compile(*key)
+        return program
 
 
 def call(function: Callable[..., Any], *args: Any, brief: bool = False) -> Any:

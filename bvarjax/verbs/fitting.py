@@ -12,7 +12,7 @@ import pandas as pd
 
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import Job
-from bvarjax.batch.runner import spare_dates
+from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
@@ -83,7 +83,7 @@ def fit(
     observations = observe(data, exog, allow_missing=model.allows_missing)
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
-    job = Job("fit", model, observations, spare_dates(len(observations.series)), given, optimizer, Fit)
+    job = Job("fit", model, observations, paddings([observations.series.shape])[0], given, optimizer, Fit)
     with runtime.computing():
         prepared = job.prepare()
         store = None if checkpoint is None else Checkpoint(checkpoint).chains(job, alone=True)

@@ -26,7 +26,6 @@ from bvarjax.models.tvp.gliding import GlidingBlocks
 from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.numerics import random
 from bvarjax.numerics.drifting_regression import Candidates, Equation, picked
-from bvarjax.numerics.smoother import filter_walk
 from bvarjax.priors.data_based import HARD_SHAPE, DataBased, VariancePrior
 
 EXCHANGES = 4
@@ -92,8 +91,7 @@ class DiagonalBlocks(GlidingBlocks):
 
     def after_glide(self, key: Array, state: State, data: Data) -> State:
         """Step 1 draws each equation given the others, so all are drawn together first."""
-        given = self.given(state, data)
-        return self.with_new_path(key, state, given, filter_walk(*self.drift.system(state.drift, given)))
+        return self.path(key, state, data)
 
     def _log_scale(self, value: Array, data: Data) -> Array:
         unit = data.calibration.coefs.unit

@@ -102,6 +102,14 @@ class Blocks:
         path, own = self.drift.to_path(state.drift, given.law, draw_path(key, *system, filtered))
         return state._replace(path=path, drift=own)
 
+    def filtered(self, state: State, data: Data) -> Filtered:
+        """The filter's output at this state."""
+        return filter_walk(*self.drift.system(state.drift, self.given(state, data)))
+
+    def path(self, key: Array, state: State, data: Data) -> State:
+        """Draw the whole path, and nothing else."""
+        return self.with_new_path(key, state, self.given(state, data), self.filtered(state, data))
+
     def init(self, key: Array, data: Data) -> State:
         """Constant coefficients and volatilities at their prior means."""
         keys = jax.random.split(key, 4)
