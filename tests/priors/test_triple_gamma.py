@@ -75,7 +75,6 @@ def test_what_has_no_sampler_is_refused(options):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_named_coefficients_stay_constant_in_a_padded_batch():
     """A fit of 192 rows on its own has no padding."""
     model = bv.TVPVAR(1, bv.priors.TripleGamma(1.0, 1.0, 1.0, 1.0), None, bv.drift.RandomWalk(constant=["b", "const"]))

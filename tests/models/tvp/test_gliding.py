@@ -14,7 +14,7 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.drift import charts
 from bvarjax.drift.covariance import Law
-from bvarjax.inference.hamiltonian import Chart
+from bvarjax.inference.hamiltonian import Chart, Tuning, trajectory
 from bvarjax.models.tvp import gliding
 from bvarjax.models.tvp.diagonal import DiagonalBlocks
 from bvarjax.models.tvp.sampler import Data, State
@@ -23,6 +23,7 @@ from bvarjax.priors import data_based
 from bvarjax.priors.base import Calibration
 from bvarjax.volatility import primiceri
 from bvarjax.volatility.constant import _Constant
+from bvarjax.volatility.with_tails import with_tails
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 from tests.volatility.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
 
@@ -42,7 +43,8 @@ def without_density(chart, broken):
 @pytest.mark.parametrize("threshold", ["hard", pytest.param("soft", marks=pytest.mark.slow)])
 def test_joint_distribution(threshold, monkeypatch):
     """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
-    monkeypatch.setattr(DiagonalBlocks, "every", 1)
+    kind = gliding.GlidingBlocks if threshold == "soft" else DiagonalBlocks
+    monkeypatch.setattr(kind, "every", 1)
     monkeypatch.setattr(gliding, "STEPS", 5)
     rng, soft = np.random.default_rng(0), threshold == "soft"
     delta, k_q = rng.gamma([2.0, 3.0], size=(COUNT, 2)), rng.gamma(2, 1 / 10, COUNT)
@@ -66,8 +68,9 @@ def test_joint_distribution(threshold, monkeypatch):
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), own, errors)
     prior = bv.priors.DataBased("objective", threshold, bv.Sample(Gamma(2, 10), 0.2))
     volatility = bv.volatility.Primiceri(0.3, 0.08) if soft else _Constant()
-    # This class draws the path straight after the move, which `coefs` does under soft thresholding.
-    blocks = DiagonalBlocks(at_start(prior), 0.2, volatility, bv.drift.RandomWalk(), Context(marked(prior, bv.Sample)))
+    blocks = kind(at_start(prior), 0.2, volatility, bv.drift.RandomWalk(), Context(marked(prior, bv.Sample)))
+    # The sweep up to where the path is fresh again: under soft thresholding the next block draws it.
+    opening = blocks.sampler()._replace(blocks=blocks.sampler().blocks[: 1 + soft])
 
     def sweep(key, state, design, fault):
         data, likelihood = Data(design, Calibration(CALIBRATED, ANCHOR), None), drifting_var.log_likelihood
@@ -78,7 +81,7 @@ def test_joint_distribution(threshold, monkeypatch):
             waited, tuning = blocks.scheduled(key, state, data).schedule
             mass = tuning.mass * 2.0 ** (np.arange(len(tuning.mass)) % 5 - 2)
             schedule = gliding.Schedule(waited, tuning._replace(mass=mass, log_step=jnp.log(0.4)))
-            return blocks.glide(key, state._replace(schedule=schedule), data)._replace(schedule=())
+            return opening.sweep(key, state._replace(schedule=schedule), data)._replace(schedule=())
 
     def statistics(state, design):
         sd = (UNIT * np.exp(state.prior.log_var / 2)).reshape(COUNT, -1)
@@ -162,3 +165,31 @@ def test_a_chart_from_another_point_is_the_same_one_shifted(kind, x64):
     back, rise, rise_seen_from_there = there_and_back(start)
     chex.assert_trees_all_close(back, start, atol=1e-9)
     assert abs(rise) > 0.1 and float(rise) == pytest.approx(float(rise_seen_from_there))
+
+
+@pytest.mark.parametrize("law", [bv.volatility.Primiceri(0.3, 0.08), _Constant()], ids=["Primiceri", "constant"])
+def test_under_tails_the_move_sees_the_covariance_of_the_scaled_errors(law, x64):
+    """It must be the inverse of the precision that draws the path, and the scales must stay as they are."""
+    rng, errors = np.random.default_rng(0), with_tails(law, bv.tails.StudentT(5.0))
+    scale = rng.uniform(1, 5, (LENGTH, N))
+
+    @jax.jit
+    def moved(anchor):
+        state = errors.init(random.key(0), anchor, LENGTH, Context({}))
+        chart = errors.chart(state._replace(tails=state.tails._replace(scale=scale)), anchor, jnp.asarray(MASK))
+        state = chart.at(jax.tree.map(lambda zero: rng.standard_normal(zero.shape) / 4, chart.origin))[0]
+        return errors.covariance(state), errors.precision(state).whitener, state.tails.scale
+
+    cov, whitener, kept = moved(ANCHOR)
+    np.testing.assert_allclose(whitener @ cov @ whitener.mT - np.eye(N), 0, atol=1e-9)
+    np.testing.assert_array_equal(kept, scale)
+
+
+def test_the_tuning_changes_in_warm_up_only(x64):
+    origin = jnp.zeros(3)
+    first = Tuning.start(origin)
+    run = jax.jit(
+        lambda adapting: trajectory(random.key(0), lambda x: -jnp.sum((x - 1) ** 2), origin, first, 4, adapting)
+    )
+    chex.assert_trees_all_equal(run(False)[2], first)
+    assert all(np.all(new != old) for new, old in zip(run(True)[2], first, strict=True))
