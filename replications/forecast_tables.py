@@ -14,6 +14,7 @@ from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 from replications.until_converged import UntilConverged
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+LENGTHS = "num-samples", "num-warmup", "num-chains", "min-ess", "max-seconds"
 
 # Each model's published figures: the first variable at every horizon, then the second, and so on.
 CHAN_RMSFE = {
@@ -136,7 +137,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
     parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
-    for name in ("step", "num-samples", "seed"):
+    for name in ("step", "seed", *LENGTHS):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
     paper, data, chosen = options.pop("paper"), options.pop("data"), options.pop("models")
@@ -144,8 +145,9 @@ def main() -> None:
     arguments |= {name: value for name, value in options.items() if value is not None}
     for by_model in ("models", "settings", "columns") if chosen else ():
         arguments[by_model] = {name: arguments[by_model][name] for name in chosen}
+    own_lengths = any(options[name.replace("-", "_")] is not None for name in LENGTHS)
     with warnings.catch_warnings(record=True) as caught, UntilConverged(densities=paper != "korobilis") as executor:
-        result = bv.backtest(**arguments, executor=executor)
+        result = bv.backtest(**arguments, executor=None if own_lengths else executor)
     for warning in caught:
         print(f"Warning: {warning.message}")
     print(f"{result.forecasts.sizes['origin']} origins, {time.process_time():.0f} CPU seconds")
