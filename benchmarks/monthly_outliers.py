@@ -25,15 +25,16 @@ def measure(name: str, model: bv.BVAR, data: pd.DataFrame, draws: int, thin: int
 
 
 def run(options: Options) -> None:
-    """Outliers by series under a triangular volatility, and one scale for all under a common one."""
+    """One outlier scale for all series under a common volatility, and scales by series under two others."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     data = simulated(120, 3) if options.quick else dataset(options, "ccmm_fredmd16.csv", 745, 16)
     lags, draws = (2, 50) if options.quick else (12, 1000)
     shared = bv.BVAR(lags, volatility=bv.volatility.Common(), tails=bv.tails.Outliers(common=True))
     measure("Common", shared, data, draws, thin=1)
     if not options.quick:
-        by_series = bv.BVAR(lags, bv.priors.Minnesota(), bv.volatility.CogleySargent(), tails=bv.tails.Outliers())
-        measure("CogleySargent", by_series, data, draws, thin=2)
+        for volatility, thin in (bv.volatility.CogleySargent(), 2), (bv.volatility.OrderInvariant(), 5):
+            by_series = bv.BVAR(lags, bv.priors.Minnesota(), volatility, tails=bv.tails.Outliers())
+            measure(type(volatility).__name__, by_series, data, draws, thin)
 
 
 if __name__ == "__main__":
