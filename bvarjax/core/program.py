@@ -61,6 +61,8 @@ def _options(brief: bool) -> dict[str, Any]:
         return {}
     level, threads = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
     usual = {"xla_cpu_use_fusion_emitters": False, level: 1, threads: cores()}
+    # XLA's kernel library is for matrix products only: given a sum of products, it would store every term.
+    usual["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     left = {name: value for name, value in usual.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return left | ({level: 0, threads: 1} if brief else {})
 
@@ -68,9 +70,7 @@ def _options(brief: bool) -> dict[str, Any]:
 def _compile(lowered: Lowered, options: dict[str, Any], entry: cache.Entry | None) -> Compiled:
     try:
         executable = lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
-            raise
+    except jax.errors.JaxRuntimeError:  # Another XLA may not know an option or its value. Any other fault recurs.
         executable = lowered.compile()
     if entry is not None:
         entry.store(executable)

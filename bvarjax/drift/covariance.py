@@ -92,7 +92,7 @@ def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Arra
         squares = jnp.sum(root**2, axis=-1) + jnp.sum(steps**2, axis=-2)
         sd = law.drifts * jnp.sqrt(squares / (2 * random.gamma(key, (law.df + count) / 2)))
         return sd[..., None] * jnp.eye(sd.shape[-1])
-    posterior = linalg.cholesky(law.filled(root @ root.mT + linalg.transposed(steps) @ steps))
+    posterior = linalg.cholesky(law.filled(linalg.gram(root) + linalg.transposed(steps) @ steps))
     # A block of an inverse Wishart is inverse Wishart, with one degree of freedom less for each row left out.
     df = law.df + count + jnp.sum(~law.drifts, axis=-1)
     return law.drifts[..., None] * random.inverse_wishart_root(key, posterior, df)

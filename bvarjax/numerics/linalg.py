@@ -123,5 +123,10 @@ def invert_lower(lower: Array) -> Array:
 
 
 def transposed(a: Array) -> Array:
-    """``a.mT``, as a copy. On the CPU a product whose left factor is only a transposed view runs at half the speed."""
+    """``a.mT``, as a copy. On the CPU a product with a transposed view takes two to four times as long."""
     return lax.optimization_barrier(a.mT)
+
+
+def gram(a: Array) -> Array:
+    """``a @ a.mT``."""
+    return a @ transposed(a)

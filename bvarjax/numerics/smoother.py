@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvarjax.numerics.linalg import cholesky, solve_lower, solve_upper, transposed
+from bvarjax.numerics.linalg import cholesky, gram, solve_lower, solve_upper, transposed
 from bvarjax.numerics.random import normal
 
 _LARGEST_SCALAR_STATE = 56
 _UNROLLED_ROWS = 4
+_LANES = 8  # The numbers in two vector registers of most CPUs.
 _BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in.
 
 
@@ -41,8 +42,8 @@ class Filtered(NamedTuple):
     """The result of ``filter_walk``. Only ``log_likelihood`` has a meaning outside this module."""
 
     log_likelihood: Array
-    gains: Array  # Covariance of the state with each standardised forecast error.
-    error_roots: Array  # Cholesky factor of the covariance of each step's forecast errors.
+    gains: Array  # The slope of the state on each forecast error, which a block filter standardises.
+    spreads: Array  # The variance of each forecast error, or the Cholesky factor for each block of them.
 
 
 @jax.jit
@@ -68,8 +69,13 @@ def draw_path(key: Array, walk: Walk, obs: Array, design: Array, filtered: Filte
 
 def _path_from_noise(noise: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
     """Simulate from the prior, then correct the shocks by their expectation given what the data add."""
-    shocks, obs_noise = noise[:, : design.shape[-1]], noise[1:, design.shape[-1] :]
-    scores = (_scalar_scores if _is_small(design) else _block_scores)(walk, shocks, obs - obs_noise, design, filtered)
+    size = design.shape[-1]
+    shocks, obs = noise[:, :size], obs - noise[1:, size:]
+    if _is_small(design):
+        wide, design = _widened(walk, design)
+        scores = _scalar_scores(wide, shocks, obs, design, filtered)[:, :size]
+    else:
+        scores = _block_scores(walk, shocks, obs, design, filtered)
     start = _decay(walk, scores[0]) @ walk.start_root
     steps = _scale(walk.step_scale, scores) @ walk.step_root
     return _accumulate(walk, shocks + jnp.concatenate([start[None], steps]))
@@ -88,7 +94,8 @@ def _decay(walk: Walk, x: Array) -> Array:
 
 
 def _start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
-    return walk.start_mean + walk.start_root @ shocks[0], _scale(walk.step_scale, shocks[1:] @ walk.step_root.T)
+    steps = _scale(walk.step_scale, shocks[1:] @ transposed(walk.step_root))
+    return walk.start_mean + walk.start_root @ shocks[0], steps
 
 
 def _accumulate(walk: Walk, shocks: Array) -> Array:
@@ -104,42 +111,54 @@ def _predict_cov(walk: Walk, cov: Array, step_cov: Array, scale: Array | None) -
     return cov + (step_cov if scale is None else step_cov * jnp.outer(scale, scale))
 
 
+def _widened(walk: Walk, design: Array) -> tuple[Walk, Array]:
+    """With idle elements up to a multiple of `_LANES`, and the same shocks. 24 take half the time of 21."""
+    size = design.shape[-1]
+    extra = -size % _LANES if size > _LANES // 2 else 0
+
+    def pad(x: Array, axis: int) -> Array:
+        return jnp.pad(x, [(0, extra * (i == axis)) for i in range(x.ndim)])
+
+    scale = None if walk.step_scale is None else pad(walk.step_scale, 1)
+    return jax.tree.map(lambda x: pad(x, 0), walk._replace(step_scale=None))._replace(step_scale=scale), pad(design, 2)
+
+
 def _filter_scalars(walk: Walk, obs: Array, design: Array) -> Filtered:
-    step_cov = walk.step_root @ walk.step_root.T
+    walk, design = _widened(walk, design)
+    step_cov = gram(walk.step_root)
 
     def observe(cov: Array, rows: Array) -> tuple[Array, Any]:
         """Take in a few rows one after another, with a single update of the covariance."""
-        gains: list[Array] = []
-        sds = []
+        earlier: list[tuple[Array, Array]] = []
+        variances = []
         for row in rows:
-            cross = cov @ row - sum(gain * (gain @ row) for gain in gains)
-            sds.append(jnp.sqrt(1 + row @ cross))
-            gains.append(cross * (1 / sds[-1]))
-        return cov - sum(jnp.outer(gain, gain) for gain in gains), (jnp.stack(gains), jnp.stack(sds))
+            cross = cov @ row - sum(gain * (other @ row) for other, gain in earlier)
+            variances.append(1 + row @ cross)
+            earlier.append((cross, cross * (1 / variances[-1])))
+        cov -= sum(jnp.outer(cross, gain) for cross, gain in earlier)
+        return cov, (jnp.stack([gain for _, gain in earlier]), jnp.stack(variances))
 
     def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Any]:
         """Update, then predict the next date: in this order the two are one pass over the covariance."""
         rows, next_scale = inputs
         groups = rows[None] if len(rows) <= _UNROLLED_ROWS else rows[:, None]
-        cov, (gains, sds) = lax.scan(observe, cov, groups)
-        return _predict_cov(walk, cov, step_cov, next_scale), (gains.reshape(rows.shape), sds.ravel())
+        cov, (gains, variances) = lax.scan(observe, cov, groups)
+        return _predict_cov(walk, cov, step_cov, next_scale), (gains.reshape(rows.shape), variances.ravel())
 
     scales = walk.step_scale
     first_scale, next_scales = (None, None) if scales is None else (scales[0], jnp.roll(scales, -1, axis=0))
-    first = _predict_cov(walk, walk.start_root @ walk.start_root.T, step_cov, first_scale)
-    _, (gains, sds) = lax.scan(date, first, (design, next_scales))
-    errors = _scalar_errors(walk, walk.start_mean, None, obs, design, gains, sds)
-    return Filtered(-jnp.sum(jnp.log(sds) + errors**2 / 2), gains, sds)
+    first = _predict_cov(walk, gram(walk.start_root), step_cov, first_scale)
+    _, (gains, variances) = lax.scan(date, first, (design, next_scales))
+    errors = _scalar_errors(walk, walk.start_mean, None, obs, design, gains)
+    return Filtered(-jnp.sum(jnp.log(variances) + errors**2 / variances) / 2, gains, variances)
 
 
-def _scalar_errors(
-    walk: Walk, start: Array, steps: Array | None, obs: Array, design: Array, gains: Array, sds: Array
-) -> Array:
-    """Standardised one-step forecast errors, (T, n), of a state with this prior mean of its start and steps."""
+def _scalar_errors(walk: Walk, start: Array, steps: Array | None, obs: Array, design: Array, gains: Array) -> Array:
+    """One-step forecast errors, (T, n), of a state with this prior mean of its start and steps."""
 
     def observe(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
-        value, row, gain, inverse_sd = inputs
-        error = (value - row @ mean) * inverse_sd
+        value, row, gain = inputs
+        error = value - row @ mean
         return mean + gain * error, error
 
     def date(mean: Array, inputs: tuple[Array | None, tuple[Array, ...]]) -> tuple[Array, Array]:
@@ -147,25 +166,24 @@ def _scalar_errors(
         mean = _decay(walk, mean) if step is None else _decay(walk, mean) + step
         return lax.scan(observe, mean, rows, unroll=obs.shape[1] <= _UNROLLED_ROWS)
 
-    return lax.scan(date, start, (steps, (obs, design, gains, 1 / sds)))[1]
+    return lax.scan(date, start, (steps, (obs, design, gains)))[1]
 
 
 def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered: Filtered) -> Array:
     """The gradient of the log likelihood in an addition to each date's state, (T, m), about the path of `shocks`."""
-    _, gains, sds = filtered
-    zero = jnp.zeros(design.shape[-1])
-    errors = _scalar_errors(walk, *_start_and_steps(walk, shocks), obs, design, gains, sds)
+    _, gains, variances = filtered
+    errors = _scalar_errors(walk, *_start_and_steps(walk, shocks), obs, design, gains)
 
     def observe(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
-        error, row, gain, inverse_sd = inputs
-        return score + row * ((error - gain @ score) * inverse_sd), None
+        weighted_error, row, gain = inputs
+        return score + row * (weighted_error - gain @ score), None
 
     def date(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         unroll = obs.shape[1] <= _UNROLLED_ROWS
         score, _ = lax.scan(observe, _decay(walk, score), inputs, reverse=True, unroll=unroll)
         return score, score
 
-    return lax.scan(date, zero, (errors, design, gains, 1 / sds), reverse=True)[1]
+    return lax.scan(date, jnp.zeros(design.shape[-1]), (errors / variances, design, gains), reverse=True)[1]
 
 
 def _in_blocks(x: Array, rows: int) -> Array:
@@ -178,7 +196,7 @@ def _in_blocks(x: Array, rows: int) -> Array:
 
 def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
     _, rows, size = design.shape
-    step_cov = walk.step_root @ walk.step_root.T
+    step_cov = gram(walk.step_root)
     blocks = _in_blocks(design, rows)
     length = blocks.shape[1]
     scales = None if walk.step_scale is None else _in_blocks(walk.step_scale, rows)
@@ -205,10 +223,10 @@ def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
             products = jnp.einsum("dim,djm->dij", inputs[0], powers[lags] * cross).reshape(len(cross), -1)
             cross = cross * powers[lags[-1]]
         root = cholesky(jnp.tril(products) + jnp.tril(products, -1).T + jnp.eye(len(cross)))
-        gains = solve_lower(root, cross)
-        return cov - transposed(gains) @ gains, (gains, root)
+        turned = transposed(solve_lower(root, cross))
+        return cov - gram(turned), (transposed(turned), root)
 
-    _, (gains, roots) = lax.scan(block, walk.start_root @ walk.start_root.T, (blocks, scales))
+    _, (gains, roots) = lax.scan(block, gram(walk.start_root), (blocks, scales))
     errors = _block_errors(walk, walk.start_mean, obs, design, gains, roots)
     log_sds = jnp.log(jnp.diagonal(roots, axis1=1, axis2=2))
     return Filtered(-jnp.sum(log_sds + errors**2 / 2), gains, roots)

@@ -230,11 +230,11 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
 
     def run_filter(step_root: Array) -> Any:
         walks = Walk(law.start_mean, law.start_root, step_root)
-        return jax.lax.map(lambda row: filter_walk(*row), (walks, obs, design))
+        return jax.vmap(filter_walk)(walks, obs, design)
 
     state, filtered = _move_cov(keys[0], state, law, scaler, run_filter)
     walks = Walk(law.start_mean, law.start_root, state.step_root)
-    path = jax.lax.map(lambda row: draw_path(*row), (jax.random.split(keys[1], len(obs)), walks, obs, design, filtered))
+    path = jax.vmap(draw_path)(jax.random.split(keys[1], len(obs)), walks, obs, design, filtered)
     scale, step_root = update_cov(keys[2], law, scaler, state.scale, jnp.diff(path, axis=1), errors.mask)
     return Drifting(path, step_root, scale, state.log_step)
 

@@ -9,7 +9,7 @@ from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-SMALL, LARGE = (9, 2, 3), (17, 7, smoother._LARGEST_SCALAR_STATE + 1)
+SMALL, WIDENED, LARGE = (9, 2, 3), (6, 3, smoother._LANES + 1), (17, 7, smoother._LARGEST_SCALAR_STATE + 1)
 
 
 def problem(dates, rows, size, general):
@@ -40,7 +40,9 @@ def dense_posterior(walk, obs, design):
     return log_likelihood, mean + gain @ error, root @ root.T - gain @ cross.T
 
 
-@pytest.mark.parametrize(("shape", "general"), [(SMALL, True), ((5, 6, 2), False), (LARGE, False), (LARGE, True)])
+@pytest.mark.parametrize(
+    ("shape", "general"), [(SMALL, True), ((5, 6, 2), False), (WIDENED, True), (LARGE, False), (LARGE, True)]
+)
 def test_likelihood_and_law_of_the_draw_equal_the_dense_posterior(shape, general):
     """A draw is affine in its noise, so unit noise vectors reveal its mean and covariance exactly."""
     dates, rows, size = shape
