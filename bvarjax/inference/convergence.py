@@ -11,6 +11,12 @@ from bvarjax.inference import mixing
 
 R_HAT_LIMIT = 1.05
 ESS_LIMIT = 100
+SEPARATE_MODES = (
+    "The posterior may have separate modes: compare the chains in fit.posterior, and tighten the prior or fix a "
+    "hyperparameter."
+)
+_APART = 1.5  # An R-hat at which chains hardly overlap.
+_LONG_RUN = 2000  # The sweeps after which that suggests modes.
 _FEWEST_DRAWS = 4
 _EXAMINED_NUMBERS = 2**20  # A larger variable is screened first, since ranking costs as much as some samplers.
 _FEWEST_EXAMINED = 256
@@ -97,5 +103,9 @@ def warn_if_unconverged(estimate: Estimate) -> None:
     if len(low := sizes[sizes < ESS_LIMIT].drop(high.index, errors="ignore")):
         listed = ", ".join(f"{name} ({size})" for name, size in low.items())
         faults.append(f"The effective sample size is below {ESS_LIMIT} for {listed}.")
-    if faults:
-        warn(f"{' '.join(faults)} Run longer: pass min_ess=400, or raise thin or num_samples, and num_warmup.")
+    if not faults:
+        return
+    message = f"{' '.join(faults)} Run longer: pass min_ess=400, or raise thin or num_samples, and num_warmup."
+    if high.max() > _APART and (sweeps := estimate.settings.num_samples * estimate.settings.thin) >= _LONG_RUN:
+        message += f" But {high.idxmax()} has not settled in {sweeps:,} sweeps. {SEPARATE_MODES}"
+    warn(message)

@@ -85,7 +85,7 @@ def estimate(
     if not untuned.samples:
         return solved.assembled(settings)
     chains = Chains(problem, tuned, settings)
-    run = Run(chains, goal, deadline, store, progress, type(tuned).__name__.lstrip("_"))
+    run = Run(chains, goal, deadline, store, progress, type(model).__name__)
     position, shortfall = run.complete(settings, resumed, solved.at)
     if shortfall is not None:
         warn(shortfall.message)
@@ -123,7 +123,7 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     solved = Solved(model, earlier.observations, ends.padding, problem, tuned, constants, status)
     draws = {name: ends.withheld.get(name, earlier.draws.get(name)) for name in ends.recorded}
     position = Position(settings, ends.sweeps, ends.states, cast(dict[str, np.ndarray], draws))
-    run = Run(Chains(problem, tuned, settings), _NO_GOAL, math.inf, None, progress, type(tuned).__name__.lstrip("_"))
+    run = Run(Chains(problem, tuned, settings), _NO_GOAL, math.inf, None, progress, type(model).__name__)
     return solved.at(run.complete(settings, position, solved.at)[0])
 
 

@@ -188,6 +188,5 @@ class Run:
 def _hopeless(position: Position, standing: Standing) -> Shortfall:
     return Shortfall(
         "the chains do not mix",
-        f"min_ess is out of reach: after {position.sweeps:,} sweeps a chain {standing}. The posterior may have "
-        "separate modes: compare the chains in fit.posterior, and tighten the prior or fix a hyperparameter.",
+        f"min_ess is out of reach: after {position.sweeps:,} sweeps a chain {standing}. " + convergence.SEPARATE_MODES,
     )

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 
 def chains(independent=False, **draws):
-    return SimpleNamespace(draws=draws, status={"independent draws": independent})
+    settings = SimpleNamespace(num_samples=next(iter(draws.values())).shape[1], thin=1)
+    return SimpleNamespace(draws=draws, settings=settings, status={"independent draws": independent})
 
 
 def noise(*shape):
@@ -68,6 +69,13 @@ def test_screening_finds_the_worst_of_many_elements():
         draws[..., element] = np.exp(signal.lfilter([1], [1, -root], draws[..., element]))
     screened, whole = (convergence.table(chains(x=draws), exhaustive).loc["x"] for exhaustive in (False, True))
     assert (screened.r_hat, screened.ess) == (whole.r_hat, whole.ess)
+
+
+@pytest.mark.parametrize(("draws", "gap", "modes"), [(4000, 9.0, True), (200, 9.0, False), (4000, 1.0, False)])
+def test_only_long_chains_that_stay_far_apart_suggest_modes(draws, gap, modes):
+    with pytest.warns(bv.ConvergenceWarning, match="R-hat exceeds") as caught:
+        convergence.warn_if_unconverged(chains(x=noise(2, draws) + np.array([[0.0], [gap]])))
+    assert ("separate modes" in str(caught[0].message)) == modes
 
 
 def test_chains_that_agree_but_say_little_warn():

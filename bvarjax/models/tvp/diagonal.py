@@ -81,6 +81,7 @@ def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, _Row
 class DiagonalBlocks(GlidingBlocks):
     """For an unrestricted random walk."""
 
+    by_equation: ClassVar[bool] = True
     every: ClassVar[int] = 16
 
     prior: DataBased

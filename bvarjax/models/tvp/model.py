@@ -30,9 +30,8 @@ from bvarjax.models.missing.model import _Incomplete, check_missing
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.collapsed import without_path
 from bvarjax.models.tvp.future import Drifting
-from bvarjax.models.tvp.gliding import GlidingBlocks
 from bvarjax.models.tvp.integrand import random_walk
-from bvarjax.models.tvp.sampler import Blocks, Data, whitened
+from bvarjax.models.tvp.sampler import Data, whitened
 from bvarjax.models.tvp.stable import StableBlocks, warn_if_stuck
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import filter_walk
@@ -219,7 +218,7 @@ class TVPVAR(Model):
 
     def collapsed(self, context: Context) -> Sampler:
         blocks = self._choice.blocks()
-        if self.stable or not isinstance(self.drift, RandomWalk) or blocks not in (Blocks, GlidingBlocks):
+        if self.stable or not isinstance(self.drift, RandomWalk) or blocks.by_equation:
             return super().collapsed(context)
         return without_path(blocks(self.prior, self.prior.k_q, self.errors, self.drift, context))
 

@@ -12,7 +12,7 @@ of motion with parameters of their own, and do nothing in Primiceri's model.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,9 @@ def whitened(design: Design, precision: Precision) -> tuple[Array, Array]:
 @dataclasses.dataclass(frozen=True)
 class Blocks:
     """The blocks for one prior, volatility and law of motion."""
+
+    by_equation: ClassVar[bool] = False
+    """Whether a sweep draws the path one equation at a time, and so never filters all the coefficients together."""
 
     prior: DriftPrior
     k_q: Array

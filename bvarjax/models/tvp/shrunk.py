@@ -13,7 +13,7 @@ whole equation are integrated out first. Moving θ with the path out does the wo
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,8 @@ def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, tupl
 @dataclasses.dataclass(frozen=True)
 class ShrunkBlocks(Blocks):
     """The state has no Q or k_q. Its `drift` holds the path's standard normal shocks, by equation."""
+
+    by_equation: ClassVar[bool] = True
 
     prior: TripleGamma
 

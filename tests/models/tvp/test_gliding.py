@@ -6,12 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import Gamma
+from scipy import stats
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design
 from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
+from bvarjax.data.observations import observe
 from bvarjax.drift import charts
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart, Tuning, trajectory
@@ -165,6 +167,46 @@ def test_a_chart_from_another_point_is_the_same_one_shifted(kind, x64):
     back, rise, rise_seen_from_there = there_and_back(start)
     chex.assert_trees_all_close(back, start, atol=1e-9)
     assert abs(rise) > 0.1 and float(rise) == pytest.approx(float(rise_seen_from_there))
+
+
+def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
+    """Under Minnesota with a k_q for each equation. The other series' lags do not drift, and lie amid those that do."""
+    rng, key = np.random.default_rng(0), random.key(0)
+    own = {"own_var": 0.2, "cross_var": 0.0, "intercept_var": 4.0, "lag_decay": 2.0}
+    prior = bv.priors.Minnesota(**own, k_q=bv.Sample(Gamma(2.0, 10.0), 0.2), groups="equation")
+    problem = bv.TVPVAR(2, prior, None).prepare(observe(rng.standard_normal((14, 2))))
+    model, data = at_start(problem.model), problem.data
+    context = Context(marked(problem.model, bv.Sample))
+    blocks = gliding.GlidingBlocks(model.prior, model.prior.k_q, model.errors, model.drift, context)
+    first = jax.jit(blocks.init)(key, data)
+    sd = np.diag(model.prior.law(first.prior, data.calibration.coefs).start_root)
+    drifting, lower = np.ix_(sd > 0, sd > 0), np.tril_indices(size := (sd > 0).sum())
+    assert size == 6
+
+    def unpacked(point):
+        half = jnp.zeros((size, size)).at[lower].set(point[2:])
+        return point[:2], half + jnp.tril(half, -1).T
+
+    def chart(point):
+        k_q, cov = unpacked(point)
+        root = jnp.zeros((10, 10)).at[drifting].set(jnp.linalg.cholesky(cov))
+        return blocks._chart(key, first._replace(scale=first.scale._replace(value=k_q), step_root=root), data)
+
+    def move(point):
+        here, noise = chart(point), np.random.default_rng(1)
+        there, density = here.at(jax.tree.map(lambda zero: noise.standard_normal(zero.shape) / 4, here.origin))
+        moved = jnp.concatenate([there.state.scale.value, there.step_cov[drifting][lower]])
+        return moved, (moved, density - here.at(here.origin)[1])
+
+    def log_prior(point):
+        k_q, cov = map(np.asarray, unpacked(point))
+        scale = np.diag((np.repeat(k_q, 5) * sd)[sd > 0] ** 2)
+        return stats.gamma(2, scale=0.1).logpdf(k_q).sum() + stats.invwishart(size + 2, scale).logpdf(cov)
+
+    point = np.r_[0.15, 0.3, stats.invwishart(10, 0.3 * np.eye(size)).rvs(random_state=rng)[lower]]
+    jacobian, (moved, rise) = jax.jit(jax.jacfwd(move, has_aux=True))(point)
+    terms = np.array([log_prior(moved) - log_prior(point), np.linalg.slogdet(jacobian)[1]])
+    assert np.all(abs(terms) > 0.1) and float(rise) == pytest.approx(terms.sum(), abs=1e-8)
 
 
 @pytest.mark.parametrize("law", [bv.volatility.Primiceri(0.3, 0.08), _Constant()], ids=["Primiceri", "constant"])
