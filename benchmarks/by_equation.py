@@ -1,4 +1,4 @@
-"""How well the default `DataBased` mixes on four series, against the sampler that draws all equations together."""
+"""How well TVP-VARs without a training sample mix, against the plain sampler of all equations together."""
 
 import time
 import warnings
@@ -12,19 +12,22 @@ from benchmarks.common import Options, dataset, main, report
 from bvarjax.core import runtime
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.sampler import Blocks
+from replications.korobilis_seven_variables import GROWTH, SERIES
 
 THIN = 8
-READ = {
-    "columns": ["GDPC1", "GDPCTPI", "TB3MS", "UNRATE"],
-    "transform": {"GDPC1": "growth", "GDPCTPI": "growth"},
-    "start": "1959Q2",
-    "end": "2013Q2",
+CASES = {  # The model, its series and the sweeps of a chain.
+    "hard": (bv.TVPVAR(2, bv.priors.DataBased()), 4, 8000),
+    "soft": (bv.TVPVAR(2, bv.priors.DataBased(threshold="soft")), 4, 8000),
+    "Minnesota": (bv.TVPVAR(2, bv.priors.Minnesota()), 4, 8000),
+    "hard, 7 series": (bv.TVPVAR(4, bv.priors.DataBased()), 7, 4000),
 }
+READ = {"columns": SERIES, "transform": dict.fromkeys(GROWTH, "growth"), "start": "1959Q2", "end": "2013Q2"}
 
 
-def measure(data: pd.DataFrame, sweeps: int) -> tuple[float, int]:
+def measure(model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> tuple[float, int]:
     """The CPU seconds that two chains take once compiled, and their least bulk ESS over `coefs` and `cov`."""
-    model = bv.TVPVAR(2, bv.priors.DataBased())
+    runtime._compile.cache_clear()
+    jax.clear_caches()
     bv.fit(model, data, num_samples=1, num_warmup=0, progress=False)
     began = time.process_time()
     fit = bv.fit(model, data, num_samples=sweeps // THIN, thin=THIN, num_warmup=sweeps // 16, progress=False)
@@ -32,17 +35,21 @@ def measure(data: pd.DataFrame, sweeps: int) -> tuple[float, int]:
     return seconds, fit.diagnostics().tables["Convergence"]["ess"][["coefs", "cov"]].min()
 
 
-def run(options: Options) -> None:
+def compare(name: str, model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> None:
     """Both samplers, for the same number of sweeps."""
-    warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    data, sweeps = dataset(options, "fred_qd_2025.csv", 217, 4, **READ), 64 if options.quick else 8000
-    seconds, size = measure(data, sweeps)
-    runtime._compile.cache_clear()
-    jax.clear_caches()
+    seconds, size = measure(model, data, sweeps)
     with mock.patch.object(Choice, "blocks", lambda _: Blocks):
-        joint_seconds, joint_size = measure(data, sweeps)
-    report("least effective draws", size, "", joint_size, higher=True)
-    report("least effective draws", size / seconds, "/CPU s", joint_size / joint_seconds, higher=True)
+        plain_seconds, plain_size = measure(model, data, sweeps)
+    report(f"{name}: least effective draws", size, "", plain_size, higher=True)
+    report(f"{name}: least effective draws", size / seconds, "/CPU s", plain_size / plain_seconds, higher=True)
+
+
+def run(options: Options) -> None:
+    """Every case, or a token run of the first."""
+    warnings.simplefilter("ignore", bv.ConvergenceWarning)
+    data = dataset(options, "fred_qd_2025.csv", 217, len(SERIES), **READ)
+    for name, (model, count, sweeps) in list(CASES.items())[: 1 if options.quick else None]:
+        compare(name, model, data.iloc[:, :count], 64 if options.quick else sweeps)
 
 
 if __name__ == "__main__":

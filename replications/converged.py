@@ -5,11 +5,14 @@ import time
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import bvarjax as bv
 from benchmarks.common import peak_memory
 from bvarjax.core.model import Model
+from bvarjax.inference import mixing
 
 _COLUMNS = "Model | Converged | Sweeps a chain | R-hat | Least ESS | Of coefs and cov | CPU minutes | Peak GB"
 HEADER = f"| {_COLUMNS} |\n|{'---|' * 8}"
@@ -29,17 +32,18 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace, **settings: int) -> str:
     """A row under `HEADER`, once every variable has R-hat under 1.05 and bulk ESS 100 or the time is used up.
 
-    Call it in a process of its own, so that the time and the memory are this fit's.
+    Call it in a process of its own, so that the time and the memory are this fit's. It also leaves `slowest.png` in
+    the fit's folder.
     """
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     folder = options.checkpoint / name
     clock = folder / "cpu_seconds.txt"
     earlier = float(clock.read_text()) if clock.exists() else 0.0
     while True:
-        fit = bv.fit(
-            model, data, min_ess=_ESS, max_seconds=_SECONDS_BETWEEN_LOOKS, checkpoint=folder, progress=False, **settings
-        )
+        wait = np.clip(60 * options.minutes - earlier - time.process_time(), 1, _SECONDS_BETWEEN_LOOKS)
+        fit = bv.fit(model, data, min_ess=_ESS, max_seconds=wait, checkpoint=folder, progress=False, **settings)
         table, run = fit.diagnostics().tables["Convergence"], fit._estimate.settings
+        _slowest_variance(fit).savefig(folder / "slowest.png", dpi=110)
         del fit
         clock.write_text(str(seconds := earlier + time.process_time()))
         converged = table["r_hat"].max() < _R_HAT and table["ess"].min() >= _ESS
@@ -49,3 +53,17 @@ def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace
                 f"| {table['ess'].min()}, {table['ess'].idxmin()} | {table['ess'].filter(['coefs', 'cov']).min()} "
                 f"| {seconds / 60:.1f} | {peak_memory():.1f} |"
             )
+
+
+def _slowest_variance(fit: bv.Fit) -> Figure:
+    """The chains of the τ, or under `TripleGamma` the √θ, that mixes worst. Separate modes show there first."""
+    name = "prior_var" if "prior_var" in fit.posterior else "drift_sd"
+    logs = np.log10(fit.posterior[name].stack(coef=("equation", "regressor")).transpose("coef", ...) + 1e-300)
+    slowest = logs[mixing.r_hat_and_bulk_ess(np.ascontiguousarray(logs))[1].argmin()]
+    figure, run = Figure((8, 2.8), layout="constrained"), fit._estimate.settings
+    trace, spread = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
+    trace.plot(run.num_warmup + run.thin * np.arange(1, slowest.sizes["draw"] + 1), slowest.T, linewidth=0.7)
+    trace.set(title=":".join(slowest["coef"].item()), xlabel="sweep", ylabel=f"log₁₀ {name}")
+    spread.hist(slowest.T, bins=25, orientation="horizontal", stacked=True)
+    spread.set(xlabel="draws")
+    return figure

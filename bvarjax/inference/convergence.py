@@ -15,7 +15,7 @@ SEPARATE_MODES = (
     "The posterior may have separate modes: compare the chains in fit.posterior, and tighten the prior or fix a "
     "hyperparameter."
 )
-_APART = 1.5  # An R-hat at which chains hardly overlap.
+_APART = 1.2  # An R-hat at which chains lie well apart.
 _LONG_RUN = 2000  # The sweeps after which that suggests modes.
 _FEWEST_DRAWS = 4
 _EXAMINED_NUMBERS = 2**20  # A larger variable is screened first, since ranking costs as much as some samplers.
