@@ -124,7 +124,9 @@ def test_limits_apply_before_anything_is_unpacked(tmp_path, monkeypatch, limit, 
 
 def test_damage_to_a_page_is_an_error_and_never_a_crash(tmp_path, capfd):
     """The run that says which values are present is given a wrong length, which aborts the process that decodes it."""
-    content = written(pa.table({"a": [1.5, 3, 4] * 8}), compression="none", write_statistics=False)
+    table = pa.table({"a": [1.5, 3, 4] * 8})
+    content = written(table, compression="none", write_statistics=False, data_page_version="1.0")
+    assert content.count(b"\x02\0\0\0\x30\x01") == 1
     (tmp_path / "data.parquet").write_bytes(content.replace(b"\x02\0\0\0\x30\x01", b"\x02\0\0\0\x7f\x01"))
     with pytest.raises(DataError, match="damaged"):
         read(tmp_path / "data.parquet")
