@@ -137,16 +137,18 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
     parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
+    parser.add_argument("--give-up", type=int, default=16_000, help="sweeps after which an origin is left unconverged")
     for name in ("step", "seed", *LENGTHS):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
     paper, data, chosen = options.pop("paper"), options.pop("data"), options.pop("models")
+    executor = UntilConverged(densities=paper != "korobilis", give_up=options.pop("give_up"))
     arguments = read_config(CONFIGS / f"{paper}_forecasts.toml", data).backtest.arguments
     arguments |= {name: value for name, value in options.items() if value is not None}
     for by_model in ("models", "settings", "columns") if chosen else ():
         arguments[by_model] = {name: arguments[by_model][name] for name in chosen}
     own_lengths = any(options[name.replace("-", "_")] is not None for name in LENGTHS)
-    with warnings.catch_warnings(record=True) as caught, UntilConverged(densities=paper != "korobilis") as executor:
+    with warnings.catch_warnings(record=True) as caught, executor:
         result = bv.backtest(**arguments, executor=None if own_lengths else executor)
     for warning in caught:
         print(f"Warning: {warning.message}")

@@ -25,7 +25,7 @@ from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 from bvarjax.inference.estimate import estimate, extended
 
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
-_FIRST_DRAWS, _MOST_DRAWS, _THIN = 128, 4000, 4
+_FIRST_DRAWS, _THIN = 128, 4
 
 
 @dataclasses.dataclass
@@ -46,11 +46,12 @@ class UntilConverged(ThreadPoolExecutor):
 
     Args:
         densities: Whether the predictive variances must converge, as well as the means.
+        give_up: The sweeps after warm-up beyond which a chain is not lengthened again.
     """
 
-    def __init__(self, densities: bool) -> None:
+    def __init__(self, densities: bool, give_up: int) -> None:
         super().__init__(1)
-        self._densities = densities
+        self._densities, self._give_up = densities, give_up
         self._ends: dict[Any, list[np.ndarray]] = {}
 
     def submit(self, solve: Callable[[Job], Outcome], job: Job) -> Future[Outcome]:
@@ -70,7 +71,7 @@ class UntilConverged(ThreadPoolExecutor):
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=job.padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
-                if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples >= _MOST_DRAWS:
+                if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples * _THIN >= self._give_up:
                     break
                 fit = extended(fit, fit.settings.num_samples // 2, progress=False)
             self._ends[family] = fit.ends.states
