@@ -23,6 +23,7 @@ from bvarjax.inference import mixing
 from bvarjax.inference.chains import Chains, Position
 from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 from bvarjax.inference.estimate import estimate, extended
+from bvarjax.models.kernel.model import KernelVAR
 
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
 _FIRST_DRAWS, _THIN = 128, 4
@@ -64,10 +65,12 @@ class UntilConverged(ThreadPoolExecutor):
             return solve(job)
         outcome, family = Outcome(), (job.model, len(job.observations.series) + job.padding)
         with outcome.recording(), runtime.computing():
-            warmup = _WARM_WARMUP if family in self._ends else _COLD_WARMUP
+            # A kernel VAR's state holds what it worked out from its sample, so it must start afresh. It mixes at once.
+            afresh = isinstance(job.model, KernelVAR)
+            warmup = _WARM_WARMUP if afresh or family in self._ends else _COLD_WARMUP
             settings = settings._replace(num_warmup=warmup, num_samples=_FIRST_DRAWS, thin=_THIN)
             first = Chains(problem, as_float64(problem.model), settings).begin(settings)
-            store = _Start(first._replace(states=self._ends.get(family, first.states)))
+            store = _Start(first if afresh else first._replace(states=self._ends.get(family, first.states)))
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=job.padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
