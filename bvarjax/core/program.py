@@ -56,13 +56,17 @@ class Program:
 
 
 def _options(brief: bool) -> dict[str, Any]:
-    """Those that halve the CPU's compile time and leave a sweep as fast, unless the user has chosen others."""
+    """Those that halve the CPU's compile time and leave a sweep no slower, unless the user has chosen others."""
     if cache.device().platform != "cpu":
         return {}
     level, threads = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
-    usual = {"xla_cpu_use_fusion_emitters": False, level: 1, threads: cores()}
-    # XLA's kernel library is for matrix products only: given a sum of products, it would store every term.
-    usual["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    usual = {
+        "xla_cpu_use_fusion_emitters": False,
+        # XLA's kernel library is for matrix products only: given a sum of products, it would store every term.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        level: 1,
+        threads: cores(),
+    }
     left = {name: value for name, value in usual.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return left | ({level: 0, threads: 1} if brief else {})
 
