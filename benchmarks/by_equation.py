@@ -12,7 +12,7 @@ from benchmarks.common import Options, dataset, main, report
 from bvarjax.core import runtime
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.sampler import Blocks
-from replications.korobilis_seven_variables import GROWTH, SERIES
+from replications.korobilis_seven_variables import READ, SERIES
 
 THIN = 8
 CASES = {  # The model, its series and the sweeps of a chain.
@@ -21,7 +21,6 @@ CASES = {  # The model, its series and the sweeps of a chain.
     "Minnesota": (bv.TVPVAR(2, bv.priors.Minnesota()), 4, 8000),
     "hard, 7 series": (bv.TVPVAR(4, bv.priors.DataBased()), 7, 4000),
 }
-READ = {"columns": SERIES, "transform": dict.fromkeys(GROWTH, "growth"), "start": "1959Q2", "end": "2013Q2"}
 
 
 def measure(model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> tuple[float, int]:

@@ -43,16 +43,16 @@ def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace
         wait = np.clip(60 * options.minutes - earlier - time.process_time(), 1, _SECONDS_BETWEEN_LOOKS)
         fit = bv.fit(model, data, min_ess=_ESS, max_seconds=wait, checkpoint=folder, progress=False, **settings)
         table, run = fit.diagnostics().tables["Convergence"], fit._estimate.settings
-        _slowest_variance(fit).savefig(folder / "slowest.png", dpi=110)
-        del fit
         clock.write_text(str(seconds := earlier + time.process_time()))
         converged = table["r_hat"].max() < _R_HAT and table["ess"].min() >= _ESS
         if converged or seconds >= 60 * options.minutes:
+            _slowest_variance(fit).savefig(folder / "slowest.png", dpi=110)
             return (
                 f"| {name} | {'yes' if converged else 'no'} | {run.sweeps:,} | {table['r_hat'].max():.3f} "
                 f"| {table['ess'].min()}, {table['ess'].idxmin()} | {table['ess'].filter(['coefs', 'cov']).min()} "
                 f"| {seconds / 60:.1f} | {peak_memory():.1f} |"
             )
+        del fit
 
 
 def _slowest_variance(fit: bv.Fit) -> Figure:

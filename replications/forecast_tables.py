@@ -105,10 +105,13 @@ def convergence(result: bv.Backtest) -> None:
     if "r_hat" not in (found := result.hyperparameters):
         return
     print("\n| Model | Origins converged | Largest R-hat | Least ESS | Median sweeps a chain |\n|---|---|---|---|---|")
-    for model, own in found.dropna(subset="r_hat").groupby("model", sort=False):
-        converged = (own["r_hat"] < R_HAT_LIMIT) & (own["ess"] >= ESS_LIMIT)
+    sampled = found.dropna(subset="r_hat")[["r_hat", "ess", "sweeps"]]
+    converged = (sampled["r_hat"] < R_HAT_LIMIT) & (sampled["ess"] >= ESS_LIMIT)
+    for model, own in sampled.groupby("model", sort=False):
         worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
-        print(f"| {model} | {converged.sum()} of {len(own)} | {worst} |")
+        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} |")
+    if not converged.all():
+        print(f"\nNot converged:\n{sampled[~converged].round(2).to_string()}")
 
 
 def chan_jacobi_zhu(result: bv.Backtest) -> None:

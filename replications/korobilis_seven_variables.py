@@ -7,6 +7,7 @@ from replications.converged import HEADER, parser, row
 
 GROWTH = ["GDPC1", "GDPCTPI", "PAYEMS", "PPIACO", "DGOERG3Q086SBEA"]
 SERIES = [*GROWTH[:2], "TB3MS", "UNRATE", *GROWTH[2:]]
+READ = {"columns": SERIES, "transform": dict.fromkeys(GROWTH, "growth"), "start": "1959Q2", "end": "2013Q2"}
 PRIORS = {
     f"{threshold}-{hyperprior}": bv.priors.DataBased(hyperprior, threshold)
     for threshold in ("hard", "soft")
@@ -19,9 +20,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--priors", nargs="+", choices=PRIORS, default=PRIORS)
     options = arguments.parse_args()
-    data = bv.read(
-        options.data, columns=SERIES, transform=dict.fromkeys(GROWTH, "growth"), start="1959Q2", end="2013Q2"
-    )
+    data = bv.read(options.data, **READ)
     print(HEADER)
     with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
         for name in options.priors:
