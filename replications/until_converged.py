@@ -26,6 +26,7 @@ from bvarjax.inference.estimate import estimate, extended
 from bvarjax.models.kernel.model import KernelVAR
 
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
+_RETUNING = 16  # A slow origin earns the next one a longer warm-up, of its own sweeps over this.
 _FIRST_DRAWS, _THIN = 128, 4
 
 
@@ -53,7 +54,7 @@ class UntilConverged(ThreadPoolExecutor):
     def __init__(self, densities: bool, give_up: int) -> None:
         super().__init__(1)
         self._densities, self._give_up = densities, give_up
-        self._ends: dict[Any, list[np.ndarray]] = {}
+        self._next: dict[Any, tuple[list[np.ndarray], int]] = {}  # the states to start from, and the warm-up
 
     def submit(self, solve: Callable[[Job], Outcome], job: Job) -> Future[Outcome]:
         return super().submit(self._solve, solve, job)
@@ -67,17 +68,17 @@ class UntilConverged(ThreadPoolExecutor):
         with outcome.recording(), runtime.computing():
             # A kernel VAR's state holds what it worked out from its sample, so it must start afresh. It mixes at once.
             afresh = isinstance(job.model, KernelVAR)
-            warmup = _WARM_WARMUP if afresh or family in self._ends else _COLD_WARMUP
+            states, warmup = (None, _WARM_WARMUP) if afresh else self._next.get(family, (None, _COLD_WARMUP))
             settings = settings._replace(num_warmup=warmup, num_samples=_FIRST_DRAWS, thin=_THIN)
             first = Chains(problem, as_float64(problem.model), settings).begin(settings)
-            store = _Start(first if afresh else first._replace(states=self._ends.get(family, first.states)))
+            store = _Start(first if states is None else first._replace(states=states))
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=job.padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
                 if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples * _THIN >= self._give_up:
                     break
                 fit = extended(fit, fit.settings.num_samples // 2, progress=False)
-            self._ends[family] = fit.ends.states
+            self._next[family] = fit.ends.states, max(_WARM_WARMUP, fit.settings.sweeps // _RETUNING)
             outcome.value = job.conclude(fit)
             outcome.value["hyperparameters"] |= {"r_hat": r_hat, "ess": ess, "sweeps": fit.settings.sweeps}
         return outcome

@@ -32,6 +32,12 @@ def _root_chart(root: Array, df: Array, drifts: Array) -> Chart:
     return Chart(jnp.zeros(root.shape), at)
 
 
+def cov_chart(scale_root: Array, df: float, root: Array) -> Chart:
+    """For the Cholesky factor of a small covariance with an inverse Wishart prior."""
+    relative = _root_chart(linalg.solve_lower(scale_root, root), jnp.asarray(df), jnp.ones(len(root), bool))
+    return relative.then(lambda moved: scale_root @ moved)
+
+
 def walk_chart(law: Law, scale: Array, step_root: Array, path: Array, mask: Array) -> Chart:
     """For (Q's root, the path), or a stack: Q, the path's mean, and the longest waves in its standardised steps."""
     drifts, count = law.drifts, mask.sum()

@@ -28,6 +28,7 @@ _INTERCEPT_VAR = 2.0
 HARD_SHAPE = 3.0
 _INVERSE_GAMMA = {"noninformative": (1e-4, 1e-4), "subjective": (2.0, 1.0), "objective": (1.5, 1.5)}
 _DELTA_SHAPES = 2.0, 3.0  # ρ1 for the first lag, ρ2 for the others
+_BEND, _BEND_WIDTH, _LARGE_SLOPE = 0.5, 2.0, 0.2  # of `_shifted_along_bend`
 
 
 class Calibrated(NamedTuple):
@@ -202,14 +203,15 @@ class DataBased(DriftPrior):
     def chart(self, state: State, calibrated: Calibrated) -> Chart:
         """log τ and log δ. τ follows δ, so that the two are independent a priori."""
         shapes, objective = _delta_shapes(state), self.hyperprior == "objective"
+        shifted = _shifted_along_bend if (self.threshold, self.hyperprior) == ("soft", "noninformative") else _shifted
 
         def at(shift: State) -> tuple[State, Array]:
             of_delta = objective * shift.log_delta
-            of_var = calibrated.learned * (shift.log_var - of_delta @ calibrated.lag)
-            moved = State(state.log_var + of_var, state.log_delta + of_delta)
+            log_var, log_slope = shifted(state.log_var, shift.log_var - of_delta @ calibrated.lag)
+            moved = State(jnp.where(calibrated.learned, log_var, state.log_var), state.log_delta + of_delta)
             prior = VariancePrior.of(moved, calibrated)
-            density = jnp.sum(prior.learned * (prior.log_density(moved.log_var) + prior.shape * jnp.log(prior.rate)))
-            return moved, density + jnp.sum(shapes * moved.log_delta - jnp.exp(moved.log_delta))
+            of_var = prior.log_density(moved.log_var) + prior.shape * jnp.log(prior.rate) + log_slope
+            return moved, jnp.sum(prior.learned * of_var) + jnp.sum(shapes * moved.log_delta - jnp.exp(moved.log_delta))
 
         return Chart(jax.tree.map(jnp.zeros_like, state), at)
 
@@ -220,6 +222,22 @@ class DataBased(DriftPrior):
 
     def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
         return {"prior_var": jnp.exp(state.log_var).T}
+
+
+def _shifted(log_var: Array, shift: Array) -> tuple[Array, Array]:
+    return log_var + shift, jnp.zeros(())
+
+
+def _shifted_along_bend(log_var: Array, shift: Array) -> tuple[Array, Array]:
+    """log τ after a shift in a coordinate of which it is a hyperbola, and the log of its slope there.
+
+    Under a flat prior a small τ roams over many units, while a large one carries drift and is known to a fraction of
+    one. Any τ may be either, so no one step in log τ would suit both.
+    """
+    mean, half_gap, above = (1 + _LARGE_SLOPE) / 2, (1 - _LARGE_SLOPE) / 2, log_var - _BEND
+    place = shift + (mean * above + half_gap * jnp.sqrt(above**2 + _LARGE_SLOPE * _BEND_WIDTH**2)) / _LARGE_SLOPE
+    length = jnp.hypot(place, _BEND_WIDTH)
+    return _BEND + mean * place - half_gap * length, jnp.log(mean - half_gap * place / length)
 
 
 def _delta_shapes(state: State) -> np.ndarray:

@@ -11,6 +11,8 @@ from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.sampler import Context
 from bvarjax.core.types import Coords
+from bvarjax.drift.charts import cov_chart
+from bvarjax.inference.hamiltonian import Chart
 from bvarjax.numerics import densities, linalg, random
 from bvarjax.volatility.base import Errors, Volatility
 
@@ -33,6 +35,9 @@ class _Constant(Volatility[Array]):
 
     def whitener(self, state: Array) -> Array:
         return linalg.invert_lower(state)[None]
+
+    def chart(self, state: Array, anchor: Anchor, mask: Array) -> Chart:
+        return cov_chart(linalg.cholesky(anchor.cov), len(state) + self.extra_df, state)
 
     def log_prior(self, state: Array, anchor: Anchor, mask: Array, context: Context) -> Array:
         return densities.inverse_wishart(state, linalg.cholesky(anchor.cov), len(state) + self.extra_df)

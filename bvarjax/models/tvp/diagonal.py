@@ -83,6 +83,7 @@ class DiagonalBlocks(GlidingBlocks):
 
     by_equation: ClassVar[bool] = True
     every: ClassVar[int] = 16
+    steps: ClassVar[int] = 16
 
     prior: DataBased
 

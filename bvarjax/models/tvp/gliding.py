@@ -21,7 +21,6 @@ from bvarjax.models.tvp.sampler import Blocks, Data, State
 from bvarjax.numerics import drifting_var, linalg
 
 FEWEST_COEFS = 20  # A smaller model is spared the time to compile the move.
-STEPS = 16
 
 
 class Schedule(NamedTuple):
@@ -45,6 +44,8 @@ class GlidingBlocks(Blocks):
 
     every: ClassVar[int] = 8
     """The sweeps from one trajectory to the next."""
+    steps: ClassVar[int] = 48
+    """The leapfrog steps of one."""
 
     def path_blocks(self) -> list[Block]:
         return [self.glide, *super().path_blocks()]
@@ -105,8 +106,8 @@ class GlidingBlocks(Blocks):
                 design.y, design.x, design.mask, error_cov, law.start_mean, point.start_cov, point.step_cov
             )
 
-        adapting = self.context.gain > 0
-        end, taken, tuning = trajectory(move_key, log_density, chart.origin, state.schedule.tuning, STEPS, adapting)
+        tuning, adapting = state.schedule.tuning, self.context.gain > 0
+        end, taken, tuning = trajectory(move_key, log_density, chart.origin, tuning, self.steps, adapting)
         point = chart.at(end)[0]
         there = point.state._replace(step_root=law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov)))
         taken &= jnp.isfinite(there.step_root).all()

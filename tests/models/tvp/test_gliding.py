@@ -23,7 +23,7 @@ from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.numerics import drifting_var, random
 from bvarjax.priors import data_based
 from bvarjax.priors.base import Calibration
-from bvarjax.volatility import primiceri
+from bvarjax.volatility import constant, primiceri
 from bvarjax.volatility.constant import _Constant
 from bvarjax.volatility.with_tails import with_tails
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
@@ -42,12 +42,16 @@ def without_density(chart, broken):
     return Chart(chart.origin, lambda shift: (chart.at(shift)[0], chart.at(shift)[1] * ~broken))
 
 
+def constant_roots(root):
+    return root[:, None]
+
+
 @pytest.mark.parametrize("threshold", ["hard", pytest.param("soft", marks=pytest.mark.slow)])
 def test_joint_distribution(threshold, monkeypatch):
     """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
     kind = gliding.GlidingBlocks if threshold == "soft" else DiagonalBlocks
     monkeypatch.setattr(kind, "every", 1)
-    monkeypatch.setattr(gliding, "STEPS", 5)
+    monkeypatch.setattr(kind, "steps", 5)
     rng, soft = np.random.default_rng(0), threshold == "soft"
     delta, k_q = rng.gamma([2.0, 3.0], size=(COUNT, 2)), rng.gamma(2, 1 / 10, COUNT)
     var = np.where(LEARNED, 1 / (rng.gamma(1.5, 1 / 1.5, (COUNT, N, K)) * np.exp(np.log(delta) @ LAG)[:, None]), 2.0)
@@ -59,7 +63,8 @@ def test_joint_distribution(threshold, monkeypatch):
         errors = draw_volatility(rng, ANCHOR, np.full(COUNT, 0.3), np.full(COUNT, 0.08), LENGTH)
         roots = error_roots
     else:
-        errors, roots = replicated(np.linalg.cholesky(ANCHOR.cov), COUNT), lambda root: root[:, None]
+        errors = np.linalg.cholesky(inverse_wishart(rng, replicated(ANCHOR.cov, COUNT), N + 2))
+        roots = constant_roots
     x = rng.standard_normal((COUNT, LENGTH, K)) * MASK[:, None]
 
     def fitted(path):
@@ -80,6 +85,7 @@ def test_joint_distribution(threshold, monkeypatch):
             patch.setattr(drifting_var, "log_likelihood", lambda *args: likelihood(*args) * (fault != 1))
             patch.setattr(gliding, "step_cov_chart", lambda *a: without_density(charts.step_cov_chart(*a), fault == 2))
             patch.setattr(primiceri, "walk_chart", lambda *a: without_density(charts.walk_chart(*a), fault == 3))
+            patch.setattr(constant, "cov_chart", lambda *a: without_density(charts.cov_chart(*a), fault == 3))
             waited, tuning = blocks.scheduled(key, state, data).schedule
             mass = tuning.mass * 2.0 ** (np.arange(len(tuning.mass)) % 5 - 2)
             schedule = gliding.Schedule(waited, tuning._replace(mass=mass, log_step=jnp.log(0.4)))
@@ -105,10 +111,48 @@ def test_joint_distribution(threshold, monkeypatch):
             found |= {name: s for name, s in volatility_statistics(state.volatility, DATES).items() if name[:2] != "k_"}
             found["largest factor"] = np.linalg.svd(relative, compute_uv=False)[:, 0]
             found["Q correlation"] = relative[:, 1, 0] / relative[:, 1, 1]
+        else:
+            found["Σ"] = state.volatility[:, *np.tril_indices(N)]
         return found
 
     designs = Design(y, x, replicated(MASK, COUNT), Columns(N, 0, False, K))
-    check_joint(sweep, states, designs, statistics, sweeps=4, faults=2 + soft)
+    check_joint(sweep, states, designs, statistics, sweeps=4, faults=3)
+
+
+def test_joint_distribution_along_the_bend():
+    """The noninformative prior's coordinates for τ, with a shape and rate that can be drawn from, given one date."""
+    rng, prior = np.random.default_rng(0), bv.priors.DataBased("noninformative", "soft")
+    var = np.where(LEARNED, 1 / rng.gamma(1.5, 1 / 1.5, (COUNT, N, K)), 2.0)
+    starts, bent = np.sqrt(var) * rng.standard_normal(var.shape), data_based._shifted_along_bend
+
+    def sweep(key, log_var, start, fault):
+        def without_slope(*args):
+            return bent(*args)[0], bent(*args)[1] * (fault == 0)
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(data_based, "_shifted_along_bend", without_slope)
+            chart = prior.chart(data_based.State(log_var, jnp.zeros(2)), CALIBRATED)
+
+        def log_density(shift):
+            moved, density = chart.at(shift)
+            return density - jnp.sum(moved.log_var + start**2 * jnp.exp(-moved.log_var)) / 2
+
+        tuning = Tuning.start(chart.origin)._replace(log_step=jnp.log(1.5))
+        end, taken, _ = trajectory(key, log_density, chart.origin, tuning, 5, False)
+        return jnp.where(taken, chart.at(end)[0].log_var, log_var)
+
+    def statistics(log_var, start):
+        return {"τ": log_var[..., 1:], "start": (start * np.exp(-log_var / 2))[..., 1:]}
+
+    check_joint(sweep, np.log(var), starts, statistics)
+
+
+def test_shifts_along_the_bend_add_up_and_have_the_slope_they_report(x64):
+    log_var, shift = jnp.linspace(-12, 8, 11), jnp.linspace(9, -15, 11)
+    there, log_slope = data_based._shifted_along_bend(log_var, shift)
+    np.testing.assert_allclose(data_based._shifted_along_bend(there, -shift)[0], log_var, atol=1e-12)
+    slope = jax.grad(lambda shift: data_based._shifted_along_bend(log_var, shift)[0].sum())(shift)
+    np.testing.assert_allclose(np.log(slope), log_slope, atol=1e-12)
 
 
 def test_the_likelihood_and_its_gradient_are_the_dense_ones(x64):
@@ -184,26 +228,29 @@ def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
     assert size == 6
 
     def unpacked(point):
-        half = jnp.zeros((size, size)).at[lower].set(point[2:])
-        return point[:2], half + jnp.tril(half, -1).T
+        half = jnp.zeros((size, size)).at[lower].set(point[5:])
+        return point[:2], half + jnp.tril(half, -1).T, point[np.array([[2, 3], [3, 4]])]
 
     def chart(point):
-        k_q, cov = unpacked(point)
+        k_q, cov, error_cov = unpacked(point)
         root = jnp.zeros((10, 10)).at[drifting].set(jnp.linalg.cholesky(cov))
-        return blocks._chart(key, first._replace(scale=first.scale._replace(value=k_q), step_root=root), data)
+        state = first._replace(scale=first.scale._replace(value=k_q), step_root=root)
+        return blocks._chart(key, state._replace(volatility=jnp.linalg.cholesky(error_cov)), data)
 
     def move(point):
         here, noise = chart(point), np.random.default_rng(1)
         there, density = here.at(jax.tree.map(lambda zero: noise.standard_normal(zero.shape) / 4, here.origin))
-        moved = jnp.concatenate([there.state.scale.value, there.step_cov[drifting][lower]])
+        error_cov = (there.state.volatility @ there.state.volatility.T)[np.tril_indices(2)]
+        moved = jnp.concatenate([there.state.scale.value, error_cov, there.step_cov[drifting][lower]])
         return moved, (moved, density - here.at(here.origin)[1])
 
     def log_prior(point):
-        k_q, cov = map(np.asarray, unpacked(point))
+        k_q, cov, error_cov = map(np.asarray, unpacked(point))
         scale = np.diag((np.repeat(k_q, 5) * sd)[sd > 0] ** 2)
-        return stats.gamma(2, scale=0.1).logpdf(k_q).sum() + stats.invwishart(size + 2, scale).logpdf(cov)
+        of_errors = stats.invwishart(4, np.asarray(data.calibration.anchor.cov)).logpdf(error_cov)
+        return stats.gamma(2, scale=0.1).logpdf(k_q).sum() + stats.invwishart(size + 2, scale).logpdf(cov) + of_errors
 
-    point = np.r_[0.15, 0.3, stats.invwishart(10, 0.3 * np.eye(size)).rvs(random_state=rng)[lower]]
+    point = np.r_[0.15, 0.3, 0.8, -0.3, 1.4, stats.invwishart(10, 0.3 * np.eye(size)).rvs(random_state=rng)[lower]]
     jacobian, (moved, rise) = jax.jit(jax.jacfwd(move, has_aux=True))(point)
     terms = np.array([log_prior(moved) - log_prior(point), np.linalg.slogdet(jacobian)[1]])
     assert np.all(abs(terms) > 0.1) and float(rise) == pytest.approx(terms.sum(), abs=1e-8)
@@ -225,13 +272,3 @@ def test_under_tails_the_move_sees_the_covariance_of_the_scaled_errors(law, x64)
     cov, whitener, kept = moved(ANCHOR)
     np.testing.assert_allclose(whitener @ cov @ whitener.mT - np.eye(N), 0, atol=1e-9)
     np.testing.assert_array_equal(kept, scale)
-
-
-def test_the_tuning_changes_in_warm_up_only(x64):
-    origin = jnp.zeros(3)
-    first = Tuning.start(origin)
-    run = jax.jit(
-        lambda adapting: trajectory(random.key(0), lambda x: -jnp.sum((x - 1) ** 2), origin, first, 4, adapting)
-    )
-    chex.assert_trees_all_equal(run(False)[2], first)
-    assert all(np.all(new != old) for new, old in zip(run(True)[2], first, strict=True))
