@@ -8,13 +8,13 @@ average, and starts each origin's chains where those of the origin before ended.
 import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from bvarjax.analysis.forecast import moments, parameter_path
 from bvarjax.backtesting.record import Target
 from bvarjax.batch.job import Job, Outcome
+from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.errors import muted
 from bvarjax.core.estimate import Estimate
@@ -43,6 +43,12 @@ class _Start:
         """Finished origins are in the backtest's own checkpoint."""
 
 
+def _grown(leaf: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """A part of the chains' state for a longer sample: its last date is repeated."""
+    more = np.subtract(like.shape, leaf.shape)
+    return np.pad(leaf, [(0, count) for count in more], mode="edge") if more.any() else leaf
+
+
 class UntilConverged(ThreadPoolExecutor):
     """One fit at a time, in order. Each records "r_hat", "ess" and "sweeps" among its hyperparameters.
 
@@ -54,7 +60,7 @@ class UntilConverged(ThreadPoolExecutor):
     def __init__(self, densities: bool, give_up: int) -> None:
         super().__init__(1)
         self._densities, self._give_up = densities, give_up
-        self._next: dict[Any, tuple[list[np.ndarray], int]] = {}  # the states to start from, and the warm-up
+        self._last: tuple[Job, list[np.ndarray], int] | None = None  # with its chains' last states, and their sweeps
 
     def submit(self, solve: Callable[[Job], Outcome], job: Job) -> Future[Outcome]:
         return super().submit(self._solve, solve, job)
@@ -64,24 +70,35 @@ class UntilConverged(ThreadPoolExecutor):
             problem, settings, _ = job.prepare()
         if problem.independent:
             return solve(job)
-        outcome, family = Outcome(), (job.model, len(job.observations.series) + job.padding)
+        # These chains are so long that compiling again as the sample grows costs less than padding all to the last.
+        outcome, padding = Outcome(), paddings([job.observations.series.shape])[0]
         with outcome.recording(), runtime.computing():
-            # A kernel VAR's state holds what it worked out from its sample, so it must start afresh. It mixes at once.
-            afresh = isinstance(job.model, KernelVAR)
-            states, warmup = (None, _WARM_WARMUP) if afresh else self._next.get(family, (None, _COLD_WARMUP))
+            problem = job.model.prepare(job.observations, padding)
+            states, warmup = self._start_of(job)
             settings = settings._replace(num_warmup=warmup, num_samples=_FIRST_DRAWS, thin=_THIN)
             first = Chains(problem, as_float64(problem.model), settings).begin(settings)
-            store = _Start(first if states is None else first._replace(states=states))
-            fit = estimate(job.model, job.observations, problem, settings, store=store, padding=job.padding)
+            store = _Start(first if states is None else first._replace(states=[*map(_grown, states, first.states)]))
+            fit = estimate(job.model, job.observations, problem, settings, store=store, padding=padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
                 if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples * _THIN >= self._give_up:
                     break
                 fit = extended(fit, fit.settings.num_samples // 2, progress=False)
-            self._next[family] = fit.ends.states, max(_WARM_WARMUP, fit.settings.sweeps // _RETUNING)
+            self._last = job, fit.ends.states, fit.settings.sweeps
             outcome.value = job.conclude(fit)
             outcome.value["hyperparameters"] |= {"r_hat": r_hat, "ess": ess, "sweeps": fit.settings.sweeps}
         return outcome
+
+    def _start_of(self, job: Job) -> tuple[list[np.ndarray] | None, int]:
+        """The states that the chains go on from, if any, and the warm-up."""
+        if isinstance(job.model, KernelVAR):  # Its state holds what it worked out from its sample. It mixes at once.
+            return None, _WARM_WARMUP
+        if self._last is not None and not getattr(job.model, "stable", False):  # A new date could start explosive.
+            last, states, sweeps = self._last
+            before, now = last.observations.series, job.observations.series
+            if last.model == job.model and before.columns.equals(now.columns) and len(before) <= len(now):
+                return states, max(_WARM_WARMUP, sweeps // _RETUNING)
+        return None, _COLD_WARMUP
 
     def _diagnose(self, fit: Estimate, target: Target) -> tuple[float, float]:
         """The worst over the horizons and series. Parameters are held, so that no fresh noise flatters the chains."""

@@ -26,6 +26,7 @@ _JITTER = 1.0  # The range of the log step, for regions that are stiffer than th
 _DIVERGENCE = 15.0  # The range of the energy along a path.
 _MOST_HALVINGS = 3
 _LEAST_MASS = 0.2
+_MEMORY = 100  # The most trajectories that the tuning rests on, so that it can follow a chain which moves on.
 _FIRST_MASS, _FIRST_STEP = 10.0, 0.1
 
 
@@ -156,7 +157,7 @@ def trajectory(
     _, end, _, taken, chance = jax.lax.while_loop(unsettled, attempt, first)
 
     squares = end.squares / (end.points - ~end.calm)
-    share, count = 2 / (tuning.trajectories + 4), tuning.trajectories + 1
+    share, count = 2 / (tuning.trajectories + 4), jnp.minimum(tuning.trajectories + 1, _MEMORY)
     learnt = Tuning(
         tuning.mass + share * jnp.where(jnp.isfinite(squares), squares - tuning.mass, 0.0),
         tuning.log_step + (chance - TARGET_ACCEPTANCE) / jnp.sqrt(count + 1),
