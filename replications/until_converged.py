@@ -28,6 +28,7 @@ from bvarjax.models.kernel.model import KernelVAR
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
 _RETUNING = 16  # A slow origin earns the next one a longer warm-up, of its own sweeps over this.
 _FIRST_DRAWS, _THIN = 128, 4
+_GROWTH = 0.2, 0.5  # The least and the most by which a chain is lengthened.
 
 
 @dataclasses.dataclass
@@ -83,7 +84,8 @@ class UntilConverged(ThreadPoolExecutor):
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
                 if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples * _THIN >= self._give_up:
                     break
-                fit = extended(fit, fit.settings.num_samples // 2, progress=False)
+                growth = np.clip(1.1 * ESS_LIMIT / ess - 1, *_GROWTH)
+                fit = extended(fit, int(growth * fit.settings.num_samples), progress=False)
             self._last = job, fit.ends.states, fit.settings.sweeps
             outcome.value = job.conclude(fit)
             outcome.value["hyperparameters"] |= {"r_hat": r_hat, "ess": ess, "sweeps": fit.settings.sweeps}

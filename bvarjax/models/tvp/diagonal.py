@@ -83,7 +83,6 @@ class DiagonalBlocks(GlidingBlocks):
 
     by_equation: ClassVar[bool] = True
     every: ClassVar[int] = 16
-    steps: ClassVar[int] = 16
 
     prior: DataBased
 

@@ -21,6 +21,8 @@ from bvarjax.models.tvp.sampler import Blocks, Data, State
 from bvarjax.numerics import drifting_var, linalg
 
 FEWEST_COEFS = 20  # A smaller model is spared the time to compile the move.
+STEPS = 16
+LONG_STEPS, _MOST_COEFS = 48, 100  # For a full Q, whose factors trade places slowly, while gradients are cheap.
 
 
 class Schedule(NamedTuple):
@@ -44,8 +46,6 @@ class GlidingBlocks(Blocks):
 
     every: ClassVar[int] = 8
     """The sweeps from one trajectory to the next."""
-    steps: ClassVar[int] = 48
-    """The leapfrog steps of one."""
 
     def path_blocks(self) -> list[Block]:
         return [self.glide, *super().path_blocks()]
@@ -107,7 +107,8 @@ class GlidingBlocks(Blocks):
             )
 
         tuning, adapting = state.schedule.tuning, self.context.gain > 0
-        end, taken, tuning = trajectory(move_key, log_density, chart.origin, tuning, self.steps, adapting)
+        steps = STEPS if law.diagonal or len(law.start_mean) > _MOST_COEFS else LONG_STEPS
+        end, taken, tuning = trajectory(move_key, log_density, chart.origin, tuning, steps, adapting)
         point = chart.at(end)[0]
         there = point.state._replace(step_root=law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov)))
         taken &= jnp.isfinite(there.step_root).all()
