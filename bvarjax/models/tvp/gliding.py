@@ -22,7 +22,8 @@ from bvarjax.numerics import drifting_var, linalg
 
 FEWEST_COEFS = 20  # A smaller model is spared the time to compile the move.
 STEPS = 16
-LONG_STEPS, _MOST_COEFS = 48, 100  # For a full Q, whose factors trade places slowly, while gradients are cheap.
+# Under a fixed k_q the factors of a full Q have modes, which long trajectories cross. With k_q sampled they do not pay.
+_LONG_STEPS, _MOST_COEFS = 48, 100
 
 
 class Schedule(NamedTuple):
@@ -107,7 +108,8 @@ class GlidingBlocks(Blocks):
             )
 
         tuning, adapting = state.schedule.tuning, self.context.gain > 0
-        steps = STEPS if law.diagonal or len(law.start_mean) > _MOST_COEFS else LONG_STEPS
+        short = law.diagonal or "k_q" in self.context.hyperpriors or len(law.start_mean) > _MOST_COEFS
+        steps = STEPS if short else _LONG_STEPS
         end, taken, tuning = trajectory(move_key, log_density, chart.origin, tuning, steps, adapting)
         point = chart.at(end)[0]
         there = point.state._replace(step_root=law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov)))

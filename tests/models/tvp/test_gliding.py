@@ -51,7 +51,7 @@ def test_joint_distribution(threshold, monkeypatch):
     """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
     kind = gliding.GlidingBlocks if threshold == "soft" else DiagonalBlocks
     monkeypatch.setattr(kind, "every", 1)
-    monkeypatch.setattr(gliding, "LONG_STEPS" if threshold == "soft" else "STEPS", 5)
+    monkeypatch.setattr(gliding, "STEPS", 5)
     rng, soft = np.random.default_rng(0), threshold == "soft"
     delta, k_q = rng.gamma([2.0, 3.0], size=(COUNT, 2)), rng.gamma(2, 1 / 10, COUNT)
     var = np.where(LEARNED, 1 / (rng.gamma(1.5, 1 / 1.5, (COUNT, N, K)) * np.exp(np.log(delta) @ LAG)[:, None]), 2.0)
