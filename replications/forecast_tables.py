@@ -104,12 +104,13 @@ def convergence(result: bv.Backtest) -> None:
     """For each sampled model, how many origins' forecasts converged, and what that took."""
     if "r_hat" not in (found := result.hyperparameters):
         return
-    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Median sweeps a chain |\n|---|---|---|---|---|")
+    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Sweeps a chain: median | most |")
+    print("|---" * 6 + "|")
     sampled = found.dropna(subset="r_hat")[["r_hat", "ess", "sweeps"]]
     converged = (sampled["r_hat"] < R_HAT_LIMIT) & (sampled["ess"] >= ESS_LIMIT)
     for model, own in sampled.groupby("model", sort=False):
         worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
-        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} |")
+        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} | {own['sweeps'].max():,.0f} |")
     if not converged.all():
         print(f"\nNot converged:\n{sampled[~converged].round(2).to_string()}")
 

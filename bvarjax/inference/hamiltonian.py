@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from bvarjax.core.types import PyTree
-from bvarjax.inference.metropolis import accepted
+from bvarjax.inference.metropolis import accepted, either
 from bvarjax.numerics import random
 
 TARGET_ACCEPTANCE = 0.7
@@ -142,11 +142,11 @@ def trajectory(
 
     def attempt(search: _Search) -> _Search:
         halvings, end, backwards, taken, chance = search
-        run, parts = _where(backwards, _Run.start(end.place, -end.momentum), start), 1 << halvings
+        run, parts = either(backwards, _Run.start(end.place, -end.momentum), start), 1 << halvings
         run = run.followed(lambda place: log_density(unravel(place)), step / parts, steps * parts)
         log_ratio = jnp.where(run.calm, -run.energies[0], -jnp.inf)
         passes, own_chance = accepted(keys[2], log_ratio, jnp.array(True), jnp.array(False))
-        end, taken = _where(backwards, (end, ~run.calm), (run, passes))
+        end, taken = either(backwards, (end, ~run.calm), (run, passes))
         chance, backwards = jnp.where(backwards | (halvings > 0), chance, own_chance), backwards | run.calm
         return _Search(halvings + 1 - 2 * backwards, end, backwards, taken, chance)
 
@@ -163,8 +163,4 @@ def trajectory(
         tuning.log_step + (chance - TARGET_ACCEPTANCE) / jnp.sqrt(count + 1),
         count,
     )
-    return unravel(end.place), taken, _where(adapting, learnt, tuning)
-
-
-def _where(condition: ArrayLike, these: PyTree, others: PyTree) -> PyTree:
-    return jax.tree.map(lambda this, other: jnp.where(condition, this, other), these, others)
+    return unravel(end.place), taken, either(jnp.asarray(adapting), learnt, tuning)

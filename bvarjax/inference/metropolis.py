@@ -79,6 +79,11 @@ def metropolis(
     return Move(point.value, log_step, point.extra)
 
 
+def either(condition: Array, these: T, others: T) -> T:
+    """`jnp.where` for two pytrees of one structure."""
+    return jax.tree.map(lambda this, other: jnp.where(condition, this, other), these, others)
+
+
 def accepted(key: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, Array]:
     """The one accept rule: choose between two pytrees, and return the choice and the chance of acceptance.
 
@@ -86,7 +91,7 @@ def accepted(key: Array, log_ratio: Array, proposed: T, current: T) -> tuple[T, 
     """
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0.0)))
     take = random.uniform(key, jnp.shape(log_ratio)) < chance
-    return jax.tree.map(lambda new, old: jnp.where(take, new, old), proposed, current), chance
+    return either(take, proposed, current), chance
 
 
 class HyperState(NamedTuple):

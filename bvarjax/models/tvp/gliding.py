@@ -17,6 +17,7 @@ from bvarjax.core.sampler import Block
 from bvarjax.core.types import PyTree
 from bvarjax.drift.charts import step_cov_chart
 from bvarjax.inference.hamiltonian import Chart, Tuning, trajectory
+from bvarjax.inference.metropolis import either
 from bvarjax.models.tvp.sampler import Blocks, Data, State
 from bvarjax.numerics import drifting_var, linalg
 
@@ -114,5 +115,5 @@ class GlidingBlocks(Blocks):
         point = chart.at(end)[0]
         there = point.state._replace(step_root=law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov)))
         taken &= jnp.isfinite(there.step_root).all()
-        state = jax.tree.map(lambda new, old: jnp.where(taken, new, old), there, state)
+        state = either(taken, there, state)
         return state._replace(schedule=Schedule(0 * state.schedule.waited, tuning))
