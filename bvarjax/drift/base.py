@@ -22,6 +22,7 @@ from bvarjax.core.types import Coords
 from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import densities, random
+from bvarjax.numerics.drifting_var import Observed
 from bvarjax.numerics.smoother import Walk
 
 
@@ -34,6 +35,7 @@ class Given(NamedTuple):
     loadings: Array  # of `obs` on the coefficients, (T, n, m)
     mask: Array  # (T,)
     context: Context
+    var: Observed | None = None  # the same data, where a faster smoother can use their shared regressors
 
 
 class System(NamedTuple):

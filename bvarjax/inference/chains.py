@@ -143,7 +143,7 @@ def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, s
         )
         raise ModelError(
             f"Chain {chain} became non-finite by sweep {sweeps[row]:,}, in {name}{f' at {place}' if place else ''}. "
-            "Look for outliers in the data, or tighten the prior."
+            "Look for outliers and for a series that is nearly a sum of others, or tighten the prior."
         )
 
 

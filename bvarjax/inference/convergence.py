@@ -1,12 +1,15 @@
 """The worst R-hat and effective sample sizes among the elements of each of an estimate's variables."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import warn
 from bvarjax.core.estimate import Estimate
+from bvarjax.core.machine import cores
 from bvarjax.inference import mixing
 
 R_HAT_LIMIT = 1.05
@@ -78,12 +81,15 @@ def _worst(draws: np.ndarray, independent: bool, exhaustive: bool) -> tuple[floa
 
 def table(estimate: Estimate, exhaustive: bool = False) -> pd.DataFrame:
     """Each variable's largest R-hat, and smallest bulk and tail ESS. Only if `exhaustive` is no element screened."""
-    rows = {
-        name: _worst(draws, estimate.status["independent draws"], exhaustive)
+    examined = {
+        name: draws
         for name, draws in estimate.draws.items()
         if draws.size and draws.shape[1] >= _FEWEST_DRAWS and not name.startswith("accept_")
     }
-    found = pd.DataFrame(list(rows.values()), list(rows), ["r_hat", "ess", "ess_tail"], dtype=float)
+    worst = partial(_worst, independent=estimate.status["independent draws"], exhaustive=exhaustive)
+    with ThreadPoolExecutor(cores()) as pool:
+        rows = list(pool.map(worst, examined.values()))
+    found = pd.DataFrame(rows, list(examined), ["r_hat", "ess", "ess_tail"], dtype=float)
     return found.astype({"ess": int, "ess_tail": int})
 
 

@@ -18,6 +18,7 @@ from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree
+from bvarjax.inference.metropolis import either
 
 MAX_STEPS = 5000
 _STOP_SLOPE = 1e-5  # on the real line that each hyperparameter is mapped to, usually its logarithm
@@ -90,7 +91,7 @@ def _descend(solver: Any, loss: Callable[[Array], Array], start: Array) -> _Sear
         stalled = jnp.where(jnp.abs(value - search.loss) <= 1e-14 * jnp.abs(value), search.stalled + 1, 0)
         moved = _Search(free, value, gradient, state, search.steps + 1, stalled)
         stopped = search._replace(stalled=jnp.asarray(MAX_STEPS))
-        return jax.tree.map(lambda new, old: jnp.where(finite, new, old), moved, stopped)
+        return either(finite, moved, stopped)
 
     def unfinished(search: _Search) -> Array:
         return (jnp.abs(search.gradient).max() > _STOP_SLOPE) & (search.steps < MAX_STEPS) & (search.stalled < 3)

@@ -1,10 +1,11 @@
-"""The likelihood of a VAR whose coefficients are a random walk, with the path integrated out, made for its gradient.
+"""The likelihood of a VAR whose coefficients are a random walk, with the path integrated out, and draws of the path.
 
-It is the number that `smoother.filter_walk` gives, but every equation has the same regressors, which spares most of
-the products. The filter takes in several dates at a step. Its reverse pass is written out, because that too is then
-a few products and one pass over a matrix of the state's size. Inside, the state is ordered by regressor.
+They are the numbers that `smoother` gives, but every equation has the same regressors, which spares most of the
+products. The filter takes in several dates at a step. The likelihood's reverse pass is written out, because that too
+is then a few products and one pass over a matrix of the state's size. Inside, the state is ordered by regressor.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bvarjax.numerics import linalg
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.smoother import Filtered, Walk
 
 _BLOCK_ROWS = 32  # About how many scalar observations one step takes in.
 _Arrays = tuple[Array, ...]
+
+
+class Observed(NamedTuple):
+    """y[t] = B_t x[t] + N(0, error_cov[t]), where the rows of B_t, end to end, are the state."""
+
+    y: Array  # (T, n), and zero where `mask` is
+    x: Array  # (T, k), likewise
+    mask: Array  # (T,)
+    error_cov: Array  # (T, n, n), or (1, n, n) if it is constant
 
 
 class _Blocks(NamedTuple):
@@ -97,32 +108,85 @@ _known_times.defvjp(
 )
 
 
-def log_likelihood(
-    y: Array, x: Array, mask: Array, error_cov: Array, start_mean: Array, start_cov: Array, step_cov: Array
-) -> Array:
-    """Of y[t] = B_t x[t] + N(0, error_cov[t]), without the constant -log(2π)/2 for each observation.
+def _in_blocks(rows: Array, series: int) -> Array:
+    """Fold the date axis into (step, dates), padding the last step with zeros."""
+    count = -(-len(rows) // max(_BLOCK_ROWS // series, 1))
+    length = -(-len(rows) // count)
+    padding = [(0, count * length - len(rows))] + [(0, 0)] * (rows.ndim - 1)
+    return jnp.pad(rows, padding).reshape(count, length, *rows.shape[1:])
 
-    The rows of B_t, end to end, are N(start_mean, start_cov) at date 0 and take steps N(0, step_cov). `error_cov` is
-    (T, n, n), or (1, n, n) if it is constant. The data are zero where `mask` is. There is no derivative in `x`.
-    """
-    (dates, n), k, x = y.shape, x.shape[1], lax.stop_gradient(x)
-    count = -(-dates // max(_BLOCK_ROWS // n, 1))
-    length = -(-dates // count)
 
-    def padded(rows: Array) -> Array:
-        return jnp.pad(rows, [(0, count * length - dates)] + [(0, 0)] * (rows.ndim - 1))
-
+def _blocks(
+    data: Observed, start_mean: Array, start_cov: Array, step_cov: Array, times: Callable[..., Array]
+) -> _Blocks:
+    (dates, n), k, x = data.y.shape, data.x.shape[1], data.x
     covs = jnp.stack([start_cov, step_cov]).reshape(2, n, k, n, k).transpose(0, 2, 1, 4, 3).reshape(2 * k, -1)
-    cross = _known_times(padded(jnp.hstack([x, np.arange(1, dates + 1)[:, None] * x])), covs)
-    error_cov = jnp.where(
-        padded(mask)[:, None, None] > 0, padded(jnp.broadcast_to(error_cov, (dates, n, n))), np.eye(n)
+    regressors = _in_blocks(jnp.hstack([x, np.arange(1, dates + 1)[:, None] * x]), n)
+    count, length, _ = regressors.shape
+    error_cov = _in_blocks(jnp.broadcast_to(data.error_cov, (dates, n, n)), n)
+    error_cov = jnp.where(_in_blocks(data.mask, n)[..., None, None] > 0, error_cov, np.eye(n))
+    return _Blocks(
+        x=_in_blocks(x, n),
+        surprise=_in_blocks(data.y - x @ start_mean.reshape(n, k).T, n).reshape(count, -1),
+        cross=times(regressors.reshape(-1, 2 * k), covs).reshape(count, length * n, -1),
+        noise=(jnp.eye(length)[:, None, :, None] * error_cov[:, :, :, None]).reshape(count, length * n, -1),
     )
-    noise = jnp.eye(length)[:, None, :, None] * error_cov.reshape(count, length, n, 1, n)
-    return _filter(
-        _Blocks(
-            x=padded(x).reshape(count, length, k),
-            surprise=padded(y - x @ start_mean.reshape(n, k).T).reshape(count, -1),
-            cross=cross.reshape(count, length * n, -1),
-            noise=noise.reshape(count, length * n, -1),
-        )
-    )
+
+
+def log_likelihood(data: Observed, start_mean: Array, start_cov: Array, step_cov: Array) -> Array:
+    """Without the constant -log(2π)/2 for each observation. It has a fast gradient, in all but `x`.
+
+    The state is N(start_mean, start_cov) at date 0 and takes steps N(0, step_cov).
+    """
+    return _filter(_blocks(data._replace(x=lax.stop_gradient(data.x)), start_mean, start_cov, step_cov, _known_times))
+
+
+@jax.jit
+def filter_walk(walk: Walk, data: Observed) -> Filtered:
+    """As `smoother.filter_walk` for a walk with no scales and no transition, but its density is that of `y`."""
+    blocks = _blocks(data, walk.start_mean, linalg.gram(walk.start_root), linalg.gram(walk.step_root), jnp.matmul)
+    log_density, (_, (inverses, gains, _)) = _forward(blocks)
+    return Filtered(log_density, gains, inverses)
+
+
+@jax.jit
+def draw_path(key: Array, walk: Walk, data: Observed, filtered: Filtered) -> Array:
+    """As `smoother.draw_path`, given this module's `filtered`."""
+    dates, n = data.y.shape
+    return _path_from_noise(random.normal(key, (dates + 1, len(walk.start_mean) + n)), walk, data, filtered)
+
+
+def _path_from_noise(noise: Array, walk: Walk, data: Observed, filtered: Filtered) -> Array:
+    """A path from the prior, moved by what the data add to observations simulated from it."""
+    (dates, n), size = data.y.shape, len(walk.start_mean)
+    start = walk.start_mean + walk.start_root @ noise[0, :size]
+    steps = noise[1:, :size] @ linalg.transposed(walk.step_root)
+    errors = jnp.sum(linalg.cholesky(data.error_cov) * noise[1:, None, size:], axis=-1)
+    fitted = jnp.sum(_summed(start, steps).reshape(dates, n, -1) * data.x[:, None], axis=-1)
+    weights = _weights(data.y - fitted - data.mask[:, None] * errors, data.x, filtered)
+    scores = _summed(jnp.zeros(size), (weights[:, :, None] * data.x[:, None]).reshape(dates, -1), reverse=True)
+    start += walk.start_root @ (scores[0] @ walk.start_root)
+    return jnp.concatenate([start[None], _summed(start, steps + scores @ linalg.gram(walk.step_root))])
+
+
+def _summed(start: Array, steps: Array, reverse: bool = False) -> Array:
+    return lax.scan(lambda total, step: (total + step,) * 2, start, steps, reverse=reverse)[1]
+
+
+def _weights(surprise: Array, x: Array, filtered: Filtered) -> Array:
+    """`surprise`, (T, n), times the inverse of the covariance of all the observations."""
+    (dates, n), (_, gains, inverses) = surprise.shape, filtered
+    x, zero = _in_blocks(x, n), jnp.zeros(gains.shape[-1])
+
+    def forward(mean: Array, inputs: _Arrays) -> tuple[Array, Array]:
+        x, inverse, gains, surprise = inputs
+        errors = inverse @ (surprise.ravel() - _seen(x, mean))
+        return mean + errors @ gains, errors
+
+    def backward(score: Array, inputs: _Arrays) -> tuple[Array, Array]:
+        x, inverse, gains, errors = inputs
+        weights = (errors - gains @ score) @ inverse
+        return score + _seen(x.T, weights), weights
+
+    errors = lax.scan(forward, zero, (x, inverses, gains, _in_blocks(surprise, n)))[1]
+    return lax.scan(backward, zero, (x, inverses, gains, errors), reverse=True)[1].reshape(-1, n)[:dates]

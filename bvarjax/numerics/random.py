@@ -6,11 +6,12 @@ Lea and Flood (2014, OOPSLA, 453-472) started from the key, then keyed and scram
 keys give overlapping stretches of one sequence.
 
 The functions take any JAX key and need 64-bit mode. Element i of a draw depends only on the key and i, so
-draws are the same under ``vmap``, and the leading rows of a draw do not depend on how many follow.
+draws are the same under ``vmap``, and up to rounding the leading rows of a draw do not depend on how many follow.
 """
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from bvarjax.numerics.linalg import solve_upper
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DRAWS, _SPLITS, _FOLDS = range(3)  # A key has a separate sequence for each use.
+_MANY = 1000  # Normal draws for which a faster logarithm repays its compilation.
 
 
 def _scramble(x: Array) -> Array:
@@ -90,13 +92,30 @@ def _unit(words: Array, index: Array) -> Array:
     return ((_hash(words, index, _DRAWS) >> 11) | 1).astype("float64") * 2.0**-53
 
 
-def _to_normal(radial: Array, angular: Array) -> Array:
+def _series(terms: list[Any], x: Array) -> Array:
+    """A polynomial by Estrin's scheme, whose short chains of operations keep the vector units busy."""
+    while len(terms) > 1:
+        terms, x = [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :], x * x
+    return terms[0]
+
+
+def _log_of_all_but_last(x: Array) -> Array:
+    """Exact to rounding for positive, normal floats, and unlike ``jnp.log`` it vectorises.
+
+    The spare element keeps XLA from overwriting the ratio in place, which it would do in a scalar loop.
+    """
+    bits = lax.bitcast_convert_type(x, "int64")
+    exponent = (bits - np.sqrt(0.5).view("int64")) >> 52
+    fraction = lax.bitcast_convert_type(bits - (exponent << 52), "float64")
+    ratio = ((fraction - 1) / (fraction + 1))[:-1]
+    return math.log(2) * exponent[:-1] + ratio * _series([2 / power for power in range(1, 21, 2)], ratio**2)
+
+
+def _to_normal(log_radial: Array, angular: Array) -> Array:
     """Box and Muller's transform. The series is exact to rounding, and unlike ``jnp.sin`` it vectorises."""
     angle = math.pi * (angular - 0.5)
-    series = jnp.zeros_like(angle)
-    for power in range(21, 0, -2):
-        series = 1 / math.factorial(power) - angle**2 * series
-    return jnp.sqrt(-2 * jnp.log(radial)) * angle * series
+    series = _series([1 / math.factorial(power) for power in range(1, 22, 2)], -(angle**2))
+    return jnp.sqrt(-2 * log_radial) * angle * series
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -108,10 +127,12 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
 @partial(jax.jit, static_argnames="shape")
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal draws."""
-    words, index = jax.random.key_data(key), _positions((math.prod(shape),))
-    radial = _unit(words, 2 * index)
+    words, count = jax.random.key_data(key), math.prod(shape)
+    spare = count >= _MANY
+    radial, angular = _unit(words, 2 * _positions((count + spare,))), _unit(words, 2 * _positions((count,)) + 1)
+    log_radial = _log_of_all_but_last(radial) if spare else jnp.log(radial)
     # XLA would copy this arithmetic into every consumer, where it does not vectorise; it does not copy a division.
-    return (_to_normal(radial, _unit(words, 2 * index + 1)) / (1 + 0 * radial)).reshape(shape)
+    return (_to_normal(log_radial, angular) / (1 + 0 * angular)).reshape(shape)
 
 
 @jax.jit
@@ -131,7 +152,7 @@ def gamma(key: Array, concentration: ArrayLike) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, draws = state
-        z = _to_normal(unit(stream), unit(stream + 1))
+        z = _to_normal(jnp.log(unit(stream)), unit(stream + 1))
         cube = (1 + z / jnp.sqrt(9 * centre)) ** 3
         rejected = (cube <= 0) | (jnp.log(unit(stream + 2)) > z**2 / 2 + centre * (1 - cube + jnp.log(cube)))
         return stream + 3, jnp.where((draws < 0) & ~rejected, cube, draws)

@@ -24,7 +24,12 @@ def test_normal_and_uniform_have_their_laws_under_any_key(make_key):
 
 def test_the_sine_series_is_exact_to_rounding():
     angular = np.linspace(0, 1, 101)
-    np.testing.assert_allclose(random._to_normal(np.exp(-0.5), angular), -np.cos(np.pi * angular), atol=1e-15)
+    np.testing.assert_allclose(random._to_normal(-0.5, angular), -np.cos(np.pi * angular), atol=1e-15)
+
+
+def test_the_logarithm_series_is_exact_to_rounding():
+    x = np.r_[np.geomspace(2.0**-53, 1, 2001), 1 - np.geomspace(2.0**-53, 0.5, 2001), np.nextafter(0.5**0.5, [0, 1])]
+    np.testing.assert_allclose(random._log_of_all_but_last(jnp.append(x, 1.0)), np.log(x), rtol=1e-15)
 
 
 def test_draws_from_related_keys_are_pairwise_independent():
@@ -42,7 +47,7 @@ def test_draws_from_related_keys_are_pairwise_independent():
 def test_draws_do_not_depend_on_vmap_or_on_later_rows():
     keys = jax.random.split(random.key(1), 3)
     for draw in lambda k, n: random.normal(k, (n, 2)), lambda k, n: random.gamma(k, np.full((n, 2), 0.7)):
-        batched = jax.vmap(draw, (0, None))(keys, 40)
+        batched = jax.vmap(draw, (0, None))(keys, random._MANY)
         np.testing.assert_allclose(batched[2, :5], draw(keys[2], 5), rtol=1e-13)
 
 

@@ -4,6 +4,7 @@ from jax import Array
 
 from bvarjax.core.sampler import Sampler
 from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.numerics.smoother import filter_walk
 
 
 def without_path(blocks: Blocks) -> Sampler:
@@ -14,8 +15,8 @@ def without_path(blocks: Blocks) -> Sampler:
         return blocks.log_prior(state, data) - of_path
 
     def log_likelihood(state: State, data: Data) -> Array:
-        given_path = blocks.path_likelihood(state.path, blocks.given(state, data), data)
-        omitted = blocks.log_likelihood(state, data) - given_path
-        return blocks.filtered(state, data).log_likelihood + omitted
+        given = blocks.given(state, data)
+        omitted = blocks.log_likelihood(state, data) - blocks.path_likelihood(state.path, given, data)
+        return filter_walk(*blocks.drift.system(state.drift, given)).log_likelihood + omitted
 
     return blocks.sampler()._replace(blocks=[blocks.path], log_prior=log_prior, log_likelihood=log_likelihood)

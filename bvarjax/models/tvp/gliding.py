@@ -104,9 +104,8 @@ class GlidingBlocks(Blocks):
         def log_density(shifts: PyTree) -> Array:
             point, density = chart.at(shifts)
             error_cov = self.volatility.covariance(point.state.volatility)
-            return density + drifting_var.log_likelihood(
-                design.y, design.x, design.mask, error_cov, law.start_mean, point.start_cov, point.step_cov
-            )
+            seen = drifting_var.Observed(design.y, design.x, design.mask, error_cov)
+            return density + drifting_var.log_likelihood(seen, law.start_mean, point.start_cov, point.step_cov)
 
         tuning, adapting = state.schedule.tuning, self.context.gain > 0
         short = law.diagonal or "k_q" in self.context.hyperpriors or len(law.start_mean) > _MOST_COEFS

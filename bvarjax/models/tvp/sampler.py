@@ -24,13 +24,16 @@ from bvarjax.core.types import PyTree
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.drift.covariance import Law, Scaler
+from bvarjax.drift.random_walk import RandomWalk
 from bvarjax.drift.shear import Regression, sheared
 from bvarjax.inference.metropolis import HyperState
+from bvarjax.numerics import drifting_var
 from bvarjax.numerics.smoother import Filtered, draw_path, filter_walk
 from bvarjax.priors.base import Calibration, DriftPrior, Whitened
 from bvarjax.volatility.base import Errors, Volatility
 
 _FEW_COEFS = 24
+_FEWEST_SHARED = 57  # The coefficients from which `drifting_var` is faster than `smoother`.
 
 
 class Data(NamedTuple):
@@ -92,8 +95,12 @@ class Blocks:
 
     def given(self, state: State, data: Data) -> Given:
         """What the steps of the path and of its law of motion condition on."""
-        obs, loadings = whitened(data.design, self.volatility.precision(state.volatility))
-        return Given(self._law(state.prior, data), state.step_root, obs, loadings, data.design.mask, self.context)
+        design, precision, var = data.design, self.volatility.precision(state.volatility), None
+        if isinstance(self.drift, RandomWalk) and state.path.shape[1] >= _FEWEST_SHARED:
+            error_cov = self.volatility.covariance(state.volatility)
+            var = drifting_var.Observed(precision.centred(design).y, design.x, design.mask, error_cov)
+        law = self._law(state.prior, data)
+        return Given(law, state.step_root, *whitened(design, precision), design.mask, self.context, var)
 
     def path_likelihood(self, path: Array, given: Given, data: Data) -> Array:
         """The log density of the data given a path, up to a constant."""
@@ -102,16 +109,22 @@ class Blocks:
     def with_new_path(self, key: Array, state: State, given: Given, filtered: Filtered) -> State:
         """Draw the path, given the filter's output at this state."""
         system = self.drift.system(state.drift, given._replace(step_root=state.step_root))
-        path, own = self.drift.to_path(state.drift, given.law, draw_path(key, *system, filtered))
+        if given.var is None:
+            states = draw_path(key, *system, filtered)
+        else:
+            states = drifting_var.draw_path(key, system.walk, given.var, filtered)
+        path, own = self.drift.to_path(state.drift, given.law, states)
         return state._replace(path=path, drift=own)
 
-    def filtered(self, state: State, data: Data) -> Filtered:
-        """The filter's output at this state."""
-        return filter_walk(*self.drift.system(state.drift, self.given(state, data)))
+    def filtered(self, own: PyTree, given: Given) -> Filtered:
+        """The filter's output. Its likelihood may be off by a term in the errors' covariances alone."""
+        system = self.drift.system(own, given)
+        return filter_walk(*system) if given.var is None else drifting_var.filter_walk(system.walk, given.var)
 
     def path(self, key: Array, state: State, data: Data) -> State:
         """Draw the whole path, and nothing else."""
-        return self.with_new_path(key, state, self.given(state, data), self.filtered(state, data))
+        given = self.given(state, data)
+        return self.with_new_path(key, state, given, self.filtered(state.drift, given))
 
     def init(self, key: Array, data: Data) -> State:
         """Constant coefficients and volatilities at their prior means."""
@@ -133,7 +146,7 @@ class Blocks:
         own = self.drift.collapsed(own_key, state.drift, given)
 
         def run_filter(step_root: Array) -> Filtered:
-            return filter_walk(*self.drift.system(own, given._replace(step_root=step_root)))
+            return self.filtered(own, given._replace(step_root=step_root))
 
         scale, step_root, filtered = self.scaler(data).collapsed(scale_key, state.scale, state.step_root, run_filter)
         state = state._replace(step_root=step_root, scale=scale, drift=own)

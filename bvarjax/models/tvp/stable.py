@@ -121,7 +121,7 @@ class StableBlocks(Blocks):
 
         def own_move() -> tuple[State, Any]:
             own = self.drift.collapsed(move_key, state.drift, given)
-            return state._replace(drift=own), filter_walk(*self.drift.system(own, given))
+            return state._replace(drift=own), self.filtered(own, given)
 
         if hyperparameters(self.drift).keys() & self.context.hyperpriors.keys():
             moved, filtered = lax.cond(random.uniform(choice_key) < 0.5, scale_move, own_move)
@@ -136,7 +136,7 @@ class StableBlocks(Blocks):
         """Move one element of k_q, and Q with it, on the Kalman likelihood."""
         scaler, scale, (choice_key, move_key) = self.scaler(data), state.scale, jax.random.split(key)
         if (hyperprior := scaler.hyperprior) is None:
-            return state, filter_walk(*self.drift.system(state.drift, given))
+            return state, self.filtered(state.drift, given)
         size = scale.value.size
         chosen = (jnp.arange(size) == jnp.floor(size * random.uniform(choice_key))).reshape(scale.value.shape)
 
@@ -144,7 +144,7 @@ class StableBlocks(Blocks):
             free = hyperprior.unconstrain(scale.value) + chosen * shift
             value = hyperprior.constrain(free)
             root = scaler.spread(value / scale.value)[..., None] * state.step_root
-            filtered = filter_walk(*self.drift.system(state.drift, given._replace(step_root=root)))
+            filtered = self.filtered(state.drift, given._replace(step_root=root))
             return filtered.log_likelihood + hyperprior.log_free(free).sum(), (value, root, filtered)
 
         flat, log_step = Hyperprior(None, -jnp.inf, jnp.inf), scale.log_steps[COLLAPSED]

@@ -165,7 +165,7 @@ def test_the_likelihood_and_its_gradient_are_the_dense_ones(x64):
 
     def ours(roots):
         error_cov, start_cov, step_cov = (root @ root.mT for root in roots)
-        return drifting_var.log_likelihood(y, x, mask, error_cov, mean, start_cov, step_cov)
+        return drifting_var.log_likelihood(drifting_var.Observed(y, x, mask, error_cov), mean, start_cov, step_cov)
 
     def dense(roots):
         error_cov, start_cov, step_cov = (root @ root.mT for root in roots)
