@@ -163,7 +163,8 @@ def _path_from_noise(noise: Array, walk: Walk, data: Observed, filtered: Filtere
     steps = noise[1:, :size] @ linalg.transposed(walk.step_root)
     errors = jnp.sum(linalg.cholesky(data.error_cov) * noise[1:, None, size:], axis=-1)
     fitted = jnp.sum(_summed(start, steps).reshape(dates, n, -1) * data.x[:, None], axis=-1)
-    weights = _weights(data.y - fitted - data.mask[:, None] * errors, data.x, filtered)
+    # Nothing bounds a volatility at a date that is not seen, so its covariance may have no root.
+    weights = _weights(jnp.where(data.mask[:, None] > 0, data.y - fitted - errors, 0.0), data.x, filtered)
     scores = _summed(jnp.zeros(size), (weights[:, :, None] * data.x[:, None]).reshape(dates, -1), reverse=True)
     start += walk.start_root @ (scores[0] @ walk.start_root)
     return jnp.concatenate([start[None], _summed(start, steps + scores @ linalg.gram(walk.step_root))])

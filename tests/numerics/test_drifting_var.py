@@ -11,14 +11,16 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize(("dates", "n", "k", "covs"), [(23, 3, 2, 23), (11, 4, 3, 1), (5, 1, 3, 5)])
 def test_likelihood_and_law_of_the_draw_equal_the_dense_posterior(dates, n, k, covs):
-    """With dates that are not seen and a coefficient that does not drift. A draw is affine in its noise."""
+    """With unseen dates, whose covariance is of no use, and a constant coefficient. A draw is affine in its noise."""
     rng, size = np.random.default_rng(0), n * k
     step_root = 0.2 * rng.normal(size=(size, size)) * (np.arange(size) != 1)[:, None]
     walk = Walk(rng.normal(size=size), np.tril(rng.normal(size=(size, size))), step_root)
     mask = 1.0 * ~np.isin(np.arange(dates), [2, dates - 1])
     y, x = (rng.normal(size=(dates, width)) * mask[:, None] for width in (n, k))
     whitener = np.broadcast_to(rng.normal(size=(covs, n, n)) / 2 + 2 * np.eye(n), (dates, n, n))
-    data = drifting_var.Observed(y, x, mask, np.linalg.inv(whitener.mT @ whitener)[:covs])
+    error_cov = np.linalg.inv(whitener.mT @ whitener)[:covs]
+    error_cov[mask[:covs] == 0] = np.nan
+    data = drifting_var.Observed(y, x, mask, error_cov)
 
     filtered, path = drifting_var.filter_walk(walk, data), jax.jit(drifting_var._path_from_noise)
     count = (dates + 1) * (size + n)

@@ -96,7 +96,7 @@ class Blocks:
     def given(self, state: State, data: Data) -> Given:
         """What the steps of the path and of its law of motion condition on."""
         design, precision, var = data.design, self.volatility.precision(state.volatility), None
-        if isinstance(self.drift, RandomWalk) and state.path.shape[1] >= _FEWEST_SHARED:
+        if type(self.drift) is RandomWalk and state.path.shape[1] >= _FEWEST_SHARED:
             error_cov = self.volatility.covariance(state.volatility)
             var = drifting_var.Observed(precision.centred(design).y, design.x, design.mask, error_cov)
         law = self._law(state.prior, data)

@@ -11,6 +11,13 @@ from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.models.tvp import sampler
 
+
+class Still(bv.drift.RandomWalk):
+    def system(self, own, given):
+        system = super().system(own, given)
+        return system._replace(walk=system.walk._replace(step_scale=np.zeros((len(given.obs), len(given.step_root)))))
+
+
 MODELS = {
     "tails": bv.TVPVAR(1, tails=bv.tails.StudentT()),
     "factors": bv.TVPVAR(1, volatility=bv.volatility.Factor(1)),
@@ -18,13 +25,17 @@ MODELS = {
 }
 
 
+def started(model, data):
+    problem = model.prepare(observe(data), padding=3)
+    chain = chains.Chain.of(problem, at_start(problem.model), Settings())
+    return chain, jax.jit(chains.start)(chain)
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_either_smoother_makes_the_same_move(name, x64, monkeypatch):
     """The move of k_q and the path. These whiteners are triangular, so the two use their noise in the same way."""
-    problem = MODELS[name].prepare(observe(bv.datasets.us_macro()[["inflation", "unemployment"]][:90]), padding=3)
-    chain = chains.Chain.of(problem, at_start(problem.model), Settings())
+    chain, state = started(MODELS[name], bv.datasets.us_macro()[["inflation", "unemployment"]][:90])
     rng = np.random.default_rng(0)
-    state = jax.jit(chains.start)(chain)
     if name != "stable":
         volatility = jax.tree.map(lambda x: x + rng.uniform(0, 0.2, x.shape).astype(x.dtype), state.volatility)
         state = state._replace(volatility=volatility)
@@ -39,3 +50,20 @@ def test_either_smoother_makes_the_same_move(name, x64, monkeypatch):
     assert not np.array_equal(general.path, shared.path)
     np.testing.assert_allclose(shared.scale.value, general.scale.value, rtol=1e-9)
     np.testing.assert_allclose(shared.path, general.path, atol=1e-9)
+
+
+def test_a_subclass_of_the_random_walk_keeps_its_own_system(x64):
+    chain, state = started(bv.TVPVAR(4, bv.priors.TrainingSample(k_q=0.1), drift=Still()), bv.datasets.us_macro())
+    path = jax.jit(chain.sampler().blocks[0])(chain.keys()[1], state, chain.data).path
+    assert path.shape[1] >= sampler._FEWEST_SHARED
+    assert np.ptp(path, axis=0).max() == 0 < np.abs(path - state.path).min()
+
+
+def test_wild_volatilities_at_padded_dates_change_no_draw(x64):
+    chain, state = started(bv.TVPVAR(4, bv.priors.TrainingSample(k_q=0.1)), bv.datasets.us_macro())
+    log_vol = state.volatility.log_vol
+    wild = log_vol._replace(path=log_vol.path.at[-3:, 0].add(40.0))
+    move = jax.jit(lambda state: chain.sampler().blocks[0](chain.keys()[1], state, chain.data).path)
+    path = move(state._replace(volatility=state.volatility._replace(log_vol=wild)))
+    assert path.shape[1] >= sampler._FEWEST_SHARED and np.isfinite(path).all()
+    np.testing.assert_array_equal(path, move(state))
