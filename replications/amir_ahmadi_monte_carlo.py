@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
+from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 
-DISCARDED, DATES = 100, 350
+DISCARDED, DATES, MOST_DRAWS = 100, 350, 16_000
 MODELS = {
     "fixed": bv.TVPVAR(1, bv.priors.TrainingSample(k_q=0.01), bv.volatility.Primiceri(k_w=0.01), intercept=False),
     "sampled": bv.TVPVAR(1, intercept=False),
@@ -31,9 +32,22 @@ def simulate(rng: np.random.Generator, drifting: bool) -> pd.DataFrame:
     return pd.DataFrame(rows[DISCARDED:], columns=["y", *PAPER])
 
 
+def converged(fit: bv.Fit) -> bool:
+    """Whether every element of the posterior has an R-hat under 1.05 and a bulk ESS of 100."""
+    table = fit.diagnostics().tables["Convergence"]
+    return table["r_hat"].max() < R_HAT_LIMIT and table["ess"].min() >= ESS_LIMIT
+
+
+def lengthened(fit: bv.Fit) -> bv.Fit:
+    """The fit with its chains doubled until they have converged, or reached `MOST_DRAWS`."""
+    while (draws := fit.posterior.sizes["draw"]) < MOST_DRAWS and not converged(fit):
+        fit = fit.extend(draws, progress=False)
+    return fit
+
+
 def score(fit: bv.Fit, truth: pd.DataFrame) -> dict[str, float]:
     """Errors of the posterior median paths, their range, the 68% bands' coverage, and the scales."""
-    posterior, row = fit.posterior, dict(fit.hyperparameters)
+    posterior, row = fit.posterior, {**fit.hyperparameters, "converged": converged(fit)}
     for name, draws in ("coefficient", posterior.coefs), ("volatility", np.sqrt(posterior.cov)):
         low, middle, high = np.quantile(draws.values.reshape(-1, draws.sizes["time"]), [0.16, 0.5, 0.84], axis=0)
         true = truth[name].to_numpy()[-len(middle) :]
@@ -47,16 +61,16 @@ def main() -> None:
     """Print the averages over samples for both processes."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=100)
-    parser.add_argument("--draws", type=int, default=1500)
+    parser.add_argument("--draws", type=int, default=500, help="the fewest of each of two chains")
     options = parser.parse_args()
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    settings = {"num_samples": options.draws, "num_warmup": options.draws // 3, "num_chains": 1, "progress": False}
+    settings = {"num_samples": options.draws, "thin": 2, "num_warmup": 500, "progress": False}
     for drifting in (True, False):
         samples = [simulate(np.random.default_rng(number), drifting) for number in range(options.samples)]
         scores = {}
         for name, model in MODELS.items():
             fits = bv.fit_many(model, [sample[["y"]] for sample in samples], **settings)
-            scores[name] = pd.DataFrame(map(score, fits, samples))
+            scores[name] = pd.DataFrame(map(score, map(lengthened, fits), samples))
         print(f"\n{'Drifting' if drifting else 'Constant'} parameters, means over {options.samples} samples")
         print(pd.DataFrame({name: table.mean() for name, table in scores.items()}).round(4))
         for name, published in PAPER.items() if drifting else ():

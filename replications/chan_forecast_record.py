@@ -10,6 +10,7 @@ from numpyro.distributions import InverseGamma, Normal, TransformedDistribution,
 from numpyro.distributions.transforms import PowerTransform
 
 import bvarjax as bv
+from replications.until_converged import UntilConverged, print_convergence
 
 OTHER_SERIES = {"PAYEMS": "growth", "INDPRO": "growth", "CPIAUCSL": "growth", "GS10": "level", "BAA10YM": "level"}
 LAST_CALM, PANDEMIC = pd.Period("2019Q4"), pd.Period("2020Q2")
@@ -65,6 +66,7 @@ def main() -> None:
     parser.add_argument("--step", type=int, default=1, help="quarters between origins")
     parser.add_argument("--draws", type=int, default=2000, help="of one chain")
     parser.add_argument("--warmup", type=int, default=500)
+    parser.add_argument("--converged", action="store_true", help="two chains, lengthened until their forecasts agree")
     parser.add_argument("--checkpoint", type=Path)
     given = parser.parse_args()
     options = {"columns": list(OTHER_SERIES), "transform": OTHER_SERIES} if given.fred_qd else {}
@@ -80,11 +82,13 @@ def main() -> None:
             horizons=[1, 4],
             step=given.step,
             settings={"benchmark": {"num_samples": 5000}, name: lengths},
-            num_chains=1,
+            num_chains=1 + given.converged,
+            executor=UntilConverged(densities=True, draws=given.draws) if given.converged else None,
             checkpoint=given.checkpoint and given.checkpoint / name,
             progress=False,
         )
         print(row(name, result), flush=True)
+        print_convergence(result)
         if PANDEMIC - 1 in result.forecasts.indexes["origin"]:
             notes |= {each: pandemic_score(each, result) for each in ("benchmark", name)}
     print("", *notes.values(), sep="\n")

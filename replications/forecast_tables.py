@@ -10,8 +10,7 @@ import pandas as pd
 
 import bvarjax as bv
 from bvarjax.cli.config import read_config
-from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
-from replications.until_converged import UntilConverged
+from replications.until_converged import GIVE_UP, UntilConverged, print_convergence
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 LENGTHS = "num-samples", "num-warmup", "num-chains", "min-ess", "max-seconds"
@@ -100,21 +99,6 @@ def relative(result: bv.Backtest, score: str, benchmark: str) -> pd.DataFrame:
     return table
 
 
-def convergence(result: bv.Backtest) -> None:
-    """For each sampled model, how many origins' forecasts converged, and what that took."""
-    if "r_hat" not in (found := result.hyperparameters):
-        return
-    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Sweeps a chain: median | most |")
-    print("|---" * 6 + "|")
-    sampled = found.dropna(subset="r_hat")[["r_hat", "ess", "sweeps"]]
-    converged = (sampled["r_hat"] < R_HAT_LIMIT) & (sampled["ess"] >= ESS_LIMIT)
-    for model, own in sampled.groupby("model", sort=False):
-        worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
-        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} | {own['sweeps'].max():,.0f} |")
-    if not converged.all():
-        print(f"\nNot converged:\n{sampled[~converged].round(2).to_string()}")
-
-
 def chan_jacobi_zhu(result: bv.Backtest) -> None:
     four = ["GDPC1", "PCECTPI", "FEDFUNDS", "UNRATE"]
     show("Table 3: RMSFE over the baseline's", result.table("rmsfe", "baseline")[four], CHAN_RMSFE, 3)
@@ -141,7 +125,7 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
     parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
-    parser.add_argument("--give-up", type=int, default=16_000, help="sweeps after which an origin is left unconverged")
+    parser.add_argument("--give-up", type=int, default=GIVE_UP, help="sweeps after which an origin is left unconverged")
     for name in ("step", "seed", *LENGTHS):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
@@ -157,7 +141,7 @@ def main() -> None:
     for warning in caught:
         print(f"Warning: {warning.message}")
     print(f"{result.forecasts.sizes['origin']} origins, {time.process_time():.0f} CPU seconds")
-    convergence(result)
+    print_convergence(result)
     papers[paper](result)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from bvarjax.analysis.forecast import moments, parameter_path
 from bvarjax.backtesting.record import Target
+from bvarjax.backtesting.result import Backtest
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
@@ -25,9 +26,10 @@ from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 from bvarjax.inference.estimate import estimate, extended
 from bvarjax.models.kernel.model import KernelVAR
 
+GIVE_UP = 16_000
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
 _RETUNING = 16  # A slow origin earns the next one a longer warm-up, of its own sweeps over this.
-_FIRST_DRAWS, _THIN = 128, 4
+_THIN = 4
 _GROWTH = 0.2, 0.5  # The least and the most by which a chain is lengthened.
 
 
@@ -56,11 +58,12 @@ class UntilConverged(ThreadPoolExecutor):
     Args:
         densities: Whether the predictive variances must converge, as well as the means.
         give_up: The sweeps after warm-up beyond which a chain is not lengthened again.
+        draws: The fewest that a chain keeps.
     """
 
-    def __init__(self, densities: bool, give_up: int) -> None:
+    def __init__(self, densities: bool, give_up: int = GIVE_UP, draws: int = 128) -> None:
         super().__init__(1)
-        self._densities, self._give_up = densities, give_up
+        self._densities, self._give_up, self._draws = densities, give_up, draws
         self._last: tuple[Job, list[np.ndarray], int] | None = None  # with its chains' last states, and their sweeps
 
     def submit(self, solve: Callable[[Job], Outcome], job: Job) -> Future[Outcome]:
@@ -76,7 +79,7 @@ class UntilConverged(ThreadPoolExecutor):
         with outcome.recording(), runtime.computing():
             problem = job.model.prepare(job.observations, padding)
             states, warmup = self._start_of(job)
-            settings = settings._replace(num_warmup=warmup, num_samples=_FIRST_DRAWS, thin=_THIN)
+            settings = settings._replace(num_warmup=warmup, num_samples=self._draws, thin=_THIN)
             first = Chains(problem, as_float64(problem.model), settings).begin(settings)
             store = _Start(first if states is None else first._replace(states=[*map(_grown, states, first.states)]))
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=padding)
@@ -112,3 +115,18 @@ class UntilConverged(ThreadPoolExecutor):
         by_chain = watched.reshape(fit.settings.num_chains, -1, watched[0].size)
         r_hat, ess = mixing.r_hat_and_bulk_ess(np.ascontiguousarray(by_chain.transpose(2, 0, 1)))
         return float(r_hat.max()), float(ess.min())
+
+
+def print_convergence(result: Backtest) -> None:
+    """For each sampled model, how many origins' forecasts converged, and what that took."""
+    if "r_hat" not in (found := result.hyperparameters):
+        return
+    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Sweeps a chain: median | most |")
+    print("|---" * 6 + "|")
+    sampled = found.dropna(subset="r_hat")[["r_hat", "ess", "sweeps"]]
+    converged = (sampled["r_hat"] < R_HAT_LIMIT) & (sampled["ess"] >= ESS_LIMIT)
+    for model, own in sampled.groupby("model", sort=False):
+        worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
+        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} | {own['sweeps'].max():,.0f} |")
+    if not converged.all():
+        print(f"\nNot converged:\n{sampled[~converged].round(2).to_string()}")
