@@ -6,6 +6,7 @@ is then a few products and one pass over a matrix of the state's size. Inside, t
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,10 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.numerics import linalg, random
-from bvarjax.numerics.smoother import Filtered, Walk
+from bvarjax.numerics.smoother import Filtered, Walk, in_blocks
 
 _BLOCK_ROWS = 32  # About how many scalar observations one step takes in.
 _Arrays = tuple[Array, ...]
+_in_blocks = partial(in_blocks, most=_BLOCK_ROWS)
 
 
 class Observed(NamedTuple):
@@ -106,14 +108,6 @@ def _known_times(known: Array, unknown: Array) -> Array:
 _known_times.defvjp(
     lambda known, unknown: (known @ unknown, known), lambda known, back: (None, linalg.transposed(known) @ back)
 )
-
-
-def _in_blocks(rows: Array, series: int) -> Array:
-    """Fold the date axis into (step, dates), padding the last step with zeros."""
-    count = -(-len(rows) // max(_BLOCK_ROWS // series, 1))
-    length = -(-len(rows) // count)
-    padding = [(0, count * length - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding).reshape(count, length, *rows.shape[1:])
 
 
 def _blocks(

@@ -186,9 +186,9 @@ def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtere
     return lax.scan(date, jnp.zeros(design.shape[-1]), (errors / variances, design, gains), reverse=True)[1]
 
 
-def _in_blocks(x: Array, rows: int) -> Array:
-    """Fold the date axis into (blocks, dates in a block), padding the last block with zeros."""
-    blocks = -(-len(x) // max(1, _BLOCK_ROWS // rows))
+def in_blocks(x: Array, rows: int, most: int = _BLOCK_ROWS) -> Array:
+    """Fold dates of `rows` observations into (blocks, dates) of up to `most`, padding the last block with zeros."""
+    blocks = -(-len(x) // max(1, most // rows))
     length = -(-len(x) // blocks)
     padding = [(0, blocks * length - len(x))] + [(0, 0)] * (x.ndim - 1)
     return jnp.pad(x, padding).reshape(blocks, length, *x.shape[1:])
@@ -197,9 +197,9 @@ def _in_blocks(x: Array, rows: int) -> Array:
 def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
     _, rows, size = design.shape
     step_cov = gram(walk.step_root)
-    blocks = _in_blocks(design, rows)
+    blocks = in_blocks(design, rows)
     length = blocks.shape[1]
-    scales = None if walk.step_scale is None else _in_blocks(walk.step_scale, rows)
+    scales = None if walk.step_scale is None else in_blocks(walk.step_scale, rows)
     date_of_row = jnp.repeat(jnp.arange(length), rows)
 
     def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Array]:
@@ -239,7 +239,7 @@ def _powers(transition: Array, highest: int) -> Array:
 
 def _seen_from_block_start(walk: Walk, design: Array) -> tuple[Array, Array | None]:
     """Each block's loadings on the state just before it, and the transition across a whole block."""
-    blocks = _in_blocks(design, design.shape[1])
+    blocks = in_blocks(design, design.shape[1])
     across = None
     if walk.transition is not None:
         powers = _powers(walk.transition, blocks.shape[1])
@@ -250,7 +250,7 @@ def _seen_from_block_start(walk: Walk, design: Array) -> tuple[Array, Array | No
 def _block_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Array, roots: Array) -> Array:
     """Standardised forecast errors, (blocks, observations in a block)."""
     loadings, across = _seen_from_block_start(walk, design)
-    values = _in_blocks(obs, obs.shape[1]).reshape(len(gains), -1)
+    values = in_blocks(obs, obs.shape[1]).reshape(len(gains), -1)
 
     def block(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         value, loading, gain, root = inputs
