@@ -11,13 +11,14 @@ import xarray as xr
 import bvarjax as bv
 from bvarjax.batch import devices as batch_devices
 from bvarjax.batch import runner
-from bvarjax.models.tvp import gliding
+from bvarjax.models.tvp import gliding, sampler
 from bvarjax.models.tvp.diagonal import DiagonalBlocks
 from tests.batch.samples import TUNED, simulated
 
 FIXED = bv.priors.Conjugate(0.05, 2, 100, 3, 3)
 BRIEF = {"num_samples": 6, "num_warmup": 6, "thin": 2}
 GLIDING_LAGS = gliding.FEWEST_COEFS // 4  # The fewest that give two series the Hamiltonian move.
+LARGE_LAGS = sampler._FEWEST_SHARED // 4  # Likewise the smoother for shared regressors.
 
 # Compiling is the cost, so a case holds as many parts as go together.
 CASES = {
@@ -37,6 +38,7 @@ CASES = {
         ),
         BRIEF | {"num_warmup": DiagonalBlocks.every, "thin": DiagonalBlocks.every // 4},
     ),
+    "large": (bv.TVPVAR(LARGE_LAGS, bv.priors.DataBased(), None, bv.drift.RandomWalk(constant="const")), BRIEF),
 }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from bvarjax.numerics import smoother
+from bvarjax.numerics import drifting_var, smoother
 from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -88,8 +88,8 @@ def test_lowers_for_cuda(shape):
 
 
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e8])
-@pytest.mark.parametrize(("rows", "lags"), [(3, 2), (7, 4)])
-def test_stable_on_a_persistent_var_at_extreme_drift(rows, lags, factor):
+@pytest.mark.parametrize(("rows", "lags", "shared_x"), [(3, 2, False), (7, 4, False), (7, 4, True)])
+def test_stable_on_a_persistent_var_at_extreme_drift(rows, lags, shared_x, factor):
     """With the truth drawn from the prior, a posterior draw leaves standard normal residuals and shocks."""
     rng, dates, size = np.random.default_rng(1), 200, rows * (1 + rows * lags)
     series = 5 + 0.3 * rng.normal(size=(dates + lags, rows)).cumsum(axis=0)
@@ -99,6 +99,10 @@ def test_stable_on_a_persistent_var_at_extreme_drift(rows, lags, factor):
     truth = 2 * rng.normal(size=size) + step_sd * rng.normal(size=(dates, size)).cumsum(axis=0)
     obs = np.einsum("tnm,tm->tn", design, truth) + rng.normal(size=(dates, rows))
     walk = Walk(jnp.zeros(size), 2 * jnp.eye(size), step_sd * jnp.eye(size))
-    path = np.asarray(draw_path(jax.random.key(0), walk, obs, design))
+    if shared_x:
+        data = drifting_var.Observed(0.3 * obs, regressors, np.ones(dates), 0.09 * np.eye(rows)[None])
+        path = np.asarray(drifting_var.draw_path(jax.random.key(0), walk, data, drifting_var.filter_walk(walk, data)))
+    else:
+        path = np.asarray(draw_path(jax.random.key(0), walk, obs, design))
     for standard in obs - np.einsum("tnm,tm->tn", design, path[1:]), np.diff(path, axis=0) / step_sd:
         assert abs(np.mean(standard**2) - 1) < 4 * np.sqrt(2 / standard.size)
