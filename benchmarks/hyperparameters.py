@@ -72,6 +72,7 @@ def optimising(data: pd.DataFrame, prior: Any, repeats: int) -> None:
     count = sum(np.size(mark.start) for mark in vars(problem.model.prior).values() if isinstance(mark, bv.Optimize))
     arguments = jax.device_put((as_float64(problem.model), problem.data))
     gradient = runtime.compiled(_gradient, *arguments)
+    gradient(*arguments)  # This waits for the compiler.
     each = cpu_seconds(lambda: [jax.block_until_ready(gradient(*arguments)) for _ in range(repeats)])[0] / repeats
     report(f"{count} hyperparameters: one gradient", 1e3 * each, "ms")
     report(f"{count} hyperparameters: the optimum, in {status['optimiser steps']} steps", 1e3 * seconds, "ms")
