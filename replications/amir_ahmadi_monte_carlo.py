@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
-from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
+from replications.converged import has_converged
 
 DISCARDED, DATES, MOST_DRAWS = 100, 350, 16_000
 MODELS = {
@@ -32,22 +32,20 @@ def simulate(rng: np.random.Generator, drifting: bool) -> pd.DataFrame:
     return pd.DataFrame(rows[DISCARDED:], columns=["y", *PAPER])
 
 
-def converged(fit: bv.Fit) -> bool:
-    """Whether every element of the posterior has an R-hat under 1.05 and a bulk ESS of 100."""
-    table = fit.diagnostics().tables["Convergence"]
-    return table["r_hat"].max() < R_HAT_LIMIT and table["ess"].min() >= ESS_LIMIT
-
-
-def lengthened(fit: bv.Fit) -> bv.Fit:
-    """The fit with its chains doubled until they have converged, or reached `MOST_DRAWS`."""
-    while (draws := fit.posterior.sizes["draw"]) < MOST_DRAWS and not converged(fit):
+def lengthened(fit: bv.Fit) -> tuple[bv.Fit, bool]:
+    """The fit with its chains doubled until they have converged or reached `MOST_DRAWS`, and whether they converged."""
+    while True:
+        table, draws = fit.diagnostics().tables["Convergence"], fit.posterior.sizes["draw"]
+        converged = has_converged(table["r_hat"].max(), table["ess"].min())
+        if converged or draws >= MOST_DRAWS:
+            return fit, converged
         fit = fit.extend(draws, progress=False)
-    return fit
 
 
 def score(fit: bv.Fit, truth: pd.DataFrame) -> dict[str, float]:
-    """Errors of the posterior median paths, their range, the 68% bands' coverage, and the scales."""
-    posterior, row = fit.posterior, {**fit.hyperparameters, "converged": converged(fit)}
+    """Errors of the posterior median paths, their range, the 68% bands' coverage, and the scales, once lengthened."""
+    fit, converged = lengthened(fit)
+    posterior, row = fit.posterior, {**fit.hyperparameters, "converged": converged}
     for name, draws in ("coefficient", posterior.coefs), ("volatility", np.sqrt(posterior.cov)):
         low, middle, high = np.quantile(draws.values.reshape(-1, draws.sizes["time"]), [0.16, 0.5, 0.84], axis=0)
         true = truth[name].to_numpy()[-len(middle) :]
@@ -70,7 +68,7 @@ def main() -> None:
         scores = {}
         for name, model in MODELS.items():
             fits = bv.fit_many(model, [sample[["y"]] for sample in samples], **settings)
-            scores[name] = pd.DataFrame(map(score, map(lengthened, fits), samples))
+            scores[name] = pd.DataFrame(map(score, fits, samples))
         print(f"\n{'Drifting' if drifting else 'Constant'} parameters, means over {options.samples} samples")
         print(pd.DataFrame({name: table.mean() for name, table in scores.items()}).round(4))
         for name, published in PAPER.items() if drifting else ():

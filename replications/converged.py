@@ -13,11 +13,16 @@ import bvarjax as bv
 from benchmarks.common import peak_memory
 from bvarjax.core.model import Model
 from bvarjax.inference import mixing
+from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
 
 _COLUMNS = "Model | Converged | Sweeps a chain | R-hat | Least ESS | Of coefs and cov | CPU minutes | Peak GB"
 HEADER = f"| {_COLUMNS} |\n|{'---|' * 8}"
-_R_HAT, _ESS = 1.05, 100
 _SECONDS_BETWEEN_LOOKS = 180
+
+
+def has_converged(r_hat: float | pd.Series, ess: float | pd.Series) -> bool | pd.Series:
+    """The rule of all the replications: an R-hat under 1.05 and a bulk ESS of 100."""
+    return (r_hat < R_HAT_LIMIT) & (ess >= ESS_LIMIT)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -41,10 +46,10 @@ def row(name: str, model: Model, data: pd.DataFrame, options: argparse.Namespace
     earlier = float(clock.read_text()) if clock.exists() else 0.0
     while True:
         wait = np.clip(60 * options.minutes - earlier - time.process_time(), 1, _SECONDS_BETWEEN_LOOKS)
-        fit = bv.fit(model, data, min_ess=_ESS, max_seconds=wait, checkpoint=folder, progress=False, **settings)
+        fit = bv.fit(model, data, min_ess=ESS_LIMIT, max_seconds=wait, checkpoint=folder, progress=False, **settings)
         table, run = fit.diagnostics().tables["Convergence"], fit._estimate.settings
         clock.write_text(str(seconds := earlier + time.process_time()))
-        converged = table["r_hat"].max() < _R_HAT and table["ess"].min() >= _ESS
+        converged = has_converged(table["r_hat"].max(), table["ess"].min())
         if converged or seconds >= 60 * options.minutes:
             _slowest_variance(fit).savefig(folder / "slowest.png", dpi=110)
             return (

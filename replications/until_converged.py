@@ -22,9 +22,10 @@ from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import as_float64
 from bvarjax.inference import mixing
 from bvarjax.inference.chains import Chains, Position
-from bvarjax.inference.convergence import ESS_LIMIT, R_HAT_LIMIT
+from bvarjax.inference.convergence import ESS_LIMIT
 from bvarjax.inference.estimate import estimate, extended
 from bvarjax.models.kernel.model import KernelVAR
+from replications.converged import has_converged
 
 GIVE_UP = 16_000
 _COLD_WARMUP, _WARM_WARMUP = 1000, 64
@@ -85,7 +86,7 @@ class UntilConverged(ThreadPoolExecutor):
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
-                if (r_hat < R_HAT_LIMIT and ess >= ESS_LIMIT) or fit.settings.num_samples * _THIN >= self._give_up:
+                if has_converged(r_hat, ess) or fit.settings.num_samples * _THIN >= self._give_up:
                     break
                 growth = np.clip(1.1 * ESS_LIMIT / ess - 1, *_GROWTH)
                 fit = extended(fit, int(growth * fit.settings.num_samples), progress=False)
@@ -124,7 +125,7 @@ def print_convergence(result: Backtest) -> None:
     print("\n| Model | Origins converged | Largest R-hat | Least ESS | Sweeps a chain: median | most |")
     print("|---" * 6 + "|")
     sampled = found.dropna(subset="r_hat")[["r_hat", "ess", "sweeps"]]
-    converged = (sampled["r_hat"] < R_HAT_LIMIT) & (sampled["ess"] >= ESS_LIMIT)
+    converged = has_converged(sampled["r_hat"], sampled["ess"])
     for model, own in sampled.groupby("model", sort=False):
         worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
         print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} | {own['sweeps'].max():,.0f} |")

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.numerics import linalg, random
-from bvarjax.numerics.smoother import Filtered, Walk, in_blocks
+from bvarjax.numerics.smoother import Filtered, Walk, in_blocks, start_and_steps
 
 _BLOCK_ROWS = 32  # About how many scalar observations one step takes in.
 _Arrays = tuple[Array, ...]
@@ -113,6 +113,7 @@ _known_times.defvjp(
 def _blocks(
     data: Observed, start_mean: Array, start_cov: Array, step_cov: Array, times: Callable[..., Array]
 ) -> _Blocks:
+    """`times` is the matrix product: `_known_times` has the faster gradient, but no forward derivative."""
     (dates, n), k, x = data.y.shape, data.x.shape[1], data.x
     covs = jnp.stack([start_cov, step_cov]).reshape(2, n, k, n, k).transpose(0, 2, 1, 4, 3).reshape(2 * k, -1)
     regressors = _in_blocks(jnp.hstack([x, np.arange(1, dates + 1)[:, None] * x]), n)
@@ -153,8 +154,7 @@ def draw_path(key: Array, walk: Walk, data: Observed, filtered: Filtered) -> Arr
 def _path_from_noise(noise: Array, walk: Walk, data: Observed, filtered: Filtered) -> Array:
     """A path from the prior, moved by what the data add to observations simulated from it."""
     (dates, n), size = data.y.shape, len(walk.start_mean)
-    start = walk.start_mean + walk.start_root @ noise[0, :size]
-    steps = noise[1:, :size] @ linalg.transposed(walk.step_root)
+    start, steps = start_and_steps(walk, noise[:, :size])
     errors = jnp.sum(linalg.cholesky(data.error_cov) * noise[1:, None, size:], axis=-1)
     fitted = jnp.sum(_summed(start, steps).reshape(dates, n, -1) * data.x[:, None], axis=-1)
     # Nothing bounds a volatility at a date that is not seen, so its covariance may have no root.

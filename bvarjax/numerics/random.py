@@ -95,7 +95,8 @@ def _unit(words: Array, index: Array) -> Array:
 def _series(terms: list[Any], x: Array) -> Array:
     """A polynomial by Estrin's scheme, whose short chains of operations keep the vector units busy."""
     while len(terms) > 1:
-        terms, x = [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :], x * x
+        paired = [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = paired + terms[2 * len(paired) :], x * x
     return terms[0]
 
 

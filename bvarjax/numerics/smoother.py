@@ -93,14 +93,15 @@ def _decay(walk: Walk, x: Array) -> Array:
     return _scale(walk.transition, x)
 
 
-def _start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
+def start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
+    """The start and the steps that standardised shocks (T + 1, m) produce."""
     steps = _scale(walk.step_scale, shocks[1:] @ transposed(walk.step_root))
     return walk.start_mean + walk.start_root @ shocks[0], steps
 
 
 def _accumulate(walk: Walk, shocks: Array) -> Array:
     """The path that standardised shocks (T + 1, m) produce."""
-    start, steps = _start_and_steps(walk, shocks)
+    start, steps = start_and_steps(walk, shocks)
     _, path = lax.scan(lambda state, step: (_decay(walk, state) + step,) * 2, start, steps)
     return jnp.concatenate([start[None], path])
 
@@ -172,7 +173,7 @@ def _scalar_errors(walk: Walk, start: Array, steps: Array | None, obs: Array, de
 def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered: Filtered) -> Array:
     """The gradient of the log likelihood in an addition to each date's state, (T, m), about the path of `shocks`."""
     _, gains, variances = filtered
-    errors = _scalar_errors(walk, *_start_and_steps(walk, shocks), obs, design, gains)
+    errors = _scalar_errors(walk, *start_and_steps(walk, shocks), obs, design, gains)
 
     def observe(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
         weighted_error, row, gain = inputs
