@@ -9,7 +9,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import Options, dataset, main, report
-from bvarjax.core import runtime
+from bvarjax.core import program
 from bvarjax.models.tvp.choice import Choice
 from bvarjax.models.tvp.sampler import Blocks
 from replications.korobilis_seven_variables import READ, SERIES
@@ -25,7 +25,7 @@ CASES = {  # The model, its series and the sweeps of a chain.
 
 def measure(model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> tuple[float, int]:
     """The CPU seconds that two chains take once compiled, and their least bulk ESS over `coefs` and `cov`."""
-    runtime._compile.cache_clear()
+    program.forget()
     jax.clear_caches()
     bv.fit(model, data, num_samples=1, num_warmup=0, progress=False)
     began = time.process_time()

@@ -9,7 +9,7 @@ import pandas as pd
 
 import bvarjax as bv
 from benchmarks.common import Options, dataset, effective, main, report, timed
-from bvarjax.core import runtime
+from bvarjax.core import program
 from bvarjax.drift.covariance import Scaler
 
 THIN = 5
@@ -35,7 +35,7 @@ def run(options: Options) -> None:
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
     data, sweeps = dataset(options, "us_three_variables.csv", 215, 3), 100 if options.quick else 20_000
     seconds, sizes = measure("the default sampler", data, sweeps)
-    runtime._compile.cache_clear()
+    program.forget()
     jax.clear_caches()
     with mock.patch.object(Scaler, "collapsed", no_joint_move):
         paper_seconds, paper_sizes = measure("the paper's step alone", data, sweeps)

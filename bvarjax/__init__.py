@@ -5,8 +5,9 @@ import importlib as _importlib
 import sys as _sys
 import typing as _typing
 
+from bvarjax.core import flags as _flags
+from bvarjax.core import forks as _forks
 from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, ModelError
-from bvarjax.core.flags import request_fused_loops as _request_fused_loops
 from bvarjax.core.released import Aliases as _Aliases
 
 if _typing.TYPE_CHECKING:
@@ -32,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from bvarjax.verbs.fitting import fit, log_marginal_likelihood
     from bvarjax.verbs.lag_choice import select_lags
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BVAR",
@@ -120,10 +121,7 @@ def _imported(name: str, home: str) -> _typing.Any:
 @_functools.cache
 def _import_models() -> None:
     """The models come all together, since saved fits and error messages list them."""
-    as_written = "bvarjax.core.spec" not in _sys.modules  # Otherwise the user may have changed them already.
     globals().update({name: _imported(name, home) for name, home in _FOR_MODELS.items()})
-    if as_written:
-        _imported("seal", "core.provenance")()
 
 
 def __getattr__(name: str) -> _typing.Any:
@@ -141,4 +139,6 @@ def __dir__() -> list[str]:
 
 
 _sys.meta_path.append(_Aliases())
-_request_fused_loops()
+_flags.adopt_generator_switch()
+_flags.request_fused_loops()
+_forks.watch()

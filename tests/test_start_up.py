@@ -1,6 +1,5 @@
 """A call imports only what it needs, and compiles only what it has not compiled before."""
 
-import dataclasses
 import os
 import subprocess
 import sys
@@ -11,9 +10,7 @@ import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.core import provenance, runtime
-from bvarjax.inference.estimate import closed_forms
-from bvarjax.volatility import primiceri
+from bvarjax.core import program
 
 HEAVY = {"jax", "numpyro", "optax", "matplotlib", "scipy.stats", "h5py"}
 
@@ -41,14 +38,14 @@ def test_help_and_reading_import_nothing_heavy(script, tmp_path):
     assert not run(script, tmp_path)[1]
 
 
-def test_a_second_process_traces_nothing_and_gives_the_same_forecast_with_one_more_quarter(tmp_path):
-    """Without tracing, optax is never imported. numpyro orders its fields by hash, which must not matter."""
+def test_a_second_process_compiles_nothing_and_gives_the_same_forecast_with_one_more_quarter(tmp_path):
+    """numpyro orders its fields by hash, which must not matter."""
     forecast = "print(bv.fit(bv.BVAR(2), bv.datasets.us_macro().iloc[:{}, :2]).forecast(2).draws.sum().item())"
     first, used = run(f"{forecast.format(100)}\n{forecast.format(101)}", tmp_path)
     programs = sorted((tmp_path / "bvarjax").iterdir())
     assert used == {"jax", "numpyro", "optax"} and len(programs) == 5
     for hash_seed in 1, 2:
-        assert run(forecast.format(101), tmp_path, hash_seed) == (first[1:], {"jax", "numpyro"})
+        assert run(forecast.format(101), tmp_path, hash_seed) == (first[1:], used)
     assert sorted((tmp_path / "bvarjax").iterdir()) == programs
 
 
@@ -83,24 +80,5 @@ def test_one_more_quarter_needs_the_same_shapes(model, monkeypatch):
             data.iloc[-1, 0] = np.nan
         with pytest.raises(Prepared) as stopped:
             bv.fit(model, data)
-        found.append((stopped.value.args, runtime._compile.cache_info().misses))
+        found.append((stopped.value.args, program.programs_built))
     assert found[0] == found[1]
-
-
-def name_of(model, function=closed_forms):
-    return provenance.name(function, jax.tree.structure(model), ())
-
-
-def test_a_program_is_named_without_tracing_only_if_all_of_it_is_as_released(monkeypatch):
-    class Own(bv.priors.Diffuse):
-        pass
-
-    model = bv.BVAR(1, bv.priors.Diffuse())
-    assert name_of(model) == name_of(bv.BVAR(1, bv.priors.Diffuse())) is not None
-    assert name_of(dataclasses.replace(model, lags=2)) not in (None, name_of(model))
-    assert name_of(bv.BVAR(1, Own())) is None and name_of(model, lambda model: model) is None
-    for owner, attribute in (primiceri, "OFFSET"), (primiceri.Primiceri, "update"), (primiceri.Primiceri, "precision"):
-        with monkeypatch.context() as patch:
-            patch.setattr(owner, attribute, lambda: None)
-            assert name_of(model) is None
-    assert name_of(model) is not None

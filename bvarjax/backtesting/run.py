@@ -36,6 +36,7 @@ from bvarjax.results.labelling import MAX_HORIZON
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
 
 
+@runtime.one_call
 def backtest(
     models: Mapping[str, Model | Benchmark] | Model | Benchmark,
     data: Table | None = None,

@@ -102,9 +102,13 @@ def _width(items: list[_Item], mesh: Mesh) -> int:
     return -(-per_device // num_chunks) * mesh.size
 
 
-@functools.lru_cache(maxsize=64)
 def sharded(function: Callable[..., Any], mesh: Mesh, axes: tuple[int | None, ...]) -> Any:
     """`function` under vmap with these `in_axes`. Each device takes its share and never waits for another."""
+    return _sharded(runtime.Caller.current(), function, mesh, axes)
+
+
+@functools.lru_cache(maxsize=16)
+def _sharded(caller: runtime.Caller, function: Callable[..., Any], mesh: Mesh, axes: tuple[int | None, ...]) -> Any:
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec("item") for axis in axes)
     mapped = jax.vmap(function, axes)
     return jax.jit(jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=PartitionSpec("item"), check_vma=False))

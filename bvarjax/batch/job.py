@@ -17,6 +17,7 @@ from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.late import optax
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
+from bvarjax.core.runtime import Caller
 from bvarjax.inference.estimate import settle_all
 from bvarjax.inference.lengths import Goal, Store
 
@@ -36,6 +37,7 @@ class Job:
         options: Further settings, likewise.
         choices: The arguments that cut the observations and tables from the user's data, to name one that changed.
         store: Where its chains are saved while they run.
+        caller: The user's call that it belongs to. Jobs of one call share their traces.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Job:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
     store: Store | None = None
+    caller: Caller = dataclasses.field(default_factory=Caller.current)
 
     def prepare(self) -> tuple[Problem, Settings, Goal]:
         """Bind the model to the data. Call inside `runtime.computing()`."""

@@ -12,6 +12,7 @@ import pandas as pd
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import BatchError, Plan
 from bvarjax.batch.runner import paddings
+from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.late import optax
@@ -25,6 +26,7 @@ from bvarjax.results.fit import Fit
 __all__ = ["BatchError", "fit_many"]
 
 
+@runtime.one_call
 def fit_many(
     model: Model | Iterable[Model] | Mapping[Any, Model],
     datasets: Any,

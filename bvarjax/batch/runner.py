@@ -39,8 +39,10 @@ def paddings(shapes: Sequence[tuple[int, ...]]) -> list[int]:
 
 
 def accelerators() -> list[Any]:
-    """The local GPUs or TPUs. Never a CPU, where factorisations under vmap can deadlock."""
-    return [] if jax.default_backend() == "cpu" else jax.local_devices()
+    """The local GPUs or TPUs, or the one that the user chose. Never a CPU, where vmap gains nothing."""
+    if runtime.device().platform == "cpu":
+        return []
+    return jax.local_devices() if runtime.Caller.current().device is None else [runtime.device()]
 
 
 def as_executor(executor: Any) -> Executor | None:
@@ -61,7 +63,7 @@ def as_executor(executor: Any) -> Executor | None:
 def solve(job: Job) -> Outcome:
     """Do one job, wherever this is called. Its warnings and its failure travel back as values."""
     outcome = Outcome()
-    with outcome.recording(), runtime.computing():
+    with outcome.recording(), runtime.computing(job.caller):
         result = estimate(
             job.model, job.observations, *job.prepare(), optimizer=job.optimizer, store=job.store, padding=job.padding
         )

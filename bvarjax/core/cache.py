@@ -1,49 +1,49 @@
 """The package's compiled programs, kept on disk between processes.
 
-JAX's own cache has one folder and one set of options for the whole process, which are the user's to choose. So ours
-stands apart from it, and steps aside where the user has given JAX a folder or switched caching off.
+JAX's own cache has one folder and one set of options for the whole process, which are the user's to choose, and its
+key is not public. So ours stands apart from it, and steps aside where the user has given JAX a folder or switched
+caching off.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import re
 import tempfile
 import zlib
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 MAX_BYTES = 1_000_000_000
+_FORMAT = 2  # It is part of every key, so entries of another format are never read, and are pruned in time.
 _COMPILER_OPTIONS = re.compile("optimization|effort|fitting|partitioner|pgle")
 
 
 class Entry(NamedTuple):
-    """One program's file. The program must keep its unused arguments."""
+    """One program's file."""
 
     path: Path
-    results: Any  # their tree, or None if the file is to hold it
 
     @classmethod
-    def of(cls, title: str, describe: Callable[[], str], results: Any = None) -> "Entry | None":
-        """The entry of the program that `describe` tells from all others, or None if the cache is not in use."""
+    def of(cls, title: str, key: str) -> "Entry | None":
+        """The entry of the program with this `key`, or None if the cache is not in use."""
         if (folder := _folder()) is None:
             return None
-        return cls(folder / f"{re.sub('[^A-Za-z0-9_]', '', title)[:40]}-{_key(describe())}-cache", results)
+        return cls(folder / f"{re.sub('[^A-Za-z0-9_]', '', title)[:40]}-{key}-cache")
 
-    def load(self, args: tuple[Any, ...]) -> Compiled | None:
+    def load(self, lowered: Lowered) -> Compiled | None:
         """The program, if it is there and whole. Whatever is wrong with an entry, compiling again replaces it."""
         try:
-            content, results = pickle.loads(zlib.decompress(self.path.read_bytes()))
-            trees = jax.tree.structure((args, {})), results if self.results is None else self.results
+            if not _is_private(self.path):
+                return None
+            content, trees = zlib.decompress(self.path.read_bytes()), (lowered.in_tree, lowered.out_tree)
             loaded = serialize_executable.deserialize_and_load(content, *trees, device().client, [device()])
         except Exception:
             return None
@@ -52,10 +52,9 @@ class Entry(NamedTuple):
         return loaded
 
     def store(self, compiled: Compiled) -> None:
-        """Keep the program if that can be done. The disk may be full, and a program with callbacks cannot be stored."""
+        """Keep the program if that can be done. The disk may be full, and some programs cannot be serialised."""
         with contextlib.suppress(Exception):
-            content, _, results = serialize_executable.serialize(compiled)
-            _write(self.path, zlib.compress(pickle.dumps((content, results if self.results is None else None)), 1))
+            _write(self.path, zlib.compress(serialize_executable.serialize(compiled)[0], 1))
             _prune(self.path.parent)
 
 
@@ -73,19 +72,23 @@ def _folder() -> Path | None:
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvarjax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
+        return folder if _is_private(folder) else None
     except (OSError, RuntimeError):
         return None
-    shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o002)
-    return None if shared else folder
 
 
-def _key(program: str) -> str:
+def _is_private(path: Path) -> bool:
+    """Whether it belongs to this user, and neither the group nor others can write to it."""
+    status = path.stat()
+    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
+
+
+def key(program: str) -> str:
     """A digest of the program, and of all else that decides what it compiles to."""
     options = sorted((name, str(value)) for name, value in jax.config.values.items() if _COMPILER_OPTIONS.search(name))
     versions = jax.__version__, jaxlib.__version__, platform.python_version(), device().client.platform_version
     target = device().device_kind, device().id, _processor(), os.environ.get("XLA_FLAGS", "")
-    return hashlib.sha256(f"{options}{versions}{target}{program}".encode()).hexdigest()
+    return hashlib.sha256(f"{_FORMAT}{options}{versions}{target}{program}".encode()).hexdigest()
 
 
 @functools.cache

@@ -1,9 +1,14 @@
-"""One compiled program: read from the disk, or traced now and compiled in the background beside others."""
+"""One compiled program. It is known by its lowered module and the constants in it, and by nothing else.
+
+A function is therefore always traced, since only tracing shows what it computes today. Its executable is then found in
+memory or on disk, or is compiled in the background beside others.
+"""
 
 import ctypes
-import functools
+import hashlib
 import os
 import sys
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -12,53 +17,93 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 
-from bvarjax.core import cache, provenance
+from bvarjax.core import cache
+from bvarjax.core.flags import chosen_options
 from bvarjax.core.machine import cores
 
+_MOST_EXECUTABLES = 128
 _compilers = ThreadPoolExecutor(cores(), "bvarjax-compile")
+_executables: dict[str, Future[Compiled]] = {}  # by key, with the one used longest ago first
+programs_built = 0
+"""How many executables this process has compiled or read from the disk. Tests and benchmarks count them."""
 
 
 class Program:
     """Call it as the function, which waits for the compiler. `out_info`, the shapes of its results, never waits.
+
+    Under `jax.disable_jit()` nothing is compiled, and a call runs the function itself.
 
     Args:
         brief: Whether it runs so briefly, outside LAPACK, that optimising it would cost more than it saves.
     """
 
     def __init__(self, function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], brief: bool) -> None:
-        args, title, options = jax.tree.unflatten(structure, shapes), getattr(function, "__name__", ""), _options(brief)
+        # JAX remembers a function's trace, so it is given a new function each time.
+        def flat(*leaves: Any) -> list[jax.Array]:
+            results, self._results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+            return results
 
-        @functools.cache
-        def lowered() -> Lowered:
-            return jax.jit(function, keep_unused=True).lower(*args)
-
-        if (name := provenance.name(function, structure, shapes)) is not None:
-            entry = cache.Entry.of(title, lambda: f"{options}{name}")
-        else:
-            results, tree = jax.tree.flatten(lowered().out_info)
-            entry = cache.Entry.of(title, lambda: f"{options}{shapes}{results}{lowered().as_text()}", tree)
-        self._executable = Future[Compiled]()
-        if entry is not None and (stored := entry.load(args)) is not None:
-            _start_lapack()
-            self.out_info = stored.out_info
-            self._executable.set_result(stored)
-        else:
-            self.out_info = lowered().out_info
-            self._executable = _compilers.submit(_compile, lowered(), options, entry)
-
-    @property
-    def failed(self) -> bool:
-        """Whether compiling has ended in an error."""
-        return self._executable.done() and self._executable.exception() is not None
+        flat.__name__ = getattr(function, "__name__", "program")
+        self._flat, self._executable = flat, None
+        with jax.disable_jit(False):
+            lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
+        self.out_info = jax.tree.unflatten(self._results, lowered.out_info)
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            self._executable = _executable(flat.__name__, lowered, _options(brief))
 
     def __call__(self, *args: Any) -> Any:
-        return self._executable.result()(*args)
+        leaves = jax.tree.leaves(args)
+        if self._executable is None:
+            return jax.tree.unflatten(self._results, self._flat(*jax.device_put(leaves)))
+        return jax.tree.unflatten(self._results, self._executable.result()(*leaves))
+
+
+def fingerprint(lowered: Lowered) -> str | None:
+    """A digest of the module and of its constants, or None if they do not tell all that the program does.
+
+    Some versions of JAX leave large constants out of the module, and pass them as further arguments. A callback into
+    Python appears in the module only as a number.
+    """
+    module: Any = lowered.compiler_ir("stablehlo")
+    text = module.operation.get_asm(enable_debug_info=False)  # Unlike `as_text`, this promises every element.
+    main = next(operation for operation in module.body.operations if str(operation.name) == '"main"')
+    constants = [np.asarray(constant) for constant in getattr(lowered._lowering, "const_args", ())]
+    if "callback" in text or len(main.arguments) != len(constants) + len(jax.tree.leaves(lowered.args_info)):
+        return None
+    digest = hashlib.sha256(text.encode())
+    for constant in constants:
+        digest.update(constant.tobytes())
+    return digest.hexdigest()
+
+
+def _executable(title: str, lowered: Lowered, options: dict[str, Any]) -> Future[Compiled]:
+    global programs_built
+    content = fingerprint(lowered)
+    key = uuid.uuid4().hex if content is None else cache.key(f"{options}{content}")
+    found = _executables.pop(key, None)
+    if found is None or (found.done() and found.exception()):  # It may have failed for want of memory, since freed.
+        programs_built += 1
+        entry = None if content is None else cache.Entry.of(title, key)
+        if entry is not None and (stored := entry.load(lowered)) is not None:
+            found = Future()
+            found.set_result(stored)
+        else:
+            found = _compilers.submit(_compile, lowered, options, entry)
+    _executables[key] = found
+    if len(_executables) > _MOST_EXECUTABLES:
+        del _executables[next(iter(_executables))]
+    return found
+
+
+def forget() -> None:
+    """Drop the executables that are held in memory."""
+    _executables.clear()
 
 
 def _options(brief: bool) -> dict[str, Any]:
     """Those that halve the CPU's compile time and leave a sweep no slower, unless the user has chosen others."""
     if cache.device().platform != "cpu":
-        return {}
+        return chosen_options()
     level, threads = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
     usual = {
         "xla_cpu_use_fusion_emitters": False,
@@ -68,24 +113,22 @@ def _options(brief: bool) -> dict[str, Any]:
         threads: cores(),
     }
     left = {name: value for name, value in usual.items() if name not in os.environ.get("XLA_FLAGS", "")}
-    return left | ({level: 0, threads: 1} if brief else {})
+    return left | ({level: 0, threads: 1} if brief else {}) | chosen_options()
 
 
 def _compile(lowered: Lowered, options: dict[str, Any], entry: cache.Entry | None) -> Compiled:
     try:
         executable = lowered.compile(options)
-    except jax.errors.JaxRuntimeError:  # Another XLA may not know an option or its value. Any other fault recurs.
-        executable = lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        # Another XLA may not know an option or its value, and says which. Any other fault recurs without options.
+        if not options:
+            raise
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        return _compile(lowered, known if known != options else {}, entry)
     if entry is not None:
         entry.store(executable)
     _return_freed_memory()
     return executable
-
-
-@functools.cache
-def _start_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A program from the disk would crash without."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def _return_freed_memory() -> None:

@@ -1,41 +1,52 @@
 """How the package uses the machine: precision, threads, compilation and memory."""
 
 import contextlib
+import contextvars
 import functools
 import re
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 import threadpoolctl
 
+from bvarjax.core import forks
+from bvarjax.core.cache import device
 from bvarjax.core.errors import ModelError
 from bvarjax.core.flags import request_fused_loops
 from bvarjax.core.machine import available_memory, cores
 from bvarjax.core.program import Program
 
 __all__ = [
+    "Caller",
+    "analysing",
     "available_memory",
     "call",
     "compiled",
     "computing",
     "cores",
+    "device",
     "explaining_memory",
+    "one_call",
     "request_fused_loops",
     "require_memory",
     "require_x64",
 ]
 
+P = ParamSpec("P")
+R = TypeVar("R")
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc|cannot allocate memory", re.IGNORECASE)
 _compile_lock = threading.RLock()
 
 
 def require_x64() -> None:
     """Refuse to trace in single precision."""
+    forks.refuse_if_stranded()
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise ModelError(
             "This function needs float64. Call jax.config.update('jax_enable_x64', True) first, "
@@ -96,35 +107,88 @@ def explaining_memory() -> Iterator[None]:
         ) from error
 
 
+class Caller(NamedTuple):
+    """One call by the user, as the threads and processes that work for it must know it.
+
+    A function is traced once for each such call: between two of them, the user may have changed what it computes.
+    """
+
+    token: str
+    device: tuple[str, int] | None  # the platform and id of `jax.default_device`, if one was chosen
+    eager: bool  # whether `jax.disable_jit` is in force
+
+    @classmethod
+    def current(cls) -> "Caller":
+        """The call that this thread is working for, or else a new one."""
+        if (found := _caller.get()) is not None:
+            return found
+        config: Any = jax.config
+        chosen = None if config.jax_default_device is None else (device().platform, device().id)
+        return cls(uuid.uuid4().hex, chosen, config.jax_disable_jit)
+
+    @contextlib.contextmanager
+    def adopted(self) -> Iterator[None]:
+        """Work for this call in this thread."""
+        with contextlib.ExitStack() as stack:
+            stack.callback(_caller.reset, _caller.set(self))
+            if self.device is not None:
+                found = [each for each in jax.local_devices(backend=self.device[0]) if each.id == self.device[1]]
+                stack.enter_context(jax.default_device(found[0] if found else self.device[0]))
+            if self.eager:
+                stack.enter_context(jax.disable_jit())
+            yield
+
+
+_caller = contextvars.ContextVar[Caller | None]("caller", default=None)
+
+
 @contextlib.contextmanager
-def computing() -> Iterator[None]:
-    """The context of every verb and worker thread: float64, and one BLAS thread."""
-    with explaining_memory(), jax.enable_x64(True), _one_blas_thread:
+def analysing(caller: Caller | None = None) -> Iterator[None]:
+    """The context of every call by the user: one BLAS thread, and a remedy if the memory runs out."""
+    with explaining_memory(), (caller or Caller.current()).adopted(), _one_blas_thread:
         yield
 
 
+@contextlib.contextmanager
+def computing(caller: Caller | None = None) -> Iterator[None]:
+    """`analysing` in float64, for work that uses JAX. A worker passes the `Caller.current()` of whoever started it."""
+    forks.refuse_if_stranded()
+    with analysing(caller), jax.enable_x64(True):
+        yield
+
+
+def one_call(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a public function or method inside `analysing`."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with analysing():
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def compiled(function: Callable[..., Any], *args: Any, brief: bool = False) -> Program:
-    """The program of `function` for arguments shaped like `args`, compiled once however many threads ask.
+    """The program of `function` for arguments shaped like `args`, built once however many threads ask.
 
     It returns as soon as the function is traced, so ask for all that a job needs before calling any.
     """
+    forks.refuse_if_stranded()
     leaves, structure = jax.tree.flatten(args)
     arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-    key = function, structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays), brief
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
     with _compile_lock:
-        program = _compile(*key)
-        if program.failed:  # Perhaps for want of memory, which may since have been freed.
-            _compile.cache_clear()
-            program = _compile(*key)
-        return program
+        return _traced(Caller.current(), device(), function, structure, shapes, brief)
+
+
+@functools.lru_cache(maxsize=128)
+def _traced(caller: Caller, target: jax.Device, *program: Any) -> Program:
+    return Program(*program)
 
 
 def call(function: Callable[..., Any], *args: Any, brief: bool = False) -> Any:
     """Run `function` compiled, and return its result as NumPy arrays."""
     return jax.tree.map(np.asarray, compiled(function, *args, brief=brief)(*args))
-
-
-_compile = functools.lru_cache(maxsize=128)(Program)
 
 
 def require_memory(numbers: float, what: str, remedy: str) -> None:

@@ -88,10 +88,10 @@ def _runs(
     integrand: Integrand, generator: np.random.Generator, sizes: np.ndarray, groups: int, steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log weights, and each run's score averaged over some further steps in the posterior."""
-    stop = threading.Event()
+    stop, caller = threading.Event(), runtime.Caller.current()
 
     def run(own: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        with runtime.computing():
+        with runtime.computing(caller):
             annealer = Annealer(integrand, own, sizes)
             log_weights, scores = annealer.anneal(steps, stop=stop), [annealer.walkers.here.score]
             for _ in range(0 if stop.is_set() else steps // 10):

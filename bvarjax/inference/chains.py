@@ -250,11 +250,12 @@ class Chains:
     def run(self, position: Position, until: int, count: Callable[[int], None]) -> Position:
         """Bring every chain to sweep `until`, filling the position's draws and reporting sweeps to `count`."""
         settings, stop, most = position.settings, threading.Event(), capacity(self._step.out_info[1])
+        caller = runtime.Caller.current()
 
         def work(number: int) -> PyTree:
             state = jax.tree.unflatten(self._structure, [leaf[number] for leaf in position.states])
             step = functools.partial(self._step, self._chain(number, settings))
-            with runtime.computing():
+            with runtime.computing(caller):
                 for chunk in () if stop.is_set() else drive(step, state, settings, most, position.sweeps, until):
                     chunk.store(self.problem, position.draws, number, chunk.buffers)
                     count(chunk.length)

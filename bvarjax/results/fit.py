@@ -14,6 +14,7 @@ from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.runtime import one_call
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
@@ -67,6 +68,7 @@ class Fit:
         return self._estimate.observations.series.copy()
 
     @functools.cached_property
+    @one_call
     def _posterior(self) -> xr.Dataset:
         return labelling.posterior(self._estimated)
 
@@ -86,6 +88,7 @@ class Fit:
         value = self._estimate.constants.get("log_marginal_likelihood")
         return None if value is None else float(value)
 
+    @one_call
     def evidence(self, *, seed: int = 0, effort: float = 1.0) -> Evidence:
         """The log marginal likelihood, its standard error and its gradient, for a `BVAR` or a random-walk `TVPVAR`.
 
@@ -112,6 +115,7 @@ class Fit:
         refuse_updated(self._estimate, "evidence")
         return evidence(self._estimate, seed, effort)
 
+    @one_call
     def mean(self, name: str) -> xr.DataArray:
         """The posterior mean of a variable of `posterior`: exact where there is a closed form.
 
@@ -131,6 +135,7 @@ class Fit:
             raise ModelError(f"The posterior has no {name!r}. {suggest(name, {'coefs', 'cov', *estimate.draws})}")
         return labelling.constant(estimate, name, estimate.pooled(name).mean(0) if values is None else values.copy())
 
+    @one_call
     def summary(self) -> Report:
         """The model, sample, hyperparameters, coefficients and convergence, for a terminal or a notebook.
 
@@ -142,6 +147,7 @@ class Fit:
         """
         return summary.summary(self._estimated)
 
+    @one_call
     def diagnostics(self) -> Report:
         """R-hat, effective sample sizes, the optimiser's outcome and the share of unstable draws.
 
@@ -153,6 +159,7 @@ class Fit:
         """
         return summary.diagnostics(self._estimated)
 
+    @one_call
     def draws(self, name: str, *, at: Dates | None = None) -> Draws:
         """One variable of `posterior`, such as "coefs", "factors" or "inclusion", with summaries and a plot.
 
@@ -168,6 +175,7 @@ class Fit:
         """
         return labelling.parameter(self._estimated, name, at)
 
+    @one_call
     def forecast(
         self,
         horizon: int,
@@ -223,6 +231,7 @@ class Fit:
         baseline = None if conditions is None else functools.partial(under, Scenario(None, None, None), *options)
         return dataclasses.replace(result, _baseline=baseline)
 
+    @one_call
     def imputed(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The model's own series in every row, over `time` and `variable`: the data, where those are observed directly.
 
@@ -239,6 +248,7 @@ class Fit:
         """
         return nowcasts.imputed(self._reduced, at, variables)
 
+    @one_call
     def update(self, data: Table, *, exog: Table | None = None) -> "Fit":
         """The fit on newer or revised data, without estimating again. Only the unobserved values are drawn afresh.
 
@@ -256,6 +266,7 @@ class Fit:
         """
         return Fit(nowcasts.update(self._reduced, data, exog))
 
+    @one_call
     def news(
         self, data: Table, variable: str, date: Dates, frequency: str | None = None, *, exog: Table | None = None
     ) -> News:
@@ -282,6 +293,7 @@ class Fit:
         """
         return news(self._reduced, data, variable, date, frequency, exog)
 
+    @one_call
     def irf(
         self,
         horizon: int,
@@ -314,6 +326,7 @@ class Fit:
         """
         return structural.irf(self._reduced, horizon, identification, at, variables, shocks, scale, cumulate)
 
+    @one_call
     def multipliers(
         self, horizon: int, *, at: Dates | None = None, variables: Names | None = None, cumulate: Names = False
     ) -> Draws:
@@ -336,6 +349,7 @@ class Fit:
         """
         return structural.multipliers(self._reduced, horizon, at, variables, cumulate)
 
+    @one_call
     def fevd(
         self,
         horizon: int,
@@ -365,6 +379,7 @@ class Fit:
         """
         return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
 
+    @one_call
     def historical_decomposition(
         self,
         identification: Identification = _CHOLESKY,
@@ -393,6 +408,7 @@ class Fit:
         """
         return history.decomposition(self._reduced, identification, at, variables, split_exog)
 
+    @one_call
     def shocks(self, identification: Identification = _CHOLESKY, *, at: Dates | None = None) -> Draws:
         """The structural shocks, in standard deviations, over `time` and `shock`.
 
@@ -408,6 +424,7 @@ class Fit:
         """
         return history.shocks(self._reduced, identification, at)
 
+    @one_call
     def fitted(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """Each draw's one-step predictions within the sample, over `time` and `variable`.
 
@@ -423,6 +440,7 @@ class Fit:
         """
         return history.fitted(self._reduced, at, variables)
 
+    @one_call
     def residuals(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The data less `fitted`, over `time` and `variable`.
 
@@ -438,6 +456,7 @@ class Fit:
         """
         return history.residuals(self._reduced, at, variables)
 
+    @one_call
     def connectedness(
         self,
         horizon: int = 10,
@@ -463,6 +482,7 @@ class Fit:
         """
         return structural.connectedness(self._reduced, horizon, identification, measure, at)
 
+    @one_call
     def volatility(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
         """The standard deviation of each series' one-step error, over `time` and `variable`.
 
@@ -478,6 +498,7 @@ class Fit:
         """
         return paths.volatility(self._reduced, at, variables)
 
+    @one_call
     def long_run_mean(
         self, *, at: Dates | None = None, variables: Names | None = None, exog: Table | None = None
     ) -> Draws:
@@ -500,6 +521,7 @@ class Fit:
         """
         return paths.long_run_mean(self._reduced, at, variables, exog)
 
+    @one_call
     def persistence(
         self, horizon: int | Sequence[int] = (1, 4, 8), *, at: Dates | None = None, variables: Names | None = None
     ) -> Draws:
@@ -524,6 +546,7 @@ class Fit:
         """
         return paths.persistence(self._reduced, horizon, at, variables)
 
+    @one_call
     def sensitivity(
         self,
         horizon: int = 8,
@@ -573,6 +596,7 @@ class Fit:
 
         return prior_and_posterior(self._estimate)
 
+    @one_call
     def extend(self, num_samples: int, *, progress: bool = True) -> "Fit":
         """A new fit whose chains went on from where they stopped. It equals the fit of a run that long from the start.
 
@@ -593,6 +617,7 @@ class Fit:
         refuse_updated(self._estimate, "extend")
         return Fit(extend(self._estimate, num_samples, progress))
 
+    @one_call
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as netCDF, for `bv.load`, xarray and ArviZ. The write is atomic.
 
@@ -604,6 +629,7 @@ class Fit:
         """
         storage.save(self._estimate, path)
 
+    @one_call
     def to_datatree(self) -> xr.DataTree:
         """The posterior, constants and data as an `xarray.DataTree`, with the names of a saved fit.
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
+from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.late import special
 from bvarjax.data.frequencies import spacings
@@ -15,6 +16,7 @@ from bvarjax.results.evidence import Evidence
 from bvarjax.results.fit import Fit
 
 
+@runtime.one_call
 def compare(fits: Mapping[Hashable, Fit], *, seed: int = 0, effort: float = 1.0) -> pd.DataFrame:
     """The log marginal likelihood of each fit, and the posterior probability of its model under equal prior odds.
 

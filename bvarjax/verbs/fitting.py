@@ -27,6 +27,7 @@ from bvarjax.inference.estimate import estimate
 from bvarjax.results.fit import Fit
 
 
+@runtime.one_call
 def fit(
     model: Model,
     data: Table,

@@ -12,7 +12,7 @@ from statsmodels.tsa.api import VAR
 import bvarjax as bv
 from bvarjax.analysis import scores
 from bvarjax.backtesting.record import Target
-from bvarjax.core import runtime
+from bvarjax.core import program
 from bvarjax.models.bvar.closed_form import ClosedForm
 from tests.batch.samples import DIFFUSE, FEW, TUNED, simulated
 
@@ -73,9 +73,9 @@ def test_without_the_closed_form_the_mixture_gives_the_same_scores(monkeypatch):
 
 
 def test_each_origin_is_a_fit_to_its_own_window_from_one_compilation(result):
-    compilations = runtime._compile.cache_info().misses
+    compilations = program.programs_built
     later = bv.backtest({"bvar": TUNED}, DATA, start="2012Q1", **FEW)
-    assert runtime._compile.cache_info().misses == compilations
+    assert program.programs_built == compilations
     np.testing.assert_allclose(later.hyperparameters, result.hyperparameters.loc["bvar"].iloc[8:], rtol=1e-6)
     rolling = bv.backtest({"bvar": TUNED}, DATA, start="2010Q1", end="2011Q1", window=31, step=2, **FEW)
     assert [str(origin) for origin in rolling.forecasts.indexes["origin"]] == ["2009Q4", "2010Q2", "2010Q4"]

@@ -6,7 +6,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.cli.check import check
 from bvarjax.cli.config import read_config
-from bvarjax.core import runtime
+from bvarjax.core import program
 from tests.batch.samples import simulated
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -18,9 +18,9 @@ def test_chan_jacobi_and_zhus_table_3_from_one_compilation(shared):
     four = ["GDPC1", "PCECTPI", "FEDFUNDS", "UNRATE"]
     arguments = config.backtest.arguments | {"horizons": 1, "variables": four, "num_samples": 1, "num_chains": 1}
     bv.backtest(**arguments | {"start": "2018Q4"})
-    compilations = runtime._compile.cache_info().misses
+    compilations = program.programs_built
     result = bv.backtest(**arguments)
-    assert runtime._compile.cache_info().misses == compilations
+    assert program.programs_built == compilations
     assert (result.scores["count"] == 136).all()
     # Calculated separately on this file; the paper prints two digits.
     expected = [[0.969, 0.985, 0.892, 0.925], [0.954, 0.982, 0.856, 0.905]]

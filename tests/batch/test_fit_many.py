@@ -9,16 +9,16 @@ import pytest
 
 import bvarjax as bv
 from bvarjax.batch import runner
-from bvarjax.core import runtime
+from bvarjax.core import program, runtime
 from tests.batch.samples import DIFFUSE, FEW, TUNED, assert_same_fits, simulated
 
 
 def test_samples_of_any_length_get_the_posterior_of_a_single_fit_from_one_compilation():
     bv.fit_many(TUNED, [simulated(0)], **FEW)
-    compilations = runtime._compile.cache_info().misses
+    compilations = program.programs_built
     datasets = [simulated(seed, rows) for seed, rows in enumerate([31, 60, 45, 52])]
     fits = bv.fit_many(TUNED, datasets, seed=3, **FEW)
-    assert runtime._compile.cache_info().misses == compilations
+    assert program.programs_built == compilations
     alone = bv.fit(TUNED, datasets[0], seed=runner.item_seed(3, "0"), **FEW)
     np.testing.assert_allclose(fits[0].posterior["coefs"], alone.posterior["coefs"], atol=1e-6)
     assert fits[0].log_marginal_likelihood == pytest.approx(alone.log_marginal_likelihood)
@@ -28,9 +28,9 @@ def test_samples_of_any_length_get_the_posterior_of_a_single_fit_from_one_compil
 def test_settings_of_a_hyperparameter_share_one_compilation():
     models = {v: bv.BVAR(1, dataclasses.replace(TUNED.prior, lag_var=v)) for v in (0.001, 0.1, 10)}
     bv.fit(models[0.1], simulated(0), **FEW)
-    compilations = runtime._compile.cache_info().misses
+    compilations = program.programs_built
     fits = bv.fit_many(models, simulated(0), **FEW)
-    assert runtime._compile.cache_info().misses == compilations
+    assert program.programs_built == compilations
     assert [fit.hyperparameters["lag_var"] for fit in fits.values()] == list(fits) == list(models)
 
 

@@ -1,15 +1,13 @@
 """Users' own classes beside ours, and priors written against the first release."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import bvarjax as bv
-from bvarjax.core import spec
+from bvarjax.core import program, spec
 from bvarjax.core.errors import DrawsError
-from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.results import codec
 
 DATA = bv.datasets.us_macro()[["inflation", "tbill"]].iloc[-60:]
@@ -76,17 +74,13 @@ def test_a_rehearsal_forgives_only_what_depends_on_the_draws(error, forgiven):
         assert forgiven
 
 
-def test_new_values_of_data_and_hyperparameters_are_not_traced_again(monkeypatch):
-    monkeypatch.setattr(_ClosedFormVAR, "constants", chex.assert_max_traces(_ClosedFormVAR.constants, n=1))
-    chex.clear_trace_counter()
-
+def test_new_values_of_data_and_hyperparameters_are_not_compiled_again():
     class Own(bv.priors.NormalInverseWishart):
         pass
 
-    first, second = (bv.fit(bv.BVAR(1, Own(tightness=k)), k * DATA, **FEW) for k in (1.0, 2.0))
-    assert first.log_marginal_likelihood != second.log_marginal_likelihood
-    with pytest.raises(AssertionError, match="traced > 1 times"):
-        bv.fit(bv.BVAR(2, Own()), DATA, **FEW)
+    first, built = bv.fit(bv.BVAR(1, Own(tightness=1.0)), DATA, **FEW), program.programs_built
+    second = bv.fit(bv.BVAR(1, Own(tightness=2.0)), 2 * DATA, **FEW)
+    assert first.log_marginal_likelihood != second.log_marginal_likelihood and program.programs_built == built
 
 
 def test_priors_written_against_the_first_release_fit():

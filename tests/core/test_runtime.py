@@ -92,3 +92,33 @@ def test_blas_has_one_thread_until_the_last_of_any_threads_leaves():
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
     done = subprocess.run([sys.executable, "-c", BLAS_SCRIPT], env=environment, capture_output=True, text=True)
     assert done.stdout.split() == ["2", "1", "1", "2"], done.stderr
+
+
+FORK_SCRIPT = """
+import multiprocessing, sys
+import jax
+
+def work(_):
+    import bvarjax as bv
+    try:
+        return bv.fit(bv.BVAR(1, bv.priors.Diffuse()), bv.datasets.us_macro(), num_samples=5).posterior.sizes["draw"]
+    except bv.ModelError as error:
+        return "refused" if "spawn" in str(error) else error
+
+def forked():
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        print(*pool.map_async(work, [0]).get(100))
+
+if sys.argv[1] == "before":
+    import bvarjax
+    forked()
+jax.numpy.ones(3).sum().block_until_ready()
+forked()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and /proc")
+@pytest.mark.parametrize(("imported", "outcomes"), [("before", ["5", "refused"]), ("after", ["refused"])])
+def test_a_forked_worker_finishes_or_refuses(imported, outcomes):
+    done = subprocess.run([sys.executable, "-c", FORK_SCRIPT, imported], capture_output=True, text=True)
+    assert done.stdout.split() == outcomes, done.stderr

@@ -10,7 +10,7 @@ from numpyro.distributions import Gamma, Uniform
 from scipy import optimize, stats
 
 import bvarjax as bv
-from bvarjax.core import runtime
+from bvarjax.core import program
 
 DATA = bv.datasets.us_macro()
 NAMES = ["lag_var", "lag_decay", "intercept_var", "cov_df", "cov_scale"]
@@ -175,10 +175,10 @@ def test_exogenous_regressors_are_estimated_and_enter_forecasts():
 
 def test_new_values_seeds_and_lengths_of_run_compile_nothing():
     bv.fit(with_lag_var(bv.Optimize(0.5, prior=Gamma(20, 100))), DATA)
-    before = runtime._compile.cache_info().misses
+    before = program.programs_built
     prior = bv.priors.Conjugate(bv.Optimize(0.1, prior=Gamma(2, 3.5)), 1, 2, 3, 4)
     bv.fit(bv.BVAR(2, prior), DATA.add_prefix("new "), seed=5, num_samples=7, num_chains=3, thin=2, num_warmup=1)
-    assert runtime._compile.cache_info().misses == before
+    assert program.programs_built == before
 
 
 @pytest.mark.parametrize(
