@@ -1,7 +1,5 @@
 """One short pass through every library that the package calls. `.ci/versions` runs it at both ends of their ranges."""
 
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
@@ -26,12 +24,9 @@ def test_files_are_read(tmp_path, suffix):
     np.testing.assert_allclose(bv.read(path).loc[DATA.index], DATA)
 
 
-def test_parquet_is_read_without_pyarrow(tmp_path):
+def test_parquet_is_read():
     """The file is pandas' `to_parquet` of one series over quarters."""
-    (tmp_path / "pyarrow.py").write_text("raise ModuleNotFoundError('pyarrow')")
-    script = "import sys; sys.path.insert(0, sys.argv[1]); import bvarjax; print(bvarjax.read(sys.argv[2]).to_csv())"
-    command = [sys.executable, "-c", script, tmp_path, Path(__file__).parent / "data/reading/quarters.parquet"]
-    printed = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    printed = bv.read(Path(__file__).parent / "data/reading/quarters.parquet").to_csv()
     assert printed.split() == ["date,a", "2000Q1,1.5", "2000Q2,", "2000Q3,3.0", "2000Q4,4.0"]
 
 

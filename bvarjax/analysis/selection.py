@@ -11,7 +11,8 @@ from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.data.transforms import differences, recorded
+from bvarjax.data import record
+from bvarjax.data.recipes import differences
 
 
 def listed(value: object) -> list[Any]:
@@ -92,14 +93,15 @@ class Selection:
             return np.full(len(self), int(bool(cumulate)))
         if isinstance(cumulate, str) and cumulate == "levels":
             observed = self._in_panel >= 0
-            transforms = recorded(self._reduced.estimate.observations.series, list(self.names[observed]))
-            if transforms is None:
+            if not record.entries(series := self._reduced.estimate.observations.series):
                 raise ModelError(
-                    'cumulate="levels" needs data from bv.transform or bv.read(..., transform=True), which record '
+                    'cumulate="levels" needs bv.fit(..., transform=) or data from bv.transform, which record '
                     "what was differenced. Otherwise name the series: cumulate=[...]."
                 )
             sums = np.zeros(len(self), int)
-            sums[observed] = [differences(name) for name in transforms]
+            sums[observed] = [
+                differences(each.name or "level") for each in record.trusted(series, self.names[observed]).values()
+            ]
             return sums
         names = listed(cumulate)
         return self.names.isin(Selection(self._reduced, names, "cumulate").names if names else []).astype(int)

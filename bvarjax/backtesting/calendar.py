@@ -8,20 +8,28 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, ModelError, check_choice, check_integer, suggest
 from bvarjax.core.types import Table
+from bvarjax.data import record
 from bvarjax.data.combine import combine
-from bvarjax.data.frequencies import Spacing, lower_frequencies, rows_in, spacings, spoken
+from bvarjax.data.frequencies import Spacing, lower_frequencies, on_rows, rows_in, spacings, spoken
 from bvarjax.data.vintages import Release, Vintages, releases
 
 Lags = int | Mapping[str, int] | None
 """How many rows after its own a value is published: for all series, or by name."""
+
+_FEWEST_SHARED = 8  # values from which to judge a vintage's units
+_OTHER_BASE = 5.0  # The distance from the data, in typical changes from one period to the next, that no revision makes.
+_LATE = 3  # How many times its usual gap a vintage may be late, as after a government's shutdown.
 
 
 def latest(vintages: Vintages | None) -> Table:
     """The last vintage of each series, as one table."""
     if vintages is None:
         raise DataError("backtest needs data, or vintages whose latest can stand in for them.")
-    columns = [history[-1].values for history in releases(vintages, None).values()]
-    return combine(*columns) if isinstance(columns[0].index, pd.PeriodIndex) else pd.concat(columns, axis=1)
+    tables = [history[-1].table() for history in releases(vintages, None).values()]
+    if isinstance(tables[0].index, pd.PeriodIndex):
+        return combine(*tables)
+    entries = {name: entry for table in tables for name, entry in record.entries(table).items()}
+    return record.with_entries(pd.concat(tables, axis=1), entries)
 
 
 class Calendar:
@@ -35,12 +43,18 @@ class Calendar:
     """
 
     def __init__(
-        self, data: pd.DataFrame, models: Iterable[object], vintages: Vintages | None, lags: Lags, release: int | str
+        self,
+        data: pd.DataFrame,
+        models: Iterable[object],
+        vintages: Vintages | None,
+        lags: Lags,
+        release: int | str,
+        codes: Mapping[str, str] | None,
     ) -> None:
         self.data, self._lags = data, _lags(lags, data.columns)
         rules = {str(name): "last" for model in models for name in getattr(model, "aggregation", None) or ()}
         self.spaced: dict[str, Spacing] = spacings(data, dict.fromkeys(lower_frequencies(data), "last") | rules)
-        self._releases = {} if vintages is None else releases(vintages, data.index)
+        self._releases = {} if vintages is None else releases(vintages, data.index, codes)
         for name, history in self._releases.items():
             self._check(name, history[-1].values.index)
         self.plain = vintages is None and lags is None and not self.spaced
@@ -55,10 +69,47 @@ class Calendar:
                 f"The vintages of {name!r} are {spoken(own.freqstr)}, and its data are not. Use bv.combine."
             )
 
-    def _on_rows(self, release: Release) -> pd.Series:
-        values, rows = release.values, self.data.index
-        dated = isinstance(rows, pd.PeriodIndex)
-        return (values.set_axis(values.index.asfreq(rows.freq, how="end")) if dated else values).reindex(rows)
+    def _check_units(self, name: str, release: Release) -> None:
+        """Refuse a vintage in other units than the data: by their records, and then by their values."""
+        ours, theirs = record.of(self.data, name), record.check(release.values, release.entry)
+        which = f"The vintage of {name!r} that was out at {release.published}"
+        remedy = "Give the data and the vintages as levels, and transform= to bv.backtest."
+        if ours.name and theirs.name and not ours.is_like(theirs, release.values.index):
+            raise DataError(f"{which} is {theirs}, and the data are {ours}. {remedy}")
+        both = np.array([self.data[name], on_rows(release.values, self.data.index)])
+        final, then = both[:, ~np.isnan(both).any(axis=0)]
+        if len(final) >= _FEWEST_SHARED:
+            sizes, change = np.linalg.norm([final, then], axis=1), np.sqrt(np.mean(np.diff(final) ** 2))
+            if sizes.max() > 2 * sizes.min() or np.median(np.abs(final - then)) > _OTHER_BASE * change:
+                raise DataError(
+                    f"{which} is in other units than the data, or has another base year: its last value is "
+                    f"{then[-1]:.4g}, and theirs at that date {final[-1]:.4g}. {remedy}"
+                )
+
+    def _latest(self, name: str, origin: Hashable) -> Release:
+        """The last vintage that was out by the end of the origin, or a DataError if one is missing there."""
+        history = self._releases[name]
+        rows = np.array([getattr(each.published, "ordinal", each.published) for each in history])
+        if not (count := np.sum(rows <= (now := getattr(origin, "ordinal", origin)))):
+            raise DataError(
+                f"The first vintage of {name!r} is of {history[0].published}, after the origin {origin}. "
+                "Move start later."
+            )
+        gaps = np.diff(np.unique(rows))
+        usual = max(np.median(gaps) if len(gaps) else 1, self.spaced[name].ratio if name in self.spaced else 1)
+        if now - rows[count - 1] > usual * (1 if count == len(rows) else _LATE):
+            raise DataError(
+                f"At the origin {origin}, the last vintage of {name!r} is that of {history[count - 1].published}, so "
+                "later ones are missing. Add them, or move end earlier."
+            )
+        return history[count - 1]
+
+    def check_origins(self, origins: pd.Index) -> None:
+        """Refuse origins that lack their vintages, and vintages that they use which are in other units."""
+        for name in self._releases:
+            used = {id(release): release for release in (self._latest(name, origin) for origin in origins)}
+            for release in used.values():
+                self._check_units(name, release)
 
     def _outcomes(self, release: int | str) -> pd.DataFrame:
         if isinstance(release, str):
@@ -69,7 +120,7 @@ class Calendar:
             raise ModelError("release chooses among vintages. Give vintages= too.")
         outcomes = self.data.copy()
         for name, history in () if release == "data" else self._releases.items():
-            table = np.column_stack([self._on_rows(each) for each in history])
+            table = np.column_stack([on_rows(each.values, self.data.index) for each in history])
             counts = np.cumsum(~np.isnan(table), axis=1)
             wanted = counts[:, -1:] if release == "latest" else 1 if release == "first" else release
             place = (counts == wanted).argmax(axis=1)
@@ -78,16 +129,16 @@ class Calendar:
 
     def known(self, origin: Hashable) -> pd.DataFrame:
         """The rows up to the origin, as they stood at its end."""
-        table = self.data.loc[:origin].copy()
-        for name, history in self._releases.items():
-            if not (out := [each for each in history if each.published <= origin]):  # type: ignore[operator]
-                raise DataError(
-                    f"The first vintage of {name!r} is of {history[0].published}, after the origin {origin}. "
-                    "Move start later."
-                )
-            table[name] = self._on_rows(out[-1])
+        table, entries = self.data.loc[:origin].copy(), record.entries(self.data)
+        for name in self._releases:
+            release = self._latest(name, origin)
+            table[name] = on_rows(release.values, table.index)
+            entries = {other: entry for other, entry in entries.items() if other != name}
+            entries |= record.entries(release.table())
         lags = np.array([self._lags.get(name, 0) for name in table])
-        return table.mask(np.arange(len(table))[::-1, None] < lags)
+        # The record must not show a level that was not yet out.
+        entries = {name: record.until(entry, origin - self._lags.get(name, 0)) for name, entry in entries.items()}  # type: ignore[operator]
+        return record.with_entries(table.mask(np.arange(len(table))[::-1, None] < lags), entries)
 
     def timing(self, origins: pd.Index, names: list[str]) -> pd.DataFrame:
         """By series: the least `delay` in rows with which a value was out, and the rows in its `period`."""

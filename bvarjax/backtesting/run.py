@@ -29,8 +29,11 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.data.observations import locate, observe, paired
+from bvarjax.data.recipes import names_by_column
 from bvarjax.data.regression import check_exog_over
+from bvarjax.data.transforms import Codes, from_levels
 from bvarjax.data.vintages import Vintages
+from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON
 
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
@@ -66,6 +69,7 @@ def backtest(
     vintages: Vintages | None = None,
     publication_lags: Lags = None,
     release: int | str = "data",
+    transform: Codes | None = None,
 ) -> Backtest:
     """Re-estimate each model at each forecast origin, and score its forecasts.
 
@@ -106,6 +110,7 @@ def backtest(
         publication_lags: How many rows after its own a value comes out: one number, or a mapping by series.
         release: Which figure is the outcome of a series with vintages: that in "data", the "first" or "latest" that
             was published, or a number, 2 being the second vintage that holds the date.
+        transform: As in `bv.fit`. The data and the vintages are then levels, and each vintage is transformed by itself.
 
     Returns:
         A `Backtest`, with every forecast and its scores.
@@ -124,12 +129,15 @@ def backtest(
     check_integer("step", step)
     check_choice("drift", drift, (True, False))
     frame, regressors = paired(latest(vintages) if data is None else data, exog)
-    calendar = Calendar(frame, named.values(), vintages, publication_lags, release)
+    codes = None if transform is None else names_by_column(transform, frame.columns)
+    final = frame if codes is None else from_levels(frame, codes)
+    calendar = Calendar(final, named.values(), vintages, publication_lags, release, codes)
     plain = calendar.plain and steps[0] > 0
-    samples = _samples(named, frame, None if exog is None else regressors, columns, plain)
+    samples = _samples(named, frame, None if exog is None else regressors, columns, plain, codes)
     scored = _scored(samples, variables)
     dates = _forecast_dates(samples, start, end, steps[-1], window)
     origins = dates[: len(dates) - steps[0] : step]
+    calendar.check_origins(origins)
 
     outcomes: dict[str, Outcome] = {}
     jobs: list[Job] = []
@@ -229,7 +237,12 @@ def _chosen(argument: str, names: Any, valid: Sequence[str]) -> list[str]:
 
 
 def _samples(
-    models: Mapping[str, Any], frame: pd.DataFrame, exog: pd.DataFrame | None, columns: Names, plain: bool
+    models: Mapping[str, Any],
+    frame: pd.DataFrame,
+    exog: pd.DataFrame | None,
+    columns: Names,
+    plain: bool,
+    codes: Mapping[str, str] | None,
 ) -> dict[str, Observations]:
     """Each model's series over all dates. Unless the backtest is `plain`, each origin trims its own."""
     columns = _by_model("columns", columns, models)
@@ -239,7 +252,8 @@ def _samples(
         missing = getattr(model, "allows_missing", False) or not plain
         if (key := (missing, *own)) not in shared:
             rows = slice(None) if plain else slice(frame[own].first_valid_index(), frame[own].last_valid_index())
-            shared[key] = observe(frame.loc[rows, own], exog, allow_missing=missing)
+            transform = codes and {column: codes[column] for column in own}
+            shared[key] = observe(frame.loc[rows, own], exog, allow_missing=missing, transform=transform)
         samples[name] = shared[key]
         check_exog_over(shared[key].exog, getattr(model, "intercept", False))
     return samples
@@ -261,7 +275,7 @@ def _forecast_dates(
     index = index[index <= min(dates[-1] for dates in indexes)]
     if index.empty:
         raise DataError("The models' series have no dates in common. Check columns.")
-    first, last = locate(index, start, "start"), len(index) - 1 if end is None else locate(index, end, "end")
+    first, last = locate(index, start, "start"), len(index) - 1 if end is None else _last(index, end)
     if not first:
         raise ModelError(
             f"start={start!r} leaves no data to estimate on. It is the first date forecast; move it later."
@@ -275,6 +289,11 @@ def _forecast_dates(
         if window > first:
             raise ModelError(f"window={window} is longer than the {first} rows before start. Move start later.")
     return index[first - 1 : last + 1]
+
+
+def _last(index: pd.Index, end: Dates) -> int:
+    """The position of the last date within `end`, which may be a year that the data have not finished."""
+    return int(date_positions(index, [end], "end")[-1])
 
 
 def _check_first_windows(names: Iterable[str], origin: Dates, outcomes: Mapping[str, Outcome], jobs: list[Job]) -> None:

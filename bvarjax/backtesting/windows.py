@@ -59,7 +59,7 @@ def in_real_time(
 
     rows = known.index[-(window or len(known)) :].append(dates[1:])
     series, final = known[columns].reindex(rows), calendar.outcomes[columns].reindex(rows)
-    exog, labels, attrs = sample.exog.reindex(rows), dates, calendar.data.attrs
+    exog, labels, attrs = sample.exog.reindex(rows), dates, known.attrs
     frequencies = {calendar.spaced[name].frequency if name in calendar.spaced else None for name in columns}
     if len(frequencies) == 1 and (own := frequencies.pop()) and not getattr(model, "aggregation", None):
         if exog.shape[1]:

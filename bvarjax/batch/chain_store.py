@@ -1,5 +1,6 @@
 """The checkpoint of one fit's chains: a single file, replaced atomically. docs/saved-format.md defines it."""
 
+import contextlib
 import json
 import zipfile
 from pathlib import Path
@@ -7,30 +8,37 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Settings
 from bvarjax.inference.chains import Position
 from bvarjax.results.files import replacing
 
 FORMAT = 1
+_DATA = "data", "sums"
+_DAMAGE = OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile
 
 
 class ChainStore:
     """Keeps a `Position` with the identity of the job that it belongs to, and refuses the position of another.
 
     Args:
-        identity: All that the chains depend on, as plain data.
+        identity: All that the chains depend on, as plain data. A file from before a key was added need not have it.
+        padding: The empty dates that the job's sample would be given.
         alone: False for an item of a batch, whose result takes the file's place as soon as its chains end.
     """
 
-    def __init__(self, path: Path, identity: dict[str, Any], alone: bool) -> None:
-        self.path, self.identity, self.alone = path, identity, alone
+    def __init__(self, path: Path, identity: dict[str, Any], alone: bool, padding: int = 0) -> None:
+        self.path, self.identity, self.alone, self.padding = path, identity, alone, padding
+        self._failed = False
+        with contextlib.suppress(*_DAMAGE), np.load(path, allow_pickle=False) as file:
+            # Chains go on with the padding that they had, though the other samples of a batch may have grown since.
+            self.padding = int(json.loads(file["about"].tobytes()).get("padding", padding))
 
     def _compare(self, theirs: dict[str, Any]) -> None:
         remedy = "Give another folder as checkpoint=, or delete the file to start again."
-        if changed := [key for key, value in self.identity.items() if theirs[key] != value and key != "data"]:
+        if changed := [key for key, value in self.identity.items() if theirs[key] != value and key not in _DATA]:
             raise ModelError(f"{self.path} holds chains with a different {' and '.join(changed)}. {remedy}")
-        if theirs["data"] != self.identity["data"]:
+        if any(theirs[key] != self.identity[key] for key in _DATA):
             raise DataError(f"{self.path} holds chains for different data. {remedy}")
 
     def load(self) -> Position | None:
@@ -43,11 +51,13 @@ class ChainStore:
                 if newer := about["format"] > FORMAT:
                     position = None
                 else:
-                    identity = {key: about["identity"][key] for key in self.identity}
+                    identity = {
+                        key: ({"sums": self.identity["sums"]} | about["identity"])[key] for key in self.identity
+                    }
                     states = [file[f"state_{i}"] for i in range(about["states"])]
                     draws = {name: file[f"draws_{i}"] for i, name in enumerate(about["draws"])}
                     position = Position(Settings(**about["settings"]), about["sweeps"], states, draws)
-        except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile):
+        except _DAMAGE:
             raise DataError(f"{self.path} is damaged. Delete it, and the fit will start again.") from None
         if newer:
             raise DataError(f"{self.path} is in the newer format {about['format']}. Upgrade bvarjax.")
@@ -55,14 +65,33 @@ class ChainStore:
         return position
 
     def save(self, position: Position, last: bool) -> None:
-        """Replace the file."""
+        """Replace the file. If that fails, as on a full disk, the run goes on after one warning."""
         if last and not self.alone:
             return
         draws = position.so_far().draws
         about = {"format": FORMAT, "identity": self.identity, "settings": position.settings._asdict()}
-        about |= {"sweeps": position.sweeps, "states": len(position.states), "draws": list(draws)}
+        about |= {
+            "sweeps": position.sweeps,
+            "states": len(position.states),
+            "draws": list(draws),
+            "padding": self.padding,
+        }
         arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode("ascii"), np.uint8)}
         arrays |= {f"state_{i}": leaf for i, leaf in enumerate(position.states)}
         arrays |= {f"draws_{i}": array for i, array in enumerate(draws.values())}
-        with replacing(self.path) as temporary, temporary.open("wb") as stream:
-            np.savez(stream, **arrays)
+        try:
+            with replacing(self.path) as temporary, temporary.open("wb") as stream:
+                np.savez(stream, **arrays)
+        except (OSError, DataError) as error:
+            if not self._failed:
+                warn_unsaved(self.path, error)
+            self._failed = True
+
+
+def warn_unsaved(path: Path, error: Exception) -> None:
+    """Say that a checkpoint could not be written."""
+    warn(
+        f"The checkpoint {path} could not be written ({error}). The results are not affected, but a run that is "
+        "interrupted would lose what it has done since. Free some space, or give another folder.",
+        DataWarning,
+    )

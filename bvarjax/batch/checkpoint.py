@@ -1,5 +1,6 @@
 """A folder of a batch's finished items. docs/saved-format.md defines the format."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.batch.chain_store import ChainStore
+from bvarjax.batch.chain_store import ChainStore, warn_unsaved
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.observations import Observations
+from bvarjax.data.record import known_sums
 from bvarjax.results import codec, storage
 from bvarjax.results.files import replacing
 
@@ -34,6 +37,7 @@ class Checkpoint:
             raise ModelError(f"checkpoint must be the path of a folder; got {folder!r}.")
         self.folder = Path(folder).expanduser()
         self._models: dict[int, Any] = {}
+        self._failed = False
 
     def resume(self, jobs: Sequence[Job]) -> dict[str, Outcome]:
         """The finished items by name. Each must be one of `jobs`, with the same model, data and settings.
@@ -49,16 +53,24 @@ class Checkpoint:
         for path, item in items.items():
             if path not in known:
                 raise ModelError(f"{path} is from another run: this one has no item {item['name']!r}. {_REMEDY}")
-        return {item["name"]: Outcome(self._result(item), None, item["warnings"]) for item in current}
+        return {
+            item["name"]: Outcome(self._result(item, by_name[item["name"]]), None, item["warnings"]) for item in current
+        }
 
     def chains(self, job: Job, alone: bool) -> ChainStore:
         """Where a job's chains are kept while they run. Unless it is `alone`, call `resume` first."""
         if alone:
             self._make_folder()
         model = codec.encode(job.model) if alone else self._models[id(job.model)]
-        identity = {"model": model, "data": digest([job.observations.series, job.observations.exog])}
+        identity = {
+            "model": model,
+            "data": digest([job.observations.series, job.observations.exog]),
+            "sums": _sums(job.observations),
+        }
         identity |= codec.encode({name: job.settings.get(name) for name in Settings._fields})
-        return ChainStore(self._chains_path(job), identity | {"optimizer": job.optimizer is not None}, alone)
+        return ChainStore(
+            self._chains_path(job), identity | {"optimizer": job.optimizer is not None}, alone, job.padding
+        )
 
     def _chains_path(self, job: Job) -> Path:
         return self.folder / f"{_stem(job.name)}.chains.npz"
@@ -72,7 +84,15 @@ class Checkpoint:
             raise ModelError(f"checkpoint={str(self.folder)!r} cannot be written to. Give another folder.")
 
     def store(self, job: Job, outcome: Outcome) -> None:
-        """Write a finished item."""
+        """Write a finished item. If that fails, as on a full disk, the batch goes on after one warning."""
+        try:
+            self._store(job, outcome)
+        except (OSError, DataError, RuntimeError) as error:  # HDF5 reports a failed write as a RuntimeError.
+            if not self._failed:
+                warn_unsaved(self.folder, error)
+            self._failed = True
+
+    def _store(self, job: Job, outcome: Outcome) -> None:
         stem, is_fit = _stem(job.name), isinstance(outcome.value, Estimate)
         if is_fit:
             storage.save(outcome.value, self.folder / f"{stem}.nc")
@@ -87,7 +107,12 @@ class Checkpoint:
         settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
         settings |= {"thin": settings.get("thin") or 1, "max_seconds": None}
         given = {key: value for key, value in settings.items() if value is not None}
-        return {"model": self._models[id(job.model)], "data": _digest_of(job), "settings": codec.encode(given)}
+        return {
+            "model": self._models[id(job.model)],
+            "data": _digest_of(job),
+            "sums": _sums(job.observations),
+            "settings": codec.encode(given),
+        }
 
     def _is_current(self, path: Path, item: dict[str, Any], job: Job) -> bool:
         """False if the job has outgrown the item, and an error if they differ otherwise."""
@@ -100,6 +125,8 @@ class Checkpoint:
         keys = sorted(item["settings"].keys() | ours["settings"].keys())
         if changed := [key for key in keys if item["settings"].get(key) != ours["settings"].get(key)]:
             raise ModelError(f"{where} with a different {' and '.join(changed)}. {_REMEDY}")
+        if item["sums"] not in (None, ours["sums"]):
+            raise DataError(f"{where} for different data, with other levels around a gap. {_REMEDY}")
         if item["data"] == ours["data"]:
             return True
         if any(item["data"] == _digest_of(job, rows) for rows in range(max(map(len, job.tables), default=0))):
@@ -110,12 +137,13 @@ class Checkpoint:
         unrecorded = f", or with a different {' or '.join(job.choices)}" if job.choices and not item["choices"] else ""
         raise DataError(f"{where} for different data{unrecorded}. {_REMEDY}")
 
-    def _result(self, item: dict[str, Any]) -> Any:
+    def _result(self, item: dict[str, Any], job: Job) -> Any:
+        """A saved fit is given the job's own data, which are equal but may record levels in another base year."""
         if item["result"] is not None:
             return codec.decode(item["result"])
         stem = self.folder / _stem(item["name"])
         try:
-            return storage.load(f"{stem}.nc")
+            return dataclasses.replace(storage.load(f"{stem}.nc"), observations=job.observations)
         except DataError as error:
             raise DataError(f"{error} Delete {stem}{_SUFFIX}, and the item will be computed again.") from None
 
@@ -129,6 +157,12 @@ def digest(tables: Iterable[pd.DataFrame]) -> str:
         values = table.to_numpy(float)
         total.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
     return total.hexdigest()
+
+
+def _sums(observations: Observations) -> list[str]:
+    """What the record of levels adds to the values: the sums of changes across each missing level."""
+    series = observations.series
+    return [f"{name}, {row}, {count}: {total:.9g}" for name in series for row, count, total in known_sums(series, name)]
 
 
 def _digest_of(job: Job, rows: int | None = None) -> str:
@@ -147,9 +181,9 @@ def _read(path: Path) -> dict[str, Any]:
         item = json.loads(path.read_bytes())
         newer = item["format"] > FORMAT
         if not newer:
-            choices = dict(item.get("choices", {}))
+            choices, sums = dict(item.get("choices", {})), item.get("sums")
             item = {key: item[key] for key in ("name", "model", "data", "settings", "warnings", "result")}
-            item["choices"] = choices
+            item |= {"choices": choices, "sums": sums}
             item["warnings"] = [(kind, message) for kind, message in item["warnings"]]
     except (OSError, ValueError, LookupError, TypeError):
         raise DataError(f"{path} is damaged. Delete it, and the item will be computed again.") from None

@@ -14,10 +14,12 @@ import pandas as pd
 
 from bvarjax.core.errors import ConvergenceWarning, DataWarning
 from bvarjax.core.estimate import Estimate, Settings
+from bvarjax.core.hyper import as_float64
 from bvarjax.core.late import optax
-from bvarjax.core.model import Model, Problem
+from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.runtime import Caller
+from bvarjax.inference.chains import Chain, check_room
 from bvarjax.inference.estimate import settle_all
 from bvarjax.inference.lengths import Goal, Store
 
@@ -54,9 +56,18 @@ class Job:
     caller: Caller = dataclasses.field(default_factory=Caller.current)
 
     def prepare(self) -> tuple[Problem, Settings, Goal]:
-        """Bind the model to the data. Call inside `runtime.computing()`."""
-        problem = self.model.prepare(self.observations, self.padding)
-        return problem, *settle_all(problem.defaults, self.settings)
+        """Bind the model to the data, and start the clock. Call inside `runtime.computing()`."""
+        _, goal = settle_all(Settings(), self.settings)
+
+        def settled(problem: Problem) -> Settings:
+            return settle_all(problem.defaults, self.settings)[0]
+
+        def check(problem: Problem) -> None:
+            settings = goal.enough_draws(settled(problem))
+            check_room(problem, Chain.of(problem, as_float64(problem.model), settings), settings)
+
+        problem = self.model.prepare_within(self.observations, self.padding, Allowance(goal.deadline(), check))
+        return problem, settled(problem), goal
 
 
 @dataclasses.dataclass

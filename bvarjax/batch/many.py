@@ -20,6 +20,7 @@ from bvarjax.core.model import Model
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
+from bvarjax.data.transforms import Codes
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results.fit import Fit
 
@@ -44,6 +45,7 @@ def fit_many(
     max_seconds: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
+    transform: Codes | None = None,
 ) -> Any:
     """Fit one model to many data sets, many models to one, or the two in pairs.
 
@@ -68,6 +70,7 @@ def fit_many(
         max_seconds: As in `bv.fit`, for each item.
         optimizer: As in `bv.fit`.
         progress: As in `bv.fit`.
+        transform: As in `bv.fit`, for every data set.
 
     Returns:
         A list of fits in order; or a dict, if the items came in one.
@@ -91,7 +94,10 @@ def fit_many(
     for key, (own_model, data, own_exog) in items.items():
         check_kind("model", own_model, Model)
         with outcomes[str(key)].recording():
-            checked[str(key)] = own_model, observe(data, own_exog, allow_missing=own_model.allows_missing)
+            checked[str(key)] = (
+                own_model,
+                observe(data, own_exog, allow_missing=own_model.allows_missing, transform=transform),
+            )
     shapes = [(*found.series.shape, found.exog.shape[1]) for _, found in checked.values()]
     jobs = [
         Job(name, *checked[name], padding, plan.seeded(name), optimizer, _judged)

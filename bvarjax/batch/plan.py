@@ -76,7 +76,11 @@ class Plan:
 
         waiting = [job for job in jobs if job.name not in outcomes]
         if folder is not None and self.executor is None:  # An executor's workers may not see the folder.
-            waiting = [dataclasses.replace(job, store=folder.chains(job, alone=False)) for job in waiting]
+            stores = [folder.chains(job, alone=False) for job in waiting]
+            waiting = [
+                dataclasses.replace(job, store=store, padding=store.padding)
+                for job, store in zip(waiting, stores, strict=True)
+            ]
         with Bar(title, " fits", len(jobs), len(jobs) - len(waiting), self.progress) as bar:
             runner.run(waiting, self.executor, finished)
         return {job.name: outcomes[job.name] for job in jobs}

@@ -15,7 +15,7 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.marks import exactly_optimised
 from bvarjax.inference.estimate import STOPPED, estimate
-from bvarjax.inference.lengths import OUT_OF_TIME, Goal
+from bvarjax.inference.lengths import OUT_OF_TIME
 
 _MOST_STRETCH = 4  # A sample is padded to at most this many times its length.
 _ROUNDED_DATES = 16  # Lengths are rounded up, so that a sample still fits its programs after a few more dates.
@@ -67,7 +67,7 @@ def solve(job: Job) -> Outcome:
         result = estimate(
             job.model, job.observations, *job.prepare(), optimizer=job.optimizer, store=job.store, padding=job.padding
         )
-        outcome.unfinished = result.status.get(STOPPED) == OUT_OF_TIME
+        outcome.unfinished = result.status.get(STOPPED, "").startswith(OUT_OF_TIME)
         outcome.value = job.conclude(result)
     return outcome
 
@@ -86,7 +86,9 @@ def run(jobs: Sequence[Job], executor: Executor | None, finished: Callable[[Job,
 
 def _has_goal(job: Job) -> bool:
     """Such jobs differ in length, as do those that optimise exactly, so they cannot run in step under vmap."""
-    return bool(exactly_optimised(job.model)) or any(job.settings.get(name) is not None for name in Goal._fields)
+    return bool(exactly_optimised(job.model)) or any(
+        job.settings.get(name) is not None for name in ("min_ess", "max_seconds")
+    )
 
 
 @contextlib.contextmanager

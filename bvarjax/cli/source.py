@@ -11,7 +11,7 @@ import pandas as pd
 from bvarjax import datasets
 from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.data.combine import combine
-from bvarjax.data.dates import parse_date
+from bvarjax.data.dates import boundary
 from bvarjax.data.reading import read
 from bvarjax.data.vintages import read_vintages
 from bvarjax.results import codec
@@ -99,7 +99,9 @@ class Source:
         )
         for name in (columns := _names(options.get("columns", list(frame)), "columns")):
             check_choice("data.columns", name, frame.columns)
-        first, last = (options.get(how) and parse_date(options[how], frame.index.freq, how=how) for how in _ENDS)
+        first, last = (
+            options.get(how) and boundary(options[how], frame.index.freq, how, f"data.{how}") for how in _ENDS
+        )
         return frame.loc[first:last, columns]
 
     def _options(self) -> dict[str, Any]:

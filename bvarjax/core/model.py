@@ -1,7 +1,9 @@
 """What a model supplies to inference."""
 
 import dataclasses
-from typing import ClassVar
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +45,13 @@ class Problem:
     brief: bool = False
 
 
+class Allowance(NamedTuple):
+    """What a run allows to a model whose preparation is itself long."""
+
+    deadline: float = math.inf  # the `time.monotonic()` at which to make do with what there is
+    check: Callable[[Problem], None] | None = None  # raises a ModelError if a problem of these shapes cannot be run
+
+
 class Model(Spec):
     """Base of the models. `prepare`, `finish` and `reduce` run in Python; the other methods are traced."""
 
@@ -66,6 +75,10 @@ class Model(Spec):
         With `padding`, the problem has the shapes of a sample that many dates longer, and the same posterior.
         """
         raise NotImplementedError
+
+    def prepare_within(self, observations: Observations, padding: int, allowance: Allowance) -> Problem:
+        """`prepare`, for a run with limits. Only a model that runs a pilot needs to look at them."""
+        return self.prepare(observations, padding)
 
     def objective(self, data: PyTree) -> Array:
         """What `Optimize` maximises, before hyperpriors: the log marginal likelihood, or its stand-in."""
@@ -127,6 +140,9 @@ class Composite(Model):
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
         return self.engine().prepare(observations, padding)
+
+    def prepare_within(self, observations: Observations, padding: int, allowance: Allowance) -> Problem:
+        return self.engine().prepare_within(observations, padding, allowance)
 
     def finish(self, estimate: Estimate) -> Estimate:
         return self.engine().finish(estimate)

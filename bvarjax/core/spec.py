@@ -81,7 +81,7 @@ class Spec:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            clean = _numeric(field, value) if "bounds" in field.metadata else _freeze(value)
+            clean = _numeric(field, value) if "bounds" in field.metadata else _unmarked(field.name, _freeze(value))
             object.__setattr__(self, field.name, clean)
         self.check()
         hyperparameters(self, unset=True)
@@ -203,11 +203,23 @@ def _freeze(value: object) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
+def _unmarked(name: str, value: object) -> Any:
+    """The value of an ordinary field, in which nothing would ever look for an `Optimize` or a `Sample`."""
+    if isinstance(value, Optimize | Sample):
+        raise ModelError(
+            f"{name} is not a hyperparameter, so it cannot be optimised or sampled. Give it a value. In a class "
+            f"of your own, declare it as `{name}: Hyper = hyper(default=...)`, with `hyper` from bvarjax.core.spec."
+        )
+    for item in value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple) else ():
+        _unmarked(name, item)
+    return value
+
+
 def _numeric(field: dataclasses.Field, value: object) -> Any:
     """A `hyper` field's value as floats, checked against the field's bounds."""
     tunable = field.metadata["tunable"]
     if (value is None and field.default is None) or (isinstance(value, str | Mapping) and not tunable):
-        return _freeze(value)
+        return _unmarked(field.name, _freeze(value))
     if isinstance(value, Optimize | Sample):
         if not tunable:
             raise ModelError(f"{field.name} cannot be optimised or sampled; give it a value.")

@@ -5,12 +5,14 @@ readings, the pair is refused. Dates and integer years are labels. So are row nu
 only the 0, 1, 2, ... that pandas gives by default and do not hold the other side's.
 """
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, warn
-from bvarjax.data.date_labels import FIRST_YEAR, LAST_YEAR
-from bvarjax.data.dates import parse_dates, quiet_business_days
+from bvarjax.data.date_labels import FIRST_YEAR, LAST_YEAR, recognise
+from bvarjax.data.dates import boundary, own_period, parse_dates, quiet_business_days
 
 ROW_ORDER = "row_order"
 """The key in the data's `attrs` that says how their rows were given, if not oldest first."""
@@ -94,15 +96,18 @@ def on_future(table: pd.DataFrame, past: pd.DataFrame, dates: pd.Index, argument
     return table.set_axis(pd.RangeIndex(-start, len(table) - start)).reindex(range(len(dates))).set_axis(dates)
 
 
-def places_ahead(index: pd.Index, dates: pd.Index, argument: str) -> np.ndarray:
+def places_ahead(index: pd.Index, dates: pd.Index, argument: str, rows: pd.Index | None = None) -> np.ndarray:
     """Where rows that need not be consecutive stand among a forecast's dates, or -1.
 
-    Only rows numbered 0, 1, 2, ... count by position, since the positions of scattered rows say nothing.
+    Only rows numbered 0, 1, 2, ... count by position, since the positions of scattered rows say nothing. `rows` are
+    the data's, if their frequency is higher than that of the dates.
     """
     if _is_default(index) or index.empty:
         return np.arange(len(index))
     if isinstance(dates, pd.PeriodIndex):
-        return dates.get_indexer(_periods(index, dates.freqstr, argument))
+        return dates.get_indexer(
+            _whole_periods(index, dates.freqstr, (dates if rows is None else rows).freqstr, argument)
+        )
     index = _with_numbers(index)
     return dates.get_indexer(_years(index, argument) if _are_years(dates) and not _is_numbered(index) else index)
 
@@ -184,6 +189,23 @@ def _periods(index: pd.Index, freq: str, argument: str) -> pd.PeriodIndex:
     return periods
 
 
+def _whole_periods(index: pd.Index, freq: str, of_rows: str, argument: str) -> pd.PeriodIndex:
+    """The period that each label names, which must be all of it. Labels may be stamps, as those of the data may."""
+    periods = _periods(index, freq, argument)
+    if len(index) > 1 and freq == of_rows and np.all(np.abs(np.diff(periods.asi8)) == 1):
+        with contextlib.suppress(DataError):
+            if parse_dates(index).freqstr == freq:
+                return periods
+    named = []
+    for label, period in zip(index, periods, strict=True):
+        if freq != of_rows and _is_day(label):  # It is a stamp of one of the data's rows, unless it bounds the period.
+            edge = own_period(label, "D") in (period.asfreq("D", "start"), period.asfreq("D", "end"))
+            label = period if edge else own_period(label, of_rows)
+        boundary(label, freq, "end", argument)
+        named.append(boundary(label, freq, "start", argument))
+    return pd.PeriodIndex(named)
+
+
 def _years(index: pd.Index, argument: str) -> pd.Index:
     return pd.Index(_periods(index, "Y", argument).year)
 
@@ -201,6 +223,10 @@ def _with_numbers(index: pd.Index) -> pd.Index:
     """Whole numbers for their text, which is all that a config's keys can be."""
     digits = all(isinstance(label, str | int) and str(label).isdecimal() for label in index)
     return index.map(int) if digits and not _is_numbered(index) else index
+
+
+def _is_day(label: object) -> bool:
+    return not isinstance(label, pd.Period) and getattr(recognise(label), "kind", "") in ("D", "swappable")
 
 
 def _is_numbered(index: pd.Index) -> bool:

@@ -1,15 +1,12 @@
 """One table from tables of several frequencies."""
 
-from typing import Any
-
 import pandas as pd
 
 from bvarjax.core.errors import DataError
+from bvarjax.data import record
 from bvarjax.data.dates import FREQUENCY_NAMES, quiet_business_days
 from bvarjax.data.frequencies import lower_frequencies, rows_in
 from bvarjax.data.observations import paired
-
-_BY_COLUMN = "transforms", "fred_codes"
 
 
 def combine(*frames: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -43,8 +40,7 @@ def combine(*frames: pd.DataFrame | pd.Series) -> pd.DataFrame:
         joined = pd.concat([table.reindex(dates.rename("date")) for table in moved], axis=1)
     if joined.columns.has_duplicates:
         raise DataError(f"Two tables have a column {joined.columns[joined.columns.duplicated()][0]!r}. Rename one.")
-    joined.attrs = _records(tables)
-    return joined
+    return _with_records(joined, tables)
 
 
 def _dated(frame: object, number: int) -> pd.DataFrame:
@@ -57,15 +53,15 @@ def _dated(frame: object, number: int) -> pd.DataFrame:
     return table
 
 
-def _records(tables: list[pd.DataFrame]) -> dict[Any, Any]:
-    """What the tables remember of their own columns."""
-    records: dict[str, Any] = {"frequencies": {}}
+def _with_records(joined: pd.DataFrame, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The joined table, with what the tables remember of their own columns."""
+    joined.attrs = {"frequencies": {}}
+    entries: dict[str, str] = {}
     for table in tables:
-        records["frequencies"] |= dict.fromkeys(table, table.index.freqstr) | lower_frequencies(table)
-        for key in filter(table.attrs.__contains__, _BY_COLUMN):
-            own = {str(name): value for name, value in table.attrs[key].items() if str(name) in table}
-            records[key] = records.get(key, {}) | own
-    if "transforms" in records:
-        untouched = [name for table in tables if "transforms" not in table.attrs for name in table]
-        records["transforms"] |= dict.fromkeys(untouched, "level")
-    return records
+        joined.attrs["frequencies"] |= dict.fromkeys(table, table.index.freqstr) | lower_frequencies(table)
+        entries |= {name: entry for name, entry in record.entries(table).items() if name in table}
+        if "fred_codes" in table.attrs:
+            own = {str(name): code for name, code in table.attrs["fred_codes"].items() if str(name) in table}
+            joined.attrs["fred_codes"] = joined.attrs.get("fred_codes", {}) | own
+    untouched = [name for table in tables if not record.entries(table) for name in table]
+    return record.with_entries(joined, entries and entries | dict.fromkeys(untouched, "level"))

@@ -84,13 +84,59 @@ def parse_date(value: object, freq: Any, *, how: Literal["start", "end"] = "star
         raise DataError(f"{str(value)!r} is not a date. {_EXAMPLES}")
     [label] = _settle_numbers([label])
     if label.kind == "numbered":
-        is_quarter = freq[0] == "Q" and label.first <= 4 and not _written_like_month(label)
-        label = label._replace(kind="Q" if is_quarter else "M")
+        label = label._replace(kind="Q" if _numbers_a_quarter(label, freq) else "M")
     unit = label.kind if label.kind in _COARSE_TO_FINE else freq
     try:
         return _resolve([label], unit, None)[0].asfreq(freq, how=how)
     except DataError:
         raise DataError(f"{str(value)!r} is not a valid date, or day and month could swap. {_EXAMPLES}") from None
+
+
+def own_period(value: object, freq: Any) -> pd.Period:
+    """The period that a label names, in the frequency that it is written in. `freq` is that of the data.
+
+    A day stands for the period of the data that holds it, since that is how timestamps label months and quarters.
+    """
+    freq, label = period_frequency(freq), recognise(value)
+    if isinstance(value, pd.Period):
+        return value.asfreq(freq) if value.freqstr[0] in "BD" else value
+    first = parse_date(value, freq)
+    assert label is not None
+    [label] = _settle_numbers([label])
+    if label.kind == "numbered":
+        label = label._replace(kind="Q" if _numbers_a_quarter(label, freq) else "M")
+    decimal_year = re.fullmatch(r"\d{4}\.\d+", label.text) and label.kind == "M"  # 1974.25 is a moment, like a day.
+    if label.kind not in tuple("YQMW") or label.kind == freq[0] == "W" or decimal_year:
+        return first
+    period = _resolve([label], label.kind, None)[0]
+    # A fiscal quarter or year is named as the data print it.
+    return pd.Period(str(period), freq) if label.kind == freq[0] else period
+
+
+@quiet_business_days()
+def boundary(value: object, freq: Any, how: Literal["start", "end"], argument: str) -> pd.Period:
+    """The period of frequency `freq` with which a label starts, or ends.
+
+    This is the one rule for the labels that users type: a label means exactly its own span. A year in quarterly data
+    is its four quarters. A label that starts or ends inside one of the data's periods is refused, and never moved.
+    """
+    own = own_period(value, freq)
+    period = own.asfreq(freq, how=how)
+    edges = [each.asfreq("D", how=how) for each in (own, period)]
+    nested = (
+        own.freqstr[0] in "YQM" and period.freqstr[0] in "WBD"
+    )  # Weeks and working days never fill a month exactly.
+    if edges[0] != edges[1] and not nested:
+        raise DataError(
+            f"{argument} has the date {str(value)!r}, which is only a part of {period}, and the dates here are "
+            f"{FREQUENCY_NAMES.get(period.freqstr[0], 'daily')}. Write {str(period)!r} if you mean all of that."
+        )
+    return period
+
+
+def _numbers_a_quarter(label: Label, freq: str) -> bool:
+    """Whether a lone 1974:1 is a quarter, among dates of this frequency."""
+    return freq[0] == "Q" and label.first <= 4 and not _written_like_month(label)
 
 
 def period_frequency(frequency: Any) -> str:

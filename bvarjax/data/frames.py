@@ -1,13 +1,13 @@
 """From whatever table the user passes to floats on dates or row numbers, in the order given."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.errors import DataError
+from bvarjax.core.errors import DataError, DataWarning, warn
 from bvarjax.core.types import Table
-from bvarjax.data.date_labels import recognise
+from bvarjax.data.date_labels import FIRST_YEAR, recognise
 from bvarjax.data.dates import parse_dates
 
 _DATE_NAMES = {"date", "dates", "time", "period", "quarter", "month", "year", "observation_date", "sasdate"}
@@ -50,6 +50,45 @@ def date_column(frame: pd.DataFrame, numbers_are_dates: Callable[[pd.Series], bo
     return next(iter(typed + texts + [name for name in numeric if numbers_are_dates(frame[name])]), None)
 
 
+def dates_the_data(column: pd.Series) -> bool:
+    """Whether a column of numbers that is named like dates is meant as dates. If they are bad ones, parsing says so."""
+    return bool((column % 1 == 0).all()) or could_be_dates(column)
+
+
+def dating(frame: pd.DataFrame) -> tuple[Hashable | None, pd.Index]:
+    """The column of dates if there is one, and each row's period or number, as a fit reads them.
+
+    Rows whose labels a fit would refuse, because they are neither dates nor consecutive numbers, count by position.
+    """
+    index = frame.index
+    texts = {str(name): name for name in frame.columns}
+    if len(index) and (column := date_column(frame.set_axis(list(texts), axis=1), dates_the_data)) is not None:
+        return texts[column], _distinct(parse_dates(frame[texts[column]]))
+    if len(index) and pd.api.types.is_integer_dtype(index.dtype):
+        if index.is_unique and (index.min() >= FIRST_YEAR >= np.ptp(index) or np.ptp(index) == len(index) - 1):
+            warn_if_reordered(index)
+            return None, pd.Index(index, dtype=np.int64)
+    elif len(index) and (isinstance(index, pd.PeriodIndex | pd.DatetimeIndex) or all(map(recognise, index))):
+        return None, _distinct(parse_dates(index))
+    return None, pd.RangeIndex(len(index))
+
+
+def warn_if_reordered(index: pd.Index) -> None:
+    """Row numbers that are not years say little about time, so putting rows in their order deserves a warning."""
+    if not index.is_monotonic_increasing and not isinstance(index, pd.PeriodIndex) and index.min() < FIRST_YEAR:
+        warn(
+            "The data's rows are sorted by their numbers. If they were oldest first as they stood, "
+            "pass data.reset_index(drop=True).",
+            DataWarning,
+        )
+
+
+def _distinct(index: pd.Index) -> pd.Index:
+    if not index.is_unique:
+        raise DataError(f"The date {index[index.duplicated()][0]} is repeated. Keep one row per date.")
+    return index
+
+
 def could_be_dates(column: pd.Series) -> bool:
     """Whether a column of numbers is named like dates, and has a different date in each row."""
     return str(column.name).lower() in _DATE_NAMES and column.is_unique and all(map(recognise, column))
@@ -63,8 +102,7 @@ def floats(frame: pd.DataFrame, dates: str | None) -> pd.DataFrame:
         frame = frame.drop(columns=dates).set_axis(parse_dates(frame[dates]))
     elif not pd.api.types.is_integer_dtype(frame.index.dtype):
         frame = frame.set_axis(parse_dates(frame.index))
-    if not frame.index.is_unique:
-        raise DataError(f"The date {frame.index[frame.index.duplicated()][0]} is repeated. Keep one row per date.")
+    _distinct(frame.index)
     return numeric(frame)
 
 

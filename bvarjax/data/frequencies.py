@@ -74,6 +74,23 @@ def lower_frequencies(frame: pd.DataFrame) -> dict[str, str]:
     return {name: recorded[name] for name in frame if name in recorded and _MONTHS.get(recorded[name][0], 0) > rows}
 
 
+def own_frequencies(frame: pd.DataFrame) -> dict[str, str]:
+    """`lower_frequencies`, and the columns whose values stand only whole quarters or years apart."""
+    found, months = lower_frequencies(frame), _MONTHS.get(getattr(frame.index, "freqstr", "-")[0], 0)
+    for name in frame.columns.difference(list(found), sort=False) if months else ():
+        rows = frame.index.asi8[frame[name].notna()]
+        apart = months * np.gcd.reduce(np.diff(rows)) if len(rows) > 1 else 0
+        if apart > months and apart in (3, 12):
+            found[name] = "Q-DEC" if apart == 3 else "Y-DEC"
+    return found
+
+
+def on_rows(values: pd.Series, rows: pd.Index) -> pd.Series:
+    """A series at these rows, with the value of a longer period in its last."""
+    same = values.index.dtype == rows.dtype or not isinstance(rows, pd.PeriodIndex)
+    return (values if same else values.set_axis(values.index.asfreq(rows.freq, how="end"))).reindex(rows)
+
+
 def at_own_frequency(column: pd.Series, frequency: str) -> pd.Series:
     """A column of lower frequency with one row to each period that ends within the table."""
     index, name = pd.PeriodIndex(column.index), f"Column {column.name!r}"

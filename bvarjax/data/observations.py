@@ -1,6 +1,7 @@
 """Turning what the user passes as data into checked, labelled float tables."""
 
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,23 @@ import pandas as pd
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.observations import Observations
 from bvarjax.core.types import Dates, Table
+from bvarjax.data import record
 from bvarjax.data.alignment import ROW_ORDER, check_same_order, on_data, on_future, row_order
 from bvarjax.data.collinearity import dependence
-from bvarjax.data.date_labels import FIRST_YEAR
-from bvarjax.data.dates import parse_date, quiet_business_days
-from bvarjax.data.frames import check_unique, could_be_dates, date_column, floats, is_bare, named, numeric, refuse
+from bvarjax.data.dates import boundary, quiet_business_days
+from bvarjax.data.frames import (
+    check_unique,
+    could_be_dates,
+    date_column,
+    dates_the_data,
+    floats,
+    is_bare,
+    named,
+    numeric,
+    refuse,
+    warn_if_reordered,
+)
+from bvarjax.data.transforms import Codes, from_levels
 
 _GAP = (
     'Fill the gap or shorten the sample, or give a BVAR or TVPVAR missing="estimate". '
@@ -20,17 +33,23 @@ _GAP = (
 )
 
 
-def observe(data: Table, exog: Table | None = None, *, allow_missing: bool = False) -> Observations:
-    """Check the data, trim missing values at the ends, and line the exogenous regressors up with them.
+def observe(
+    data: Table, exog: Table | None = None, *, allow_missing: bool = False, transform: Codes | None = None
+) -> Observations:
+    """Check the data, transform them, trim missing values at the ends, and line the exogenous regressors up with them.
 
     Whether the regressors are collinear depends on the model, and is left to `regression`.
     """
     series, regressors = paired(data, exog)
     _check_consecutive(series.index)
+    given = pd.concat([series, regressors], axis=1)
+    check_unique(given.columns)
+    if transform is not None:
+        series = from_levels(series, transform)
     attrs, count = series.attrs, series.shape[1]
     both = pd.concat([series, regressors], axis=1)
-    check_unique(both.columns)
-    both = _trim(both, allow_missing)
+    present = np.hstack([record.informative(series) if allow_missing else series.notna(), regressors.notna()])
+    both = _trim(both, present.astype(bool), allow_missing, None if transform is None else given.notna().to_numpy())
     series, regressors = both.iloc[:, :count], both.iloc[:, count:]
     check_complete(regressors)
     if not allow_missing:
@@ -46,7 +65,7 @@ def observe(data: Table, exog: Table | None = None, *, allow_missing: bool = Fal
 def paired(data: Table, exog: Table | None) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The series and the regressors (possibly no columns) as floats on one index, oldest row first."""
     given = named(data, "y")
-    dates = date_column(given, _dates_the_data)
+    dates = date_column(given, dates_the_data)
     series = floats(given, dates)
     regressors = series.iloc[:, :0]
     if exog is not None:
@@ -58,14 +77,9 @@ def paired(data: Table, exog: Table | None) -> tuple[pd.DataFrame, pd.DataFrame]
             warn(message, DataWarning)
         regressors = on_data(regressors, series.index, "exog", bare=is_bare(data) or is_bare(exog))
     order = row_order(series.index)
-    if order and not isinstance(series.index, pd.PeriodIndex) and series.index.min() < FIRST_YEAR:
-        warn(
-            "The data's rows are sorted by their numbers. If they were oldest first as they stood, "
-            "pass data.reset_index(drop=True).",
-            DataWarning,
-        )
+    warn_if_reordered(series.index)
     series = series.sort_index()
-    attrs = {key: value for key, value in getattr(data, "attrs", {}).items() if key != ROW_ORDER}
+    attrs = {key: value for key, value in getattr(data, "attrs", {}).items() if key not in (ROW_ORDER, record.BY_FIT)}
     series.attrs = attrs | ({ROW_ORDER: order} if order else {})
     return series, regressors.sort_index()
 
@@ -83,9 +97,9 @@ def future_dates(index: pd.Index, horizon: int) -> pd.Index:
     return pd.RangeIndex(index[-1] + 1, index[-1] + 1 + horizon)
 
 
-def locate(index: pd.Index, date: Dates, argument: str) -> int:
-    """The position in `index` of a date that the user gave as `argument`."""
-    label = parse_date(date, index.freq) if isinstance(index, pd.PeriodIndex) else date
+def locate(index: pd.Index, date: Dates, argument: str, how: Literal["start", "end"] = "start") -> int:
+    """The position in `index` at which a date that the user gave as `argument` starts, or ends."""
+    label = boundary(date, index.freq, how, argument) if isinstance(index, pd.PeriodIndex) else date
     if label not in index:
         raise ModelError(f"{argument}={date!r} is outside the sample, which runs from {index[0]} to {index[-1]}.")
     return int(index.get_loc(label))
@@ -113,11 +127,6 @@ def future_exog(observations: Observations, exog: Table, horizon: int) -> np.nda
     return ahead.to_numpy()
 
 
-def _dates_the_data(column: pd.Series) -> bool:
-    """Whether a column of numbers that is named like dates is meant as dates. If they are bad ones, parsing says so."""
-    return bool((column % 1 == 0).all()) or could_be_dates(column)
-
-
 def _regressors(exog: Table, is_date: Callable[[pd.Series], bool]) -> pd.DataFrame:
     """Floats whose rows keep their labels as given, for the alignment to read at the data's frequency."""
     frame = named(exog, "x")
@@ -139,8 +148,8 @@ def _check_consecutive(index: pd.Index) -> None:
         )
 
 
-def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
-    present = ~np.isnan(frame.to_numpy())
+def _trim(frame: pd.DataFrame, present: np.ndarray, allow_missing: bool, levels: np.ndarray | None) -> pd.DataFrame:
+    """Rows that only differencing has cost go without a warning. `levels` is true where those were present."""
     if (empty := ~present.any(axis=0)).any():
         raise DataError(f"Column {frame.columns[empty][0]!r} has no values in the sample. Drop it.")
     starts, ends = present.argmax(axis=0), len(frame) - present[::-1].argmax(axis=0)
@@ -148,7 +157,8 @@ def _trim(frame: pd.DataFrame, allow_missing: bool) -> pd.DataFrame:
     late, early = frame.columns[starts.argmax()], frame.columns[ends.argmin()]
     if start >= end:
         raise DataError(f"Column {early!r} ends before column {late!r} starts. Drop one of them.")
-    if end - start < len(frame):
+    differenced = levels is not None and (levels[0].any() if allow_missing else levels[0].all())
+    if end < len(frame) or (start and not differenced):
         message = trim_notice(frame.index, start, end, repr(late), repr(early))
         lost = present[:start].any() or present[end:].any()
         warn(message + ' To keep those rows, give a BVAR or TVPVAR missing="estimate".' * bool(lost), DataWarning)

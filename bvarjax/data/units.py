@@ -1,62 +1,12 @@
 """A series in other terms: back to its level, averaged to a lower frequency, and transformed again."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.data.frequencies import Spacing, closing, rows_in, spoken
-from bvarjax.data.levels import levels_at
-from bvarjax.data.transforms import differences, recipes
-
-_ROUNDING = 0.02  # How far, in standard deviations, a value may lie from what its recorded level gives.
-
-
-class Step(NamedTuple):
-    """One invertible part of a transformation, along the last axis of an array."""
-
-    kind: str  # "log", "ratio", "difference" or "scale"
-    lag: int = 0
-    factor: float = 1.0
-
-    def applied(self, values: np.ndarray) -> np.ndarray:
-        """The values after this step."""
-        if not self.lag:
-            return np.log(values) if self.kind == "log" else values * self.factor
-        earlier = np.full_like(values, np.nan)
-        earlier[..., self.lag :] = values[..., : -self.lag]
-        return values / earlier - 1 if self.kind == "ratio" else values - earlier
-
-    def undone(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """The values before this step. A change is followed both ways from the dates where they are `known`."""
-        if not self.lag:
-            return np.exp(values) if self.kind == "log" else values / self.factor
-        changes, lag = np.log(1 + values) if self.kind == "ratio" else values, self.lag
-        out = np.zeros_like(values) + (np.log(known) if self.kind == "ratio" else known)
-        for date in np.flatnonzero(np.isnan(known[lag:])):
-            out[..., date + lag] = out[..., date] + changes[..., date + lag]
-        for date in np.flatnonzero(np.isnan(np.atleast_2d(out)[0, :-lag]))[::-1]:
-            out[..., date] = out[..., date + lag] - changes[..., date + lag]
-        return np.exp(out) if self.kind == "ratio" else out
-
-
-def steps(name: str, periods: pd.Index) -> list[Step]:
-    """A transformation at the frequency of these periods."""
-    found = []
-    for recipe in recipes(name):
-        found += [Step("log")] * recipe.log + [Step("ratio", 1)] * recipe.relative
-        found += [Step("difference", recipe.lag(periods))] * recipe.differences
-        found += [Step("scale", factor=recipe.factor(periods))]
-    return found
-
-
-def _through(chain: list[Step], values: np.ndarray) -> list[np.ndarray]:
-    """The values before each step, and after the last."""
-    stages = [values]
-    for step in chain:
-        stages.append(step.applied(stages[-1]))
-    return stages
+from bvarjax.data.recipes import Step, continued, differences, stages, steps, total_scale
+from bvarjax.data.record import Checked
 
 
 def summed(values: np.ndarray, ends: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -70,15 +20,16 @@ class Conversion:
 
     Args:
         observed: The series in those rows, NaN where it is not observed.
-        applied: Its recorded transformation.
+        entry: Its checked entry in the record of transformations.
         spacing: How it is seen, if it has a lower frequency than the rows.
         frequency: That of the result; None for the rows'.
         units: The transformation of the result; None for the series' own.
     """
 
     def __init__(
-        self, observed: pd.Series, applied: str, spacing: Spacing | None, frequency: str | None, units: str | None
+        self, observed: pd.Series, entry: Checked, spacing: Spacing | None, frequency: str | None, units: str | None
     ) -> None:
+        self._entry, applied = entry, entry.name or "level"
         self._name, self._applied, self._spacing, self._units = observed.name, applied, spacing, units
         self._rows = rows = observed.index
         ratio = 1 if frequency is None else rows_in(frequency, rows, "frequency")
@@ -92,7 +43,7 @@ class Conversion:
         self._ratio = 1 if frequency is None else rows_in(frequency, self._source, "frequency")
         self._closing = np.ones(len(self._source), bool) if self._ratio == 1 else closing(self._source, str(frequency))
         self.periods = self._source if self._ratio == 1 else self._source[self._closing].asfreq(frequency)
-        self._same = self._ratio == 1 and units in (None, applied)
+        self._same = self._ratio == 1 and (units is None or (units == applied and entry.factor == 1))
         if spacing is not None and spacing.rule == "growth" and applied == "level" and units is not None:
             raise ModelError(
                 f"{self._name!r} is a growth rate, and the data do not record which. Make it with bv.transform, or set "
@@ -110,8 +61,8 @@ class Conversion:
         weights = self._level_weights
         for _ in range(differences(self._applied)):
             weights = np.convolve(weights, np.ones(self._ratio))
-        for recipe in recipes(self._applied):
-            weights = weights * recipe.factor(self.periods) / recipe.factor(self._source)
+        there = continued(self._applied, self._entry.factor, self._source, self.periods)
+        weights = weights * total_scale(there) / total_scale(self._entry.chain(self._source))
         if self._spacing is None or self._finer:
             return weights
         spread = np.kron(weights, np.eye(self._spacing.ratio)[0])
@@ -137,13 +88,14 @@ class Conversion:
             return values
         if self._finer and self._units is None:
             return summed(values, self._closing, Spacing("mean", self._ratio, None).weights)
-        chain, record = self._record()
-        wanted = (
-            steps(self._applied, self.periods) + chain[-1:] if self._units is None else steps(self._units, self.periods)
-        )
+        chain, record = self._entry.chain(self._own), self._entry.known(self._own)
+        if self._units is None:
+            wanted = continued(self._applied, self._entry.factor, self._own, self.periods)
+        else:
+            wanted = steps(self._units, self.periods)
 
         def from_level(known: list[np.ndarray]) -> np.ndarray:
-            return _through(wanted, summed(self._level(values, chain, known), self._closing, self._level_weights))[-1]
+            return stages(wanted, summed(self._level(values, chain, known), self._closing, self._level_weights))[-1]
 
         if not np.isnan(record[0]).all() or not any(step.lag for step in chain):
             return from_level(record)
@@ -156,28 +108,9 @@ class Conversion:
         if not np.allclose(one, other, rtol=1e-6, atol=1e-9, equal_nan=True):
             raise DataError(
                 f"This needs the level of {self._name!r}, and the data record only that it is {self._applied!r}. "
-                "Fit the result of bv.transform or bv.read(..., transform=...), which remember the levels."
+                "Give bv.fit the levels with transform=, or fit the result of bv.transform, which remembers them."
             )
         return one
-
-    def _record(self) -> tuple[list[Step], list[np.ndarray]]:
-        """The steps from the level to the data, and the values before each at the dates where the record holds.
-
-        The last step is any factor that the data were multiplied by after their transformation.
-        """
-        chain, observed = steps(self._applied, self._own), self._observed
-        stages = _through(chain, levels_at(self._applied, self._own))
-        both = ~np.isnan(observed) & ~np.isnan(stages[-1]) & (stages[-1] != 0)
-        if not both.any():
-            return [*chain, Step("scale")], [np.full(len(observed), np.nan)] * len(stages)
-        for factor in (1.0, float(np.median(observed[both] / stages[-1][both]))):
-            holds = np.abs(observed - factor * stages[-1]) <= _ROUNDING * np.nanstd(observed)
-            if holds[both].mean() > 0.5:
-                return [*chain, Step("scale", factor=factor)], [np.where(holds, stage, np.nan) for stage in stages]
-        raise DataError(
-            f"Column {self._name!r} was changed after its transformation {self._applied!r}, which therefore cannot be "
-            f'undone. Transform it last, or set data.attrs["transforms"][{self._name!r}] to what it is now.'
-        )
 
     def _level(self, values: np.ndarray, chain: list[Step], known: list[np.ndarray]) -> np.ndarray:
         for step, stage in zip(chain[::-1], known[::-1], strict=True):
@@ -188,7 +121,12 @@ class Conversion:
         """Sum a latent series' changes from row to row, so that its last known period has its known level."""
         spacing, simple = self._spacing, step == Step("difference", 1) and differences(self._applied) == 1
         assert spacing is not None
-        if not simple or spacing.rule not in ("growth", "sum") or spacing.frequency is None:
+        if (
+            not simple
+            or self._applied.endswith("_pct")
+            or spacing.rule not in ("growth", "sum")
+            or spacing.frequency is None
+        ):
             raise ModelError(
                 f"{self._name!r} is {self._applied!r} with the rule {spacing.rule!r}, which gives it no level in "
                 f"each row. Ask for its own frequency, {spoken(spacing.frequency or 'Q')}, or leave it out of units."

@@ -166,7 +166,8 @@ class Narrative:
 
 def _positions(event: Event, reduced: ReducedForm) -> range:
     ends = event.date if isinstance(event.date, tuple) else (event.date, event.date)
-    first, last = (locate(reduced.dates, end, f"In {event!r}, date") for end in ends)
+    argument = f"In {event!r}, date"
+    first, last = locate(reduced.dates, ends[0], argument), locate(reduced.dates, ends[1], argument, "end")
     if first > last:
         raise ModelError(f"The dates of {event!r} end before they start. Swap them.")
     return range(first, last + 1)

@@ -10,8 +10,8 @@ the co-area formula it has a closed form:
 
     weight ∝ √det(Dz Dz') / Π_j √det(M_j P_j M_j'),
 
-where P_j projects off the earlier q's. That surface measure depends on the units of the variables, so it is
-taken in units of each error's posterior standard deviation.
+where P_j projects off the earlier q's. That surface measure depends on the units of the variables, so by
+default it is taken in units of each error's posterior standard deviation. The paper takes the data's own.
 """
 
 import math
@@ -56,6 +56,7 @@ class Restricted:
         restrictions: list[Restriction],
         order: list[str],
         bounds: Sequence[Ratio] = (),
+        standardize: bool = True,
     ) -> None:
         self.order, self.lags, self.root = order, var.lags, np.linalg.cholesky(var.cov)
         self.signs = [[r for r in restrictions if r.shock == name and r.sign] for name in order]
@@ -69,7 +70,7 @@ class Restricted:
         self.usable, self.facts = np.ones(len(self.root), bool), {}
         self._series = series_responses(var, seen, self.root, last, sums)
         last_zero = int(max((r.horizon for r in restrictions if r.horizon != LONG_RUN and not r.sign), default=0))
-        unit = np.sqrt(np.einsum("dii->i", var.cov) / len(var.cov))[:, None]
+        unit = np.sqrt(np.einsum("dii->i", var.cov) / len(var.cov))[:, None] if standardize else 1.0
         self._own = responses(var, self.root, last_zero) / unit
         if any(r.horizon == LONG_RUN for r in restrictions):
             self.usable = stable_draws(var)

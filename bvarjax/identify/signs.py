@@ -48,6 +48,9 @@ class Signs(Identification):
             that admits any rotation counts once, so the reduced-form posterior is unchanged where they all do.
         narrative: `Event`s: what is known of the shocks at given dates. A shock whose sign one gives needs no other.
         bounds: `Ratio`s: ranges for ratios of responses.
+        standardize: Whether the importance weights of zero restrictions measure each variable in standard deviations
+            of its error, so that results do not depend on the units. With False they use the data's own units, as
+            in the paper. Without zeros it changes nothing.
 
     Examples:
         >>> signs = bv.identify.Signs({"policy": {"tbill": "+", "inflation": "-"}}, horizons=1)
@@ -61,12 +64,14 @@ class Signs(Identification):
     reweight: bool = True
     narrative: Sequence[Event] = ()
     bounds: Sequence[Ratio] = ()
+    standardize: bool = True
 
     exact: ClassVar[bool] = False
 
     def check(self) -> None:
         check_integer("tries", self.tries, 1, 10**7)
         check_choice("reweight", self.reweight, (True, False))
+        check_choice("standardize", self.standardize, (True, False))
         for argument, kind in ("narrative", Event), ("bounds", Ratio):
             object.__setattr__(self, argument, tuple(listed(getattr(self, argument) or ())))
             for item in getattr(self, argument):
@@ -122,7 +127,7 @@ class Signs(Identification):
 
         def solve(var: VAR, generator: np.random.Generator, in_path: bool) -> Shocks:
             reweight = self.reweight and not in_path
-            problem = Restricted(var, selection, sums, restrictions, order, self.bounds)
+            problem = Restricted(var, selection, sums, restrictions, order, self.bounds, self.standardize)
             rotations, weights, facts = search(problem, narrative, generator, self.tries, reweight)
             weights = weights if reweight else weights > 0
             source = resample(weights, generator)

@@ -31,6 +31,7 @@ from bvarjax.inference.optimize import Optimum, judge, maximiser
 STOPPED = "stopped early"
 """The key in the status of an estimate whose run fell short. Its value is the cause."""
 
+_IN_WARM_UP = ", during warm-up"
 _NO_GOAL = Goal()
 
 
@@ -89,7 +90,7 @@ def estimate(
     position, shortfall = run.complete(settings, resumed, solved.at)
     if shortfall is not None:
         warn(shortfall.message)
-        solved = solved._replace(status=status | {STOPPED: shortfall.cause})
+        solved = solved._replace(status=status | {STOPPED: shortfall.cause + _IN_WARM_UP * shortfall.in_warm_up})
     return solved.at(position)
 
 
@@ -118,7 +119,14 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     tuned = jax.tree.unflatten(jax.tree.structure(as_float64(problem.model)), ends.tuned)
     settings = ends.settings._replace(num_samples=ends.settings.num_samples + num_samples)
     check_room(problem, Chain.of(problem, tuned, settings), settings)
-    status = {name: value for name, value in earlier.status.items() if name != STOPPED}
+    status = dict(earlier.status)
+    if status.get(STOPPED, "").endswith(_IN_WARM_UP):
+        warn(
+            "This fit was stopped early, during warm-up, which more draws do not make up for: its proposals have not "
+            "adapted, and its first draws still show their start. Fit again with a larger max_seconds."
+        )
+    else:
+        status.pop(STOPPED, None)
     constants = constants_at(problem, tuned)
     solved = Solved(model, earlier.observations, ends.padding, problem, tuned, constants, status)
     draws = {name: ends.withheld.get(name, earlier.draws.get(name)) for name in ends.recorded}

@@ -33,6 +33,7 @@ class Goal(NamedTuple):
 
     min_ess: float | None = None
     max_seconds: float | None = None
+    began: float = 0.0  # the `time.monotonic()` from which `max_seconds` counts
 
     @classmethod
     def checked(cls, min_ess: float | None, max_seconds: float | None) -> "Goal":
@@ -40,11 +41,11 @@ class Goal(NamedTuple):
         for name, value, limit in ("min_ess", min_ess, 1e12), ("max_seconds", max_seconds, math.inf):
             if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= limit):
                 raise ModelError(f"{name} must be a positive number, such as 400, or None; got {value!r}.")
-        return cls(min_ess, max_seconds)
+        return cls(min_ess, max_seconds, time.monotonic())
 
     def deadline(self) -> float:
-        """The `time.monotonic()` at which a run that starts now must stop."""
-        return math.inf if self.max_seconds is None else time.monotonic() + self.max_seconds
+        """The `time.monotonic()` at which the run must stop."""
+        return math.inf if self.max_seconds is None else self.began + self.max_seconds
 
     def enough_draws(self, settings: Settings) -> Settings:
         """The settings with at least the draws that independent ones would need."""
@@ -66,6 +67,7 @@ class Shortfall(NamedTuple):
 
     cause: str
     message: str
+    in_warm_up: bool = False
 
 
 class Standing(NamedTuple):
@@ -171,10 +173,11 @@ class Run:
         """What there is. Chains without a draw end their warm-up and make a few, which no checkpoint sees."""
         settings, remedy = position.settings, "Call fit.extend, or raise max_seconds"
         message = f"The run stopped at max_seconds={self.goal.max_seconds:g}, after {position.sweeps:,} sweeps a chain"
+        in_warm_up = position.sweeps < settings.num_warmup
         if not settings.kept(position.sweeps):
             few = min(settings.num_samples, _FEWEST_DRAWS)
             settings = settings._replace(num_warmup=position.sweeps, num_samples=few, thin=1)
-            if position.sweeps < position.settings.num_warmup:
+            if in_warm_up:
                 message, remedy = f"{message}, during warm-up, so its draws must not be quoted", "Raise max_seconds"
             position = self.chains.run(position._replace(settings=settings), settings.sweeps, bar.update)
         elif self.goal.min_ess is None:
@@ -182,7 +185,7 @@ class Run:
         else:
             message += f", before min_ess={self.goal.min_ess:g} and R-hat under {R_HAT_GOAL} were both reached"
         again = " The same call goes on from the checkpoint." if self.store is not None else ""
-        return position, Shortfall(OUT_OF_TIME, f"{message}. {remedy}.{again}")
+        return position, Shortfall(OUT_OF_TIME, f"{message}. {remedy}.{again}", in_warm_up)
 
 
 def _hopeless(position: Position, standing: Standing) -> Shortfall:

@@ -102,6 +102,20 @@ def solve_upper(upper: Array, b: Array) -> Array:
     return _solve(upper, b, lower=False)
 
 
+@jax.custom_jvp
+def triangle_of(rows: Array) -> Array:
+    """R of the QR factorisation of one matrix with no fewer rows than columns. Its derivative needs full rank."""
+    return _one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"), rows)
+
+
+@triangle_of.defjvp
+def _triangle_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    triangle = triangle_of(*primals)
+    basis, change = (solve_lower(triangle.T, each.T) for each in (*primals, *tangents))
+    turned = basis @ change.T
+    return triangle, (jnp.triu(turned + turned.T) - jnp.diag(jnp.diag(turned))) @ triangle
+
+
 def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
     """A draw from N(a⁻¹ b, a⁻¹), for one symmetric matrix, when `noise` is standard normal."""
     if _is_small(a):

@@ -16,11 +16,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammaln
 
 from bvarjax.core.var import NIWMoments as Moments
-from bvarjax.numerics import densities, random
+from bvarjax.numerics import densities, linalg, random
 
 
 class NIW(NamedTuple):
@@ -53,7 +52,7 @@ def from_factor(factor: Array, regressors: int, df: Array) -> NIW:
 def compress(rows: Array) -> Array:
     """A square upper triangular matrix with the same cross-products as `rows`, and no negative diagonal."""
     short = max(rows.shape[1] - rows.shape[0], 0)
-    factor = jnp.linalg.qr(jnp.pad(rows, ((0, short), (0, 0))), mode="r")
+    factor = linalg.triangle_of(jnp.pad(rows, ((0, short), (0, 0))))
     return jnp.where(jnp.diag(factor)[:, None] < 0, -factor, factor)
 
 
@@ -95,7 +94,7 @@ def _log_diagonal(*blocks: Array) -> Array:
 
 def _log_diagonal_jvp(blocks: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
     factor = compress(jnp.concatenate(blocks))
-    inverse = solve_triangular(factor, jnp.eye(len(factor)))
+    inverse = linalg.solve_upper(factor, jnp.eye(len(factor)))
     slope = jnp.zeros(len(factor))
     for block, change in zip(blocks, changes, strict=True):
         if not isinstance(change, SymbolicZero):
@@ -109,13 +108,13 @@ _log_diagonal.defjvp(_log_diagonal_jvp, symbolic_zeros=True)
 def moments(niw: NIW) -> Moments:
     """Solve for the mean and the covariance root."""
     root = niw.precision_root
-    mean, var_root = solve_triangular(root, niw.weighted_mean), solve_triangular(root, jnp.eye(len(root)))
+    mean, var_root = linalg.solve_upper(root, niw.weighted_mean), linalg.solve_upper(root, jnp.eye(len(root)))
     return Moments(mean, var_root, niw.scale_root.T, niw.df)
 
 
 def log_density(niw: NIW, coefs: Array, cov: Array) -> Array:
     """The log density of A and Σ."""
-    root = jnp.linalg.cholesky(cov)
+    root = linalg.cholesky(cov)
     volume = len(cov) * jnp.log(jnp.diag(niw.precision_root)).sum()
     of_coefs = densities.normal(niw.precision_root @ coefs - niw.weighted_mean, root) + volume
     return of_coefs + densities.inverse_wishart(root, niw.scale_root.T, niw.df)

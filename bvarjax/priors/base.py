@@ -45,7 +45,13 @@ class Statistics:
 
 def statistics(design: Design) -> Statistics:
     """Summarise a design. Traceable."""
-    rows = niw.compress(jax.numpy.concatenate([design.x, design.y], axis=1))
+    whole = uncompressed(design)
+    return dataclasses.replace(whole, rows=niw.compress(whole.rows))
+
+
+def uncompressed(design: Design) -> Statistics:
+    """`statistics` with the design's own rows. Unlike their triangular factor, these have a derivative at any rank."""
+    rows = jax.numpy.concatenate([design.x, design.y], axis=1)
     return Statistics(rows, design.mask.sum(), scales(design), design.columns)
 
 

@@ -22,7 +22,7 @@ from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.spec import REGISTRY, Spec, members, stored_name
 from bvarjax.data.dates import quiet_business_days
-from bvarjax.data.levels import Applied
+from bvarjax.data.record import Applied
 
 Builders = Mapping[str, Callable[..., Any]]
 

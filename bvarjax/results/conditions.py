@@ -59,8 +59,8 @@ class Target(NamedTuple):
     high: float
 
 
-def targets(conditions: Any, dates: pd.Index) -> list[Target]:
-    """The conditions that bind, in order of date."""
+def targets(conditions: Any, dates: pd.Index, rows: pd.Index) -> list[Target]:
+    """The conditions that bind at a forecast's `dates`, in their order. `rows` are the data's."""
     if isinstance(conditions, pd.Series) and conditions.name is not None:
         conditions = conditions.to_frame()
     if not isinstance(conditions, pd.DataFrame | Mapping):
@@ -74,7 +74,9 @@ def targets(conditions: Any, dates: pd.Index) -> list[Target]:
             if np.isscalar(given) or isinstance(given, Between)
             else pd.Series(given)
         )
-        for place, (date, value) in zip(places_ahead(column.index, dates, "conditions"), column.items(), strict=True):
+        for place, (date, value) in zip(
+            places_ahead(column.index, dates, "conditions", rows), column.items(), strict=True
+        ):
             if pd.isna(value):
                 continue
             if not isinstance(value, Between) and not np.isfinite(number := pd.to_numeric(value, errors="coerce")):

@@ -228,6 +228,8 @@ class Fit:
         under = functools.partial(reported.forecast, self._reduced, horizon, exog)
         options = drift, method, variables, cumulate, frequency, units
         result = under(Scenario(conditions, shocks, identification, learn), *options)
+        if shocks is not None:  # A shock that hardly moves the conditioned series in some draw is huge there.
+            result._check_mean()
         baseline = None if conditions is None else functools.partial(under, Scenario(None, None, None), *options)
         return dataclasses.replace(result, _baseline=baseline)
 
@@ -253,7 +255,8 @@ class Fit:
         """The fit on newer or revised data, without estimating again. Only the unobserved values are drawn afresh.
 
         Args:
-            data: The fit's series, prepared alike. They may be ragged, and may hold just the latest rows.
+            data: The fit's series, prepared alike, or their levels if the fit was given `transform`. They may be
+                ragged, and may hold just the latest rows.
             exog: The exogenous regressors at the new dates, if the model has any.
 
         Returns:
@@ -352,12 +355,13 @@ class Fit:
     @one_call
     def fevd(
         self,
-        horizon: int,
+        horizon: int | None = None,
         identification: Identification = _CHOLESKY,
         *,
         at: Dates | None = None,
         variables: Names | None = None,
         cumulate: Names = False,
+        periods: tuple[float, float] | None = None,
     ) -> Draws:
         """Each shock's share in the variance of forecast errors, over `[time,] horizon, variable, shock`.
 
@@ -370,14 +374,17 @@ class Fit:
             at: A date, a list, a slice or "all"; by default the last date.
             variables: The series to report; by default all.
             cumulate: True, names, or "levels", which sums each series as often as `bv.transform` differenced it.
+            periods: In place of `horizon`, the shortest and longest cycle, in dates. The shares are then of each
+                series' variance in that band, and have no `horizon`. (6, 32) are business cycles in quarterly data.
 
         Returns:
             `Draws` of shares between zero and one.
 
         Examples:
             >>> shares = fit.fevd(8).mean().sel(variable="inflation")
+            >>> in_cycles = fit.fevd(periods=(6, 32))
         """
-        return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate)
+        return structural.fevd(self._reduced, horizon, identification, at, variables, cumulate, periods)
 
     @one_call
     def historical_decomposition(

@@ -43,7 +43,7 @@ def row_by_row(
     with np.errstate(all="ignore"):
         if method == "direct":
             paths = selection.of_panel(direct_forecast(estimate, exog, drift))
-        elif scenario.conditions is not None and (wanted := targets(scenario.conditions, dates)):
+        elif scenario.conditions is not None and (wanted := targets(scenario.conditions, dates, dates)):
             names, conditions = on_values(wanted, dates)
             paths, diagnostics, _ = conditional_paths(reduced, exog, names, conditions, scenario, drift, selection)
             _unconditional(reduced, exog, drift, selection)  # The conditions only correct such paths.

@@ -9,14 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.analysis.heavy_tails import dominated
 from bvarjax.analysis.selection import listed, positions
-from bvarjax.core.errors import ModelError, suggest
+from bvarjax.core.errors import ModelError, suggest, warn
 from bvarjax.core.spec import FrozenMapping
 from bvarjax.core.var import chunks
-from bvarjax.data.dates import parse_date
+from bvarjax.data.dates import boundary
 from bvarjax.data.observations import locate
 
 _SAMPLE = ("chain", "draw")
+_REMEDIES = {
+    "forecast": " In a scenario, let more shocks meet the conditions, or bound the chosen shock's effect away "
+    "from zero. A level under fat tails has no useful mean, and its growth rate has.",
+    "response": ' With scale="unit", a shock that hardly moves its own variable is scaled up without limit.',
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -37,7 +43,26 @@ class Labelled:
             >>> fit.forecast(4).mean().shape
             (4, 3)
         """
+        self._check_mean()
         return self.draws.mean(_SAMPLE, skipna=False)
+
+    def _check_mean(self) -> None:
+        """Warn if a few extreme draws decide the mean of some element."""
+        values = self.draws.to_numpy()
+        pooled = values.reshape(values.shape[0] * values.shape[1], -1)
+        if values.dtype.kind != "f" or not (shifts := dominated(pooled)).any():
+            return
+        worst = np.unravel_index(shifts.argmax(), values.shape[2:])
+        dims = self.draws.dims[2:]
+        place = ", ".join(f"{dim} {self.draws.get_index(dim)[i]}" for dim, i in zip(dims, worst, strict=True))
+        own = pooled[:, shifts.argmax()]
+        low, middle, high = np.quantile(own, [0.16, 0.5, 0.84])
+        warn(
+            f"A few extreme draws dominate the mean of the {self.draws.name}{f' at {place}' if place else ''}: it is "
+            f"{own.mean():.3g}, while the median is {middle:.3g} and the 68% band {low:.3g} to {high:.3g}. Report the "
+            "median and the bands, and neither the mean nor the standard deviation."
+            + _REMEDIES.get(str(self.draws.name), "")
+        )
 
     def median(self) -> xr.DataArray:
         """The posterior median.
@@ -177,18 +202,29 @@ class Labelled:
 
 
 def date_positions(dates: pd.Index, wanted: Any, argument: str) -> np.ndarray:
-    """The positions of a date, a list of dates, a slice that includes both its ends, or "all"."""
+    """The positions of a date, a list of dates, a slice that includes both its ends, or "all".
+
+    A label of a lower frequency than the dates stands for all those within it.
+    """
     if isinstance(wanted, str) and wanted == "all":
         return np.arange(len(dates))
-    if isinstance(wanted, slice):
+
+    def within(first: Any, last: Any) -> np.ndarray:
         inside, dated = np.ones(len(dates), bool), isinstance(dates, pd.PeriodIndex)
-        if wanted.start is not None:
-            inside &= dates >= (parse_date(wanted.start, dates.freq) if dated else wanted.start)
-        if wanted.stop is not None:
-            inside &= dates <= (parse_date(wanted.stop, dates.freq, how="end") if dated else wanted.stop)
-        found = np.flatnonzero(inside)[:: wanted.step]
+        if first is not None:
+            inside &= dates >= (boundary(first, dates.freq, "start", argument) if dated else first)
+        if last is not None:
+            inside &= dates <= (boundary(last, dates.freq, "end", argument) if dated else last)
+        return np.flatnonzero(inside)
+
+    def places(date: Any) -> Sequence[int]:
+        dated = isinstance(dates, pd.PeriodIndex) and date is not None
+        return (within(date, date).tolist() if dated else []) or [locate(dates, date, argument)]
+
+    if isinstance(wanted, slice):
+        found = within(wanted.start, wanted.stop)[:: wanted.step]
     else:
-        found = pd.unique(np.array([locate(dates, date, argument) for date in listed(wanted)], int))
+        found = pd.unique(np.array([place for date in listed(wanted) for place in places(date)], int))
     if not len(found):
         raise ModelError(f"{argument}={wanted!r} holds no date from {dates[0]} to {dates[-1]}.")
     return found

@@ -13,7 +13,7 @@ from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Table
 from bvarjax.data.date_labels import recognise
-from bvarjax.data.dates import parse_date, period_frequency
+from bvarjax.data.dates import boundary, period_frequency
 from bvarjax.data.observations import future_dates
 from bvarjax.data.revision import extended
 from bvarjax.results.labelling import MAX_HORIZON
@@ -133,8 +133,8 @@ def _target(index: pd.Index, date: Dates, frequency: str | None) -> tuple[object
         named = "Y" if named == "number" and len(str(date)) == 4 else named
         if named[:1] in ("Y", "Q") and named[0] != index.freqstr[0] and frequency is None:
             frequency = named
-        label = parse_date(date, index.freq if frequency is None else period_frequency(frequency))
-        if label != parse_date(date, label.freq, how="end"):
+        label = boundary(date, index.freq if frequency is None else period_frequency(frequency), "start", "date")
+        if label != boundary(date, label.freq, "end", "date"):
             raise ModelError(f"date={date!r} spans several periods of frequency={frequency!r}. Name one of them.")
         row = label.asfreq(index.freq, how="end").ordinal - index[0].ordinal
     if row > len(index) + MAX_HORIZON:

@@ -1,6 +1,7 @@
 """A forecast in the terms that were asked for."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from bvarjax.analysis.update import spaced_series
 from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names, Table
+from bvarjax.data import record
 from bvarjax.data.observations import future_exog
 from bvarjax.results.conditions import Target, targets
 from bvarjax.results.draws import Draws
@@ -38,21 +40,32 @@ def forecast(
         return row_by_row(reduced, horizon, exog, scenario, drift, method, variables, cumulate)
 
     if frequency is None and units is None:
-        return _with_history_by_row(plain(horizon, scenario), reduced)
+        return _in_units(_with_history_by_row(plain(horizon, scenario), reduced), reduced, {})
     check_integer("horizon", horizon, 1, MAX_HORIZON)
     selection, terms = Selection(reduced, variables), Terms(reduced, horizon, frequency, units)
     if method != "iterated" or selection.sums(cumulate).any():
         raise ModelError("frequency and units need whole paths as they are drawn. Leave out method and cumulate.")
     dates, source = terms.dates(selection.names), None
     with np.errstate(all="ignore"):
-        if scenario.conditions is not None and (wanted := targets(scenario.conditions, dates)):
+        if scenario.conditions is not None and (wanted := targets(scenario.conditions, dates, reduced.dates)):
             paths, diagnostics, source = _conditional(reduced, terms, wanted, dates, exog, scenario, drift, selection)
         else:
             result = plain(terms.horizon, Scenario(None, None, None))
             paths, diagnostics = result.draws.to_numpy().reshape(-1, terms.horizon, len(selection)), result.diagnostics
         values, history = terms.converted(paths, selection.names, dates, source), terms.history(selection.names, dates)
     draws = by_draw(reduced.estimate, "forecast", values, time=dates, variable=selection.names)
-    return Draws(draws.assign_attrs(units=terms.units(selection.names)), history, diagnostics)
+    units = terms.units(selection.names)
+    return _in_units(Draws(draws.assign_attrs(units=units), history, diagnostics), reduced, units)
+
+
+def _in_units(result: Draws, reduced: ReducedForm, asked: Mapping[str, str]) -> Draws:
+    """The forecast, with a note of each series' units, by which two forecasts are known to be comparable."""
+    own, summed = record.entries(reduced.estimate.observations.series), result.draws.attrs.get("cumulated", ())
+    names = result.draws.get_index("variable")
+    result.draws.attrs["terms"] = {
+        name: "cumulated " * (name in summed) + asked.get(name, str(own.get(name, "level"))) for name in names
+    }
+    return result
 
 
 def _conditional(

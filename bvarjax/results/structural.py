@@ -1,15 +1,19 @@
 """Labelled responses, multipliers, variance decompositions and connectedness."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.responses import common_variance, explained_variance, noise_variance, series_responses
+from bvarjax.analysis import spectrum
+from bvarjax.analysis.responses import explained_variance, noise_variance, series_responses
 from bvarjax.analysis.selection import Selection, positions
 from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Names
-from bvarjax.core.var import VAR
+from bvarjax.core.var import VAR, chunks, covariance_root
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_at
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelling import MAX_HORIZON, by_date, noting_sums, require_room
@@ -84,29 +88,48 @@ def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
 
 
 def fevd(
-    reduced: ReducedForm, horizon: int, identification: Identification, at: Dates, variables: Names, cumulate: Names
+    reduced: ReducedForm,
+    horizon: int | None,
+    identification: Identification,
+    at: Dates,
+    variables: Names,
+    cumulate: Names,
+    periods: spectrum.Periods | None,
 ) -> Draws:
     """The body of `Fit.fevd`."""
-    check_integer("horizon", horizon, 1, MAX_HORIZON)
+    if (horizon is None) == (periods is None):
+        raise ModelError("fevd needs either horizon, such as 20, or periods, such as (6, 32).")
     selection, scheme = Selection(reduced, variables), bound(identification, reduced)
     names, sums, count = components(reduced, scheme), selection.sums(cumulate), len(scheme.names)
+    coords: dict[str, Any] = {"variable": selection.names, "shock": names}
+    if horizon is None:
+        band = spectrum.check_periods(periods)
+        spectrum.require_finite_band(band, selection.names, sums)
+        by_shock = partial(spectrum.band_variance, periods=band, sums=sums)
+        by_noise = partial(spectrum.noise_band_variance, periods=band, sums=sums)
+    else:
+        check_integer("horizon", horizon, 1, MAX_HORIZON)
+        by_shock = partial(explained_variance, steps=horizon, sums=sums)
+        by_noise = partial(noise_variance, steps=horizon, sums=sums)
+        coords = {"horizon": np.arange(1, horizon + 1)} | coords
 
     def compute(date: int) -> tuple[np.ndarray, Facts]:
         var, found = shocks_at(scheme, reduced, date)
         seen = selection.measurement(var)
-        parts = explained_variance(var, seen, found.impact, horizon, sums)
+        parts = by_shock(var, seen, found.impact)
         if len(names) > count:
-            common, explained = common_variance(var, seen, horizon, sums), parts.sum(axis=-1)
+            common, explained = np.empty(parts.shape[:-1]), parts.sum(axis=-1)
+            for some in chunks(len(common), common[0].size * var.size):
+                common[some] = by_shock(var.take(some), seen.take(some), covariance_root(var.cov[some])).sum(axis=-1)
             rest = [np.maximum(common - explained, 0.0)] if count < var.size else []
             if count + len(rest) < len(names):
-                rest.append(np.broadcast_to(noise_variance(seen, horizon, sums), common.shape))
+                rest.append(np.broadcast_to(by_noise(seen), common.shape))
             if not identification.orthogonal:
                 parts *= (common / np.where(explained > 0, explained, 1.0))[..., None]
             parts = np.concatenate([parts, np.stack(rest, axis=-1)], axis=-1)
         parts /= parts.sum(axis=-1, keepdims=True)
         return parts, found.facts
 
-    coords = {"horizon": np.arange(1, horizon + 1), "variable": selection.names, "shock": names}
     return by_date(reduced, "variance share", compute, at, coords)
 
 

@@ -1,6 +1,6 @@
 """Forecasts as forecasters report them: in other units and at lower frequencies, joined to the observed past."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,11 @@ from bvarjax.analysis.selection import Selection
 from bvarjax.analysis.update import spaced_series
 from bvarjax.core.errors import DataError, DrawsError
 from bvarjax.core.reduced import ReducedForm
+from bvarjax.data import record
 from bvarjax.data.dates import period_frequency
 from bvarjax.data.frequencies import closing, rows_in
 from bvarjax.data.observations import future_dates
-from bvarjax.data.transforms import names_by_column, recorded
+from bvarjax.data.recipes import names_by_column
 from bvarjax.data.units import Conversion
 from bvarjax.results.conditions import Target
 from bvarjax.results.scenarios import Reach
@@ -45,6 +46,7 @@ class Terms:
         given = {str(name): code for name, code in units.items()} if isinstance(units, Mapping) else units
         names = {} if given is None else names_by_column(given, valid)
         self._units = {name: names[name] for name in (given if isinstance(given, Mapping) else names)}
+        self._entries: dict[str, record.Checked] = {}
 
     def units(self, names: pd.Index) -> dict[str, str]:
         """The units that were asked of these series."""
@@ -66,8 +68,19 @@ class Terms:
         """That of one series over the sample's last `back` rows, by default all, and the rows ahead."""
         rows = self._rows[0 if back is None else len(self._series) - back :]
         observed = self._series[name].reindex(rows) if name in self._series else pd.Series(np.nan, rows, name=name)
-        applied = (recorded(self._series, [name]) if name in self._series else None) or ["level"]
-        return Conversion(observed, applied[0], self._spaced.get(name), self._frequency, self._units.get(name))
+        self.check([name])
+        entry = self._entries.get(name, record.Checked(None))
+        return Conversion(observed, entry, self._spaced.get(name), self._frequency, self._units.get(name))
+
+    def check(self, names: Iterable[str]) -> None:
+        """Read the record for those of these series that change their terms, with one warning for any that it lacks."""
+        new = [name for name in names if name in self._series and name not in self._entries]
+        self._entries |= record.trusted(self._series, [name for name in new if self._changes(name)])
+
+    def _changes(self, name: str) -> bool:
+        """Whether the series is asked for in other units, or at a lower frequency than its own."""
+        ratio = 1 if self._frequency is None else rows_in(self._frequency, self._series.index, "frequency")
+        return name in self._units or ratio > (self._spaced[name].ratio if name in self._spaced else 1)
 
     def _past(self, name: str, dates: pd.Index) -> np.ndarray:
         """Enough of a series' draws, (draw or 1, rows), to convert it at these dates."""
@@ -82,6 +95,7 @@ class Terms:
     def converted(self, paths: np.ndarray, names: pd.Index, dates: pd.Index, source: np.ndarray | None) -> np.ndarray:
         """Paths (draw, horizon, N) in these terms, (draw, dates, N). `source` is the fit's draw behind each."""
         out = np.empty((len(paths), len(dates), len(names)))
+        self.check(names)
         for place, name in enumerate(names):
             out[..., place] = _Joined(self, name, dates).values(paths[..., place], source)
             if not np.isfinite(out[..., place]).all():

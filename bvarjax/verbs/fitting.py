@@ -22,6 +22,7 @@ from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_exog, check_rows
+from bvarjax.data.transforms import Codes
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
 from bvarjax.results.fit import Fit
@@ -43,6 +44,7 @@ def fit(
     checkpoint: str | os.PathLike[str] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
+    transform: Codes | None = None,
 ) -> Fit:
     """Optimise the hyperparameters marked `Optimize`, then draw from the posterior.
 
@@ -64,6 +66,8 @@ def fit(
         optimizer: Any optax optimiser; L-BFGS by default. It takes at most 5,000 steps.
         progress: Whether a run of more than a second shows a progress bar. To a file it writes a line each time the
             run has doubled, or hourly.
+        transform: As in `bv.transform`. The data are then levels, and so are those given to `update` and `news`.
+            The fit keeps them, so that forecasts can be shown in any units.
 
     Returns:
         A `Fit`, which holds the draws and answers every further question.
@@ -81,7 +85,7 @@ def fit(
         500
     """
     check_kind("model", model, Model)
-    observations = observe(data, exog, allow_missing=model.allows_missing)
+    observations = observe(data, exog, allow_missing=model.allows_missing, transform=transform)
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
     job = Job("fit", model, observations, paddings([observations.series.shape])[0], given, optimizer, Fit)

@@ -16,6 +16,7 @@ from bvarjax.core.spec import check_kind, hyperparameters, with_values
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
+from bvarjax.data.transforms import Codes
 from bvarjax.inference.estimate import constants_at, estimate, settle, tune
 from bvarjax.inference.reference import check_integrand
 from bvarjax.models.bvar.closed_form import _ClosedFormVAR
@@ -35,6 +36,7 @@ def select_lags(
     seed: int = 0,
     num_samples: int | None = None,
     effort: float = 1.0,
+    transform: Codes | None = None,
 ) -> pd.DataFrame:
     """The log marginal likelihood of `model` with 1 to `max_lags` lags, all on the dates after the first `max_lags`.
 
@@ -50,6 +52,7 @@ def select_lags(
         seed: As in `bv.fit`, for a model without a closed form.
         num_samples: Likewise.
         effort: As in `Fit.evidence`.
+        transform: As in `bv.fit`.
 
     Returns:
         One row per number of lags: `log_marginal_likelihood`, the posterior `probability` under equal prior odds,
@@ -71,7 +74,7 @@ def select_lags(
             )
         marks = {name: value for name, (value, _) in hyperparameters(model).items() if isinstance(value, Sample)}
         model = with_values(model, {name: Optimize(mark.start, mark.prior) for name, mark in marks.items()})
-    observations = observe(data, exog, allow_missing=model.allows_missing)
+    observations = observe(data, exog, allow_missing=model.allows_missing, transform=transform)
     check_rows(len(observations.series), max_lags)
     rows = {}
     with runtime.computing():

@@ -19,7 +19,7 @@ from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords, Values
-from bvarjax.data.dates import parse_date
+from bvarjax.data.dates import boundary, own_period
 from bvarjax.tails.base import KnownScale
 
 
@@ -57,12 +57,14 @@ class Pandemic(KnownScale):
             raise ModelError(f"start must be a date such as '2020Q1', or a row number; got {self.start!r}.")
 
     def bind(self, labels: Labels) -> Self:
+        if isinstance(labels.dates, pd.PeriodIndex):
+            boundary(self.start, labels.dates.freq, "start", "Pandemic's start")
         return dataclasses.replace(self, start=0, scales=expanded("scales", self.scales, self.periods))
 
     def position(self, dates: pd.Index) -> int:
         """How many dates `start` lies after the first of `dates`."""
         if isinstance(dates, pd.PeriodIndex):
-            return int(parse_date(self.start, dates.freq).ordinal - dates[0].ordinal)
+            return int(own_period(self.start, dates.freq).asfreq(dates.freq, "start").ordinal - dates[0].ordinal)
         if isinstance(self.start, str):
             raise ModelError(
                 f"Pandemic has start={self.start!r}, but the data have no dates (nor do traced arrays). "

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from bvarjax.core.errors import DataError
-from bvarjax.data.transforms import differences, transform
+from bvarjax.data.recipes import differences
+from bvarjax.data.transforms import transform
 
 X = np.array([2.0, 3.0, 5.0, 4.0, 8.0, 9.0])
 LOG = np.log(X)

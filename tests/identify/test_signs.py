@@ -178,3 +178,17 @@ def test_bad_restrictions_are_named(restrictions, message):
 def test_signs_print_as_the_code_that_builds_them():
     signs = Signs({"x": {"a": "+", "b": {range(3): "-"}}}, horizons=[0, 2])
     assert eval(repr(signs)) == signs
+
+
+def test_the_papers_own_weights_give_its_share_of_optimism(shared):
+    """Arias, Rubio-Ramírez and Waggoner (2018) report a median of 0.26 for stock prices at 40 quarters."""
+    data = bv.read(shared / "data/optimism.csv")
+    fit, rules = (
+        bv.fit(bv.BVAR(4, bv.priors.Diffuse()), data, num_samples=4000),
+        {data.columns[0]: 0, data.columns[1]: "+"},
+    )
+    shares = [
+        fit.fevd(40, Signs({"optimism": rules}, standardize=own), variables=data.columns[1]).median()[-1, 0, 0]
+        for own in (False, True)
+    ]
+    assert shares == pytest.approx([0.26, 0.17], abs=0.02)

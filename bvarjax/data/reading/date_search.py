@@ -62,7 +62,19 @@ def _candidates(grid: Grid) -> list[Dates]:
             found.append(_join_parts(Dates(labels, [column]), grid, []))
             if column == filled[0]:
                 start = next((row for row in labels if any(map(is_number, grid.cells[row, column + 1 :]))), 0)
+        elif not found and (one_year := _parts_of_one_year(grid, column)):
+            found.append(one_year)
     return found
+
+
+def _parts_of_one_year(grid: Grid, column: int) -> Dates | None:
+    """The dates of a column that holds a single year, which is a date only beside its months or quarters."""
+    labels = {row: cell for row, cell in enumerate(grid.cells[:, column]) if is_number(cell)}
+    if len({text_of(cell) for cell in labels.values()}) != 1 or not recognise(next(iter(labels.values()))):
+        return None
+    filled = [row for row in range(min(labels), len(grid.cells)) if any(map(is_number, grid.cells[row]))]
+    joined = _join_parts(Dates(dict.fromkeys(filled, labels[min(labels)]), [column]), grid, [])
+    return joined if len(joined.columns) > 1 else None
 
 
 def _numeric(dates: Dates) -> bool:

@@ -1,5 +1,6 @@
 """Open a file by its content, whatever its extension, and return its cells."""
 
+import dataclasses
 import datetime
 import gzip
 import io
@@ -16,7 +17,6 @@ import pandas as pd
 from bvarjax.core.errors import DataError, suggest
 from bvarjax.data.reading import grid
 from bvarjax.data.reading.grid import Grid, check_cells
-from bvarjax.data.reading.parquet.footer import Footer
 from bvarjax.data.reading.text import text_grid
 
 Sheet = str | int | None
@@ -76,7 +76,13 @@ def _chosen(names: list[str], visible: list[str], sheet: Sheet) -> list[str]:
 
 
 def _xlsx(content: bytes, sheet: Sheet) -> dict[str, Grid]:
-    import openpyxl
+    from openpyxl.reader.excel import ExcelReader
+
+    class CellsOnly(ExcelReader):
+        """The document's properties hold no data, and some agencies write dates there that openpyxl refuses."""
+
+        def read_properties(self) -> None: ...
+        def read_custom(self) -> None: ...
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
@@ -85,7 +91,9 @@ def _xlsx(content: bytes, sheet: Sheet) -> dict[str, Grid]:
             raise DataError("This archive is not an xlsx workbook. Unpack it, or save it as xlsx or CSV.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        reader = CellsOnly(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
+        reader.read()
+        book = reader.wb
         names = [page.title for page in book.worksheets]
         visible = [name for name in names if book[name].sheet_state == "visible"]
         grids = {}
@@ -113,12 +121,19 @@ def _xls(content: bytes, sheet: Sheet) -> dict[str, Grid]:
 
 
 def _parquet(content: bytes) -> Grid:
-    from bvarjax.data.reading.parquet.frame import read_frame
+    """The table as pandas restores it, with its index as the first columns unless that only counts the rows."""
+    from pyarrow import parquet
 
-    footer = Footer.of(content)
-    check_cells(footer.rows * footer.columns)
-    _check_size(footer.unpacked_bytes, grid.MAX_UNPACKED_BYTES, "Unpacked, the file")
-    return _frame_grid(read_frame(content, footer))
+    about = parquet.read_metadata(io.BytesIO(content))
+    check_cells(about.num_rows * about.num_columns)
+    unpacked = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
+    _check_size(unpacked, grid.MAX_UNPACKED_BYTES, "Unpacked, the file")
+    frame = pd.read_parquet(io.BytesIO(content), engine="pyarrow")
+    attrs, index = frame.attrs, frame.index
+    if not isinstance(index, pd.RangeIndex) or index.name or index.start > 1:
+        frame.columns = frame.columns if frame.columns.nlevels > 1 else frame.columns.astype(object)
+        frame = frame.reset_index(names=[name or "" for name in index.names], allow_duplicates=True)
+    return dataclasses.replace(_frame_grid(frame), attrs=attrs)
 
 
 def _frame_grid(frame: pd.DataFrame) -> Grid:

@@ -38,6 +38,7 @@ class Grid:
     separator: str | None = None
     guessed_encoding: bool = False
     from_1904: bool = False  # whether a workbook counts days from 1904, and not from 1900
+    attrs: dict[str, Any] = dataclasses.field(default_factory=dict)  # what pandas saved with a Parquet file
 
     @classmethod
     def from_rows(cls, rows: list[list[Any]], numbering: Sequence[int] | None = None, **details: Any) -> "Grid":

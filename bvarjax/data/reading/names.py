@@ -17,6 +17,9 @@ _ROLES = {
     "value": r"(obs )?values?|wert|valeur|valor",
     "flag": r"(.* )?(flags?|flag codes|status|comments?|footnotes?|footnote codes|remarks?)"
     r"|notes?|obs (conf|com|pre break)",
+    "vintage": r"vintages?( date)?|real ?time start( date)?|(release|publication|pub) date"
+    r"|published|edition|as ?of( date)?",
+    "expiry": r"real ?time end( date)?",
     "codes": r"transform(ation)?( codes?)?|t ?codes?",
 }
 _PATTERN = re.compile("|".join(f"(?P<{role}>{pattern})" for role, pattern in _ROLES.items()))

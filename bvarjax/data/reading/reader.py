@@ -1,22 +1,28 @@
 """`read`: check the arguments, choose the sheet, then transform and select."""
 
+import inspect
 import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, warn
-from bvarjax.data import transforms
-from bvarjax.data.dates import parse_date, period_frequency, quiet_business_days
-from bvarjax.data.frequencies import lower_frequencies, rows_in
+from bvarjax.data import recipes, transforms
+from bvarjax.data.combine import combine
+from bvarjax.data.dates import boundary, period_frequency, quiet_business_days
+from bvarjax.data.frequencies import own_frequencies, rows_in
 from bvarjax.data.reading.files import load
 from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.numbers import is_number
 from bvarjax.data.reading.stacked import to_mixed_frame
 from bvarjax.data.reading.table import to_frame
+from bvarjax.data.reading.vintage_layouts import by_column
+
+Table = tuple[pd.DataFrame, dict[str, str], list[str]]
+"""The wanted series, the transformation codes in the file, and the names of all its series."""
 
 
 def read(
@@ -77,6 +83,37 @@ def read(
         >>> list(bv.read("us.csv", columns=["tbill"], start="1990Q1"))
         ['tbill']
     """
+    return _read(_one_table, **locals())
+
+
+def read_by_vintage(path: str | os.PathLike[str], **given: Any) -> tuple[pd.DataFrame, bool]:
+    """`read`, for a file of vintages: a column for each series and vintage, and whether the file was a long table."""
+    arguments, long = inspect.signature(read).bind(path, **given), []
+    arguments.apply_defaults()
+
+    def tables(grids: dict[str, Grid], options: Options, mixed: bool) -> Table:
+        filled = [grid for grid in grids.values() if grid.cells.size and _holds_table(grid)]
+        frames = []
+        for grid in filled if len(filled) > 1 else [_choose_sheet(grids)]:
+            grid, own, was_long = by_column(grid, options)
+            frames.append(_one_table({"": grid}, own, mixed)[0])
+            long.append(was_long)
+        frame = frames[0] if len(frames) == 1 else combine(*frames)
+        return frame, {}, list(frame)
+
+    return _read(tables, **arguments.arguments), any(long)
+
+
+def _one_table(grids: dict[str, Grid], options: Options, mixed: bool) -> Table:
+    grid = _choose_sheet(grids)
+    return to_frame(grid, options) if options.frequency else to_mixed_frame(grid, options, mixed)
+
+
+def _read(table: Callable[[dict[str, Grid], Options, bool], Table], **given: Any) -> pd.DataFrame:
+    """Check the arguments of `read`, make a `table` of the file's grids, and transform and cut that."""
+    path, frequency, dayfirst, decimal, header, separator, date_column = (
+        given[name] for name in ("path", "frequency", "dayfirst", "decimal", "header", "separator", "date_column")
+    )
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read needs the path of a file, not {type(path).__name__}.")
     if "://" in str(path):
@@ -88,25 +125,24 @@ def read(
     one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
     _require(separator is None or one_character, "separator", separator, "one character")
     options = Options(
-        columns=_names(columns, "columns"),
+        columns=_names(given["columns"], "columns"),
         frequency=None if frequency in (None, "mixed") else period_frequency(frequency),
         dayfirst=dayfirst,
         decimal=decimal,
-        missing=_as_list(missing),
-        zero=_names(zero, "zero") or [],
+        missing=_as_list(given["missing"]),
+        zero=_names(given["zero"], "zero") or [],
         header=header,
         date_column=[] if date_column is False else _names(date_column, "date_column"),
-        name_column=_names(name_column, "name_column"),
+        name_column=_names(given["name_column"], "name_column"),
     )
     try:
         with quiet_business_days():
-            grids = load(Path(path).expanduser(), sheet, encoding, separator)
-            grid = _choose_sheet(grids)
-            frame, codes, available = (
-                to_frame(grid, options) if options.frequency else to_mixed_frame(grid, options, frequency == "mixed")
-            )
-            names = _transformations(transform, codes, frame, available)
-            frame = _sample(frame, start, end, names)
+            grids = load(Path(path).expanduser(), given["sheet"], given["encoding"], separator)
+            frame, codes, available = table(grids, options, frequency == "mixed")
+            for key, value in next(iter(grids.values())).attrs.items():
+                frame.attrs.setdefault(key, value)
+            names = _transformations(given["transform"], codes, frame, available)
+            frame = _sample(frame, given["start"], given["end"], names)
     except DataError as error:
         raise DataError(f"{path}: {error}") from error.__cause__
     if codes and names is None:
@@ -161,7 +197,7 @@ def _transformations(
         transform = {name: codes.get(name, "") for name in frame}
     elif isinstance(transform, Mapping):  # it may cover series that were not selected
         transform = {name: code for name, code in transform.items() if name in frame or name not in available}
-    return transforms.names_by_column(transform, frame.columns)
+    return recipes.names_by_column(transform, frame.columns)
 
 
 def _sample(frame: pd.DataFrame, start: Any, end: Any, names: dict[str, str] | None) -> pd.DataFrame:
@@ -169,10 +205,10 @@ def _sample(frame: pd.DataFrame, start: Any, end: Any, names: dict[str, str] | N
     first, stop = _positions(frame.index, start, end)
     if names is None:
         return frame.iloc[first:stop]
-    frame, lower = frame.iloc[:stop].copy(), lower_frequencies(frame)
+    frame, lower = frame.iloc[:stop].copy(), own_frequencies(frame)
     for name, transformation in names.items():
         ratio = rows_in(lower[name], frame.index, name) if name in lower else 1
-        unused = max(first - ratio * transforms.periods_lost(transformation, frame.index), 0)
+        unused = max(first - ratio * recipes.periods_lost(transformation, frame.index), 0)
         frame.iloc[:unused, frame.columns.get_loc(name)] = float("nan")
     return transforms.transform(frame, names).iloc[first:]
 
@@ -182,8 +218,8 @@ def _positions(index: pd.Index, start: Any, end: Any) -> tuple[int, int]:
         return 0, len(index)
     if not isinstance(index, pd.PeriodIndex):
         raise DataError("start= and end= need dates, and the file has none. Slice the frame instead.")
-    first = index[0] if start is None else parse_date(start, index.freq)
-    last = index[-1] if end is None else parse_date(end, index.freq, how="end")
+    first = index[0] if start is None else boundary(start, index.freq, "start", "start")
+    last = index[-1] if end is None else boundary(end, index.freq, "end", "end")
     span = f"The data run from {index[0]} to {index[-1]}"
     if max(first, index[0]) > min(last, index[-1]):
         raise DataError(f"{span}, so nothing lies between start={start!r} and end={end!r}.")

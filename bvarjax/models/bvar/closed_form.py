@@ -29,7 +29,7 @@ from bvarjax.models.bvar.closed_reduced import ClosedForm
 from bvarjax.models.bvar.rows import Rows
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
-from bvarjax.priors.base import ClosedFormPrior, NIWPrior, Statistics, statistics
+from bvarjax.priors.base import ClosedFormPrior, NIWPrior, Statistics, statistics, uncompressed
 from bvarjax.tails.base import KnownScale
 
 _DIMS = {
@@ -167,7 +167,7 @@ class _ClosedFormVAR(Model):
 
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         self.check_proper()
-        bound, data = at_start(self)._bind(labels, design, statistics)
+        bound, data = at_start(self)._bind(labels, design, uncompressed)
         return bound.objective(data)
 
 

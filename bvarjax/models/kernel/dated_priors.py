@@ -16,7 +16,7 @@ from bvarjax.core.hyper import Optimize, as_float64
 from bvarjax.core.marks import marked
 from bvarjax.core.spec import at_start, check_kind, hyperparameters, with_values
 from bvarjax.core.types import PyTree, Values
-from bvarjax.data.dates import parse_date
+from bvarjax.data.dates import boundary
 from bvarjax.numerics.niw import NIW
 from bvarjax.priors.base import NIWPrior
 from bvarjax.priors.scales import Scales
@@ -80,7 +80,7 @@ class LaterPriors:
 
 def _row(date: ArrayLike, dates: pd.Index) -> int:
     if isinstance(dates, pd.PeriodIndex):
-        return (parse_date(date, dates.freq) - dates[0]).n
+        return (boundary(date, dates.freq, "start", "later_priors") - dates[0]).n
     check_integer("With undated data, each key of later_priors", date, 0)
     return int(date - dates[0])
 

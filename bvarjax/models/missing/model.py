@@ -13,7 +13,7 @@ from bvarjax.core.errors import DataError, check_choice
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.marks import marked
-from bvarjax.core.model import Model, Problem
+from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
@@ -27,7 +27,7 @@ from bvarjax.models.bvar.closed_form import without_closed_forms
 from bvarjax.models.missing.block import Gaps, Initial
 from bvarjax.models.missing.integrand import incomplete
 from bvarjax.models.missing.reduced import CELL, DRAWS, Completed, CompletedForm, cell_names
-from bvarjax.models.missing.stand_in import own_lags, stand_ins
+from bvarjax.models.missing.stand_in import own_lags, placeholders, stand_ins
 from bvarjax.numerics import random
 
 _DEFAULTS = Settings(num_samples=2500, num_warmup=1000)  # for a VAR whose own draws would be independent
@@ -66,6 +66,9 @@ class _Incomplete(Model):
     aggregation: Aggregation = None
 
     def prepare(self, observations: Observations, padding: int = 0) -> Problem:
+        return self.prepare_within(observations, padding, Allowance())
+
+    def prepare_within(self, observations: Observations, padding: int, allowance: Allowance) -> Problem:
         series, exog = observations.series, observations.exog
         readings = Readings.of(series, spaced := spacings(series, self.aggregation))
         if not readings.unknown.any():
@@ -73,7 +76,26 @@ class _Incomplete(Model):
         check_rows(len(series), self.lags)
         autoregressions = own_lags(series, spaced, self.lags)
         whole = Gaps.of(readings, exog.to_numpy(), self.lags, padding, Initial.of(readings))
-        tables = Completed(readings.direct, stand_ins(whole, autoregressions, self.lags)).table(len(series))
+
+        def problem(cells: np.ndarray) -> Problem:
+            tables = Completed(readings.direct, cells).table(len(series))
+            return self._problem(observations, padding, readings, autoregressions, tables, bool(spaced))
+
+        if allowance.check is not None:  # The shapes do not wait for the pilot.
+            allowance.check(problem(placeholders(whole)))
+        return problem(stand_ins(whole, autoregressions, self.lags, allowance.deadline))
+
+    def _problem(
+        self,
+        observations: Observations,
+        padding: int,
+        readings: Readings,
+        autoregressions: np.ndarray,
+        tables: np.ndarray,
+        spaced: bool,
+    ) -> Problem:
+        """The VAR bound to the first of the completed `tables`, with the block that completes the data."""
+        series, exog = observations.series, observations.exog
 
         def bound(table: np.ndarray) -> Problem:
             complete = dataclasses.replace(_complete(observations, table), own_lags=autoregressions)
@@ -98,7 +120,7 @@ class _Incomplete(Model):
             Data(var.data, stacked, gaps, np.pad(start, (0, len(gaps.cells.date) - len(start)))),
             var.dims | {DRAWS: (CELL,)},
             var.coords | {CELL: cell_names(readings.unknown, series)},
-            _defaults(var, len(start), bool(spaced)),
+            _defaults(var, len(start), spaced),
             constants=var.constants,
         )
 

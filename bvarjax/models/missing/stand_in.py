@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+import time
 from collections.abc import Callable, Mapping
 
 import jax
@@ -14,6 +16,7 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import DataError
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.data.frequencies import Spacing
+from bvarjax.inference.metropolis import either
 from bvarjax.models.missing.block import Gaps
 from bvarjax.numerics import linalg, niw, random
 from bvarjax.priors.conjugate import Conjugate
@@ -21,6 +24,7 @@ from bvarjax.priors.scales import PERSISTENT, scales
 
 STAND_INS = 8
 _WARMUP, _APART = 40, 5
+_SWEEPS = _WARMUP + _APART * STAND_INS
 _SPACED_LAGS = 4
 _FEWEST_PAIRS = 4
 _PILOT = Conjugate(lag_var=0.1, lag_decay=2.0, intercept_var=1e4, cov_df=1.0, cov_scale=1.0, own_lag_mean=0.0)
@@ -53,31 +57,47 @@ def own_lags(series: pd.DataFrame, spaced: Mapping[str, Spacing], lags: int) -> 
     return rows
 
 
-def stand_ins(gaps: Gaps, autoregressions: np.ndarray, lags: int) -> np.ndarray:
-    """A few draws of the cells under a loose conjugate VAR, (STAND_INS, C). They do not depend on the fit's seed."""
-    padded = np.pad(autoregressions, [(0, len(gaps.table) - len(autoregressions)), (0, 0), (0, 0)])
-    return runtime.call(_pilot(lags), gaps, padded[lags:])
+def placeholders(gaps: Gaps) -> np.ndarray:
+    """Cells of about the right size, (1, C), which serve to learn the shapes of a problem."""
+    mean, sd = (np.asarray(each)[gaps.cells.series] for each in gaps.initial)
+    return np.random.default_rng(0).normal(mean, sd)[None]
+
+
+def stand_ins(gaps: Gaps, autoregressions: np.ndarray, lags: int, deadline: float = math.inf) -> np.ndarray:
+    """A few draws of the cells under a loose conjugate VAR, (STAND_INS, C). They do not depend on the fit's seed.
+
+    The pilot that makes them stops at the deadline, and its last draw then stands for all.
+    """
+    padded = np.pad(autoregressions, [(0, len(gaps.table) - len(autoregressions)), (0, 0), (0, 0)])[lags:]
+    size = gaps.table.shape[1]
+    parameters = np.zeros((1 + lags * size + gaps.exog.shape[1], size)), np.zeros((size, size))
+    sweep, drawn = runtime.compiled(_pilot(lags), gaps, padded, parameters, np.int64(0)), []
+    for number in range(_SWEEPS):
+        parameters, values = sweep(gaps, padded, parameters, np.int64(number))
+        drawn.append(np.asarray(values))
+        if time.monotonic() >= deadline:
+            return np.array(drawn[-1:] * STAND_INS)
+    return np.array(drawn[: _WARMUP - 1 : -_APART])
 
 
 @functools.cache
-def _pilot(lags: int) -> Callable[[Gaps, Array], Array]:
-    def pilot(gaps: Gaps, autoregressions: Array) -> Array:
+def _pilot(lags: int) -> Callable[..., tuple[tuple[Array, Array], Array]]:
+    def pilot(
+        gaps: Gaps, autoregressions: Array, parameters: tuple[Array, Array], number: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        """One sweep: the cells given the coefficients and covariance, then those given the cells."""
         design = dataclasses.replace(gaps.design(0.0 * gaps.cells.date, lags, True), own_lags=autoregressions)
         measured, columns = scales(design), design.columns
         prior = _PILOT.distribution(measured, columns)
         own = columns.own_lag() * measured.persistent
         first = own.at[0].set(gaps.initial.mean * (1 - measured.persistent)), jnp.diag(measured.residual_var)
-
-        def sweep(parameters: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-            (coefs, cov), (cell_key, var_key) = parameters, jax.random.split(key)
-            var = CurrentVAR(coefs[None], Precision(linalg.invert_lower(linalg.cholesky(cov))[None]))
-            values = gaps.from_noise(random.normal(cell_key, gaps.cells.date.shape), var, lags, True)
-            design = gaps.design(values, lags, True)
-            rows = jnp.concatenate([design.x, design.y - design.x @ first[0]], axis=1)
-            coefs, cov = niw.draw(var_key, niw.moments(niw.update(prior, rows, design.mask.sum())))
-            return (first[0] + coefs, cov), values
-
-        keys = jax.random.split(random.key(0), _WARMUP + _APART * STAND_INS)
-        return jax.lax.scan(sweep, first, keys)[1][: _WARMUP - 1 : -_APART]
+        coefs, cov = either(number == 0, first, parameters)
+        cell_key, var_key = jax.random.split(jax.random.split(random.key(0), _SWEEPS)[number])
+        var = CurrentVAR(coefs[None], Precision(linalg.invert_lower(linalg.cholesky(cov))[None]))
+        values = gaps.from_noise(random.normal(cell_key, gaps.cells.date.shape), var, lags, True)
+        design = gaps.design(values, lags, True)
+        rows = jnp.concatenate([design.x, design.y - design.x @ first[0]], axis=1)
+        coefs, cov = niw.draw(var_key, niw.moments(niw.update(prior, rows, design.mask.sum())))
+        return (first[0] + coefs, cov), values
 
     return pilot

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bvarjax.analysis.selection import listed
-from bvarjax.core.errors import ModelError, check_integer
+from bvarjax.core.errors import DataWarning, ModelError, check_integer, warn
 from bvarjax.results.labelled import Labelled
 from bvarjax.results.plots import canvas, lines, shares, tables
 from bvarjax.results.plots.options import Options
@@ -56,6 +56,13 @@ def _matched(scenarios: Mapping[str, Labelled], baseline: Labelled) -> dict[str,
         for dim, wanted in labels.items():
             if absent := [label for label in wanted if label not in draws.get_index(dim)]:
                 raise ModelError(f"Scenario {name!r} has no {dim} {absent[0]}. Forecast it as the baseline was.")
+        ours, theirs = (each.attrs.get("terms", {}) for each in (baseline.draws, draws))
+        for series in (series for series in labels["variable"] if ours.get(series) != theirs.get(series)):
+            warn(
+                f"Scenario {name!r} shows {series!r} as {theirs.get(series)!r}, and the baseline as "
+                f"{ours.get(series)!r}. Forecast both with the same units.",
+                DataWarning,
+            )
         matched[name] = dataclasses.replace(scenario, draws=draws.sel(labels))
     return matched
 

@@ -1,6 +1,8 @@
 """Formats, encodings and limits."""
 
 import gzip
+import re
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -93,3 +95,13 @@ def test_the_limit_on_cells_counts_skipped_periods_too(read_text, monkeypatch, t
     monkeypatch.setattr(grid, "MAX_CELLS", 100)
     with pytest.raises(DataError, match="100 cells"):
         read_text(text)
+
+
+@pytest.mark.parametrize("damage", [b"2018-02-07T 9:49:17-05:00", b"<yesterday"])
+def test_a_workbooks_properties_do_not_matter(tmp_path, damage):
+    STAMPED.to_excel(tmp_path / "whole.xlsx")
+    with zipfile.ZipFile(tmp_path / "whole.xlsx") as whole, zipfile.ZipFile(tmp_path / "odd.xlsx", "w") as odd:
+        for name in whole.namelist():
+            content = whole.read(name)
+            odd.writestr(name, re.sub(rb"\d{4}-\d\d-\d\dT[^<]*", damage, content) if "docProps" in name else content)
+    pd.testing.assert_frame_equal(read(tmp_path / "odd.xlsx"), read(tmp_path / "whole.xlsx"))

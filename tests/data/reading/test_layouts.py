@@ -177,3 +177,16 @@ def test_files_without_names_or_dates(read_text):
 def test_names_stay_as_written(read_text):
     names = ["=SUM(A1)", "$x_1$", "<b>", "a/b", "Größe", "NA", "10"]
     assert list(read_text(f"date,{','.join(names)}~2000Q1{',1' * 7}~2000Q2{',2' * 7}")) == names
+
+
+@pytest.mark.parametrize(
+    ("rows", "first"),
+    [
+        ("2020;January;1.5~2020;February;2.5~2020;March;3.5", "2020-01"),
+        ("2020;Okt;1.5~;Nov;2.5~;Dez;3.5", "2020-10"),
+        ("2020;Q2;1.5~2020;Q3;2.5~2020;Q4;3.5", "2020Q2"),
+    ],
+)
+def test_the_months_or_quarters_of_one_year(read_text, rows, first):
+    found = read_text(f";;a~{rows}")
+    assert found["a"].tolist() == [1.5, 2.5, 3.5] and str(found.index[0]) == first

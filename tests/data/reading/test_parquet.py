@@ -1,9 +1,8 @@
-"""Parquet files, which pyarrow writes here and must not be needed to read."""
+"""Parquet files, in every form that pyarrow writes."""
 
 import datetime
 import decimal
 import io
-import sys
 import uuid
 
 import numpy as np
@@ -12,9 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import bvarjax as bv
 from bvarjax.core.errors import DataError
 from bvarjax.data.reading import files, grid, read
-from bvarjax.data.reading.parquet.footer import Footer
 
 QUARTERS = pd.period_range("2000Q1", periods=4, freq="Q")
 STAMPS = QUARTERS.to_timestamp()
@@ -99,16 +98,11 @@ def test_files_whose_notes_are_absent_or_outdated():
     assert_cells_are_those_of_pandas(written(pa.Table.from_pandas(PLAIN).select(["a"])))
 
 
-def test_a_program_that_embeds_python_reads_in_its_own_process(monkeypatch):
-    monkeypatch.setattr(sys, "executable", "")
-    assert_cells_are_those_of_pandas(written(KINDS))
-
-
-def test_the_footer_says_what_pyarrow_reads_in_it():
-    content = written(pd.concat([KINDS] * 50, ignore_index=True), row_group_size=10)
-    theirs = pq.read_metadata(io.BytesIO(content))
-    unpacked = sum(theirs.row_group(group).total_byte_size for group in range(20))
-    assert Footer.of(content) == (200, theirs.num_columns, unpacked, theirs.metadata)
+def test_the_attrs_that_pandas_saves_are_kept(tmp_path):
+    growth = bv.transform(PLAIN, {"b": "growth"})
+    growth.attrs["source"] = "survey"
+    growth.to_parquet(tmp_path / "data.parquet")
+    assert read(tmp_path / "data.parquet").attrs == {"transforms": {"a": "level", "b": "growth"}, "source": "survey"}
 
 
 @pytest.mark.parametrize(("limit", "message"), [("MAX_CELLS", "11 cells"), ("MAX_UNPACKED_BYTES", "Unpacked")])
@@ -123,7 +117,7 @@ def test_limits_apply_before_anything_is_unpacked(tmp_path, monkeypatch, limit, 
 
 
 def test_damage_to_a_page_is_an_error_and_never_a_crash(tmp_path, capfd):
-    """The run that says which values are present is given a wrong length, which aborts the process that decodes it."""
+    """The run that says which values are present is given a wrong length."""
     table = pa.table({"a": [1.5, 3, 4] * 8})
     content = written(table, compression="none", write_statistics=False, data_page_version="1.0")
     assert content.count(b"\x02\0\0\0\x30\x01") == 1

@@ -195,3 +195,27 @@ def test_table_2(shared, optimised, kappa, log_ml):
     fit = bv.fit(bv.BVAR(4, bv.priors.Conjugate(*start, own_lag_mean=0)), data, num_samples=10)
     assert fit.log_marginal_likelihood == pytest.approx(log_ml, abs=0.02)
     np.testing.assert_allclose(fit.hyperparameters[NAMES], kappa, rtol=0.01)
+
+
+@pytest.mark.parametrize("prior", [bv.priors.Conjugate(*KAPPA, own_lag_mean=0.5), bv.priors.AsymmetricConjugate()])
+def test_the_gradient_in_the_data_with_more_regressors_than_dates(x64, prior):
+    y, direction = np.random.default_rng(0).normal(size=(2, 16, 6))
+    value = jax.jit(lambda y: bv.log_marginal_likelihood(bv.BVAR(3, prior), y))
+    difference = (value(y + 1e-6 * direction) - value(y - 1e-6 * direction)) / 2e-6
+    assert np.sum(jax.jit(jax.grad(value))(y) * direction) == pytest.approx(difference, rel=1e-5)
+
+
+def test_under_vmap_no_stack_of_matrices_reaches_lapack(x64):
+    """Two such calls at once can deadlock XLA's threads."""
+    slopes = jax.vmap(jax.grad(lambda y: bv.log_marginal_likelihood(MODEL, y)))
+    calls = [line for line in jax.jit(slopes).lower(np.ones((7, 30, 4))).as_text().splitlines() if "@lapack" in line]
+    assert calls and not any("tensor<7x" in line for line in calls)
+
+
+def test_a_mark_in_an_ordinary_field_is_refused():
+    class Own(bv.priors.Diffuse):
+        widths: object = 1.0
+
+    for value in bv.Optimize(1.0), {"a": [bv.Sample(Gamma(2.0, 2.0), 1.0)]}:
+        with pytest.raises(bv.ModelError, match="widths is not a hyperparameter"):
+            Own(value)
