@@ -29,6 +29,7 @@ class Conversion:
     def __init__(
         self, observed: pd.Series, entry: Checked, spacing: Spacing | None, frequency: str | None, units: str | None
     ) -> None:
+        entry = Checked("level") if entry.name == "level" else entry  # A rescaled level is a level in new units.
         self._entry, applied = entry, entry.name or "level"
         self._name, self._applied, self._spacing, self._units = observed.name, applied, spacing, units
         self._rows = rows = observed.index

@@ -22,6 +22,8 @@ from bvarjax.core.types import Coords, Values
 from bvarjax.data.dates import boundary, own_period
 from bvarjax.tails.base import KnownScale
 
+_OUTBREAK = "2020-03"  # The default start, which stands for the period that holds it at any frequency.
+
 
 class Pandemic(KnownScale):
     """The scaled errors of Lenza and Primiceri (2022, doi:10.1002/jae.2895), for any closed-form prior.
@@ -42,7 +44,7 @@ class Pandemic(KnownScale):
 
     namespace: ClassVar[str] = "bv.volatility"
 
-    start: Any = "2020-03"
+    start: Any = _OUTBREAK
     scales: Hyper = hyper(default=lambda: optimized(5.0, 1.25))
     decay: Hyper = hyper(default=lambda: Optimize(0.8, prior=dist.Beta(3.0, 1.5)), upper=1.0, closed=True)
     periods: int = 3
@@ -57,7 +59,7 @@ class Pandemic(KnownScale):
             raise ModelError(f"start must be a date such as '2020Q1', or a row number; got {self.start!r}.")
 
     def bind(self, labels: Labels) -> Self:
-        if isinstance(labels.dates, pd.PeriodIndex):
+        if isinstance(labels.dates, pd.PeriodIndex) and self.start != _OUTBREAK:
             boundary(self.start, labels.dates.freq, "start", "Pandemic's start")
         return dataclasses.replace(self, start=0, scales=expanded("scales", self.scales, self.periods))
 

@@ -61,7 +61,7 @@ def test_a_model_of_quarterly_series_runs_by_quarter_among_monthly_rows():
         ({"horizons": [0]}, "published by its origin"),
         ({"release": "first"}, "Give vintages"),
         ({"vintages": vintages(), "start": "2000Q1"}, "first vintage of 'gdp_growth'"),
-        ({"vintages": {"2000Q1": DATA["tbill"].rename("rate")}}, "'rate', which is not in the data"),
+        ({"vintages": {"2000Q1": DATA["tbill"][:"1999Q4"].rename("rate")}}, "'rate', which is not in the data"),
         ({"vintages": "gdp.csv"}, "read_vintages"),
     ],
 )

@@ -87,7 +87,7 @@ def test_no_other_shock_has_a_larger_sum_of_shares(news):
     fit = example(count=4)
     ours = pooled(fit.fevd(6, MaxShare("b", 6, news=news, summed=True), variables="b"))[:, :, 0, 0].sum(axis=1)
     rows = pooled(fit.irf(5, Cholesky(["b", "a", "c"]), variables="b"))[:, :, 0]
-    directions = DIRECTIONS * [[1 - news], [1], [1]]
+    directions = DIRECTIONS * [[1], [1 - news], [1]]
     explained = np.cumsum((rows @ directions) ** 2, axis=1) / (directions**2).sum(axis=0)
     others = (explained / np.cumsum((rows**2).sum(axis=2), axis=1)[..., None]).sum(axis=1).max(axis=1)
     assert np.all(ours >= others - 1e-12) and np.all(ours < others + 5e-3)
@@ -103,6 +103,6 @@ def test_the_shares_in_all_cycles_are_those_at_an_infinite_horizon(kind):
 @pytest.mark.parametrize("cumulate", [False, True])
 def test_the_share_in_a_band_is_the_one_that_was_maximised(cumulate):
     shock = MaxShare("a", periods=(6, 32), cumulate=cumulate)
-    found = example(count=3).fevd(identification=shock, periods=(6, 32), cumulate=cumulate)
+    found = example(count=4).fevd(identification=shock, periods=(6, 32), cumulate=cumulate)
     assert found.median().sel(variable="a", shock="a") == pytest.approx(found.diagnostics["variance share"])
     assert found.plot().axes

@@ -121,7 +121,7 @@ def test_the_waterfall_runs_from_the_old_forecast_to_the_new():
         (lambda data: data.loc["2009-01":], "must reach that date"),
         (lambda data: data.reset_index(drop=True), "not the fit's"),
         (lambda data: bv.transform(data, {"unemployed": "diff"}), "'unemployed' is .* in the new data"),
-        (lambda data: data.assign(gdp=data["gdp"].ffill()), "'gdp' is quarterly and has a value"),
+        (lambda data: data.assign(gdp=data["gdp"].ffill()), "'gdp' was changed .* quarterly values"),
         (lambda data: data.drop("2008-05").reindex(data.index), "lack the fit's value of 'consumption' at 2008-05"),
     ],
 )

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
+from bvarjax.data import record
 from bvarjax.data.units import Conversion
 from tests.models.missing import dense
 from tests.models.missing.cases import levels, mixed, pooled
@@ -57,26 +58,30 @@ def test_a_late_quarter_comes_first_and_the_fan_chart_follows():
     assert [ax.get_title() for ax in result.plot().axes] == ["consumption", "unemployed, level", "gdp"]
 
 
-@pytest.mark.parametrize("code", [*range(1, 8), "pct_change", "yoy_growth", "100*log", "log then diff"])
+@pytest.mark.parametrize(
+    "code", [*range(1, 8), "pct_change", "yoy_growth", "annualized_pct", "yoy_pct", "100*log", "log then diff"]
+)
 @pytest.mark.parametrize("factor", [1, 100])
 def test_every_transformation_is_undone(code, factor):
     frame = functools.reduce(bv.transform, str(code).split(" then "), CPI.to_frame())
     column, applied = factor * frame["core_cpi"].iloc[14:], frame.attrs["transforms"]["core_cpi"]
     observed = column.where(column.index < "2007-06")
-    found = Conversion(observed, applied, None, "Q", "level").of_paths(column.to_numpy()[None])[0]
+    found = Conversion(observed, record.check(observed, applied), None, "Q", "level").of_paths(column.to_numpy()[None])[
+        0
+    ]
     right = CPI.groupby(CPI.index.asfreq("Q")).mean().iloc[-len(found) - 1 : -1] * (factor if code == 1 else 1)
     np.testing.assert_allclose(found[1:], right[1:], rtol=1e-9)
 
 
 def test_without_the_levels_only_growth_rates_are_given():
     growth = 100 * np.log(CPI).diff().iloc[1:]
-    found = Conversion(growth, "growth", None, None, "yoy_growth").of_paths(growth.to_numpy()[None])
+    found = Conversion(growth, record.Checked("growth"), None, None, "yoy_growth").of_paths(growth.to_numpy()[None])
     np.testing.assert_allclose(found[0, 12:], growth.rolling(12).sum()[12:])
     with pytest.raises(bv.DataError, match="level of 'core_cpi'"):
-        Conversion(growth, "growth", None, None, "level").of_paths(growth.to_numpy()[None])
+        Conversion(growth, record.Checked("growth"), None, None, "level").of_paths(growth.to_numpy()[None])
     applied = bv.transform(CPI, "growth").attrs["transforms"]["core_cpi"]
     with pytest.raises(bv.DataError, match="'core_cpi' was changed after"):
-        Conversion(growth - growth.mean(), applied, None, None, "level").of_paths(growth.to_numpy()[None])
+        record.check(growth - growth.mean(), applied).sound()
 
 
 def test_conditions_are_met_in_their_own_terms():
@@ -110,7 +115,7 @@ def test_a_condition_on_the_unfinished_quarter_informs_its_past_months():
     ("arguments", "message"),
     [
         ({"frequency": "W"}, "weekly.*do not divide"),
-        ({"units": "yoy"}, "yoy_growth"),
+        ({"units": "yoy"}, "yoy_pct"),
         ({"units": {"GDP": "level"}}, "'gdp'"),
         ({"frequency": "Q", "cumulate": True}, "whole paths"),
         ({"frequency": "Q", "conditions": {"gdp": {"2008Q3": 1.0}}}, "outside the forecast"),

@@ -202,7 +202,7 @@ def test_the_gradient_in_the_data_with_more_regressors_than_dates(x64, prior):
     y, direction = np.random.default_rng(0).normal(size=(2, 16, 6))
     value = jax.jit(lambda y: bv.log_marginal_likelihood(bv.BVAR(3, prior), y))
     difference = (value(y + 1e-6 * direction) - value(y - 1e-6 * direction)) / 2e-6
-    assert np.sum(jax.jit(jax.grad(value))(y) * direction) == pytest.approx(difference, rel=1e-5)
+    assert np.sum(np.array(jax.jit(jax.grad(value))(y)) * direction) == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_under_vmap_no_stack_of_matrices_reaches_lapack(x64):

@@ -68,7 +68,8 @@ def test_a_missing_level_leaves_the_sum_of_two_changes_known():
     readings = Readings.of(growth, {})
     assert readings.values[5, 0] == pytest.approx(100 * np.log(36 / 16)) and readings.weights[5, 0].tolist() == [1, 1]
     assert np.flatnonzero(readings.unknown).tolist() == [0, 4, 5, 8, 9] and np.isnan(readings.values[8:10]).all()
-    assert np.isnan(Readings.of(2 * growth, {}).values[5, 0])
+    assert Readings.of(2 * growth, {}).values[5, 0] == pytest.approx(2 * readings.values[5, 0])
+    assert np.isnan(Readings.of(growth - 5, {}).values[5, 0])
 
 
 @pytest.mark.parametrize("lags", [0, 2])
