@@ -10,8 +10,8 @@ import pandas as pd
 import bvarjax as bv
 from benchmarks.common import Options, dataset, main, report
 from bvarjax.core import program
-from bvarjax.models.tvp.choice import Choice
-from bvarjax.models.tvp.sampler import Blocks
+from bvarjax.models.tvp.drifting import _Drifting
+from bvarjax.models.tvp.sampler import DriftingSteps
 from replications.korobilis_seven_variables import READ, SERIES
 
 THIN = 8
@@ -37,7 +37,7 @@ def measure(model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> tuple[float, i
 def compare(name: str, model: bv.TVPVAR, data: pd.DataFrame, sweeps: int) -> None:
     """Both samplers, for the same number of sweeps."""
     seconds, size = measure(model, data, sweeps)
-    with mock.patch.object(Choice, "blocks", lambda _: Blocks):
+    with mock.patch.object(_Drifting, "steps_class", lambda _: DriftingSteps):
         plain_seconds, plain_size = measure(model, data, sweeps)
     report(f"{name}: least effective draws", size, "", plain_size, higher=True)
     report(f"{name}: least effective draws", size / seconds, "/CPU s", plain_size / plain_seconds, higher=True)

@@ -11,7 +11,7 @@ from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, Mode
 from bvarjax.core.released import Aliases as _Aliases
 
 if _typing.TYPE_CHECKING:
-    from bvarjax import datasets, drift, identify, priors, statespace, tails, volatility
+    from bvarjax import datasets, drift, identify, parts, priors, statespace, tails, volatility
     from bvarjax.backtesting.benchmarks import OLS, NoChange
     from bvarjax.backtesting.result import Backtest
     from bvarjax.backtesting.run import backtest
@@ -64,6 +64,7 @@ __all__ = [
     "identify",
     "load",
     "log_marginal_likelihood",
+    "parts",
     "priors",
     "read",
     "read_vintages",
@@ -85,6 +86,7 @@ _FOR_DATA = {
 _FOR_MODELS = {
     "drift": "drift",
     "identify": "identify",
+    "parts": "parts",
     "priors": "priors",
     "statespace": "statespace",
     "tails": "tails",

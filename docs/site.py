@@ -18,7 +18,8 @@ def public() -> Iterator[tuple[str, Any]]:
     yield from ((f"bv.{name}", found) for name, found in exported.items() if not inspect.ismodule(found))
     for name, module in exported.items():
         if inspect.ismodule(module):
-            yield from ((f"bv.{name}.{member}", getattr(module, member)) for member in module.__all__)
+            members = {f"bv.{name}.{member}": getattr(module, member) for member in module.__all__}
+            yield from ((path, found) for path, found in members.items() if found is not Any)
     returned = {inspect.signature(method).return_annotation for method in methods(bv.Fit).values()}
     for kind in sorted(filter(inspect.isclass, returned), key=str):
         if kind.__module__.startswith("bvarjax.") and kind not in exported.values() and kind.__name__ != "Report":

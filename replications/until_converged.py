@@ -24,6 +24,7 @@ from bvarjax.inference import mixing
 from bvarjax.inference.chains import Chains, Position
 from bvarjax.inference.convergence import ESS_LIMIT
 from bvarjax.inference.estimate import estimate, extended
+from bvarjax.inference.states import States
 from bvarjax.models.kernel.model import KernelVAR
 from replications.converged import has_converged
 
@@ -65,7 +66,7 @@ class UntilConverged(ThreadPoolExecutor):
     def __init__(self, densities: bool, give_up: int = GIVE_UP, draws: int = 128) -> None:
         super().__init__(1)
         self._densities, self._give_up, self._draws = densities, give_up, draws
-        self._last: tuple[Job, list[np.ndarray], int] | None = None  # with its chains' last states, and their sweeps
+        self._last: tuple[Job, States, int] | None = None  # with its chains' last states, and their sweeps
 
     def submit(self, solve: Callable[[Job], Outcome], job: Job) -> Future[Outcome]:
         return super().submit(self._solve, solve, job)
@@ -82,7 +83,11 @@ class UntilConverged(ThreadPoolExecutor):
             states, warmup = self._start_of(job)
             settings = settings._replace(num_warmup=warmup, num_samples=self._draws, thin=_THIN)
             first = Chains(problem, as_float64(problem.model), settings).begin(settings)
-            store = _Start(first if states is None else first._replace(states=[*map(_grown, states, first.states)]))
+            store = _Start(
+                first
+                if states is None
+                else first._replace(states={name: _grown(states[name], fresh) for name, fresh in first.states.items()})
+            )
             fit = estimate(job.model, job.observations, problem, settings, store=store, padding=padding)
             while True:
                 r_hat, ess = self._diagnose(fit, job.conclude.__self__)
@@ -95,7 +100,7 @@ class UntilConverged(ThreadPoolExecutor):
             outcome.value["hyperparameters"] |= {"r_hat": r_hat, "ess": ess, "sweeps": fit.settings.sweeps}
         return outcome
 
-    def _start_of(self, job: Job) -> tuple[list[np.ndarray] | None, int]:
+    def _start_of(self, job: Job) -> tuple[States | None, int]:
         """The states that the chains go on from, if any, and the warm-up."""
         if isinstance(job.model, KernelVAR):  # Its state holds what it worked out from its sample. It mixes at once.
             return None, _WARM_WARMUP

@@ -14,9 +14,8 @@ LAYERS = [
     {"numerics", "statespace", "data", "datasets"},
     {"inference"},
     {"priors", "volatility", "tails", "drift"},
-    {"evidence"},
+    {"analysis", "identify", "parts"},
     {"models"},
-    {"analysis", "identify"},
     {"results"},
     {"backtesting", "batch", "verbs"},
     {"cli"},
@@ -64,3 +63,14 @@ def test_there_is_no_circle(unit):
     for module, others in IMPORTS.items():
         graph.setdefault(unit(module), set()).update({unit(other) for other in others} - {unit(module)})
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_folders_of_the_models_form_no_circle_and_the_assembler_knows_no_family():
+    def family(module):
+        return f"{module}..".split(".")[2] if folder(module) == "models" else None
+
+    graph = {}
+    for module, others in IMPORTS.items():
+        if family(module):
+            graph.setdefault(family(module), set()).update(set(map(family, others)) - {family(module), None, ""})
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) and not graph["var"]

@@ -16,7 +16,8 @@ from bvarjax.analysis.forecast import pushed
 from bvarjax.analysis.long_run import loaded_variance
 from bvarjax.analysis.selection import Selection
 from bvarjax.core.errors import DrawsError, ModelError
-from bvarjax.core.var import VAR, chunks, covariance_root, take
+from bvarjax.core.var import VAR, chunks, take
+from bvarjax.numerics.either_library import covariance_root
 from bvarjax.numerics.truncated_normal import draw_in_box
 
 

@@ -12,7 +12,8 @@ from bvarjax.analysis.selection import Selection
 from bvarjax.core import runtime
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names
-from bvarjax.core.var import VAR, Measurement, chunks, correlated, covariance_root, take
+from bvarjax.core.var import VAR, Measurement, chunks, take
+from bvarjax.numerics.either_library import correlated, covariance_root
 
 
 class Start(NamedTuple):
@@ -60,7 +61,7 @@ def parameter_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> It
 
     Either way, a model with tails has new scales at each date.
     """
-    return with_future_scales(unscaled_path(reduced, horizon, drift), reduced.estimate)
+    return with_future_scales(unscaled_path(reduced, horizon, drift), reduced)
 
 
 def unscaled_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> Iterator[VAR]:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bvarjax.core.estimate import Estimate
+from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
-from bvarjax.tails.random_scale import tails_of
 
 
 def scaled(var: VAR, scale: np.ndarray) -> VAR:
@@ -14,11 +13,11 @@ def scaled(var: VAR, scale: np.ndarray) -> VAR:
     return var._replace(cov=var.cov * (scale[:, :, None] * scale[:, None]))
 
 
-def with_scale(var: VAR, estimate: Estimate, row: int) -> VAR:
+def with_scale(var: VAR, reduced: ReducedForm, row: int) -> VAR:
     """The draws with the scales of a row of the data or after them: as estimated, or else from the tails' law."""
-    if (tails := tails_of(estimate.model)) is None:
+    if (tails := reduced.tails) is None:
         return var
-    dates = estimate.coords["time"]
+    estimate, dates = reduced.estimate, reduced.estimate.coords["time"]
     position = row - estimate.observations.series.index.get_loc(dates[0])
     if position < len(dates):
         return scaled(var, estimate.pooled("outlier_scale")[:, max(position, 0)])
@@ -26,6 +25,7 @@ def with_scale(var: VAR, estimate: Estimate, row: int) -> VAR:
     return scaled(var, tails.future(estimate)(chances))
 
 
-def with_future_scales(future: Iterator[VAR], estimate: Estimate) -> Iterator[VAR]:
+def with_future_scales(future: Iterator[VAR], reduced: ReducedForm) -> Iterator[VAR]:
     """The draws at each date ahead, with scales from the model's tails if it has any; the same at every call."""
-    return (with_scale(var, estimate, row) for row, var in enumerate(future, len(estimate.observations.series)))
+    first = len(reduced.estimate.observations.series)
+    return (with_scale(var, reduced, row) for row, var in enumerate(future, first))

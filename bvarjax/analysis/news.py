@@ -16,7 +16,7 @@ from bvarjax.analysis.smoothing import Parameters, Window
 from bvarjax.analysis.update import Change
 from bvarjax.core import runtime
 from bvarjax.core.types import Values
-from bvarjax.models.factor.paths import windows
+from bvarjax.numerics.panel_information import windows
 
 _WORK = 1e10  # Draws times cells times the squared width of the band: some ten seconds.
 _FEWEST_DRAWS = 250

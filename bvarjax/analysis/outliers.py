@@ -6,7 +6,6 @@ import pandas as pd
 from bvarjax.core.design import lagged
 from bvarjax.core.late import special
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.tails.random_scale import tails_of
 
 _FALSE_ALARM = 0.001  # The chance that a whole sample of normal errors has one beyond the limit.
 
@@ -17,7 +16,7 @@ def far_residuals(reduced: ReducedForm) -> pd.Series:
     The residuals are those at the posterior mean. There are none to report if the errors' scale can change.
     """
     estimate = reduced.estimate
-    if not reduced.lags or "time" in estimate.dims["cov"] or tails_of(estimate.model):
+    if not reduced.lags or "time" in estimate.dims["cov"] or reduced.tails:
         return pd.Series(dtype=float)
     exog = np.pad(reduced.exog(), ((reduced.lags, 0), (0, 0)))
     design = lagged(reduced.history().mean(axis=0), reduced.lags, reduced.intercept, exog)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from bvarjax.analysis.selection import cumulated
-from bvarjax.core.var import VAR, Measurement, chunks, covariance_root
+from bvarjax.core.var import VAR, Measurement, chunks
+from bvarjax.numerics.either_library import covariance_root
 
 
 def responses(var: VAR, impact: np.ndarray, horizon: int) -> np.ndarray:

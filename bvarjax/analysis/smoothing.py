@@ -22,11 +22,10 @@ from bvarjax.core.types import Values
 from bvarjax.core.var import VAR, Measurement, take
 from bvarjax.data.frequencies import Spacing
 from bvarjax.data.readings import Readings
-from bvarjax.models.factor import paths
-from bvarjax.models.missing.block import band_of_var, design_of
 from bvarjax.numerics import banded
 from bvarjax.numerics.banded import Cells
-from bvarjax.tails.random_scale import tails_of
+from bvarjax.numerics.panel_information import information, windows
+from bvarjax.numerics.var_cells import band_of_var, design_of
 
 LOOKBACK = 96
 """How many rows before the first changed value are drawn again."""
@@ -110,7 +109,7 @@ class Window(NamedTuple):
         def log_density(table: Array) -> Array:
             squares = jnp.sum(var.shocks(design_of(table[:, :size], self.exog, self.active, lags, True)) ** 2)
             if draw.panel is not None:
-                recent = paths.windows(_noise(table, draw.panel), len(_polynomial(draw.panel)) - 1)
+                recent = windows(_noise(table, draw.panel), len(_polynomial(draw.panel)) - 1)
                 squares += jnp.sum(self._weights(draw.panel) * jnp.sum(recent * _polynomial(draw.panel), axis=1) ** 2)
             return -squares / 2
 
@@ -132,7 +131,7 @@ class Window(NamedTuple):
 
     def _weights(self, panel: Measurement) -> Array:
         """The precision of each innovation that is in the likelihood, (L, N)."""
-        usable = jnp.prod(paths.windows(1.0 * jnp.asarray(self.present), len(_polynomial(panel)) - 1), axis=1)
+        usable = jnp.prod(windows(1.0 * jnp.asarray(self.present), len(_polynomial(panel)) - 1), axis=1)
         return self.active[:, None] * usable / panel.noise_var
 
     def _band_of_panel(self, panel: Measurement) -> Array:
@@ -140,7 +139,7 @@ class Window(NamedTuple):
         own = jnp.broadcast_to(jnp.eye(count, latent - size), (dates, count, latent - size))
         slopes = polynomial.T[:, :, None] * jnp.concatenate([-panel.loadings, own], axis=-1)[:, :, None]
         weights = self._weights(panel)
-        products = paths.evidence(weights, weights, slopes.reshape(dates, count, -1)).precision
+        products = information(weights, weights, slopes.reshape(dates, count, -1)).precision
         return banded.band_of_products(self.cells, products.reshape(-1, *slopes.shape[2:] * 2), self.active)
 
 
@@ -173,7 +172,7 @@ class Smoother:
         self.first = max(changed - LOOKBACK - self._head, length - reduced.row_count)
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)
-        self._varies = reduced.time_varying or tails_of(reduced.estimate.model) is not None
+        self._varies = reduced.time_varying or reduced.tails is not None
         self._held = layout.past(reduced, length - self.first)[:, : self._head]
 
     def window(self, readings: Readings, exog: np.ndarray) -> Window:
@@ -194,7 +193,7 @@ class Smoother:
 
         def at(row: int, date: int) -> VAR:
             var = self._ahead[date - known] if date >= known else reduced.at(max(date, 0))
-            return with_scale(var, reduced.estimate, row).take(draws)
+            return with_scale(var, reduced, row).take(draws)
 
         path = [at(*each) for each in enumerate(self._dates.tolist() if self._varies else [known - 1], self.first)]
 

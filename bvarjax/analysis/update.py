@@ -12,8 +12,10 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.analysis.forecast import held_path, unscaled_path
+from bvarjax.analysis.panel_past import PanelPast
 from bvarjax.analysis.smoothing import Layout, Parameters, Smoother, Window
 from bvarjax.core import runtime
+from bvarjax.core.completed import Completed
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.observations import Observations
@@ -21,8 +23,6 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.frequencies import Spacing, spacings
 from bvarjax.data.readings import Readings
-from bvarjax.models.factor.imputed import PanelPast
-from bvarjax.models.missing.reduced import Completed
 
 _DRAWS, _SAMPLE, _STATUS = "updated_values", "estimation_series", "updated"
 
@@ -115,6 +115,7 @@ class Updated(ReducedForm):
 
     def __init__(self, estimate: Estimate, estimated: ReducedForm) -> None:
         super().__init__(estimate, estimated.lags, estimated.intercept)
+        self.tails = estimated.tails
         self._estimated, series = estimated, estimate.observations.series
         self._added = len(series) - len(estimated.estimate.observations.series)
         self._layout = Layout.of(estimated, spaced_series(estimate))

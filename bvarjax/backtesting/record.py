@@ -19,7 +19,6 @@ from bvarjax.core.var import VAR
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.numerics import niw
 from bvarjax.results.summary import hyperparameter_table
-from bvarjax.tails.random_scale import tails_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class Target:
 
     def _integrated(self, reduced: ReducedForm, horizon: int, simulated: scores.Scores) -> scores.Scores:
         """The scores with the scales of any tails integrated out of the joint one."""
-        if (tails := tails_of(reduced.estimate.model)) is None:
+        if (tails := reduced.tails) is None:
             return simulated
         path, actual = list(unscaled_path(reduced, horizon, self.drift)), self.actual.to_numpy()[horizon - 1]
         exog, names = self.exog.to_numpy(), list(self.actual.columns)

@@ -11,9 +11,10 @@ import numpy as np
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Settings
 from bvarjax.inference.chains import Position
+from bvarjax.inference.states import States, by_position
 from bvarjax.results.files import replacing
 
-FORMAT = 1
+FORMAT = 2
 _DATA = "data", "sums"
 _DAMAGE = OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile
 
@@ -54,7 +55,7 @@ class ChainStore:
                     identity = {
                         key: ({"sums": self.identity["sums"]} | about["identity"])[key] for key in self.identity
                     }
-                    states = [file[f"state_{i}"] for i in range(about["states"])]
+                    states = _states(about, file)
                     draws = {name: file[f"draws_{i}"] for i, name in enumerate(about["draws"])}
                     position = Position(Settings(**about["settings"]), about["sweeps"], states, draws)
         except _DAMAGE:
@@ -72,12 +73,12 @@ class ChainStore:
         about = {"format": FORMAT, "identity": self.identity, "settings": position.settings._asdict()}
         about |= {
             "sweeps": position.sweeps,
-            "states": len(position.states),
+            "states": list(position.states),
             "draws": list(draws),
             "padding": self.padding,
         }
         arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode("ascii"), np.uint8)}
-        arrays |= {f"state_{i}": leaf for i, leaf in enumerate(position.states)}
+        arrays |= {f"state_{i}": leaf for i, leaf in enumerate(position.states.values())}
         arrays |= {f"draws_{i}": array for i, array in enumerate(draws.values())}
         try:
             with replacing(self.path) as temporary, temporary.open("wb") as stream:
@@ -86,6 +87,12 @@ class ChainStore:
             if not self._failed:
                 warn_unsaved(self.path, error)
             self._failed = True
+
+
+def _states(about: dict[str, Any], file: Any) -> States:
+    if about["format"] == 1:
+        return by_position([file[f"state_{i}"] for i in range(about["states"])])
+    return {name: file[f"state_{i}"] for i, name in enumerate(about["states"])}
 
 
 def warn_unsaved(path: Path, error: Exception) -> None:

@@ -24,6 +24,7 @@ from bvarjax.core.types import PyTree
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import Solved, closed_forms, searched, verdict
 from bvarjax.inference.optimize import maximiser
+from bvarjax.inference.states import named
 
 _MOST_PER_DEVICE = 256  # A chunk is also what an interruption loses.
 _WORKSPACE = 20  # Device memory for a chain, in multiples of its data and state.
@@ -164,8 +165,10 @@ def _sample(items: list[_Item], width: int, mesh: Mesh) -> Sequence[chains.Posit
             if item.outcome.error is None:
                 with item.outcome.recording():
                     chunk.store(item.problem, arrays, number, {name: rows[row] for name, rows in chunk.buffers.items()})
-    ends = [np.split(leaf, width) for leaf in jax.device_get(jax.tree.leaves(chunk.state))]
+    ends = {name: np.split(leaf, width) for name, leaf in named(jax.device_get(chunk.state)).items()}
     return [
-        chains.Position(item.settings, settings.sweeps, [leaf[row].copy() for leaf in ends], draws[row])
+        chains.Position(
+            item.settings, settings.sweeps, {name: leaf[row].copy() for name, leaf in ends.items()}, draws[row]
+        )
         for row, item in enumerate(items)
     ]

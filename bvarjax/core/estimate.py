@@ -49,8 +49,7 @@ class Ends(NamedTuple):
     padding: int
     sample: int  # a checksum of the data that they ran on
     recorded: list[str]  # the names of the sampler's draws
-    states: list[np.ndarray]  # the leaves of the last state, each over (chain, ...)
-    tuned: list[np.ndarray]  # the leaves of the bound model, after any optimisation
+    states: dict[str, np.ndarray]  # the arrays of the last state by name, each over (chain, ...)
     withheld: dict[str, np.ndarray]  # draws as they were recorded, where the model changed or dropped them
 
 
@@ -92,3 +91,10 @@ class Estimate:
     def generator(self, *purpose: int | str) -> np.random.Generator:
         """A random stream that depends only on the fit's seed and on `purpose`."""
         return np.random.default_rng([self.settings.seed, *repr(purpose).encode()])
+
+
+def without_closed_forms(estimate: Estimate) -> Estimate:
+    """The estimate without the closed forms, for draws that come from another posterior than they describe."""
+    exact = ("coef_var_root", "posterior_df", "log_marginal_likelihood")
+    kept = {name: v for name, v in estimate.constants.items() if name not in exact and not name.startswith("mean_")}
+    return dataclasses.replace(estimate, constants=kept)

@@ -164,6 +164,9 @@ class _InOrder:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.distribution.shape())
 
+    def expand(self, shape: tuple[int, ...]) -> dist.Distribution:
+        return self.distribution.expand(shape)
+
     def log_prob(self, value: Values) -> jax.Array:
         return self.distribution.log_prob(value)
 
@@ -194,6 +197,7 @@ class Hyperprior(NamedTuple):
     distribution: dist.Distribution | _InOrder | None
     lower: Any
     upper: Any
+    log_mass: Any = 0.0  # of the distribution within that range; only `marks.normalised` fills it in
 
     @classmethod
     def of(cls, mark: Optimize | Sample, bounds: tuple[float, float]) -> Hyperprior:

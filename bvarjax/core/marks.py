@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.core.errors import ModelError
+from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
-from bvarjax.core.spec import Spec, hyperparameters
+from bvarjax.core.spec import S, Spec, code, hyperparameters, with_values
 
 
 def marked(spec: Spec, kind: type[Optimize] | type[Sample]) -> dict[str, Hyperprior]:
@@ -57,3 +57,39 @@ def require_numbers(spec: Spec, *names: str) -> None:
     for name in names:
         if isinstance(value := getattr(spec, name), str | Mapping):
             raise ModelError(f"{name} must be a number or an array of numbers; got {value!r}.")
+
+
+def normalised(spec: Spec) -> dict[str, Hyperprior]:
+    """The hyperpriors of what is sampled, each with its mass within the bounds where the sampler keeps it."""
+    found = marked(spec, Sample)
+    for name, prior in found.items():
+        mark = hyperparameters(spec)[name][0]
+        whole = Hyperprior.of(mark, (-np.inf, np.inf))
+        try:
+            if type(mark.prior).__name__ == "ImproperUniform":
+                raise NotImplementedError
+            below = mark.prior.cdf(prior.lower) if np.any(prior.lower > whole.lower) else 0.0
+            mass = (mark.prior.cdf(prior.upper) if np.any(prior.upper < whole.upper) else 1.0) - below
+        except NotImplementedError:
+            raise ModelError(
+                f"The hyperprior of {name}, {code(mark.prior)}, has no known mass within the bounds of {name}. "
+                "Choose a proper one whose support lies within them."
+            ) from None
+        found[name] = prior._replace(log_mass=np.log(np.asarray(mass, float)))
+    return found
+
+
+def with_axes(spec: S, sizes: Mapping[str, int]) -> S:
+    """A copy in which each hyperparameter that names its axis has an element for each place on it."""
+    values = {}
+    for name, axis in axes(spec).items():
+        if axis not in sizes:
+            raise ModelError(f"{name} has the axis {axis!r}. {suggest(axis, sizes)}")
+        values[name] = expanded(name, getattr(spec, name), sizes[axis])
+    return with_values(spec, values)
+
+
+def axes(spec: Spec) -> dict[str, str]:
+    """The axis of each of a part's own hyperparameters that names one, and is in use."""
+    fields = (field for field in dataclasses.fields(spec) if getattr(spec, field.name) is not None)
+    return {field.name: field.metadata["axis"] for field in fields if field.metadata.get("axis")}

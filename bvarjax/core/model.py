@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims, Estimate, Settings
+from bvarjax.core.marks import start_of
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.spec import Spec
+from bvarjax.core.sampler import Context, CurrentVAR, Sampler
+from bvarjax.core.shapes import Key, Params, Scalar
+from bvarjax.core.spec import Spec, hyperparameters
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 
@@ -43,6 +46,13 @@ class Problem:
     independent: bool = False
     constants: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     brief: bool = False
+
+    def __post_init__(self) -> None:
+        """A hyperparameter with several elements whose part does not label them gets numbers for labels."""
+        for name, (value, _) in hyperparameters(self.model).items():
+            if (shape := np.shape(start_of(value))) and name not in self.dims:
+                axes = {f"{name}_dim_{axis}": pd.RangeIndex(size) for axis, size in enumerate(shape)}
+                vars(self).update(dims=self.dims | {name: tuple(axes)}, coords=self.coords | axes)
 
 
 class Allowance(NamedTuple):
@@ -92,24 +102,24 @@ class Model(Spec):
         """The chain to run, or None if the reduced form makes its own draws on demand."""
         raise NotImplementedError
 
-    def integrand(self, data: PyTree, trace: Trace) -> None:
-        """Declare to `trace` the unknowns of the marginal likelihood, and add their joint density with the data."""
+    def declare(self, data: PyTree, trace: Trace) -> CurrentVAR:
+        """State the prior to `trace`, parameter by parameter, and return the VAR that those make."""
+        raise ModelError("Only a bv.BVAR or bv.TVPVAR has a normalised prior and a likelihood in its parameters alone.")
+
+    def integrand(self, data: PyTree, trace: Coordinates) -> None:
+        """Declare the unknowns of the marginal likelihood, and add their joint density with the data."""
         raise ModelError(
             "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR. "
             "Compare other models by their forecasts, with bv.backtest."
         )
 
-    def log_prior_terms(self, context: Context, state: PyTree, data: PyTree) -> Array:
-        """The log prior of a chain's state, or at least every term of it that holds a hyperparameter."""
-        sampler = self.sampler(context)
-        assert sampler is not None
-        return sampler.log_prior(state, data)
+    def log_joint(self, context: Context, key: Key, state: PyTree, data: PyTree) -> tuple[Scalar, Params]:
+        """The log density of a chain's state and the data, for its derivative in the fixed hyperparameters.
 
-    def collapsed(self, context: Context) -> Sampler:
-        """The sampler's densities with some of the state integrated out, by default none, and blocks that draw that."""
-        sampler = self.sampler(context)
-        assert sampler is not None
-        return sampler._replace(blocks=[], log_prior=lambda state, data: self.log_prior_terms(context, state, data))
+        Terms without a hyperparameter may be left out. Also return "coefs" and "cov", if they move with the
+        hyperparameters while the state stays as it is, or if they were integrated out and drawn again from `key`.
+        """
+        raise NotImplementedError
 
     def with_design(self, data: PyTree, design: Design) -> PyTree:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""

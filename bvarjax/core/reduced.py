@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ class ReducedForm:
     Models override what differs: how parameters move after the sample, draws made on demand, latent variables.
     All chains are pooled along the first axis of every array.
     """
+
+    tails: Any = None
+    """The model's tails, if it has any. Their scales multiply the errors, and `at` and `future` leave them out."""
 
     def __init__(self, estimate: Estimate, lags: int, intercept: bool) -> None:
         self.estimate, self.lags, self.intercept = estimate, lags, bool(intercept)
@@ -84,3 +88,24 @@ class ReducedForm:
     def _stored(self, name: str, date: int) -> np.ndarray:
         draws = self.estimate.pooled(name)
         return draws[:, date] if "time" in self.estimate.dims[name] else draws
+
+
+class Around(ReducedForm):
+    """A reduced form that has another's parameters, and changes what else it needs to."""
+
+    def __init__(self, estimate: Estimate, var: ReducedForm) -> None:
+        super().__init__(estimate, var.lags, var.intercept)
+        self.var, self.tails = var, var.tails
+
+    @property
+    def time_varying(self) -> bool:
+        return self.var.time_varying
+
+    def at(self, date: int) -> VAR:
+        return self.var.at(date)
+
+    def future(self, generator: np.random.Generator) -> Iterator[VAR]:
+        return self.var.future(generator)
+
+    def mean(self, name: str) -> np.ndarray | None:
+        return self.var.mean(name)

@@ -1,20 +1,22 @@
 """The block seam: a sampler is a short list of pure functions (key, state, data) -> state."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Anchor, Design
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.late import chex
+from bvarjax.core.shapes import Dated, DatedCoefs, DatedScale, DatedSquare, Key, Mask, Params, Scalar
 from bvarjax.core.types import PyTree
 
-Block = Callable[[Array, Any, Any], Any]
+Block = Callable[[Key, Any, Any], Any]
 """A Gibbs block: (key, state, data) -> state."""
 
 
@@ -26,84 +28,105 @@ class Context(NamedTuple):
     changing_data: bool = False  # whether another block replaces the data between sweeps
 
 
+FIXED = Context({})
+"""The context in which no hyperparameter is sampled."""
+
+
 class Errors(NamedTuple):
     """The data of the block of a volatility or of tails."""
 
-    residuals: Array  # (T, n), zero at padded dates
-    mask: Array  # (T,)
+    residuals: Dated  # zero at padded dates
+    mask: Mask
     anchor: Anchor
 
 
-def whiten(whitener: Array, errors: Array) -> Array:
-    """The errors (T, n) times their whiteners, (T, n, n) or (1, n, n)."""
+def whiten(whitener: DatedSquare, errors: Dated) -> Dated:
+    """Each date's errors times its whitener."""
     return errors @ whitener[0].T if len(whitener) == 1 else jnp.sum(whitener * errors[:, None], axis=-1)
+
+
+def fitted(coefs: DatedCoefs, design: Design) -> Dated:
+    """Each date's regressors times its coefficients."""
+    chex.assert_shape(coefs, ({1, len(design.y)}, design.x.shape[1], design.columns.variables))
+    return design.x @ coefs[0] if len(coefs) == 1 else jnp.sum(coefs.mT * design.x[:, None], axis=-1)
 
 
 class Precision(NamedTuple):
     """The law of a VAR's errors u given everything else: whitener_t (u_t - shift_t) ~ N(0, I)."""
 
-    whitener: Array  # (T, n, n), or (1, n, n) if it is constant; any square root of the precision
-    shift: Array | None = None  # (T, n); None is zero
+    whitener: DatedSquare  # any square root of the precision
+    shift: Dated | None = None  # None is zero
+    log_det: Float[Array, " #dates"] | None = None  # of the whitener; a Gibbs block needs none, and a density does
 
-    def scaled(self, scale: Array) -> "Precision":
-        """The law of the errors times a scale for each date and series, (T, n) or (T, 1)."""
-        chex.assert_shape(scale, (None, {1, self.whitener.shape[-1]}))
-        return Precision(self.whitener / scale[:, None], None if self.shift is None else scale * self.shift)
+    @classmethod
+    def triangular(cls, whitener: DatedSquare) -> "Precision":
+        """The law under triangular whiteners."""
+        return cls(whitener, None, jnp.log(jnp.diagonal(whitener, axis1=1, axis2=2)).sum(axis=1))
+
+    def scaled(self, scale: DatedScale) -> "Precision":
+        """The law of the errors times a scale."""
+        size = self.whitener.shape[-1]
+        chex.assert_shape(scale, (None, {1, size}))
+        shift = None if self.shift is None else scale * self.shift
+        log_det = None if self.log_det is None else self.log_det - size * jnp.log(scale).mean(axis=1)
+        return Precision(self.whitener / scale[:, None], shift, log_det)
+
+    def shifted(self, shift: Dated) -> "Precision":
+        """The law of the errors plus a known amount."""
+        return self._replace(shift=shift if self.shift is None else self.shift + shift)
 
     def centred(self, design: Design) -> Design:
         """The design whose errors have mean zero."""
         dates, size = design.y.shape
         chex.assert_shape(self.whitener, ({1, dates}, size, size))
-        return (
-            design
-            if self.shift is None
-            else dataclasses.replace(design, y=design.y - design.mask[:, None] * self.shift)
-        )
+        if self.shift is None:
+            return design
+        return dataclasses.replace(design, y=design.y - design.mask[:, None] * self.shift)
+
+    def log_constant(self, mask: Mask) -> Scalar:
+        """The errors' log density at their mean, over the observed dates."""
+        assert self.log_det is not None, "only a model's statement gives the determinant"
+        return jnp.sum(mask * (self.log_det - self.whitener.shape[-1] * math.log(2 * math.pi) / 2))
 
 
 class CurrentVAR(NamedTuple):
-    """The VAR in one state of a chain. A block that draws the data needs nothing else of the model."""
+    """The VAR at one value of the parameters. A block that draws the data needs nothing else of the model."""
 
-    coefs: Array  # (T, k, n), or (1, k, n) if they are constant
+    coefs: DatedCoefs
     precision: Precision
 
-    def shocks(self, design: Design) -> Array:
-        """The whitened errors, (T, n), zero at padded dates."""
-        chex.assert_shape(self.coefs, ({1, len(design.y)}, design.columns.count, design.columns.variables))
-        constant = len(self.coefs) == 1
-        fitted = design.x @ self.coefs[0] if constant else jnp.sum(design.x[:, :, None] * self.coefs, axis=1)
-        return whiten(self.precision.whitener, self.precision.centred(design).y - fitted)
+    def shocks(self, design: Design) -> Dated:
+        """The whitened errors, which are zero at padded dates."""
+        return whiten(self.precision.whitener, self.precision.centred(design).y - fitted(self.coefs, design))
 
-    def log_likelihood(self, design: Design) -> Array:
+    def log_likelihood(self, design: Design) -> Scalar:
         """The normalised log density of the design's observed dates."""
-        log_det = jax.lax.map(lambda whitener: jnp.linalg.slogdet(whitener)[1], self.precision.whitener)
-        per_date = log_det - design.columns.variables * jnp.log(2 * jnp.pi) / 2
-        return jnp.sum(design.mask * per_date) - jnp.sum(self.shocks(design) ** 2) / 2
+        return self.precision.log_constant(design.mask) - jnp.sum(self.shocks(design) ** 2) / 2
 
 
 def _undefined(*_: object) -> NoReturn:
-    raise ModelError("This model has no likelihood or normalised prior in terms of its chain's state.")
+    raise ModelError("This model's chain has no such view of its state.")
 
 
 class Sampler(NamedTuple):
-    """A Markov chain: a start, the blocks of one sweep, what to keep of a state, and the state's density.
+    """A Markov chain: a start, the blocks of one sweep, and three views of a state.
+
+    A state holds the parameters, in whatever form the blocks want them, with auxiliary variables and tuning.
 
     Attributes:
-        record: Arrays by name, among them each sampled hyperparameter. A name that starts with "accept_" is
+        record: What a fit keeps, by name, among it each sampled hyperparameter. A name that starts with "accept_" is
             reported as an acceptance rate.
-        current: The VAR in a state, at a given number of dates.
-        log_prior: The sum of the parts' normalised log priors, given the hyperparameters. With `log_likelihood`
-            it makes the joint density of the state and the data. Both are differentiable in the hyperparameters.
+        current: The VAR, at a given number of dates.
+        params: The parameters alone, as the model's statement names them.
     """
 
-    init: Callable[[Array, Any], Any]  # (key, data) -> state
+    init: Callable[[Key, Any], Any]  # (key, data) -> state
     blocks: Sequence[Block]
-    record: Callable[[Any, Any], dict[str, Array]]  # (state, data) -> draws
+    record: Callable[[Any, Any], Params]  # (state, data)
     current: Callable[[Any, Any, int], CurrentVAR] = _undefined  # (state, data, dates)
-    log_prior: Callable[[Any, Any], Array] = _undefined  # (state, data)
-    log_likelihood: Callable[[Any, Any], Array] = _undefined  # (state, data)
+    params: Callable[[Any, Any], Params] = _undefined  # (state, data)
 
-    def sweep(self, key: Array, state: PyTree, data: PyTree) -> PyTree:
+    def sweep(self, key: Key, state: PyTree, data: PyTree) -> PyTree:
         """Run every block once."""
         for block, block_key in zip(self.blocks, jax.random.split(key, len(self.blocks)), strict=True):
             before, state = state, block(block_key, state, data)

@@ -22,16 +22,37 @@ _ALSO_HYPERPRIORS = {"StudentT"}
 
 
 def hyper(
-    *, default: Any, lower: float = 0.0, upper: float = math.inf, closed: bool = False, tunable: bool = True
+    *,
+    default: Any,
+    lower: float = 0.0,
+    upper: float = math.inf,
+    closed: bool = False,
+    tunable: bool = True,
+    axis: str | None = None,
 ) -> Any:
-    """Declare a numeric field, strictly between `lower` and `upper`, that is a leaf of the pytree.
+    """Declare a numeric field of a part, which JAX can differentiate by.
 
-    A tunable field is a hyperparameter: it also takes `Optimize` and `Sample`, and its name must be unique
-    within a model. `default` may be a function that builds the default. None is allowed where it is the
-    default; strings and mappings only in fields that are not tunable, whose class checks them. With `closed`,
-    a fixed value may equal a bound.
+    A tunable field is a hyperparameter: it also takes `Optimize` and `Sample`, and its name must be unique within a
+    model. None is allowed where it is the default. A field that is not tunable may also hold text or a mapping,
+    which its class must check.
+
+    Args:
+        default: Its default value, or a function that builds that.
+        lower: The value must be above this.
+        upper: The value must be below this.
+        closed: Whether a fixed value may equal a bound.
+        tunable: Whether it is a hyperparameter.
+        axis: "variable", or in a prior also "lag" or "regressor", if it has an element for each of those. A single
+            number then stands for all of them, and results label the elements.
+
+    Returns:
+        The dataclass field.
+
+    Examples:
+        >>> class Own(bv.parts.NIWPrior):
+        ...     lag_sd: bv.parts.Hyper = bv.parts.hyper(default=0.2, axis="lag")
     """
-    metadata = {"bounds": (lower, upper), "closed": closed, "tunable": tunable}
+    metadata = {"bounds": (lower, upper), "closed": closed, "tunable": tunable, "axis": axis}
     if callable(default):
         return dataclasses.field(default_factory=default, metadata=metadata)
     return dataclasses.field(default=default, metadata=metadata)
@@ -208,7 +229,7 @@ def _unmarked(name: str, value: object) -> Any:
     if isinstance(value, Optimize | Sample):
         raise ModelError(
             f"{name} is not a hyperparameter, so it cannot be optimised or sampled. Give it a value. In a class "
-            f"of your own, declare it as `{name}: Hyper = hyper(default=...)`, with `hyper` from bvarjax.core.spec."
+            f"of your own, declare it as `{name}: bv.parts.Hyper = bv.parts.hyper(default=...)`."
         )
     for item in value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple) else ():
         _unmarked(name, item)

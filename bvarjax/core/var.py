@@ -90,22 +90,6 @@ def chunks(count: int, numbers_each: float) -> Iterator[slice]:
     return (slice(first, first + step) for first in range(0, count, step))
 
 
-def covariance_root(cov: np.ndarray) -> np.ndarray:
-    """R with R R' = cov, for a stack of covariances: the Cholesky factor, unless one of them is singular."""
-    try:
-        return np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))[..., None]
-        unit = np.where(sd > 0, sd, 1.0)
-        values, vectors = np.linalg.eigh(cov / unit / unit.mT)
-        return sd * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
-
-
-def correlated(generator: np.random.Generator, root: np.ndarray) -> np.ndarray:
-    """One N(0, R R') vector for each root in a stack."""
-    return (root @ generator.standard_normal((*root.shape[:-2], root.shape[-1], 1)))[..., 0]
-
-
 class NIWMoments(NamedTuple):
     """A normal-inverse-Wishart law of a VAR's parameters, in the form that draws and predictions use."""
 

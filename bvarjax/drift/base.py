@@ -14,15 +14,17 @@ from jax import Array
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
 from bvarjax.core.spec import Spec
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
-from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.covariance import Law
-from bvarjax.numerics import densities, random
+from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks
 from bvarjax.numerics.drifting_var import Observed
+from bvarjax.numerics.either_library import Noise, covariance_root
 from bvarjax.numerics.smoother import Walk
 
 
@@ -44,13 +46,6 @@ class System(NamedTuple):
     walk: Walk
     obs: Array
     loadings: Array
-
-
-class Motion(NamedTuple):
-    """A Markov chain that continues each draw after the sample. The coefficients are its first m columns."""
-
-    start: np.ndarray  # (draw, m or more)
-    step: Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
 Own = TypeVar("Own")
@@ -80,6 +75,11 @@ class Drift(Spec, Generic[Own]):
                 f"constant must name regressors, equations or coefficients, such as ['const', 'gdp:rate.l1']; "
                 f"got {self.constant!r}."
             )
+
+    @property
+    def is_random_walk(self) -> bool:
+        """Whether the law leaves the random walk's statement and system as they are."""
+        return all(getattr(type(self), name) is getattr(Drift, name) for name in ("declare", "system", "to_path"))
 
     @property
     def stretches(self) -> bool:
@@ -115,6 +115,27 @@ class Drift(Spec, Generic[Own]):
         """About how many numbers a sweep holds, with `size` coefficients."""
         return size * (20 * size + 6 * design.y.size)
 
+    # The statement.
+
+    def resolved(self, trace: Trace) -> Self:
+        """The law with a parameter in place of each sampled hyperparameter."""
+        return trace.resolved(self)
+
+    def declare(self, trace: Trace, law: Law, step_root: StackedSquare, dates: int, series: int) -> DatedCoefs:
+        """State the prior of the path, and of the law's own parameters, given Q. Return the coefficients."""
+        start = declare_start(trace, law, series)
+        return trace.sample("coefs", CoefficientPath(start, step_root, dates, series), noncentred=True)
+
+    def origin(self, last: Now) -> Now:
+        """Anything more that `transition` needs, found once from the posterior's last date."""
+        return {"drift_root": covariance_root(last["drift_cov"])}
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        """ "coefs", and whatever else moves, one date later."""
+        return {"coefs": now["coefs"] + next_shocks(now, noise)}
+
+    # The Gibbs steps.
+
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Any:
         """The first `own`."""
         return ()
@@ -145,28 +166,10 @@ class Drift(Spec, Generic[Own]):
         """The N(0, Q) shocks behind the path, (T, m), and 1.0 at each date that has one."""
         return path[1:] - path[:-1], given.mask
 
-    def log_prior(self, own: Own, path: Array, given: Given) -> Array:
-        """The normalised log density of the path and of `own`, given Q and the hyperparameters."""
-        shocks, mask = self.shocks(random.key(0), own, path, given)
-        return given.law.log_start(path[0]) + densities.normal(shocks, given.step_root, mask)
-
-    def record(self, own: Own, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
-        """What to keep of `own`."""
+    def params(self, own: Own, context: Context) -> Params:
+        """The parameters in `own`, as `declare` names them, and any sampled hyperparameters."""
         return {}
 
-    def motion(self, estimate: Estimate) -> Motion:
-        """How the coefficients go on after the sample. Called on the law as the user gave it."""
-        last, step_root = last_date(estimate)
-        return Motion(last, lambda generator, coefs: coefs + correlated(generator, step_root))
-
-
-def last_date(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of the stacked coefficients at the last date, and of a root of Q."""
-    coefs, step_cov = estimate.pooled("coefs")[:, -1], estimate.pooled("drift_cov")
-    return coefs.mT.reshape(len(coefs), -1), root_with_zeros(step_cov)
-
-
-def root_with_zeros(cov: np.ndarray) -> np.ndarray:
-    """A root of each covariance in a stack, whose rows are exactly zero where the variance is."""
-    varies = np.diagonal(cov, axis1=-2, axis2=-1)[..., None] > 0
-    return varies * covariance_root(cov + np.eye(cov.shape[-1]) * ~varies)
+    def record(self, own: Own, law: Law, path: Array, design: Design, context: Context) -> Params:
+        """What to keep of `own`."""
+        return self.params(own, context)

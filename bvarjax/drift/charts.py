@@ -7,6 +7,7 @@ those a priori, for the ordinary Gibbs steps to redraw. Q is taken relative to i
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
@@ -32,7 +33,7 @@ def _root_chart(root: Array, df: Array, drifts: Array) -> Chart:
     return Chart(jnp.zeros(root.shape), at)
 
 
-def cov_chart(scale_root: Array, df: float, root: Array) -> Chart:
+def cov_chart(scale_root: Array, df: ArrayLike, root: Array) -> Chart:
     """For the Cholesky factor of a small covariance with an inverse Wishart prior."""
     relative = _root_chart(linalg.solve_lower(scale_root, root), jnp.asarray(df), jnp.ones(len(root), bool))
     return relative.then(lambda moved: scale_root @ moved)

@@ -14,14 +14,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.late import dist
+from bvarjax.core.shapes import Key, Params, Scalar, StackedSquare
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.numerics import densities, linalg, random
+from bvarjax.numerics.distributions import cube_coordinate, free_where, positive_cube
+from bvarjax.numerics.either_library import covariance_root
 
 GIVEN_COV, COLLAPSED = range(2)
 """The two moves of a scale k."""
@@ -79,10 +85,44 @@ class Law(NamedTuple):
         """The log density of the state at date 0."""
         return densities.normal((start - self.start_mean)[..., None, :], self.start_root)
 
-    def log_walk(self, scale: Array, step_root: Array, path: Array, mask: Array) -> Array:
-        """The log density of Q and of a random-walk path (..., T + 1, m) together."""
-        steps = densities.normal(jnp.diff(path, axis=-2), step_root, mask)
-        return self.log_density(scale, step_root) + self.log_start(path[..., 0, :]) + steps
+
+class StepCovariance(NamedTuple):
+    """The distribution of one Q, given k for each element or for all.
+
+    Its root is K Ψ^½ B⁻¹. The coordinates are those of Bartlett's factor B, whose prior does not depend on K or Ψ.
+    """
+
+    law: Law
+    scale: ArrayLike
+
+    def log_prob(self, cov: StackedSquare) -> Scalar:
+        return self.law.log_density(jnp.asarray(self.scale), covariance_root(cov))
+
+    def draw(self, key: Key) -> StackedSquare:
+        nothing = jnp.zeros((1, len(self.law.start_mean)))
+        root = draw_step_root(key, self.law, jnp.asarray(self.scale), nothing, jnp.zeros(()))
+        return root @ root.T
+
+    def unknown(self, trace: Coordinates, name: str) -> StackedSquare:
+        law, size, drifts = self.law, len(self.law.start_mean), self.law.drifts
+        root = law.filled(jnp.asarray(self.scale)[..., None] * law.scale_root)
+        below = np.tril_indices(0 if law.diagonal else size, -1)
+        active = jnp.concatenate([drifts, drifts[below[0]] & drifts[below[1]]])
+
+        def read(record: Params) -> Array:
+            bartlett = linalg.solve_lower(linalg.cholesky(law.filled(record[name])), root)
+            return jnp.concatenate([cube_coordinate(jnp.diag(bartlett) ** (2 / 3)), bartlett[below]])
+
+        cube_roots, slopes = jnp.split(free_where(trace, name, active, read), [size])
+        df = law.df if law.diagonal else law.df - drifts.sum() + drifts.cumsum()
+        squares, log_jacobian = positive_cube(cube_roots)
+        trace.add(drifts * (dist.Chi2(jnp.where(drifts, df, 1.0)).log_prob(squares) + log_jacobian))
+        trace.add(active[size:] * dist.Normal().log_prob(slopes))
+        diagonal = jnp.where(drifts, jnp.sqrt(squares), 1.0)
+        if law.diagonal:
+            return (drifts * root / diagonal) ** 2
+        bartlett = jnp.diag(diagonal).at[below].set(active[size:] * slopes)
+        return linalg.gram(drifts[:, None] * linalg.solve_upper(bartlett.T, root.T).T)
 
 
 def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:

@@ -10,25 +10,30 @@ import pandas as pd
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from bvarjax.core.coordinates import Markov
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError, check_choice
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import grouping
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
-from bvarjax.core.var import correlated, covariance_root
-from bvarjax.drift.base import Drift, Given, Motion, System, last_date
-from bvarjax.drift.covariance import COLLAPSED, Law, Scaler, sampled_scale, update_cov
+from bvarjax.drift.base import Drift, Given, System
+from bvarjax.drift.covariance import COLLAPSED, Law, Scaler, StepCovariance, sampled_scale, update_cov
+from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks, unstacked
 from bvarjax.inference.metropolis import HyperState
+from bvarjax.numerics.distributions import Path
+from bvarjax.numerics.either_library import Noise, correlated, covariance_root
 from bvarjax.numerics.smoother import Walk, filter_walk
 
 _EXTRA_DF = 20.0  # Trends of collinear regressors are weakly identified, and need more than a vague prior on R.
 
 
-class Trends(NamedTuple):
+class CommonTrends(NamedTuple):
     """θ at dates 0..T, the root of R, and k_r."""
 
     path: Array
@@ -36,7 +41,7 @@ class Trends(NamedTuple):
     scale: HyperState
 
 
-class Hierarchical(Drift[Trends]):
+class Hierarchical(Drift[CommonTrends]):
     """β_t = β_0 + A θ_t + N(0, Q), and θ_t = θ_{t-1} + N(0, R) from θ_0 = 0 (Koop and Korobilis 2010, (48)).
 
     Only the r trends θ move for good; the shocks with covariance Q last one date. R ~ IW(k_r² ν I, ν), where
@@ -113,11 +118,30 @@ class Hierarchical(Drift[Trends]):
         df = jnp.asarray(count + _EXTRA_DF)
         return Law(jnp.zeros(count), jnp.zeros((count, count)), jnp.sqrt(df) * jnp.eye(count), df)
 
-    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Trends:
-        scale, path = _scaler(context).init(key, self.k_r), jnp.zeros((len(mask) + 1, self.loadings.shape[1]))
-        return Trends(path, self._trend_law().typical_step_root(scale.value), scale)
+    def declare(self, trace: Trace, law: Law, step_root: StackedSquare, dates: int, series: int) -> DatedCoefs:
+        start, count = declare_start(trace, law, series), self.loadings.shape[1]
+        root = covariance_root(trace.sample("trend_cov", StepCovariance(self._trend_law(), self.k_r)))[None]
+        trends = trace.sample(
+            "trends", Path(Markov(jnp.zeros((1, count)), root, root, jnp.ones((1, 1))), dates, (count,))
+        )
+        trace.derived["trend_loadings"] = self.loadings
+        return trace.sample(
+            "coefs", CoefficientPath(start, step_root, dates, series, 0.0, start + trends @ self.loadings.T)
+        )
 
-    def system(self, own: Trends, given: Given) -> System:
+    def origin(self, last: Now) -> Now:
+        return super().origin(last) | {"trend_root": covariance_root(last["trend_cov"])}
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        trends = now["trends"] + correlated(noise, now["trend_root"])
+        lasting = unstacked(trends @ now["trend_loadings"][0].T, now["coefs"].shape[-1])
+        return {"trends": trends, "coefs": now["coefs_start"] + lasting + next_shocks(now, noise)}
+
+    def init(self, key: Array, law: Law, mask: Array, context: Context) -> CommonTrends:
+        scale, path = _scaler(context).init(key, self.k_r), jnp.zeros((len(mask) + 1, self.loadings.shape[1]))
+        return CommonTrends(path, self._trend_law().typical_step_root(scale.value), scale)
+
+    def system(self, own: CommonTrends, given: Given) -> System:
         """The states are β_0, θ_t and the passing shock."""
         law, (size, count) = given.law, self.loadings.shape
         walk = Walk(
@@ -129,23 +153,23 @@ class Hierarchical(Drift[Trends]):
         loadings = jnp.concatenate([given.loadings, given.loadings @ self.loadings, given.loadings], axis=-1)
         return System(walk, given.obs, loadings)
 
-    def to_path(self, own: Trends, law: Law, states: Array) -> tuple[Array, Trends]:
+    def to_path(self, own: CommonTrends, law: Law, states: Array) -> tuple[Array, CommonTrends]:
         start, trends, shocks = jnp.split(states, np.cumsum(self.loadings.shape), axis=1)
         return start + trends @ self.loadings.T + shocks, own._replace(path=trends)
 
-    def to_states(self, own: Trends, law: Law, path: Array) -> Array:
+    def to_states(self, own: CommonTrends, law: Law, path: Array) -> Array:
         return jnp.hstack([jnp.broadcast_to(path[0], path.shape), own.path, self._passing(own, path)])
 
-    def _passing(self, own: Trends, path: Array) -> Array:
+    def _passing(self, own: CommonTrends, path: Array) -> Array:
         return path - path[0] - own.path @ self.loadings.T
 
-    def collapsed(self, key: Array, own: Trends, given: Given) -> Trends:
+    def collapsed(self, key: Array, own: CommonTrends, given: Given) -> CommonTrends:
         """Move (k_r, R) together on the Kalman likelihood."""
         hyperprior, scale = given.context.hyperpriors.get("k_r"), own.scale
         if hyperprior is None:
             return own
 
-        def at(value: Array) -> Trends:
+        def at(value: Array) -> CommonTrends:
             return own._replace(step_root=value / scale.value * own.step_root)
 
         def log_likelihood(value: Array) -> tuple[Array, None]:
@@ -155,38 +179,22 @@ class Hierarchical(Drift[Trends]):
         return at(moved.value)._replace(scale=moved)
 
     def update(
-        self, key: Array, own: Trends, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[Trends, Array]:
+        self, key: Array, own: CommonTrends, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[CommonTrends, Array]:
         """Draw R given the trends, and k_r given R."""
         steps = jnp.diff(own.path, axis=0)
         scale, step_root = update_cov(key, self._trend_law(), _scaler(given.context), own.scale, steps, given.mask)
-        return Trends(own.path, step_root, scale), path
+        return CommonTrends(own.path, step_root, scale), path
 
-    def shocks(self, key: Array, own: Trends, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(self, key: Array, own: CommonTrends, path: Array, given: Given) -> tuple[Array, Array]:
         return self._passing(own, path)[1:], given.mask
 
-    def log_prior(self, own: Trends, path: Array, given: Given) -> Array:
-        trends = self._trend_law().log_walk(own.scale.value, own.step_root, own.path, given.mask)
-        return super().log_prior(own, path, given) + trends
+    def params(self, own: CommonTrends, context: Context) -> Params:
+        sampled = {"k_r": own.scale.value} if "k_r" in context.hyperpriors else {}
+        return sampled | {"trends": own.path[1:], "trend_cov": own.step_root @ own.step_root.T}
 
-    def record(self, own: Trends, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
-        return {
-            "coefs_start": path[0].reshape(design.y.shape[1], -1).T,
-            "trends": own.path[1:],
-            "trend_cov": own.step_root @ own.step_root.T,
-            **({"k_r": own.scale.value} if "k_r" in context.hyperpriors else {}),
-        }
-
-    def motion(self, estimate: Estimate) -> Motion:
-        (last, shock_root), loadings = last_date(estimate), estimate.constants["trend_loadings"]
-        start, size = estimate.pooled("coefs_start").mT.reshape(last.shape), last.shape[1]
-        trend_root = covariance_root(estimate.pooled("trend_cov"))
-
-        def step(generator: np.random.Generator, state: np.ndarray) -> np.ndarray:
-            trends = state[:, size:] + correlated(generator, trend_root)
-            return np.hstack([start + trends @ loadings.T + correlated(generator, shock_root), trends])
-
-        return Motion(np.hstack([last, estimate.pooled("trends")[:, -1]]), step)
+    def record(self, own: CommonTrends, law: Law, path: Array, design: Design, context: Context) -> Params:
+        return self.params(own, context) | {"coefs_start": unstacked(path[0], design.y.shape[1])}
 
 
 def _scaler(context: Context) -> Scaler:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,21 @@ from jax.scipy.linalg import block_diag
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError, check_choice
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, start_of
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import DatedCoefs, Key, Now, Params, StackedSquare
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
-from bvarjax.core.var import correlated
-from bvarjax.drift.base import Drift, Given, Motion, System, last_date
+from bvarjax.drift.base import Drift, Given, System
 from bvarjax.drift.covariance import Law
+from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks, stacked, unstacked
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.either_library import Noise
 from bvarjax.numerics.smoother import Walk, filter_walk
 
 _SPIKE_SD = 0.1
@@ -41,6 +44,15 @@ class _SpikeAndSlab(NamedTuple):
     """Equal parts of a half-normal near zero and of a hyperprior, as a density on (0, 1)."""
 
     slab: Hyperprior
+    shape: tuple[int, ...] = ()
+
+    def expand(self, shape: tuple[int, ...]) -> "_SpikeAndSlab":
+        return self._replace(shape=shape)
+
+    def sample(self, key: Key) -> Array:
+        keys, slab = jax.random.split(key, 3), cast(Any, self.slab.distribution).expand(self.shape)
+        spike = _SPIKE_SD * jnp.abs(random.normal(keys[0], self.shape))
+        return jnp.where(random.uniform(keys[1], self.shape) < 0.5, spike, slab.sample(keys[2]))
 
     def parts(self, value: Array) -> tuple[Array, Array]:
         spike = math.log(math.sqrt(2 / math.pi) / _SPIKE_SD) - (value / _SPIKE_SD) ** 2 / 2
@@ -49,7 +61,7 @@ class _SpikeAndSlab(NamedTuple):
         return spike, jnp.where(inside, slab, -jnp.inf)
 
     def log_prob(self, value: Array) -> Array:
-        return jnp.logaddexp(*self.parts(value))
+        return jnp.logaddexp(*self.parts(value)) - math.log(2)
 
     def draw_inclusion(self, key: Array, value: Array) -> Array:
         spike, slab = self.parts(value)
@@ -108,12 +120,33 @@ class MeanReverting(Drift[Persistence]):
     def workspace(self, size: int, design: Design) -> int:
         return super().workspace(2 * size, design)
 
+    def resolved(self, trace: Trace) -> Self:
+        if self.ssvs:
+            mixture: Any = _SpikeAndSlab(trace.hyperpriors["persistence"])
+            trace.hyperpriors = {**trace.hyperpriors, "persistence": Hyperprior(mixture, 0.0, 1.0)}
+        return trace.resolved(self)
+
+    def declare(self, trace: Trace, law: Law, step_root: StackedSquare, dates: int, series: int) -> DatedCoefs:
+        start = declare_start(trace, law, series)
+        centre = self._kept_centre(law, start[None])
+        trace.derived["coefs_centre"] = unstacked(centre, series)
+        return trace.sample("coefs", CoefficientPath(start, step_root, dates, series, self.persistence, centre))
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        centre = now["coefs_centre"]
+        gaps = unstacked(now["persistence"] * stacked(now["coefs"] - centre), centre.shape[-1])
+        return {"coefs": centre + gaps + next_shocks(now, noise)}
+
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Persistence:
         diagonal = HyperState.start(key, self.persistence, context.hyperpriors.get("persistence"), 3, log_step=0.0)
         return Persistence(diagonal, jnp.ones(diagonal.value.shape, bool) if self.ssvs else ())
 
     def _centre(self, law: Law, path: Array) -> Array:
         return path[0] if self.mean == "estimated" else law.start_mean
+
+    def _kept_centre(self, law: Law, path: Array) -> Array:
+        """A coefficient that is held constant is its own centre."""
+        return jnp.where(law.drifts, self._centre(law, path), path[0])
 
     def system(self, own: Persistence, given: Given) -> System:
         """The states are β_t - β̄, after β̄ itself where that is estimated."""
@@ -187,21 +220,12 @@ class MeanReverting(Drift[Persistence]):
         gaps = path - self._centre(given.law, path)
         return gaps[1:] - _transition(own.diagonal.value, given.law) * gaps[:-1], given.mask
 
-    def record(self, own: Persistence, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
-        centre = jnp.where(law.drifts, self._centre(law, path), path[0])
-        return {
-            "coefs_centre": centre.reshape(design.y.shape[1], -1).T,
-            **({"persistence": own.diagonal.value} if "persistence" in context.hyperpriors else {}),
-            **({"persistence_inclusion": own.inclusion.astype(float)} if self.ssvs else {}),
-        }
+    def params(self, own: Persistence, context: Context) -> Params:
+        return {"persistence": own.diagonal.value} if "persistence" in context.hyperpriors else {}
 
-    def motion(self, estimate: Estimate) -> Motion:
-        (last, step_root), persistence = last_date(estimate), estimate.pooled("persistence")
-        centre = estimate.pooled("coefs_centre").mT.reshape(last.shape)
-        persistence = persistence.reshape(len(persistence), -1)
-        return Motion(
-            last, lambda generator, coefs: centre + persistence * (coefs - centre) + correlated(generator, step_root)
-        )
+    def record(self, own: Persistence, law: Law, path: Array, design: Design, context: Context) -> Params:
+        found = self.params(own, context) | {"coefs_centre": unstacked(self._kept_centre(law, path), design.y.shape[1])}
+        return found | ({"persistence_inclusion": own.inclusion.astype(float)} if self.ssvs else {})
 
 
 def _transition(persistence: Array, law: Law) -> Array:

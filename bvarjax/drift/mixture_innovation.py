@@ -10,21 +10,24 @@ from jax import Array, lax
 from jax.scipy.special import logit
 
 from bvarjax.core.design import Anchor, Design, Labels
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups, grouping
 from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
-from bvarjax.core.var import correlated
-from bvarjax.drift.base import Drift, Given, Motion, System, last_date
+from bvarjax.drift.base import Drift, Given, System
 from bvarjax.drift.covariance import Law
+from bvarjax.drift.paths import CoefficientPath, declare_start, unstacked
 from bvarjax.inference.metropolis import HyperState, accepted
-from bvarjax.numerics import densities, linalg, random
+from bvarjax.numerics import linalg, random
 from bvarjax.numerics.breaks import draw_breaks
-from bvarjax.numerics.roots import lower_root
+from bvarjax.numerics.distributions import Custom
+from bvarjax.numerics.either_library import Noise, correlated
 from bvarjax.numerics.smoother import filter_walk
 
 _LONGEST_SHIFT = 8
@@ -92,6 +95,23 @@ class MixtureInnovation(Drift[Breaks]):
     def _groups(self, law: Law) -> np.ndarray:
         return np.zeros(len(law.start_mean), int) if self.groups is None else np.array(self.groups)
 
+    def declare(self, trace: Trace, law: Law, step_root: StackedSquare, dates: int, series: int) -> DatedCoefs:
+        prior = Custom.without_coordinates(
+            self,
+            lambda breaks: _bernoulli(breaks, self.break_prob, jnp.ones(dates)),
+            lambda key: 1.0 * (random.uniform(key, (dates, *jnp.shape(self.break_prob))) < self.break_prob),
+        )
+        moves = trace.sample("breaks", prior).reshape(dates, -1)[:, self._groups(law)]
+        trace.derived |= {name: jnp.asarray(value) for name, value in self.constants().items()}
+        start = declare_start(trace, law, series)
+        return trace.sample("coefs", CoefficientPath(start, step_root, dates, series, moves=moves))
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        coefs, prob = now["coefs"], now["break_prob"]
+        breaks = noise.random((len(coefs), prob.shape[1])) < prob
+        moves = breaks[:, now["break_group_of"][0]] if "break_group_of" in now else breaks
+        return {"coefs": coefs + unstacked(moves * correlated(noise, now["drift_root"]), coefs.shape[-1])}
+
     def init(self, key: Array, law: Law, mask: Array, context: Context) -> Breaks:
         prob = HyperState.start(key, self.break_prob, None, log_step=0.0)
         indicators = mask[:, None] * (random.uniform(key, (len(mask), prob.value.size)) < prob.value)
@@ -122,13 +142,6 @@ class MixtureInnovation(Drift[Breaks]):
         )
         return own._replace(prob=prob), path
 
-    def log_prior(self, own: Breaks, path: Array, given: Given) -> Array:
-        def of_step(row: tuple[Array, Array]) -> Array:
-            return densities.normal(row[0][None], lower_root(row[1][:, None] * given.step_root))
-
-        steps = lax.map(of_step, (jnp.diff(path, axis=0), own.indicators[:, self._groups(given.law)])).sum()
-        return given.law.log_start(path[0]) + steps + _bernoulli(own.indicators, own.prob.value, given.mask)
-
     def shocks(self, key: Array, own: Breaks, path: Array, given: Given) -> tuple[Array, Array]:
         """Where only some groups break, the shock that the others did not take is drawn given the rest of it."""
         steps, broke = jnp.diff(path, axis=0), own.indicators.max(axis=1)
@@ -143,21 +156,9 @@ class MixtureInnovation(Drift[Breaks]):
         seen = own.indicators[:, self._groups(given.law)] * given.law.drifts
         return lax.map(lambda row: lax.cond(row[0].any(), fill, lambda *row: row[2], *row), (seen, steps, fresh)), broke
 
-    def record(self, own: Breaks, law: Law, path: Array, design: Design, context: Context) -> dict[str, Array]:
-        return {
-            "breaks": own.indicators[:, 0] if self.groups is None else own.indicators,
-            **({"break_prob": own.prob.value} if "break_prob" in context.hyperpriors else {}),
-        }
-
-    def motion(self, estimate: Estimate) -> Motion:
-        (last, step_root), prob = last_date(estimate), estimate.pooled("break_prob")
-        prob, groups = prob.reshape(len(prob), -1), estimate.constants.get("break_group_of", [0])
-
-        def step(generator: np.random.Generator, coefs: np.ndarray) -> np.ndarray:
-            breaks = generator.random((len(coefs), prob.shape[1])) < prob
-            return coefs + breaks[:, groups] * correlated(generator, step_root)
-
-        return Motion(last, step)
+    def params(self, own: Breaks, context: Context) -> Params:
+        sampled = {"break_prob": own.prob.value} if "break_prob" in context.hyperpriors else {}
+        return sampled | {"breaks": own.indicators[:, 0] if self.groups is None else own.indicators}
 
 
 def _bernoulli(indicators: Array, prob: Array, mask: Array) -> Array:

@@ -2,10 +2,9 @@
 
 from typing import Any, ClassVar
 
-import numpy as np
-
-from bvarjax.core.estimate import Estimate
-from bvarjax.drift.base import Drift, Motion
+from bvarjax.core.shapes import Now
+from bvarjax.drift.base import Drift
+from bvarjax.numerics.either_library import Noise
 
 
 class RandomWalk(Drift[tuple[()]]):
@@ -28,14 +27,11 @@ class RandomWalk(Drift[tuple[()]]):
     def shears(self) -> bool:
         return self.constant is None
 
-    def motion(self, estimate: Estimate) -> Motion:
+    def origin(self, last: Now) -> Now:
         """A fit may hold only the standard deviations of independent steps, in place of Q."""
-        if "drift_sd" not in estimate.draws:
-            return super().motion(estimate)
-        arrays = estimate.pooled("coefs")[:, -1], estimate.pooled("drift_sd")
-        last, sd = (draws.mT.reshape(len(draws), -1) for draws in arrays)
+        return {} if "drift_sd" in last else super().origin(last)
 
-        def step(generator: np.random.Generator, coefs: np.ndarray) -> np.ndarray:
-            return coefs + sd * generator.standard_normal(sd.shape)
-
-        return Motion(last, step)
+    def transition(self, now: Now, noise: Noise) -> Now:
+        if "drift_sd" not in now:
+            return super().transition(now, noise)
+        return {"coefs": now["coefs"] + now["drift_sd"] * noise.standard_normal(now["drift_sd"].mT.shape).mT}

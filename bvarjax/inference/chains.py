@@ -28,6 +28,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.program import Program
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.types import PyTree, Values
+from bvarjax.inference.states import States, matched, named, stacked
 from bvarjax.numerics import random
 
 _CHUNK_SECONDS = 0.25
@@ -195,7 +196,7 @@ class Position(NamedTuple):
 
     settings: Settings  # of the run that they are in
     sweeps: int
-    states: list[np.ndarray]  # the leaves of the state, each over (chain, ...)
+    states: States
     draws: dict[str, np.ndarray]  # those kept so far, and perhaps room for more
 
     def so_far(self) -> "Position":
@@ -223,7 +224,6 @@ class Chains:
         self.problem = problem
         self._first = jax.device_put(Chain.of(problem, tuned, settings))
         self._begin, self._step = programs(self._first)
-        self._shapes, self._structure = jax.tree.flatten(self._begin.out_info)
 
     def _chain(self, number: int, settings: Settings) -> Chain:
         return self._first._replace(number=np.int64(number), num_warmup=np.int64(settings.num_warmup))
@@ -232,7 +232,7 @@ class Chains:
         """The position before the first sweep."""
         draws = allocate(self.problem, settings, self._step.out_info[1])
         states = [self._begin(self._chain(number, settings)) for number in range(settings.num_chains)]
-        return Position(settings, 0, _by_leaf(states), draws)
+        return Position(settings, 0, stacked(states), draws)
 
     def aimed(self, position: Position, settings: Settings) -> Position:
         """The position with room for the draws of a longer run. It may come from a file, so it is checked.
@@ -240,12 +240,12 @@ class Chains:
         The draws are moved, not shared, so that the old arrays can be freed.
         """
         draws, kept = allocate(self.problem, settings, self._step.out_info[1]), settings.kept(position.sweeps)
-        theirs = [(leaf.shape[1:], leaf.dtype) for leaf in position.states], position.draws.keys()
-        if theirs != ([(shape.shape, shape.dtype) for shape in self._shapes], draws.keys()):
+        states = matched(position.states, self._begin.out_info)
+        if position.draws.keys() != draws.keys():
             raise ModelError("These chains were run by a release with another sampler, and cannot go on. Fit again.")
         for name, array in draws.items():
             array[:, :kept] = position.draws.pop(name)[:, :kept]
-        return position._replace(settings=settings, draws=draws)
+        return position._replace(settings=settings, states=states, draws=draws)
 
     def run(self, position: Position, until: int, count: Callable[[int], None]) -> Position:
         """Bring every chain to sweep `until`, filling the position's draws and reporting sweeps to `count`."""
@@ -253,7 +253,8 @@ class Chains:
         caller = runtime.Caller.current()
 
         def work(number: int) -> PyTree:
-            state = jax.tree.unflatten(self._structure, [leaf[number] for leaf in position.states])
+            leaves = [position.states[name][number] for name in named(self._begin.out_info)]
+            state = jax.tree.unflatten(jax.tree.structure(self._begin.out_info), leaves)
             step = functools.partial(self._step, self._chain(number, settings))
             with runtime.computing(caller):
                 for chunk in () if stop.is_set() else drive(step, state, settings, most, position.sweeps, until):
@@ -274,8 +275,10 @@ class Chains:
                         future.result()
             finally:
                 stop.set()
-        return position._replace(sweeps=until, states=_by_leaf([future.result() for future in futures]))
+        return position._replace(sweeps=until, states=stacked([future.result() for future in futures]))
 
 
-def _by_leaf(states: list[PyTree]) -> list[np.ndarray]:
-    return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, states), strict=True)]
+def plain_run(problem: Problem, model: Model, settings: Settings) -> dict[str, np.ndarray]:
+    """The draws of a bound model, with no goal, progress bar or checkpoint."""
+    chains = Chains(problem, model, settings)
+    return chains.run(chains.begin(settings), settings.sweeps, lambda _: None).draws

@@ -22,9 +22,9 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree
-from bvarjax.inference.ascent import climb
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded
 from bvarjax.inference.convergence import warn_if_unconverged
+from bvarjax.inference.evidence.ascent import climb
 from bvarjax.inference.lengths import Goal, Run, Store
 from bvarjax.inference.optimize import Optimum, judge, maximiser
 
@@ -116,7 +116,7 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
         )
     with muted():
         problem = model.prepare(earlier.observations, ends.padding)
-    tuned = jax.tree.unflatten(jax.tree.structure(as_float64(problem.model)), ends.tuned)
+    tuned = as_fitted(problem, earlier)
     settings = ends.settings._replace(num_samples=ends.settings.num_samples + num_samples)
     check_room(problem, Chain.of(problem, tuned, settings), settings)
     status = dict(earlier.status)
@@ -133,6 +133,12 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     position = Position(settings, ends.sweeps, ends.states, cast(dict[str, np.ndarray], draws))
     run = Run(Chains(problem, tuned, settings), _NO_GOAL, math.inf, None, progress, type(model).__name__)
     return solved.at(run.complete(settings, position, solved.at)[0])
+
+
+def as_fitted(problem: Problem, estimate: Estimate) -> Model:
+    """The problem's model at the estimate's fixed and optimised hyperparameters."""
+    names = hyperparameters(problem.model).keys() & estimate.constants.keys() - marked(problem.model, Sample).keys()
+    return as_float64(with_values(as_float64(problem.model), {name: estimate.constants[name] for name in names}))
 
 
 def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None) -> tuple[Model, dict[str, Any]]:
@@ -226,9 +232,8 @@ class Solved(NamedTuple):
         draws = {name: np.ascontiguousarray(array) for name, array in draws.items()}
         finished = self.assembled(settings, draws)
         withheld = {name: array for name, array in draws.items() if finished.draws.get(name) is not array}
-        tuned = [np.asarray(leaf) for leaf in jax.tree.leaves(self.tuned)]
         sample = _checksum(finished.observations)
-        ends = Ends(settings, sweeps, self.padding, sample, list(draws), states, tuned, withheld)
+        ends = Ends(settings, sweeps, self.padding, sample, list(draws), states, withheld)
         return dataclasses.replace(finished, ends=ends)
 
 

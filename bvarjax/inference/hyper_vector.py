@@ -1,9 +1,11 @@
-"""Several scalar hyperparameters held as one vector, so that one compiled Metropolis step moves them all."""
+"""Several hyperparameters held as one vector, so that one compiled Metropolis step moves them all."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,15 +17,29 @@ class HyperVector(NamedTuple):
     """The hyperpriors of a vector's elements, which stand along its last axis in the order of their names."""
 
     hyperpriors: dict[str, Hyperprior]
+    shapes: Mapping[str, tuple[int, ...]] = {}  # of those that are not scalars
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        return self.shapes.get(name, ())
 
     def named(self, vector: Array) -> dict[str, Array]:
-        """The elements by name."""
-        return {name: vector[..., i] for i, name in enumerate(sorted(self.hyperpriors))}
+        """The hyperparameters by name."""
+        found, first = {}, 0
+        for name in sorted(self.hyperpriors):
+            size = math.prod(shape := self._shape(name))
+            found[name], first = vector[..., first : first + size].reshape((*vector.shape[:-1], *shape)), first + size
+        return found
+
+    def _joined(self, values: Mapping[str, Any], lead: tuple[int, ...] = ()) -> Array:
+        """The inverse of `named`, for values that broadcast."""
+        whole = [(jnp.broadcast_to(values[name], lead + self._shape(name)), name) for name in sorted(self.hyperpriors)]
+        vector = _stacked([value[..., *index] for value, name in whole for index in np.ndindex(self._shape(name))])
+        return jnp.broadcast_to(vector, (*lead, vector.shape[-1]))
 
     def _ranges(self) -> Hyperprior:
         """A flat prior over each element's range."""
-        priors = [self.hyperpriors[name] for name in sorted(self.hyperpriors)]
-        return Hyperprior(None, _stacked([p.lower for p in priors]), _stacked([p.upper for p in priors]))
+        lower, upper = ({name: prior[end] for name, prior in self.hyperpriors.items()} for end in (1, 2))
+        return Hyperprior(None, self._joined(lower), self._joined(upper))
 
     def constrain(self, free: Array) -> Array:
         """The vector at a point of the real space."""
@@ -35,16 +51,17 @@ class HyperVector(NamedTuple):
 
     def log_free(self, free: Array) -> Array:
         """The log prior density in that space, up to a constant."""
-        values = self.named(self.constrain(free)).items()
-        return self._ranges().log_free(free).sum(-1) + sum(self.hyperpriors[name].log_density(v) for name, v in values)
+        total = self._ranges().log_free(free).sum(-1)
+        for name, value in self.named(self.constrain(free)).items():
+            total += self.hyperpriors[name].log_density(value).reshape(*total.shape, -1).sum(-1)
+        return total
 
     def __bool__(self) -> bool:
         return bool(self.hyperpriors)
 
     def start(self, key: Array, values: Mapping[str, ArrayLike], shape: tuple[int, ...] = ()) -> HyperState:
         """The first state of vectors (*shape, elements), near `values`."""
-        vector = _stacked([jnp.broadcast_to(values[name], shape) for name in sorted(self.hyperpriors)])
-        return HyperState.start(key, jnp.broadcast_to(vector, (*shape, len(self.hyperpriors))), self)
+        return HyperState.start(key, self._joined(values, shape), self)
 
     def move(
         self,

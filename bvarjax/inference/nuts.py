@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.late import hmc
 from bvarjax.core.types import PyTree
-from bvarjax.numerics import random
+from bvarjax.numerics import linalg, random
 
 TARGET_ACCEPTANCE = 0.85
 _DIFFERENCE = 1e-2  # the step of the differences of gradients that give the curvature
@@ -25,7 +25,7 @@ _LEAST_CURVATURE = 1e-2
 Values = dict[str, Array]
 
 
-class State(NamedTuple):
+class NUTSState(NamedTuple):
     """A point on the real line that the hyperpriors map to the hyperparameters, and the tuning."""
 
     free: Array
@@ -62,22 +62,22 @@ class NUTS:
         log_prior = sum(self._hyperpriors[name].log_free(part).sum() for name, part in self._unravel(free).items())
         return -(self._log_likelihood(self.values(free), data) + log_prior)
 
-    def init(self, data: Any) -> State:
+    def init(self, data: Any) -> NUTSState:
         """The first state. Differences of gradients compile much faster than a Hessian, and serve as well."""
         free, _ = ravel_pytree({name: p.unconstrain(self._start[name]) for name, p in self._hyperpriors.items()})
         points = free + _DIFFERENCE * jnp.eye(len(free) + 1, len(free), -1)
         potentials, gradients = jax.lax.map(lambda point: jax.value_and_grad(self.potential)(point, data), points)
-        curvatures, axes = jnp.linalg.eigh((gradients[1:] - gradients[0]) / _DIFFERENCE)
+        curvatures, axes = linalg.eigh((gradients[1:] - gradients[0]) / _DIFFERENCE)
         root = axes / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), _LEAST_CURVATURE))
         log_step = jnp.log(0.8 * len(free) ** -0.25)
-        return State(free, potentials[0], gradients[0] @ root, root, log_step, jnp.ones(()), jnp.zeros((), int))
+        return NUTSState(free, potentials[0], gradients[0] @ root, root, log_step, jnp.ones(()), jnp.zeros((), int))
 
-    def refreshed(self, state: State, data: PyTree) -> State:
+    def refreshed(self, state: NUTSState, data: PyTree) -> NUTSState:
         """The state with the potential and its gradient under new data."""
         potential, gradient = jax.value_and_grad(self.potential)(state.free, data)
         return state._replace(potential=potential, gradient=gradient @ state.metric_root)
 
-    def step(self, key: Array, state: State, data: PyTree, gain: ArrayLike) -> State:
+    def step(self, key: Array, state: NUTSState, data: PyTree, gain: ArrayLike) -> NUTSState:
         """One trajectory. The step size adapts at the rate `gain`; at zero the posterior is left invariant."""
         momentum_key, tree_key = jax.random.split(key)
         root = state.metric_root
@@ -90,7 +90,7 @@ class NUTS:
         mass = jnp.ones_like(momentum)
         tree = hmc.build_tree(leapfrog, hmc.euclidean_kinetic_energy, here, mass, jnp.exp(state.log_step), tree_key)
         acceptance = tree.sum_accept_probs / tree.num_proposals
-        return State(
+        return NUTSState(
             free=state.free + root @ tree.z_proposal,
             potential=tree.z_proposal_pe,
             gradient=tree.z_proposal_grad,

@@ -12,11 +12,15 @@ from bvarjax.numerics import linalg
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
+def filled(root: Array) -> Array:
+    """The factor with ones on the diagonal for the elements that do not vary, which makes it invertible."""
+    return root + jnp.eye(root.shape[-1]) * (jnp.diagonal(root, axis1=-2, axis2=-1) == 0)[..., None]
+
+
 def _filled(root: Array) -> tuple[Array, Array, Array]:
-    """Which elements vary, the factor with ones on the diagonal for the others, and its log diagonal."""
-    varies = jnp.diagonal(root, axis1=-2, axis2=-1) > 0
-    filled = root + jnp.eye(root.shape[-1]) * ~varies[..., None]
-    return varies, filled, jnp.log(jnp.diagonal(filled, axis1=-2, axis2=-1))
+    """Which elements vary, the `filled` factor, and its log diagonal."""
+    whole = filled(root)
+    return jnp.diagonal(root, axis1=-2, axis2=-1) > 0, whole, jnp.log(jnp.diagonal(whole, axis1=-2, axis2=-1))
 
 
 def normal(rows: Array, root: Array, mask: ArrayLike = 1.0) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bvarjax.core.trace import Markov
+from bvarjax.core.coordinates import Markov
 from bvarjax.core.types import Values
 from bvarjax.numerics import linalg
 

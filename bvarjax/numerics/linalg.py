@@ -2,11 +2,12 @@
 
 A batched LAPACK call can deadlock XLA's CPU thread pool, and a single one costs more than it saves on a tiny
 matrix. So small problems are plain array arithmetic, vectorised over the stack, and on the CPU large ones
-reach LAPACK one matrix at a time. All but `perturbed_solve` has derivatives of any order, forward and reverse.
+reach LAPACK one matrix at a time. All but `perturbed_solve` and `eigh` have derivatives of any order.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ def _is_small(a: Array) -> bool:
     return a.shape[-1] <= (_STACKED_SIZE if a.ndim > 2 else _UNROLLED_SIZE)
 
 
-def _one_at_a_time(routine: Callable[..., Array], *matrices: Array) -> Array:
+def _one_at_a_time(routine: Callable[..., Any], *matrices: Array) -> Any:
     """Apply a LAPACK routine to equally long stacks: in a loop on the CPU, batched elsewhere."""
     looped = sequential_vmap(routine)
     for _ in matrices[0].shape[:-2]:
@@ -134,6 +135,34 @@ def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
 def invert_lower(lower: Array) -> Array:
     """The inverse of each lower-triangular ``(..., n, n)`` matrix."""
     return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
+
+
+@jax.custom_jvp
+def inverse(a: Array) -> Array:
+    """The inverse of each ``(..., n, n)`` matrix."""
+    return _one_at_a_time(jnp.linalg.inv, a)
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    return found, -found @ tangents[0] @ found
+
+
+@jax.custom_jvp
+def log_abs_det(a: Array) -> Array:
+    """The logarithm of the absolute determinant of each ``(..., n, n)`` matrix."""
+    return _one_at_a_time(lambda a: jnp.linalg.slogdet(a)[1], a)
+
+
+@log_abs_det.defjvp
+def _log_abs_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_abs_det(*primals), jnp.sum(inverse(*primals).mT * tangents[0], axis=(-2, -1))
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of each symmetric ``(..., n, n)`` matrix. It has no derivative."""
+    return _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)), lax.stop_gradient(a))
 
 
 def transposed(a: Array) -> Array:

@@ -15,6 +15,9 @@ from jax import Array, lax
 
 from bvarjax.numerics.random import normal, uniform
 
+OFFSET = 1e-8
+"""What is added to a squared shock before its logarithm is taken, as a share of a first guess at its variance."""
+
 MIXTURE_WEIGHTS = np.array([0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115])
 MIXTURE_MEANS = np.array([1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65])
 MIXTURE_SDS = np.sqrt([0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342])

@@ -38,7 +38,20 @@ class NIW(NamedTuple):
 
 
 def diagonal(mean: Array, var: Array, scale: Array, df: Array) -> NIW:
-    """The distribution with K⁻¹ = diag(var) and S = diag(scale)."""
+    """The distribution under which Σ ~ IW(diag(scale), df) and vec A | Σ ~ N(vec mean, Σ ⊗ diag(var)).
+
+    Args:
+        mean: The coefficients' mean, over regressors and equations.
+        var: Each regressor's variance, in error variances.
+        scale: The diagonal of the inverse Wishart's scale.
+        df: Its degrees of freedom.
+
+    Returns:
+        What an `NIWPrior`'s `distribution` returns.
+
+    Examples:
+        >>> prior = bv.parts.normal_inverse_wishart(np.zeros((3, 2)), np.ones(3), np.ones(2), 4.0)
+    """
     root = jax.lax.rsqrt(var)
     return NIW(jnp.diag(root), root[:, None] * mean, jnp.diag(jnp.sqrt(scale)), df)
 

@@ -6,36 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.design import Anchor, Design, Labels
+from bvarjax.core.coordinates import Coordinates
+from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.errors import ModelError
-from bvarjax.core.sampler import Context
+from bvarjax.core.late import dist
+from bvarjax.core.marks import start_of
+from bvarjax.core.sampler import FIXED, Context
+from bvarjax.core.shapes import BySeries, Coefs, Params, Scalar
 from bvarjax.core.spec import hyperparameters, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.numerics import random
-from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
-from bvarjax.numerics.regression import coefs_from_noise
+from bvarjax.numerics import linalg, random
+from bvarjax.numerics.distributions import Custom, Normal
+from bvarjax.numerics.regression import coefs_from_noise, precision_root
 from bvarjax.priors.base import Calibration, Prior, statistics
 from bvarjax.priors.likelihood import Likelihood
 from bvarjax.volatility.base import Volatility
 from bvarjax.volatility.constant import _Constant
-
-
-class Normal(NamedTuple):
-    """Independent normal coefficients, (k, n). A standard deviation of zero fixes one at its mean."""
-
-    mean: Array
-    sd: Array
-
-    def standardised(self, coefs: Array) -> Array:
-        """Each coefficient in standard deviations from its mean; zero where it is fixed."""
-        return (coefs - self.mean) / jnp.where(self.sd > 0, self.sd, jnp.inf)
-
-    def log_density(self, coefs: Array) -> Array:
-        """The log density of the free coefficients."""
-        terms = jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + self.standardised(coefs) ** 2 / 2 + LOG_ROOT_TWO_PI
-        return -jnp.sum(terms * (self.sd > 0))
 
 
 class CoefState(NamedTuple):
@@ -48,10 +37,15 @@ class CoefState(NamedTuple):
 
 
 class ConditionallyNormalPrior(Prior):
-    """A prior for a Gibbs sampler. It needs only `normal`; any of its scalar hyperparameters can then be sampled.
+    """A prior for a Gibbs sampler. It needs only `normal`; any of its hyperparameters can then be sampled.
 
-    A prior with latent variables also has `init_latent`, `draw_coefs` and `record_latent`. `calibrated` is the
+    A prior with latent variables also has `init_latent`, `draw_coefs` and `record_latent`, and for prior draws and
+    the marginal likelihood `declare_latent` and `latent_params`. `calibrated` is the
     `coefs` field of what `calibrate` returned, and stays the same even if the design changes between sweeps.
+
+    Examples:
+        >>> issubclass(bv.priors.Horseshoe, bv.parts.ConditionallyNormalPrior)
+        True
     """
 
     def check_sample(self, design: Design, labels: Labels) -> None:
@@ -90,6 +84,37 @@ class ConditionallyNormalPrior(Prior):
         """What to keep of the latent variables."""
         return {}
 
+    def latent_params(self, latent: PyTree) -> Params:
+        """The latent variables as `declare_latent` names them."""
+        return {"latent": latent} if jax.tree.leaves(latent) else {}
+
+    def declare_latent(self, trace: Trace, calibrated: PyTree) -> PyTree:
+        """State the prior of the latent variables, and return them. By default all that is known is their density."""
+        if not jax.tree.leaves(first := self.init_latent(calibrated)):
+            return first
+
+        def log_prob(latent: PyTree) -> Scalar:
+            normal = self.normal(latent, calibrated)
+            state = CoefState(normal.mean, latent, jnp.zeros(0), jnp.zeros((2, 0)))
+            return self.log_prior_coefs(state, calibrated, FIXED) - normal.log_density(normal.mean)
+
+        return trace.sample("latent", Custom.without_coordinates(self, log_prob))
+
+    def regression(self, latent: PyTree, design: Design) -> Design:
+        """The regression whose coefficients `normal` describes, if the latent variables change it."""
+        return design
+
+    def implied(self, coefs: Coefs, latent: PyTree, columns: Columns) -> Coefs:
+        """The VAR's own coefficients, from those of that regression."""
+        return coefs
+
+    def declare(self, trace: Trace, calibrated: PyTree, columns: Columns) -> Coefs:
+        """State the whole prior, and return the coefficients."""
+        latent, shape = self.declare_latent(trace, calibrated), (columns.count, columns.variables)
+        normal = Normal(*(jnp.broadcast_to(each, shape) for each in self.normal(latent, calibrated)))
+        trace.params["coefs"] = self.implied(trace.sample("coefs", normal), latent, columns)
+        return trace.params["coefs"]
+
     def draw_coefs(
         self, key: Array, coefs: Array, latent: PyTree, calibrated: PyTree, likelihood: Likelihood
     ) -> tuple[Array, Any]:
@@ -104,8 +129,8 @@ class ConditionallyNormalPrior(Prior):
 
     def sampled(self, context: Context) -> HyperVector:
         """The hyperpriors of this prior's own sampled hyperparameters. The drift's scale has moves of its own."""
-        own = hyperparameters(self).keys() - {"k_q"}
-        return HyperVector({name: prior for name, prior in context.hyperpriors.items() if name in own})
+        shapes = {name: jnp.shape(start_of(v)) for name, (v, _) in hyperparameters(self).items() if name != "k_q"}
+        return HyperVector({name: prior for name, prior in context.hyperpriors.items() if name in shapes}, shapes)
 
     def first_sampled(self, key: Array, context: Context) -> Array:
         """Where a chain starts those hyperparameters."""
@@ -165,3 +190,23 @@ class ConditionallyNormalPrior(Prior):
     def record_coefs(self, state: CoefState, context: Context) -> dict[str, Array]:
         """The draws that the fit keeps."""
         return {"coefs": state.coefs, **self.record_latent(state.latent), **self.sampled(context).named(state.sampled)}
+
+
+def coefficient_coordinates(trace: Coordinates, normal: Normal, design: Design, error_var: BySeries) -> Coefs:
+    """Normal coefficients as unknowns of a marginal likelihood, with their density added.
+
+    The coordinates would be standard normal if each equation of the design had this constant error variance. So they
+    hardly depend on the prior's variances, which may be unknowns themselves.
+    """
+    gram, scores = design.x.T @ design.x, (design.y - design.x @ normal.mean).T @ design.x
+    roots = jax.lax.map(lambda sd: precision_root(gram, sd), (normal.sd / jnp.sqrt(error_var)).T)
+    centre = linalg.solve_lower(roots, (normal.sd / error_var).T * scores)
+
+    def read(record: Params) -> Array:
+        idle = random.normal(trace.key_of("coefs"), normal.sd.shape)
+        standard = jnp.where(normal.sd > 0, normal.standardised(record["coefs"]), idle)
+        return jnp.sum(roots * standard.T[:, :, None], axis=1) - centre
+
+    standard = linalg.solve_upper(roots.mT, centre + trace.free("coefs", read))
+    trace.add(dist.Normal().log_prob(standard) - jnp.log(jnp.diagonal(roots, axis1=1, axis2=2)))
+    return normal.mean + normal.sd * standard.T

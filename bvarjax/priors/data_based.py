@@ -8,19 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.errors import check_choice
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.late import dist
-from bvarjax.core.sampler import Context
+from bvarjax.core.sampler import FIXED, Context
+from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.distributions import Custom, free_where
 from bvarjax.priors.base import Calibration, DriftPrior, Whitened
 from bvarjax.priors.scales import Scales, scales
 
@@ -28,6 +32,7 @@ _INTERCEPT_VAR = 2.0
 HARD_SHAPE = 3.0
 _INVERSE_GAMMA = {"noninformative": (1e-4, 1e-4), "subjective": (2.0, 1.0), "objective": (1.5, 1.5)}
 _DELTA_SHAPES = 2.0, 3.0  # ρ1 for the first lag, ρ2 for the others
+_DELTA_SWEEPS = 10
 _BEND, _BEND_WIDTH, _LARGE_SLOPE = 0.5, 2.0, 0.2  # of `_shifted_along_bend`
 
 
@@ -41,7 +46,7 @@ class Calibrated(NamedTuple):
     rate: Array  # before it is divided by ζ
 
 
-class State(NamedTuple):
+class PriorVariances(NamedTuple):
     """log τ (n, k), and log δ (lags,), which stays zero unless the hyperprior is the objective one."""
 
     log_var: Array
@@ -56,7 +61,7 @@ class VariancePrior(NamedTuple):
     rate: Array
 
     @classmethod
-    def of(cls, state: State, calibrated: Calibrated) -> "VariancePrior":
+    def of(cls, state: PriorVariances, calibrated: Calibrated) -> "VariancePrior":
         """The prior in a state."""
         parts = calibrated.learned, calibrated.shape, _rate(state, calibrated)
         return cls(*(jnp.broadcast_to(part, state.log_var.shape) for part in parts))
@@ -96,6 +101,7 @@ class DataBased(DriftPrior):
     """
 
     scale_power: ClassVar[float] = 0.5
+    scales_start_and_drift: ClassVar[bool] = True
 
     hyperprior: str = "subjective"
     threshold: str = "hard"
@@ -106,6 +112,10 @@ class DataBased(DriftPrior):
         check_choice("hyperprior", self.hyperprior, _INVERSE_GAMMA)
         check_choice("threshold", self.threshold, ("soft", "hard"))
         check_groups(self.groups)
+
+    @property
+    def independent_steps(self) -> bool:
+        return self.threshold == "hard"
 
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"prior_var": ("regressor", "equation")}, {}
@@ -120,11 +130,11 @@ class DataBased(DriftPrior):
         calibrated = Calibrated(unit, learned, 1.0 * (lag >= lags), jnp.asarray(shape), rates)
         return Calibration(calibrated, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
 
-    def init_drifting(self, key: Array, calibrated: Calibrated, context: Context) -> State:
+    def init_drifting(self, key: Array, calibrated: Calibrated, context: Context) -> PriorVariances:
         log_var = jnp.where(calibrated.learned, -2 * jnp.log(calibrated.lag.sum(axis=0)), math.log(_INTERCEPT_VAR))
-        return State(jnp.broadcast_to(log_var, calibrated.unit.shape), jnp.zeros(len(calibrated.lag)))
+        return PriorVariances(jnp.broadcast_to(log_var, calibrated.unit.shape), jnp.zeros(len(calibrated.lag)))
 
-    def law(self, state: State, calibrated: Calibrated) -> Law:
+    def law(self, state: PriorVariances, calibrated: Calibrated) -> Law:
         sd = (calibrated.unit * jnp.exp(state.log_var / 2)).ravel()
         if self.threshold == "hard":
             return Law(0 * sd, jnp.diag(sd), jnp.diag(math.sqrt(2) * sd), jnp.full(len(sd), 2 * HARD_SHAPE))
@@ -133,13 +143,13 @@ class DataBased(DriftPrior):
     def update_drifting(
         self,
         key: Array,
-        state: State,
+        state: PriorVariances,
         calibrated: Calibrated,
         start: Array,
         step_root: Array,
         scale: Array,
         context: Context,
-    ) -> State:
+    ) -> PriorVariances:
         law, shape = self.law(state, calibrated), state.log_var.shape
         precision = jnp.sum(linalg.invert_lower(step_root) ** 2, axis=0)
         pull = ((scale * jnp.diag(law.scale_root)) ** 2 * precision / 2).reshape(shape) * jnp.exp(-state.log_var)
@@ -147,8 +157,14 @@ class DataBased(DriftPrior):
         return self.update_variances(key, state, calibrated, start, pull, half_df)
 
     def update_variances(
-        self, key: Array, state: State, calibrated: Calibrated, start: Array, pull: Array, half_df: Array | float
-    ) -> State:
+        self,
+        key: Array,
+        state: PriorVariances,
+        calibrated: Calibrated,
+        start: Array,
+        pull: Array,
+        half_df: Array | float,
+    ) -> PriorVariances:
         """τ given β_0 and Q, then δ given τ. Both are generalised inverse Gaussian, because Q's prior holds τ.
 
         That prior is proportional to τ^half_df exp(-pull τ).
@@ -161,8 +177,14 @@ class DataBased(DriftPrior):
         return _update_delta(keys[1], state, calibrated) if self.hyperprior == "objective" else state
 
     def interweave(
-        self, key: Array, state: State, calibrated: Calibrated, path: Array, step_root: Array, evidence: Whitened
-    ) -> tuple[State, Array, Array]:
+        self,
+        key: Array,
+        state: PriorVariances,
+        calibrated: Calibrated,
+        path: Array,
+        step_root: Array,
+        evidence: Whitened,
+    ) -> tuple[PriorVariances, Array, Array]:
         """Scale each τ together with its row of Q's root and with its coefficient's path.
 
         Given Q, τ hardly moves. The path is scaled about zero, which suits a coefficient near zero, and then
@@ -200,28 +222,67 @@ class DataBased(DriftPrior):
         (log_var, path, step_root), _ = jax.lax.scan(every, start, (jax.random.split(key), jnp.array([1.0, 0.0])))
         return state._replace(log_var=log_var.reshape(shape)), path, step_root
 
-    def chart(self, state: State, calibrated: Calibrated) -> Chart:
+    def chart(self, state: PriorVariances, calibrated: Calibrated) -> Chart:
         """log τ and log δ. τ follows δ, so that the two are independent a priori."""
         shapes, objective = _delta_shapes(state), self.hyperprior == "objective"
         shifted = _shifted_along_bend if (self.threshold, self.hyperprior) == ("soft", "noninformative") else _shifted
 
-        def at(shift: State) -> tuple[State, Array]:
+        def at(shift: PriorVariances) -> tuple[PriorVariances, Array]:
             of_delta = objective * shift.log_delta
             log_var, log_slope = shifted(state.log_var, shift.log_var - of_delta @ calibrated.lag)
-            moved = State(jnp.where(calibrated.learned, log_var, state.log_var), state.log_delta + of_delta)
+            moved = PriorVariances(jnp.where(calibrated.learned, log_var, state.log_var), state.log_delta + of_delta)
             prior = VariancePrior.of(moved, calibrated)
             of_var = prior.log_density(moved.log_var) + prior.shape * jnp.log(prior.rate) + log_slope
             return moved, jnp.sum(prior.learned * of_var) + jnp.sum(shapes * moved.log_delta - jnp.exp(moved.log_delta))
 
         return Chart(jax.tree.map(jnp.zeros_like, state), at)
 
-    def log_prior_drifting(self, state: State, calibrated: Calibrated) -> Array:
+    def log_prior_drifting(self, state: PriorVariances, calibrated: Calibrated) -> Array:
         of_var = dist.InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
         of_delta = dist.Gamma(_delta_shapes(state)).log_prob(jnp.exp(state.log_delta))
         return jnp.sum(of_var * calibrated.learned) + (self.hyperprior == "objective") * of_delta.sum()
 
-    def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: PriorVariances, context: Context) -> dict[str, Array]:
         return {"prior_var": jnp.exp(state.log_var).T}
+
+    def drifting_params(self, state: PriorVariances, context: Context) -> Params:
+        of_delta = {"delta": jnp.exp(state.log_delta)} if self.hyperprior == "objective" else {}
+        return self.record_drifting(state, context) | of_delta
+
+    def declare_drifting(self, trace: Trace, calibrated: Calibrated) -> PriorVariances:
+        """The parameters are τ, whose elements at the intercepts are fixed, and under the objective prior δ."""
+        first, objective = self.init_drifting(trace.key, calibrated, FIXED), self.hyperprior == "objective"
+        learned = jnp.broadcast_to(calibrated.learned, first.log_var.shape)
+
+        def state_of(values: tuple[Array, ...]) -> PriorVariances:
+            log_var = jnp.where(learned, jnp.log(values[0].T), first.log_var)
+            return PriorVariances(log_var, jnp.log(values[1]) if objective else first.log_delta)
+
+        def values_of(state: PriorVariances) -> tuple[Array, ...]:
+            state = state._replace(log_var=jnp.where(learned, state.log_var, first.log_var))
+            return tuple(self.drifting_params(state, FIXED).values())
+
+        def draw(key: Key) -> tuple[Array, ...]:
+            delta_key, var_key = jax.random.split(key)
+            state = first._replace(log_delta=objective * jnp.log(random.gamma(delta_key, _delta_shapes(first))))
+            prior = VariancePrior.of(state, calibrated)
+            return values_of(state._replace(log_var=jnp.log(prior.rate) - jnp.log(random.gamma(var_key, prior.shape))))
+
+        def unknown(trace: Coordinates, names: tuple[str, ...]) -> tuple[Array, ...]:
+            log_var = free_where(trace, "prior_var", learned, lambda record: jnp.log(record["prior_var"].T))
+            state = first._replace(log_var=jnp.where(learned, log_var, first.log_var))
+
+            def read_delta(record: Params) -> Array:
+                """A fit does not keep δ, so it is drawn given τ."""
+                keys = jax.random.split(trace.key_of("delta"), _DELTA_SWEEPS)
+                return jax.lax.scan(lambda now, key: (_update_delta(key, now, calibrated), None), state, keys)[0][1]
+
+            state = state._replace(log_delta=trace.free("delta", read_delta)) if objective else state
+            trace.add(self.log_prior_drifting(state, calibrated) + jnp.sum(learned * log_var) + state.log_delta.sum())
+            return values_of(state)
+
+        prior = Custom(lambda values: self.log_prior_drifting(state_of(values), calibrated), draw, unknown)
+        return state_of(trace.sample_jointly(("prior_var", "delta")[: 1 + objective], prior))
 
 
 def _shifted(log_var: Array, shift: Array) -> tuple[Array, Array]:
@@ -240,11 +301,11 @@ def _shifted_along_bend(log_var: Array, shift: Array) -> tuple[Array, Array]:
     return _BEND + mean * place - half_gap * length, jnp.log(mean - half_gap * place / length)
 
 
-def _delta_shapes(state: State) -> np.ndarray:
+def _delta_shapes(state: PriorVariances) -> np.ndarray:
     return np.where(np.arange(len(state.log_delta)) == 0, *_DELTA_SHAPES)
 
 
-def _rate(state: State, calibrated: Calibrated) -> Array:
+def _rate(state: PriorVariances, calibrated: Calibrated) -> Array:
     """The rate of τ's inverse gamma prior given δ, by regressor."""
     return calibrated.rate * jnp.exp(-state.log_delta @ calibrated.lag)
 
@@ -267,10 +328,10 @@ def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: 
     return jax.lax.scan(step, current, jax.random.split(key, 8))[0]
 
 
-def _update_delta(key: Array, state: State, calibrated: Calibrated) -> State:
+def _update_delta(key: Array, state: PriorVariances, calibrated: Calibrated) -> PriorVariances:
     """Each δ_l given τ, which involves the coefficients of lag l and beyond."""
 
-    def one(state: State, inputs: tuple[Array, Array]) -> tuple[State, None]:
+    def one(state: PriorVariances, inputs: tuple[Array, Array]) -> tuple[PriorVariances, None]:
         key, position = inputs
         reached, current = calibrated.lag[position], state.log_delta[position]
         push = jnp.sum(reached * _rate(state, calibrated) * jnp.exp(current - state.log_var))

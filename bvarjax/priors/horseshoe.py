@@ -4,17 +4,22 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_numbers, require_scalars
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import random
+from bvarjax.numerics.distributions import Custom
 from bvarjax.priors.base import Statistics
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, Normal
 from bvarjax.priors.likelihood import Likelihood
@@ -22,6 +27,7 @@ from bvarjax.priors.minnesota import minnesota_sd
 from bvarjax.priors.scales import bind_own_lag_mean, check_own_lag_mean, own_lag_mean
 
 _UNSHRUNK_SD = 10.0  # Of an intercept, or an exogenous regressor's effect, in root mean squares of the variable.
+_LOG_GRID = np.linspace(-15, 15, 121)
 _LOCAL_STEPS = 3  # λ is cheap to redraw, and one step does not forget the last value.
 
 
@@ -84,6 +90,31 @@ class Horseshoe(ConditionallyNormalPrior):
 
     def log_latent(self, latent: Array) -> Array:
         return dist.HalfCauchy(1.0).log_prob(latent).sum()
+
+    def latent_params(self, latent: Array) -> Params:
+        return {"local_scale": latent}
+
+    def declare_latent(self, trace: Trace, calibrated: Statistics) -> Array:
+        ones = self.init_latent(calibrated)
+
+        def draw(key: Key) -> Array:
+            return jnp.tan(jnp.pi / 2 * random.uniform(key, ones.shape))
+
+        def unknown(trace: Coordinates, name: str) -> Array:
+            def read(record: Params) -> Array:
+                """A fit does not keep λ, so it is drawn given its coefficient."""
+                relative = self.normal(ones, calibrated).standardised(record["coefs"])[
+                    calibrated.columns.lagged, :, None
+                ]
+                log_density = -((relative / np.exp(_LOG_GRID)) ** 2) / 2 - np.logaddexp(0, 2 * _LOG_GRID)
+                gumbel = -jnp.log(-jnp.log(random.uniform(trace.key_of(name), log_density.shape)))
+                return jnp.asarray(_LOG_GRID)[jnp.argmax(log_density + gumbel, axis=-1)]
+
+            log_local = trace.free(name, read)
+            trace.add(self.log_latent(jnp.exp(log_local)) + log_local.sum())
+            return jnp.exp(log_local)
+
+        return trace.sample("local_scale", Custom(self.log_latent, draw, unknown))
 
     def draw_coefs(
         self, key: Array, coefs: Array, latent: Array, calibrated: Statistics, likelihood: Likelihood

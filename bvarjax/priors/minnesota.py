@@ -1,7 +1,7 @@
 """Litterman's Minnesota prior, for constant and for drifting coefficients."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bvarjax.core.design import Columns, Labels
+from bvarjax.core.coordinates import Coordinates
+from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers, optimized
 from bvarjax.core.marks import require_scalars, start_of
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import Coefs, Params, Square
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords, PyTree
 from bvarjax.drift.covariance import Law, sampled_scale
@@ -23,7 +25,7 @@ from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.regression import precision_root
 from bvarjax.priors.base import ClosedFormPrior, DriftPrior, Statistics
-from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior, Normal
+from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior, Normal, coefficient_coordinates
 from bvarjax.priors.scales import bind_own_lag_mean, check_own_lag_mean, own_lag_mean
 
 
@@ -69,6 +71,8 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Minnesota(own_var=0.2, cross_var=0.01))
     """
+
+    scales_start_and_drift: ClassVar[bool] = True
 
     own_var: Hyper = hyper(default=lambda: optimized(0.05, 2.0))
     cross_var: Hyper = hyper(default=lambda: optimized(0.01, 2.0), closed=True)
@@ -150,6 +154,12 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         posterior = self.posterior(data)
         return {"mean_coefs": posterior.mean, "mean_cov": posterior.cov} | self.constants(data)
 
+    def joint_coordinates(
+        self, trace: Coordinates, cov_name: str, data: Statistics, design: Design
+    ) -> tuple[Coefs, Square]:
+        error_var = self.fixed_var(data)
+        return coefficient_coordinates(trace, self.normal((), data), design, error_var), jnp.diag(error_var)
+
     # Drifting coefficients.
 
     def init_drifting(self, key: Array, calibrated: Statistics, context: Context) -> Sampled:
@@ -182,6 +192,9 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         return Sampled(vector, sampled.named(vector.value))
 
     def record_drifting(self, state: Sampled, context: Context) -> dict[str, Array]:
+        return state.named
+
+    def drifting_params(self, state: Sampled, context: Context) -> Params:
         return state.named
 
 

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import random
+from bvarjax.numerics.distributions import Custom
 from bvarjax.numerics.regression import coefs_from_noise, integrate_out, redraw_inclusion
 from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions
 from bvarjax.priors.conditionally_normal import Normal
@@ -73,6 +77,26 @@ class _Selection(_AroundMinnesota):
 
     def record_latent(self, latent: Indicators) -> dict[str, Array]:
         return {"inclusion": latent.included.astype(float)}
+
+    def latent_params(self, latent: Indicators) -> Params:
+        return self.record_latent(latent)
+
+    def declare_latent(self, trace: Trace, calibrated: Measured) -> Indicators:
+        kept = self.init_latent(calibrated).kept
+
+        def log_prob(inclusion: Array) -> Array:
+            return self.log_latent(Indicators(inclusion > 0, kept))
+
+        def draw(key: Key) -> Array:
+            return 1.0 * (kept | (random.uniform(key, kept.shape) < self.inclusion_prob))
+
+        def unknown(trace: Coordinates, name: str) -> Array:
+            """The choice for a coefficient that is always kept is idle, and has a distribution of its own."""
+            chosen = trace.choice(name, 2, lambda record: record[name])
+            trace.add(log_prob(chosen) + jnp.sum(kept * jnp.log(jnp.where(chosen > 0, 0.999, 0.001))))
+            return 1.0 * chosen
+
+        return Indicators(kept | (trace.sample("inclusion", Custom(log_prob, draw, unknown)) > 0), kept)
 
     def draw_coefs(
         self, key: Array, coefs: Array, latent: Indicators, calibrated: Measured, likelihood: Likelihood

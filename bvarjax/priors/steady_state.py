@@ -14,7 +14,9 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import BySeries, Coefs, Params, Square
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import random
 from bvarjax.numerics.regression import coefs_from_noise
@@ -85,8 +87,17 @@ class SteadyState(_AroundMinnesota):
     def record_latent(self, latent: Array) -> dict[str, Array]:
         return {"steady_state": latent}
 
-    def log_prior_coefs(self, state: CoefState, calibrated: Measured, context: Context) -> Array:
-        return super().log_prior_coefs(state, calibrated, context) + calibrated.own.log_density(state.latent)
+    def latent_params(self, latent: Array) -> Params:
+        return self.record_latent(latent)
+
+    def declare_latent(self, trace: Trace, calibrated: Measured) -> BySeries:
+        return trace.sample("steady_state", calibrated.own)
+
+    def regression(self, latent: BySeries, design: Design) -> Design:
+        return _about(design, latent)
+
+    def implied(self, coefs: Coefs, latent: BySeries, columns: Columns) -> Coefs:
+        return coefs.at[0].set(latent @ _to_intercept(coefs, columns))
 
     def update_coefs(
         self, key: Array, state: CoefState, calibrated: Measured, likelihood: Likelihood, context: Context
@@ -98,12 +109,18 @@ class SteadyState(_AroundMinnesota):
         state = super().update_coefs(coef_key, state, calibrated, centred, context)
 
         size = design.columns.variables
-        to_intercept = jnp.eye(size) - state.coefs[design.columns.lagged].reshape(-1, size, size).sum(axis=0)
+        to_intercept = _to_intercept(state.coefs, design.columns)
         shocks = likelihood.shocks(state.coefs.at[0].set(prior.mean @ to_intercept)).ravel()
         loadings = (design.mask[:, None, None] * (likelihood.whitener @ to_intercept.T)).reshape(-1, size)
         noise = random.normal(mean_key, (size,))
         mean = prior.mean + coefs_from_noise(noise, loadings.T @ loadings, shocks @ loadings, prior.sd)
         return state._replace(coefs=state.coefs.at[0].set(mean @ to_intercept), latent=mean)
+
+
+def _to_intercept(coefs: Coefs, columns: Columns) -> Square:
+    """The matrix that takes the steady state to the intercept."""
+    size = columns.variables
+    return jnp.eye(size) - coefs[columns.lagged].reshape(-1, size, size).sum(axis=0)
 
 
 def _about(design: Design, mean: Array) -> Design:

@@ -4,10 +4,11 @@ Its two gamma layers multiply out to one F distribution, so each variance is a g
 variances span hundreds of orders of magnitude, and are held as logarithms.
 """
 
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -17,10 +18,13 @@ from bvarjax.core.hyper import Hyper, Hyperprior, Optimize, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import DatedCoefs, Key, Params
 from bvarjax.core.spec import hyper
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.numerics import random
+from bvarjax.numerics.distributions import Custom, Normal
 from bvarjax.priors.base import Calibration, DriftPrior
 from bvarjax.priors.data_based import standard_units
 from bvarjax.priors.scales import scales
@@ -34,6 +38,12 @@ class Units(NamedTuple):
 
     level: Array
     step: Array
+
+    def holding(self, constant: tuple[bool, ...] | None) -> "Units":
+        """With a step of zero for each stacked coefficient that is held constant."""
+        return self._replace(
+            step=self.step * ~np.broadcast_to(constant or False, self.step.size).reshape(self.step.shape)
+        )
 
 
 class Shrinkage(NamedTuple):
@@ -83,17 +93,12 @@ def _log_f(log_value: Array, pole: Array, tail: Array) -> Array:
     return a * odds - (a + c) * jax.nn.softplus(odds) + gammaln(a + c) - gammaln(a) - gammaln(c)
 
 
-class State(NamedTuple):
+class TripleVariances(NamedTuple):
     """The prior's variances, in standardised units."""
 
     level: Shrinkage  # of τ²
     drift: Shrinkage  # of ξ²
     log_step: Array  # of θ, (n, k)
-
-    def log_ratio_density(self) -> Array:
-        """The density of each log θ given ξ², under which θ / ξ² is χ²(1)."""
-        ratio = self.log_step - self.drift.log_var
-        return (ratio - jnp.exp(ratio) - jnp.log(2 * jnp.pi)) / 2
 
 
 def _pole() -> Sample:
@@ -128,6 +133,8 @@ class TripleGamma(DriftPrior):
         >>> horseshoe = bv.priors.TripleGamma(1.0, 1.0, 1.0, 1.0)
     """
 
+    has_drift_cov: ClassVar[bool] = False
+
     level_pole: Hyper = hyper(default=_pole)
     level_tail: Hyper = hyper(default=_tail)
     drift_pole: Hyper = hyper(default=_pole)
@@ -156,7 +163,7 @@ class TripleGamma(DriftPrior):
         units = Units(standard_units(design, measured), step)
         return Calibration(units, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
 
-    def init_drifting(self, key: Array, calibrated: Units, context: Context) -> State:
+    def init_drifting(self, key: Array, calibrated: Units, context: Context) -> TripleVariances:
         shape, keys = calibrated.level.shape, jax.random.split(key, len(_SHAPES))
         shapes = [
             HyperState.start(key, jnp.full(shape[0], getattr(self, name)), context.hyperpriors.get(name)).value
@@ -164,11 +171,54 @@ class TripleGamma(DriftPrior):
         ]
         level = Shrinkage(jnp.full(shape, -2.0), jnp.full(shape[0], -2.0), *shapes[:2])
         drift = Shrinkage(jnp.full(shape, -5.0), jnp.full(shape[0], -5.0), *shapes[2:])
-        return State(level, drift, drift.log_var)
+        return TripleVariances(level, drift, drift.log_var)
 
-    def log_prior_drifting(self, state: State, calibrated: Units) -> Array:
-        return jnp.sum(state.level.log_density() + state.drift.log_density()) + state.log_ratio_density().sum()
-
-    def record_drifting(self, state: State, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: TripleVariances, context: Context) -> dict[str, Array]:
         values = state.level.pole, state.level.tail, state.drift.pole, state.drift.tail
         return {name: value for name, value in zip(_SHAPES, values, strict=True) if name in context.hyperpriors}
+
+    def drifting_params(self, state: TripleVariances, context: Context) -> Params:
+        found = self.record_drifting(state, context) | {"drift_log_step": state.log_step}
+        for kind, own in ("level", state.level), ("drift", state.drift):
+            found |= {f"{kind}_log_scale": own.log_scale, f"{kind}_log_var": own.log_var}
+        return found
+
+    def _log_f_prior(self, centre: Array, pole: Array, tail: Array, shape: tuple[int, ...], sign: int = 1) -> Custom:
+        """The distribution of `centre` plus or minus the logarithm of an F(pole, tail) variable."""
+
+        def draw(key: Key) -> Array:
+            halves = jnp.stack([jnp.broadcast_to(each / 2, shape) for each in (pole, tail)])
+            above, below = jnp.log(random.gamma(key, halves) / halves)
+            return centre + sign * (above - below)
+
+        return Custom.without_coordinates(self, lambda value: _log_f(sign * (value - centre), pole, tail), draw)
+
+    def declare_drifting(self, trace: Trace, calibrated: Units) -> TripleVariances:
+        """The parameters are logarithms of standardised variances, over (equation, regressor)."""
+        shape, both = calibrated.level.shape, []
+        for kind in ("level", "drift"):
+            pole, tail = (getattr(self, f"{kind}_{name}") * jnp.ones(shape[0]) for name in ("pole", "tail"))
+            scale = trace.sample(f"{kind}_log_scale", self._log_f_prior(jnp.zeros(()), pole, tail, shape[:1], -1))
+            log_var = trace.sample(
+                f"{kind}_log_var", self._log_f_prior(scale[:, None], pole[:, None], tail[:, None], shape)
+            )
+            both.append(Shrinkage(log_var, scale, pole, tail))
+
+        def log_prob(log_step: Array) -> Array:
+            """θ / ξ² is χ²(1)."""
+            return (log_step - log_var - jnp.exp(log_step - log_var) - jnp.log(2 * jnp.pi)) / 2
+
+        prior = Custom.without_coordinates(
+            self, log_prob, lambda key: log_var + jnp.log(random.normal(key, shape) ** 2)
+        )
+        return TripleVariances(both[0], both[1], trace.sample("drift_log_step", prior))
+
+    def declare_path(self, trace: Trace, units: Units, constant: tuple[bool, ...] | None, dates: int) -> DatedCoefs:
+        """State the whole prior. The path is given by its standard shocks, since steps may be too small to add."""
+        state, units = self.declare_drifting(trace, units), units.holding(constant)
+        start = trace.sample("start_shocks", Normal(jnp.zeros(()), jnp.ones(units.level.shape)))
+        steps = trace.sample("drift_shocks", Normal(jnp.zeros(()), jnp.ones((dates, *units.level.shape))))
+        step_sd = units.step * jnp.exp(state.log_step / 2)
+        trace.derived["drift_sd"] = step_sd.T
+        start_sd = jnp.hypot(units.level * jnp.exp(state.level.log_var / 2), step_sd)
+        return (start_sd * start + step_sd * steps.cumsum(axis=0)).mT

@@ -11,10 +11,10 @@ from bvarjax.analysis.update import refuse_updated
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.var import correlated, covariance_root
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
 from bvarjax.models.bvar.model import BVAR
+from bvarjax.numerics.either_library import correlated, covariance_root
 
 
 def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> np.ndarray:
@@ -42,7 +42,7 @@ def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> n
         reduced = model.reduce(fitted if horizon == 1 else _at_horizon(model, fitted, horizon))
         generator = fitted.generator("direct forecast", horizon)
         var = next(itertools.islice(reduced.future(generator), horizon - 1, None)) if drift else reduced.at(-1)
-        var = next(itertools.islice(with_future_scales(itertools.repeat(var), reduced.estimate), horizon - 1, None))
+        var = next(itertools.islice(with_future_scales(itertools.repeat(var), reduced), horizon - 1, None))
         draws.append(expectation(var, recent, ahead) + correlated(generator, covariance_root(var.cov)))
     return np.stack(draws, axis=1)
 

@@ -12,12 +12,13 @@ from jax import Array
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError, check_integer, muted, warn
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.hyper import Hyperprior, Sample, as_float64
-from bvarjax.core.marks import marked
+from bvarjax.core.hyper import Sample
+from bvarjax.core.marks import marked, normalised
 from bvarjax.core.model import Model, Problem
-from bvarjax.core.spec import code, hyperparameters, with_values
-from bvarjax.inference.annealing import Integral, integrate
-from bvarjax.inference.reference import Target, fitted, positions
+from bvarjax.core.spec import with_values
+from bvarjax.inference.estimate import as_fitted
+from bvarjax.inference.evidence.annealing import Integral, integrate
+from bvarjax.inference.evidence.importance import Target, fitted, positions
 from bvarjax.results.report import Report
 from bvarjax.results.summary import hyperparameter_elements
 
@@ -79,9 +80,7 @@ def rebuilt(estimate: Estimate) -> tuple[Problem, Target]:
     """The fit's model bound to its data again, and at its hyperparameters. Call inside `runtime.computing()`."""
     with muted():
         problem = cast(Model, estimate.model).prepare(estimate.observations)
-    given, hyperpriors = hyperparameters(problem.model), marked(problem.model, Sample)
-    values = {name: estimate.constants[name] for name in given.keys() & estimate.constants.keys() - hyperpriors.keys()}
-    return problem, Target(as_float64(with_values(as_float64(problem.model), values)), problem.data, hyperpriors)
+    return problem, Target(as_fitted(problem, estimate), problem.data, marked(problem.model, Sample))
 
 
 def by_element(estimate: Estimate, target: Target, flat: np.ndarray) -> pd.DataFrame:
@@ -116,12 +115,11 @@ def evidence(estimate: Estimate, seed: int = 0, effort: float = 1.0) -> Evidence
             value = float(estimate.constants["log_marginal_likelihood"])
             found = Integral(value, 0.0, gradient, np.zeros_like(gradient), np.inf, 0)
         else:
+            target = target._replace(hyperpriors=normalised(problem.model))
             integrand = fitted(problem, target, estimate.draws, estimate.settings.seed)
-            truncation = _log_truncation(estimate, target)
             generator = estimate.generator("evidence", int(seed))
             found = integrate(integrand, generator, float(effort))
             _check_weights(found)
-            found = found._replace(value=found.value - truncation)
     table = by_element(estimate, target, np.stack([found.gradient, found.gradient_error]))
     table = table.where(np.isfinite(table).all(), axis=1) if table.size else table
     slope, slope_error = (table.loc[row].rename(None) for row in (0, 1))
@@ -145,25 +143,3 @@ def _check_weights(found: Integral) -> None:
             f"The importance weights collapsed: {found.runs} draws count as {found.effective_size:.1f}. The marginal "
             "likelihood is probably too low, by more than its standard error. Raise effort, or fit with more draws."
         )
-
-
-def _log_truncation(estimate: Estimate, target: Target) -> float:
-    """The log of the hyperpriors' mass within their hyperparameters' bounds, where the sampler keeps them."""
-    total = 0.0
-    for name, prior in target.hyperpriors.items():
-        mark = hyperparameters(cast(Model, estimate.model), unset=True)[name][0]
-        if not isinstance(mark, Sample):  # The model chose it for these data, and within the bounds.
-            continue
-        whole = Hyperprior.of(mark, (-np.inf, np.inf))
-        try:
-            if type(mark.prior).__name__ == "ImproperUniform":
-                raise NotImplementedError
-            below = mark.prior.cdf(prior.lower) if np.any(prior.lower > whole.lower) else 0.0
-            mass = (mark.prior.cdf(prior.upper) if np.any(prior.upper < whole.upper) else 1.0) - below
-        except NotImplementedError:
-            raise ModelError(
-                f"The hyperprior of {name}, {code(mark.prior)}, has no known mass within the bounds of {name}. "
-                "Choose a proper one whose support lies within them."
-            ) from None
-        total += np.broadcast_to(np.log(mass), estimate.draws[name].shape[2:]).sum()
-    return total

@@ -601,7 +601,7 @@ class Fit:
         """
         from bvarjax.results.plots.hyperparameters import prior_and_posterior
 
-        return prior_and_posterior(self._estimate)
+        return prior_and_posterior(self._reduced)
 
     @one_call
     def extend(self, num_samples: int, *, progress: bool = True) -> "Fit":

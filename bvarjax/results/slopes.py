@@ -16,10 +16,10 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree
 from bvarjax.core.var import VAR, Measurement
-from bvarjax.inference.chains import Chain
+from bvarjax.inference.chains import Chain, plain_run
 from bvarjax.inference.estimate import Solved, constants_at
-from bvarjax.inference.reference import Target, positions
-from bvarjax.inference.scores import MOVED, SCORE, plain_run, scored_draws
+from bvarjax.inference.evidence.importance import Target, positions
+from bvarjax.inference.scores import MOVED, SCORE, scored_draws
 
 BATCHES = 20
 _EVIDENCE = "log_marginal_likelihood"

@@ -27,16 +27,25 @@ from bvarjax.core.late import h5py
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.data.dates import quiet_business_days
+from bvarjax.inference.states import by_position
 from bvarjax.results import codec
 from bvarjax.results.files import replacing
 
-FORMAT = 1
+FORMAT = 2
 """The version of the format that `save` writes."""
 
 Arrays = dict[str, dict[str, np.ndarray]]
 """The file's arrays, by group and name."""
 
-MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {}
+
+def _states_by_name(manifest: dict[str, Any], arrays: Arrays) -> None:
+    """Format 1 numbered the arrays of the chains' state. It also held the bound model's, which the constants repeat."""
+    ends = arrays[_ENDS]
+    leaves = [ends.pop(f"state_{place}") for place in range(sum(name.startswith("state_") for name in ends))]
+    ends |= {f"state_{name}": leaf for name, leaf in by_position(leaves).items()}
+
+
+MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {1: _states_by_name}
 """For each earlier version, the function that changes its plain manifest and arrays into those of the next."""
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -200,7 +209,7 @@ def _entries(groups: Arrays) -> list[dict[str, Any]]:
 
 
 def _end_arrays(ends: Ends) -> dict[str, np.ndarray]:
-    kinds = {"state": enumerate(ends.states), "tuned": enumerate(ends.tuned), "withheld": ends.withheld.items()}
+    kinds = {"state": ends.states.items(), "withheld": ends.withheld.items()}
     return {f"{kind}_{key}": array for kind, items in kinds.items() for key, array in items}
 
 
@@ -208,9 +217,8 @@ def _ends(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Ends:
     def of(kind: str) -> dict[str, np.ndarray]:
         return {name.removeprefix(kind): array for name, array in arrays.items() if name.startswith(kind)}
 
-    states, tuned = list(of("state_").values()), list(of("tuned_").values())
     facts["settings"] = Settings(**facts["settings"])
-    return Ends(**facts, states=states, tuned=tuned, withheld=of("withheld_"))
+    return Ends(**facts, states=of("state_"), withheld=of("withheld_"))
 
 
 def _plain_attrs(table: pd.DataFrame) -> dict[Any, Any]:

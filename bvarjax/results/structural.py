@@ -13,8 +13,9 @@ from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Names
-from bvarjax.core.var import VAR, chunks, covariance_root
+from bvarjax.core.var import VAR, chunks
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_at
+from bvarjax.numerics.either_library import covariance_root
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelling import MAX_HORIZON, by_date, noting_sums, require_room
 

@@ -28,6 +28,9 @@ class KnownScale(Spec):
         """The dimensions of its hyperparameters, and any coordinates that only it uses. Called before `bind`."""
         raise NotImplementedError
 
+    def scale_only(self) -> None:
+        """It leaves nothing random for the errors' slot."""
+
     def position(self, dates: pd.Index) -> int:
         """Where, among `dates` or after them, the first date stands whose scale may differ from one."""
         raise NotImplementedError

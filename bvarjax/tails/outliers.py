@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates, Read
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample, numbers
 from bvarjax.core.late import dist
+from bvarjax.core.shapes import DatedScale, Key, Scalar
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
-from bvarjax.tails.random_scale import Pull, Tails
+from bvarjax.tails.random_scale import SCALES, Pull, Tails
 
 _PRIOR_YEARS, _PRIOR_OUTLIERS = 10, 2.5
 
@@ -66,7 +68,7 @@ class Outliers(Tails):
         relative = jnp.exp(jnp.maximum(log_likelihood - log_likelihood.max(axis=0), -700.0))
         return relative[0], relative[1:] / len(self.sizes)
 
-    def draw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
         usual, by_size = self._likelihoods(pull)
         usual, by_size = (1 - value) * usual, value * by_size
         remaining = random.uniform(key, scale.shape) * (usual + by_size.sum(axis=0)) - usual
@@ -89,6 +91,15 @@ class Outliers(Tails):
 
     def log_density(self, value: Array, scale: Array) -> Array:
         return jnp.log(jnp.where(scale > 1, value / len(self.sizes), 1 - value))
+
+    def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:
+        nothing = Pull(jnp.zeros(shape), 0.0, 1, jnp.zeros(()))
+        return self.redraw(key, jnp.asarray(self.probability), jnp.ones(shape), nothing)
+
+    def coordinates(self, trace: Coordinates, read: Read, shape: tuple[int, int]) -> tuple[DatedScale, Scalar]:
+        sizes = jnp.array([1.0, *self.sizes])
+        chosen = trace.choice(SCALES, len(sizes), lambda r: jnp.argmin(jnp.abs(read(r)[..., None] - sizes), axis=-1))
+        return sizes[chosen], jnp.zeros(())
 
     def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
         count = len(self.sizes)

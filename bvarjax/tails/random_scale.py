@@ -12,16 +12,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates, Read
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context, Errors, whiten
+from bvarjax.core.shapes import DatedScale, Key, Params, Scalar
 from bvarjax.core.spec import Spec, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Values
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.tails.typical import without_outliers
+
+SCALES = "outlier_scale"
 
 Quantiles = Callable[[np.ndarray], np.ndarray]
 """From chances of a larger scale, (draw, n or 1), to the scales that have them under each draw's law."""
@@ -40,7 +45,7 @@ class Pull(NamedTuple):
         return -self.mask * (self.series * jnp.log(scale) + self.square / (2 * scale**2) + self.cross / scale)
 
 
-class State(NamedTuple):
+class TailsState(NamedTuple):
     """The scales, in one column for each series or one for all."""
 
     scale: Array  # (T, columns), one at padded dates
@@ -56,18 +61,26 @@ class Tails(Spec):
     namespace: ClassVar[str] = "bv.tails"
     parameter: ClassVar[str]
 
-    def draw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
         """Redraw the scales given the hyperparameter's `value`, by a reversible step."""
         raise NotImplementedError
 
     def move(
         self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
     ) -> tuple[HyperState, Array]:
-        """Move one column's hyperparameter, and perhaps its scales. `draw` always follows."""
+        """Move one column's hyperparameter, and perhaps its scales. `redraw` always follows."""
         raise NotImplementedError
 
     def log_density(self, value: Array, scale: Array) -> Array:
         """The normalised log density of each scale."""
+        raise NotImplementedError
+
+    def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:
+        """Scales from their prior."""
+        raise NotImplementedError
+
+    def coordinates(self, trace: Coordinates, read: Read, shape: tuple[int, int]) -> tuple[DatedScale, Scalar]:
+        """The scales that `read` finds in a draw, from coordinates, and the log Jacobian of those."""
         raise NotImplementedError
 
     def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -106,45 +119,49 @@ class Tails(Spec):
     def layout(self) -> Dims:
         """The dimensions of what the bound tails record."""
         by_series = np.ndim(start_of(getattr(self, self.parameter)))
-        return {"outlier_scale": ("time", "variable")} | ({self.parameter: ("variable",)} if by_series else {})
+        return {SCALES: ("time", "variable")} | ({self.parameter: ("variable",)} if by_series else {})
 
-    def init(self, key: Array, length: int, size: int, context: Context) -> State:
+    def declare(self, trace: Trace, dates: int, series: int) -> DatedScale:
+        """State the prior of the scales, and return them."""
+        return trace.sample(SCALES, _Scales(trace.resolved(self), (dates, 1 if self.shared else series)))
+
+    def init(self, key: Array, length: int, size: int, context: Context) -> TailsState:
         """Scales of one, for `length` dates and `size` series."""
         ones = jnp.ones((length, 1 if self.shared else size))
         value = getattr(self, self.parameter) * ones[0]
-        return State(ones, HyperState.start(key, value, context.hyperpriors.get(self.parameter)))
+        return TailsState(ones, HyperState.start(key, value, context.hyperpriors.get(self.parameter)))
 
-    def update(self, key: Array, state: State, errors: Errors, whitener: Array, context: Context) -> State:
+    def update(self, key: Array, state: TailsState, errors: Errors, whitener: Array, context: Context) -> TailsState:
         """Redraw the state, given that the residuals divided by the scales have this whitener."""
         (together_key, key), mask = jax.random.split(key), errors.mask
         hyperprior = context.hyperpriors.get(self.parameter)
 
-        def redraw(key: Array, parameter: HyperState, scale: Array, pull: Pull) -> tuple[Array, HyperState]:
+        def column_step(key: Array, parameter: HyperState, scale: Array, pull: Pull) -> tuple[Array, HyperState]:
             move_key, draw_key = jax.random.split(key)
             if hyperprior is not None:
                 parameter, scale = self.move(move_key, parameter, scale, pull, hyperprior, context.gain)
-            return jnp.where(mask > 0, self.draw(draw_key, parameter.value, scale, pull), 1.0), parameter
+            return jnp.where(mask > 0, self.redraw(draw_key, parameter.value, scale, pull), 1.0), parameter
 
         if self.shared:
             square = jnp.sum(whiten(whitener, errors.residuals) ** 2, axis=1)
             pull = Pull(square, 0.0, errors.residuals.shape[1], mask)
-            scale, parameter = redraw(key, jax.tree.map(jnp.squeeze, state.parameter), state.scale[:, 0], pull)
-            return State(scale[:, None], jax.tree.map(jnp.atleast_1d, parameter))
+            scale, parameter = column_step(key, jax.tree.map(jnp.squeeze, state.parameter), state.scale[:, 0], pull)
+            return TailsState(scale[:, None], jax.tree.map(jnp.atleast_1d, parameter))
 
-        def series(shocks: Array, own: tuple[Array, HyperState, Array, Array, Array]) -> tuple[Array, State]:
+        def series(shocks: Array, own: tuple[Array, HyperState, Array, Array, Array]) -> tuple[Array, TailsState]:
             key, parameter, scale, column, residual = own
             effect = column * residual
             others = shocks - effect / scale
             pull = Pull(jnp.sum(effect**2, axis=0), jnp.sum(effect * others, axis=0), 1, mask)
-            scale, parameter = redraw(key, parameter, scale, pull)
-            return others + effect / scale, State(scale, parameter)
+            scale, parameter = column_step(key, parameter, scale, pull)
+            return others + effect / scale, TailsState(scale, parameter)
 
         scale, shocks = self._jump(together_key, state, errors, whitener)
         each = jax.random.split(key, scale.shape[1]), state.parameter, scale.T, whitener.T, errors.residuals.T
         drawn = jax.lax.scan(series, shocks.T, each)[1]
         return drawn._replace(scale=drawn.scale.T)
 
-    def _jump(self, key: Array, state: State, errors: Errors, whitener: Array) -> tuple[Array, Array]:
+    def _jump(self, key: Array, state: TailsState, errors: Errors, whitener: Array) -> tuple[Array, Array]:
         """Move all the scales of a date at once, and return them with the shocks that they leave.
 
         The scales of closely correlated series can hardly change one at a time. The proposal is their posterior were
@@ -156,20 +173,20 @@ class Tails(Spec):
         square = errors.residuals**2 / jnp.diag(errors.anchor.cov)
         unscaled = jnp.sum(whiten(whitener, errors.residuals) ** 2, axis=1, keepdims=True)
         square *= jnp.minimum((1 + unscaled) / (1 + square.sum(axis=1, keepdims=True)), 1.0)
-        proposal = self.draw(draw_key, state.parameter.value, state.scale, Pull(square, 0.0, 1, errors.mask[:, None]))
+        proposal = self.redraw(draw_key, state.parameter.value, state.scale, Pull(square, 0.0, 1, errors.mask[:, None]))
         new, old = ((scale, whiten(whitener, errors.residuals / scale)) for scale in (proposal, state.scale))
         gained, lost = (jnp.sum(square / scale**2 - shocks**2, axis=1, keepdims=True) for scale, shocks in (new, old))
         return accepted(accept_key, (gained - lost) / 2, new, old)[0]
 
-    def log_prior(self, state: State, mask: Array) -> Array:
-        """The normalised log density of the scales at the observed dates, given the hyperparameter."""
-        return jnp.sum(jnp.where(mask[:, None] > 0, self.log_density(state.parameter.value, state.scale), 0.0))
-
-    def record(self, state: State, size: int, context: Context) -> dict[str, Array]:
-        """What the fit keeps."""
+    def params(self, state: TailsState, context: Context) -> Params:
+        """The scales, and the hyperparameter if it is sampled."""
         value = state.parameter.value[0] if self.shared else state.parameter.value
-        scale = jnp.broadcast_to(state.scale, (len(state.scale), size))
-        return {"outlier_scale": scale} | ({self.parameter: value} if self.parameter in context.hyperpriors else {})
+        sampled = {self.parameter: value} if self.parameter in context.hyperpriors else {}
+        return sampled | {SCALES: state.scale}
+
+    def report(self, params: Params, size: int) -> Params:
+        """What the posterior keeps."""
+        return params | {SCALES: jnp.broadcast_to(params[SCALES], (len(params[SCALES]), size))}
 
     def future(self, estimate: Estimate) -> Quantiles:
         """The law of the scales at any date after the sample."""
@@ -177,9 +194,19 @@ class Tails(Spec):
         return lambda chance: self.quantiles(value.reshape(len(value), -1), chance)
 
 
-def tails_of(model: Spec) -> Tails | None:
-    """The tails among a model's parts, at any depth."""
-    found = (
-        part if isinstance(part, Tails) else tails_of(part) for part in vars(model).values() if isinstance(part, Spec)
-    )
-    return next(filter(None, found), None)
+class _Scales(NamedTuple):
+    """The distribution of all the scales."""
+
+    tails: Tails
+    shape: tuple[int, int]
+
+    def log_prob(self, scale: DatedScale) -> Scalar:
+        return self.tails.log_density(getattr(self.tails, self.tails.parameter), scale).sum()
+
+    def draw(self, key: Key) -> DatedScale:
+        return self.tails.draw_prior(key, self.shape)
+
+    def unknown(self, trace: Coordinates, name: str) -> DatedScale:
+        scale, log_jacobian = self.tails.coordinates(trace, lambda record: record[name][:, : self.shape[1]], self.shape)
+        trace.add(self.log_prob(scale) + log_jacobian)
+        return scale

@@ -6,12 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates, Markov, Read
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
 from bvarjax.core.late import dist, special
+from bvarjax.core.shapes import DatedScale, Key, Scalar
 from bvarjax.core.spec import hyper
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.numerics import power_normal
-from bvarjax.tails.random_scale import Pull, Tails
+from bvarjax.numerics import power_normal, random
+from bvarjax.numerics.distributions import cube_coordinate, positive_cube
+from bvarjax.tails.random_scale import SCALES, Pull, Tails
 
 _TRIES = 3
 
@@ -38,7 +41,7 @@ class StudentT(Tails):
     common: bool = False
     robust_scales: bool = True
 
-    def draw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
         """The reciprocal w has the density w^(df + series - 1) exp(-(df + square) w² / 2 - cross w)."""
         root = jnp.sqrt(value + pull.square)
         return root / power_normal.redraw(key, root / scale, value + pull.series - 1, -pull.cross / root, _TRIES, True)
@@ -58,6 +61,19 @@ class StudentT(Tails):
 
     def log_density(self, value: Array, scale: Array) -> Array:
         return dist.InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
+
+    def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:
+        return jnp.sqrt(self.df / 2 / random.gamma(key, jnp.broadcast_to(self.df / 2, shape)))
+
+    def coordinates(self, trace: Coordinates, read: Read, shape: tuple[int, int]) -> tuple[DatedScale, Scalar]:
+        """The cube root of a scale's reciprocal square is nearly normal. That normal guides it, and is divided out."""
+        var = jnp.broadcast_to(2 / (9 * self.df), shape[1:])[:, None]
+        mean, sd = 1 - var, jnp.sqrt(var)
+        law = Markov(mean, sd[..., None], sd[..., None], 0 * mean)
+        free = trace.path(SCALES, law, lambda record: cube_coordinate(read(record) ** (-2 / 3))[..., None])
+        precision, log_slope = positive_cube(free)
+        log_jacobian = jnp.log(precision**-1.5 / 2) + log_slope - dist.Normal(mean, sd).log_prob(free)
+        return precision[..., 0] ** -0.5, log_jacobian.sum()
 
     def quantiles(self, value: np.ndarray, chance: np.ndarray) -> np.ndarray:
         return np.sqrt(value / 2 / special.gammaincinv(value / 2, chance))

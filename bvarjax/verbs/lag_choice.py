@@ -18,8 +18,7 @@ from bvarjax.data.observations import observe
 from bvarjax.data.regression import check_rows
 from bvarjax.data.transforms import Codes
 from bvarjax.inference.estimate import constants_at, estimate, settle, tune
-from bvarjax.inference.reference import check_integrand
-from bvarjax.models.bvar.closed_form import _ClosedFormVAR
+from bvarjax.inference.evidence.importance import check_integrand
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.tvp.model import TVPVAR
 from bvarjax.results.evidence import check_effort, evidence
@@ -67,8 +66,8 @@ def select_lags(
     check_integer("max_lags", max_lags, 1, MAX_LAGS)
     check_effort(effort)
     model = dataclasses.replace(model, stable=False)
-    if closed := isinstance(model, BVAR) and isinstance(engine := model.engine(), _ClosedFormVAR):
-        if not engine.prior.proper:
+    if closed := model.engine().closed_form:
+        if not getattr(model.prior, "proper", True):
             raise ModelError(
                 f"{model!r} has no closed-form marginal likelihood, nor any other. Use bv.priors.Conjugate()."
             )

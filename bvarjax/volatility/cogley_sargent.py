@@ -1,6 +1,5 @@
 """Stochastic volatility with constant contemporaneous relations."""
 
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -8,26 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.errors import ModelError, check_choice
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
 from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
-from bvarjax.core.sampler import Context
+from bvarjax.core.sampler import FIXED, Context, Errors, Precision
+from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors, Volatility, bound_numbers
-from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, future_log_vol
+from bvarjax.numerics.either_library import Noise, inverse, namespace
+from bvarjax.volatility.base import SQUARE, GibbsVolatility, bound_numbers
+from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, next_log_vol
 from bvarjax.volatility.primiceri import relation_law
 from bvarjax.volatility.stationary import HYPERPARAMETERS, sampled_parameters
 
 _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances under the anchor.
 
 
-class State(NamedTuple):
+class CogleySargentState(NamedTuple):
     """The relations and the log volatilities."""
 
     relations: Array  # A, (n, n)
@@ -36,7 +39,7 @@ class State(NamedTuple):
     relation_var: HyperState | None = None  # None unless it is given
 
 
-class CogleySargent(Volatility[State]):
+class CogleySargent(GibbsVolatility[CogleySargentState]):
     """The volatility of Cogley and Sargent (2005, doi:10.1016/j.red.2004.10.009).
 
     A e_t = diag(σ_t) N(0, I), with A constant and unit lower triangular. Each log σ_t follows its own random walk,
@@ -59,6 +62,7 @@ class CogleySargent(Volatility[State]):
     """
 
     rebuilds_cov: ClassVar[bool] = True
+    dims: ClassVar = {"log_vol": ("time", "variable"), "relations": SQUARE}
 
     vol_sd: Hyper = hyper(default=lambda: Sample(dist.HalfNormal(0.2), start=0.1))
     stationary: bool = False
@@ -90,12 +94,8 @@ class CogleySargent(Volatility[State]):
         return with_values(self, values | {"level": bound_numbers("level", self.level, labels)})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
-        dims: Dims = {
-            "cov": ("time", "variable", "variable2"),
-            "log_vol": ("time", "variable"),
-            "relations": ("variable", "variable2"),
-        }
-        return dims | dict.fromkeys([*self._per_variable(), *["log_vol_mean"] * self.stationary], ("variable",)), {}
+        by_series = [*self._per_variable(), *["log_vol_mean"] * self.stationary]
+        return super().layout(labels)[0] | dict.fromkeys(by_series, ("variable",)), {}
 
     def process(self, level: Array, context: Context) -> IndependentVolatilities:
         """The law of the log volatilities, given their level under the anchor."""
@@ -105,86 +105,103 @@ class CogleySargent(Volatility[State]):
             level, self.vol_sd, self.vol_persistence, sd_prior, persistence_prior, self.level_sd
         )
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        trace.sample("relations", _Relations(_widened(anchor, self.relation_var)))
+        self.process(_anchored_level(anchor), FIXED).declare(trace, "log_vol", dates)
+
+    def origin(self, last: Now) -> Now:
+        return {"impact": inverse(last["relations"])}
+
+    def covariance(self, now: Now) -> Any:
+        return shock_covariance(now["impact"], now["log_vol"])
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        return next_log_vol(now, noise)
+
+    def whitening(self, params: Params) -> Precision:
+        return Precision.triangular(jnp.exp(-params["log_vol"])[:, :, None] * params["relations"])
+
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        if self.stationary:
+            trace.resolved(self).process(_anchored_level(anchor), FIXED).fix_mean(trace, dates)
+        super().coordinates(trace, anchor, dates)
+
+    # The Gibbs block.
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> CogleySargentState:
         root = linalg.cholesky(anchor.cov)
         level = jnp.log(jnp.diag(root))
         relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
-        state = State(relations, level, self.process(level, context).init(key, length))
+        state = CogleySargentState(relations, level, self.process(level, context).init(key, length))
         if self.relation_var is None:
             return state
         hyperprior = context.hyperpriors.get("relation_var")
         return state._replace(relation_var=HyperState.start(jax.random.fold_in(key, 1), self.relation_var, hyperprior))
 
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+    def update(self, key: Array, state: CogleySargentState, errors: Errors, context: Context) -> CogleySargentState:
         relation_key, log_vol_key = jax.random.split(key)
-        given = errors._replace(anchor=_widened(errors.anchor, state.relation_var))
+        given = errors._replace(anchor=_widened(errors.anchor, state.relation_var and state.relation_var.value))
         relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, given)
         shocks, process = errors.residuals @ relations.T, self.process(state.level, context)
         log_vol = process.update(log_vol_key, state.log_vol, shocks, errors.mask[:, None], context.gain)
         if state.relation_var is None:
-            return State(relations, state.level, log_vol)
+            return CogleySargentState(relations, state.level, log_vol)
 
         def log_likelihood(value: Array) -> tuple[Array, None]:
-            return _log_relations(relations, _widened(errors.anchor, HyperState(value, ()))), None
+            return _Relations(_widened(errors.anchor, value)).log_prob(relations), None
 
         move_key, hyperprior = jax.random.fold_in(key, 1), context.hyperpriors.get("relation_var")
         moved, _ = state.relation_var.moved(move_key, log_likelihood, hyperprior, context.gain, repeats=2)
-        return State(relations, state.level, log_vol, moved)
+        return CogleySargentState(relations, state.level, log_vol, moved)
 
-    def whitener(self, state: State) -> Array:
+    def params(self, state: CogleySargentState, context: Context) -> Params:
+        process = self.process(state.level, context)
+        found = sampled_parameters(process, state.log_vol, context)
+        if state.relation_var is not None and "relation_var" in context.hyperpriors:
+            found["relation_var"] = state.relation_var.value
+        if self.stationary:
+            found["log_vol_mean"] = process.walks(state.log_vol).mean
+        return found | {"log_vol": state.log_vol.path[1:], "relations": state.relations}
+
+    def whitener(self, state: CogleySargentState) -> DatedSquare:
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * state.relations
 
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        of_log_vol = self.process(state.level, context).log_prior(state.log_vol, mask)
-        return self.log_prior_relations(state, anchor) + of_log_vol
 
-    def log_prior_relations(self, state: State, anchor: Anchor) -> Array:
-        """The normalised log density of A."""
-        return _log_relations(state.relations, _widened(anchor, state.relation_var))
+class _Relations(NamedTuple):
+    """The distribution of A under an anchor. Its coordinates are the elements below the diagonal."""
 
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        log_vol, impact = state.log_vol.path[1:], linalg.invert_lower(state.relations)
-        process = self.process(state.level, context)
-        parameters = sampled_parameters(process, state.log_vol, context)
-        if state.relation_var is not None and "relation_var" in context.hyperpriors:
-            parameters["relation_var"] = state.relation_var.value
-        if self.stationary:
-            parameters["log_vol_mean"] = process.walks(state.log_vol).mean
-        return {
-            "cov": dated_covariances(impact, log_vol),
-            "log_vol": log_vol,
-            "relations": state.relations,
-            **parameters,
-        }
+    anchor: Anchor
 
-    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
-        impact = np.linalg.inv(estimate.pooled("relations"))
-        return lambda date: covariance(impact, estimate.pooled("log_vol")[:, date])
+    def log_prob(self, relations: Square) -> Scalar:
+        return relation_law(self.anchor).log_start(jnp.tril(relations, -1)[1:, :-1])
 
-    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        names = ["vol_sd", *["vol_persistence", "log_vol_mean"] * self.stationary]
-        impact, last = np.linalg.inv(estimate.pooled("relations")), estimate.pooled("log_vol")[:, -1]
-        for log_vol in future_log_vol(generator, last, *map(estimate.pooled, names)):
-            yield covariance(impact, log_vol)
+    def draw(self, key: Key) -> Square:
+        law = relation_law(self.anchor)
+        rows = law.start_mean + jnp.sum(law.start_root * random.normal(key, law.start_mean.shape)[:, None], axis=-1)
+        return jnp.eye(len(rows) + 1) + jnp.pad(rows, ((1, 0), (0, 1)))
+
+    def unknown(self, trace: Coordinates, name: str) -> Square:
+        below = np.tril_indices(size := len(self.anchor.cov), -1)
+        relations = jnp.eye(size).at[below].set(trace.free(name, lambda record: record[name][below]))
+        trace.add(self.log_prob(relations))
+        return relations
 
 
-def _widened(anchor: Anchor, relation_var: HyperState | None) -> Anchor:
+def _widened(anchor: Anchor, relation_var: Scalar | None) -> Anchor:
     """The anchor under which the relations' usual prior has this variance."""
-    return anchor if relation_var is None else anchor._replace(size=anchor.size * _RELATION_VAR / relation_var.value)
+    return anchor if relation_var is None else anchor._replace(size=anchor.size * _RELATION_VAR / relation_var)
 
 
-def _log_relations(relations: Array, anchor: Anchor) -> Array:
-    return relation_law(anchor).log_start(jnp.tril(relations, -1)[1:, :-1])
+def _anchored_level(anchor: Anchor) -> BySeries:
+    return jnp.log(jnp.diag(linalg.cholesky(anchor.cov)))
 
 
-def dated_covariances(impact: Array, log_vol: Array) -> Array:
-    """Σ_t, (T, n, n), when shocks with these log σ, (T, m), have this impact, (n, m)."""
-    return jnp.einsum("tj,abj->tab", jnp.exp(2 * log_vol), impact[:, None] * impact)
-
-
-def covariance(impact: np.ndarray, log_vol: np.ndarray) -> np.ndarray:
-    """Σ for draws of A⁻¹ (draw, n, n) and of log σ (draw, n)."""
-    root = impact * np.exp(log_vol)[:, None]
+def shock_covariance(impact: Any, log_vol: Any) -> Any:
+    """Σ when independent shocks with these log σ, (draws, m), have this impact, (draws or 1, n, m)."""
+    xp = namespace(impact, log_vol)
+    if len(impact) == 1 and xp is jnp:  # Over the dates of one draw this is a single matrix product.
+        return jnp.einsum("tj,abj->tab", jnp.exp(2 * log_vol), impact[0][:, None] * impact[0])
+    root = impact * xp.exp(log_vol)[:, None]
     return root @ root.mT
 
 

@@ -1,19 +1,23 @@
 """One stochastic volatility for all series."""
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.estimate import Dims, Estimate
-from bvarjax.core.sampler import Context
+from bvarjax.core.estimate import Dims
+from bvarjax.core.sampler import FIXED, Context, Errors, Precision
+from bvarjax.core.shapes import Dated, DatedSquare, Key, Mask, Now, Params, Scalar, Square
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors
+from bvarjax.numerics.either_library import Noise, namespace
+from bvarjax.volatility import ridges
+from bvarjax.volatility.base import SQUARE, GibbsVolatility
 from bvarjax.volatility.constant import _Constant
 from bvarjax.volatility.independent import LogVolatilities
 from bvarjax.volatility.stationary import _Stationary, sampled_parameters
@@ -21,26 +25,26 @@ from bvarjax.volatility.stationary import _Stationary, sampled_parameters
 _BASE = _Constant()
 
 
-class Path(NamedTuple):
+class CommonPath(NamedTuple):
     """The log volatility, and the log proposal scale of the move of its level."""
 
     log_vol: LogVolatilities
-    log_step: Array  # (1,)
+    log_step: Float[Array, "1"]
 
     @property
-    def scale(self) -> Array:
-        """σ_t, (T, 1)."""
+    def scale(self) -> Float[Array, "dates 1"]:
+        """σ_t."""
         return jnp.exp(self.log_vol.path[1:])
 
 
-class State(NamedTuple):
+class CommonState(NamedTuple):
     """The Cholesky factor of Σ, and the path."""
 
-    root: Array
-    path: Path
+    root: Square
+    path: CommonPath
 
 
-class Common(_Stationary[State]):
+class Common(_Stationary[CommonState]):
     """The common volatility of Carriero, Clark and Marcellino (2016), Common drifting volatility in large BVARs.
 
     The error covariance is σ_t² Σ, and log σ_t is an AR(1) with mean zero. Dividing each date by σ_t leaves an
@@ -55,83 +59,119 @@ class Common(_Stationary[State]):
         >>> model = bv.BVAR(4, bv.priors.Conjugate(sum_of_coefs=1.0), bv.volatility.Common())
     """
 
-    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
-        square = ("variable", "variable2")
-        return {"cov": ("time", *square), "base_cov": square, "log_vol": ("time",)}, {}
+    dims: ClassVar = {"base_cov": SQUARE, "log_vol": ("time",)}
 
-    # The path alone, which is all that a closed form needs.
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        _CommonScale(self).declare(trace, anchor, dates)
+        trace.sample("base_cov", _BASE.prior(anchor))
 
-    def init_path(self, key: Array, length: int, context: Context) -> Path:
-        """A constant volatility."""
-        return Path(self.process(1, context).init(key, length), jnp.full(1, -2.0))
+    def covariance(self, now: Now) -> Any:
+        return now["base_cov"] * namespace(now["log_vol"]).exp(2 * now["log_vol"][..., None])
 
-    def update_path(self, key: Array, path: Path, shocks: Array, mask: Array, context: Context) -> Path:
-        """Redraw the path given shocks (T, n) that are independent N(0, σ_t²).
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        _about_level(trace, len(anchor.cov), lambda: super(Common, self).coordinates(trace, anchor, dates))
 
-        Only their length at each date bears on σ_t. Their direction is drawn afresh, which keeps any one of them from
-        lying out where the mixture of normals no longer fits log χ²(1).
-        """
-        direction_key, path_key = jax.random.split(key)
-        direction = random.normal(direction_key, shocks.shape)
-        turned = direction * jnp.sqrt(jnp.sum(shocks**2, axis=1) / jnp.sum(direction**2, axis=1))[:, None]
-        log_vol = self.process(1, context).update(path_key, path.log_vol, turned, mask[:, None], context.gain)
-        return path._replace(log_vol=log_vol)
+    def whitening(self, params: Params) -> Precision:
+        base = Precision.triangular(linalg.invert_lower(linalg.cholesky(params["base_cov"]))[None])
+        return base.scaled(jnp.exp(params["log_vol"])[:, None])
 
-    def shift_path(
-        self, key: Array, path: Path, mask: Array, log_density: Callable[[Array], Array], context: Context
-    ) -> tuple[Path, Array]:
-        """Add a constant to log σ, and return it too. The data hardly tell that from a change in the size of Σ."""
-        log_vol, log_step, shift = self.process(1, context).shifted(
-            key, *path, mask, lambda shift, _: log_density(shift), (), context.gain, repeats=1
+    def scale_only(self) -> "_CommonScale | None":
+        return _CommonScale(self) if self.gibbs_block() else None
+
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> CommonState:
+        return CommonState(
+            _BASE.init(key, anchor, length, context), _CommonScale(self).init(key, anchor, length, context)
         )
-        return Path(log_vol, log_step), shift[0]
 
-    def log_prior_path(self, path: Path, mask: Array, context: Context) -> Array:
-        """The normalised log density of the path."""
-        return self.process(1, context).log_prior(path.log_vol, mask)
-
-    def record_path(self, path: Path, context: Context) -> dict[str, Array]:
-        """The path and its sampled hyperparameters."""
-        parameters = sampled_parameters(self.process(1, context), path.log_vol, context)
-        return {"log_vol": path.log_vol.path[1:, 0], **{name: value[0] for name, value in parameters.items()}}
-
-    # The path with Σ, for a Gibbs sampler.
-
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
-        return State(_BASE.init(key, anchor, length, context), self.init_path(key, length, context))
-
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
-        cov_key, path_key, shift_key = jax.random.split(key, 3)
+    def update(self, key: Key, state: CommonState, errors: Errors, context: Context) -> CommonState:
+        (cov_key, path_key, shift_key), scale = jax.random.split(key, 3), _CommonScale(self)
         divided = errors._replace(residuals=errors.residuals / state.path.scale)
         root = _BASE.update(cov_key, state.root, divided, context)
         whitener = linalg.invert_lower(root)
-        path = self.update_path(path_key, state.path, errors.residuals @ whitener.T, errors.mask, context)
+        path = scale.update(path_key, state.path, errors._replace(residuals=errors.residuals @ whitener.T), context)
         density = size_density(whitener, errors.anchor.cov, len(root) + _BASE.extra_df)
-        path, shift = self.shift_path(shift_key, path, errors.mask, density, context)
-        return State(root * jnp.exp(-shift), path)
+        path, shift = scale.shifted(shift_key, path, errors.mask, density, context)
+        return CommonState(root * jnp.exp(-shift), path)
 
-    def whitener(self, state: State) -> Array:
+    def params(self, state: CommonState, context: Context) -> Params:
+        return _CommonScale(self).params(state.path, context) | {"base_cov": state.root @ state.root.T}
+
+    def whitener(self, state: CommonState) -> DatedSquare:
         return linalg.invert_lower(state.root) / state.path.scale[:, :, None]
 
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        return _BASE.log_prior(state.root, anchor, mask, context) + self.log_prior_path(state.path, mask, context)
 
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        base = state.root @ state.root.T
-        return {"cov": state.path.scale[:, :, None] ** 2 * base, "base_cov": base} | self.record_path(
-            state.path, context
+class _CommonScale(GibbsVolatility[CommonPath]):
+    """The σ_t of `Common` alone, as the volatility of errors that Σ has already whitened. Its matrices are 1 by 1."""
+
+    rebuilds_cov: ClassVar[bool] = True
+    dims: ClassVar = Common.dims
+
+    common: Common
+
+    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
+        return self.common.layout(labels)
+
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        self.common.process(1, FIXED).declare(trace, "log_vol", dates, shape=())
+
+    def covariance(self, now: Now) -> Any:
+        return self.common.covariance(now)
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        return self.common.transition(now, noise)
+
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        _about_level(trace, len(anchor.cov), lambda: super(_CommonScale, self).coordinates(trace, anchor, dates))
+
+    def whitening(self, params: Params) -> Precision:
+        return Precision(jnp.exp(-params["log_vol"])[:, None, None])
+
+    def report(self, params: Params, anchor: Anchor) -> Params:
+        return params
+
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> CommonPath:
+        return CommonPath(self.common.process(1, context).init(key, length), jnp.full(1, -2.0))
+
+    def update(self, key: Key, state: CommonPath, errors: Errors, context: Context) -> CommonPath:
+        """Only the length of a date's whitened errors bears on σ_t.
+
+        Their direction is drawn afresh, which keeps any one of them from lying out where the mixture of normals no
+        longer fits log χ²(1).
+        """
+        direction_key, path_key = jax.random.split(key)
+        direction: Dated = random.normal(direction_key, errors.residuals.shape)
+        turned = direction * jnp.sqrt(jnp.sum(errors.residuals**2, axis=1) / jnp.sum(direction**2, axis=1))[:, None]
+        process = self.common.process(1, context)
+        return state._replace(
+            log_vol=process.update(path_key, state.log_vol, turned, errors.mask[:, None], context.gain)
         )
 
-    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
-        base, log_vol = estimate.pooled("base_cov"), estimate.pooled("log_vol")
-        return lambda date: base * np.exp(2 * log_vol[:, date, None, None])
+    def shifted(
+        self, key: Key, state: CommonPath, mask: Mask, log_density: Callable[[Scalar], Scalar], context: Context
+    ) -> tuple[CommonPath, Scalar]:
+        """Add a constant to log σ, and return it too. The data hardly tell that from a change in the size of Σ."""
+        log_vol, log_step, shift = self.common.process(1, context).shifted(
+            key, *state, mask, lambda shift, _: log_density(shift), (), context.gain, repeats=1
+        )
+        return CommonPath(log_vol, log_step), shift[0]
 
-    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        for log_vol in self.future_log_vol(estimate, generator):
-            yield estimate.pooled("base_cov") * np.exp(2 * log_vol[..., None])
+    def params(self, state: CommonPath, context: Context) -> Params:
+        parameters = sampled_parameters(self.common.process(1, context), state.log_vol, context)
+        return {"log_vol": state.log_vol.path[1:, 0], **{name: value[0] for name, value in parameters.items()}}
+
+    def whitener(self, state: CommonPath) -> DatedSquare:
+        return 1 / state.scale[:, :, None]
 
 
-def size_density(whitener: Array, scale: Array, df: Array | float) -> Callable[[Array], Array]:
+def _about_level(trace: Coordinates, series: int, declare: Callable[[], None]) -> None:
+    """Measure the path from its level, and Σ at that level."""
+    level = ridges.levels(trace, lambda record: record["log_vol"][:, None], series)[0]
+    trace.offsets |= {"log_vol": level, "base_cov": level}
+    declare()
+    ridges.tie(trace, trace.params["log_vol"][:, None] - level, series)
+
+
+def size_density(whitener: Square, scale: Square, df: Scalar | float) -> Callable[[Scalar], Scalar]:
     """As a function of c, the log density of Σ exp(-2c) under IW(scale, df), with the Jacobian of that change."""
     trace = jnp.sum(whitener @ scale * whitener)
     return lambda shift: len(scale) * df * shift - jnp.exp(2 * shift) * trace / 2

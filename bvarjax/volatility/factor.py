@@ -1,6 +1,6 @@
 """Stochastic volatility in a few factors of the errors, and in what they leave."""
 
-from collections.abc import Callable, Iterator
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -9,26 +9,32 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.errors import ModelError, check_choice, check_integer
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
-from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
-from bvarjax.core.sampler import Context, Precision
+from bvarjax.core.sampler import FIXED, Context, Errors, Precision
+from bvarjax.core.shapes import BySeries, DatedSquare, Now, Params
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors, bound_numbers
-from bvarjax.volatility.cogley_sargent import covariance, dated_covariances
+from bvarjax.numerics.distributions import Normal
+from bvarjax.numerics.either_library import namespace
+from bvarjax.volatility import ridges
+from bvarjax.volatility.base import bound_numbers
+from bvarjax.volatility.cogley_sargent import shock_covariance
 from bvarjax.volatility.factor_levels import move_levels
 from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities
-from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
+from bvarjax.volatility.stationary import HYPERPARAMETERS, _Stationary, sampled_parameters, units_of
 
 _START_SD = 0.3  # Of the loadings.
+_BY_COMPONENT = "log_vol", "log_vol_mean", *HYPERPARAMETERS
 
 
-class State(NamedTuple):
+class FactorState(NamedTuple):
     """Everything is for errors in their units."""
 
     loadings: Array  # Λ, (n, r)
@@ -38,7 +44,7 @@ class State(NamedTuple):
     log_step: Array  # of the moves of the factors' sizes, (r,)
 
 
-class Factor(_Stationary[State]):
+class Factor(_Stationary[FactorState]):
     """The factor volatility of Kastner and Huber (2020), Sparse Bayesian vector autoregressions in huge dimensions.
 
     e_t / units = Λ f_t + η_t. Each factor and each element of η is independent, with its own AR(1) log volatility;
@@ -63,6 +69,11 @@ class Factor(_Stationary[State]):
     """
 
     diagonal: ClassVar[bool] = True
+    dims: ClassVar = {
+        "log_vol": ("time", "component"),
+        "error_loadings": ("variable", "error_factor"),
+        "log_vol_mean": ("component",),
+    }
 
     factors: int = 1
     loading_var: Any = hyper(default=1.0, tunable=False)
@@ -85,12 +96,7 @@ class Factor(_Stationary[State]):
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
         names = pd.Index([f"error factor {number + 1}" for number in range(self.factors)])
-        dims: Dims = {
-            "cov": ("time", "variable", "variable2"),
-            "log_vol": ("time", "component"),
-            "error_loadings": ("variable", "error_factor"),
-        }
-        dims |= dict.fromkeys(["log_vol_mean", *self.sampled()], ("component",))
+        dims = super().layout(labels)[0] | dict.fromkeys(self.sampled(), ("component",))
         return dims, {"error_factor": names, "component": labels.variables.append(names)}
 
     def components(self, size: int, context: Context) -> IndependentVolatilities:
@@ -104,14 +110,82 @@ class Factor(_Stationary[State]):
         free = np.tri(*shape, k=-1) if self.triangular else np.ones(shape)
         return np.eye(*shape) * self.triangular, jnp.sqrt(self.loading_var) * free
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+    def resolved(self, trace: Trace, series: int) -> Self:
+        return trace.resolved(self, (series + self.factors,))
+
+    def _in_data_units(self, units: BySeries) -> IndependentVolatilities:
+        return self.components(len(units), FIXED)._replace(level=jnp.pad(jnp.log(units), (0, self.factors)))
+
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        """The factors are integrated out, and the rest is in the data's units."""
+        units = units_of(self.units, anchor)
+        trace.sample("error_loadings", Normal(*(units[:, None] * each for each in self.loading_prior(len(units)))))
+        self._in_data_units(units).declare(trace, "log_vol", dates)
+
+    def covariance(self, now: Now) -> Any:
+        loadings, log_vol = now["error_loadings"], now["log_vol"]
+        xp, size = namespace(log_vol), loadings.shape[1]
+        return shock_covariance(loadings, log_vol[:, size:]) + xp.exp(2 * log_vol[:, :size, None]) * xp.eye(size)
+
+    def whitening(self, params: Params) -> Precision:
+        """Each factor is a change of rank one: (I + w w')^(-1/2) = I - w w' / (q + q²), where q² = 1 + w'w."""
+        own, of_factors = jnp.split(params["log_vol"], [len(params["error_loadings"])], axis=1)
+        whitener, log_det = jnp.eye(own.shape[1]) * jnp.exp(-own)[:, None], -own.sum(axis=1)
+        for loadings, sd in zip(params["error_loadings"].T, jnp.exp(of_factors).T, strict=True):
+            w = sd[:, None] * (whitener @ loadings)
+            q = jnp.sqrt(1 + jnp.sum(w**2, axis=1, keepdims=True))
+            whitener -= (w / (q + q**2))[:, :, None] * jnp.sum(w[:, :, None] * whitener, axis=1, keepdims=True)
+            log_det -= jnp.log(q[:, 0])
+        return Precision(whitener, None, log_det)
+
+    def report(self, params: Params, anchor: Anchor) -> Params:
+        if self.triangular:
+            return super().report(params, anchor)
+        loadings = params["error_loadings"] / units_of(self.units, anchor)[:, None]
+        ranks = jnp.argsort(-jnp.sum(loadings**2, axis=0))
+        signed = params["error_loadings"] * jnp.where(loadings.max(axis=0) > -loadings.min(axis=0), 1, -1)
+        order = jnp.concatenate([jnp.arange(len(loadings)), len(loadings) + ranks])
+        found = {name: params[name][..., order] for name in _BY_COMPONENT if name in params}
+        return super().report(found | {"error_loadings": signed[:, ranks]}, anchor)
+
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        units = units_of(self.units, anchor)
+        level = None if self.triangular else self._fix_loadings(trace, units)
+        self.resolved(trace, len(units))._in_data_units(units).fix_mean(trace, dates)
+        super().coordinates(trace, anchor, dates)
+        if level is not None:
+            ridges.tie(trace, trace.params["log_vol"][:, len(units) :] - level)
+
+    def _fix_loadings(self, trace: Coordinates, units: BySeries) -> Array:
+        """The unknowns are the loadings times each factor's typical volatility. Return the logarithm of that."""
+        size, count = len(units), self.factors
+        ridges.check_labels(self, count)
+
+        def typical(record: Params) -> Array:
+            return record["log_vol"][:, size:].mean(axis=0)
+
+        trace.revise(lambda r: {"rows": r["error_loadings"].T / units * jnp.exp(typical(r))[:, None]})
+        centre = ridges.unit_rows(trace.centre("rows", (count, size)))
+        trace.revise(lambda r: ridges.relabelled(r, ridges.unit_rows(r["rows"]) @ centre.T, _BY_COMPONENT, size))
+        level = ridges.levels(trace, lambda record: record["log_vol"][:, size:])
+        rows = trace.free("rows", lambda record: record["rows"] * jnp.exp(level - typical(record))[:, None])
+        trace.fixed["error_loadings"] = units[:, None] * rows.T * jnp.exp(-level)
+        trace.offsets["log_vol"] = jnp.pad(level, (size, 0))
+        trace.add(count * jnp.log(units).sum() - size * level.sum())
+        labels = count * np.log(2) + math.lgamma(count + 1)  # Every order and sign of the factors has one prior.
+        trace.add(labels + ridges.log_share(ridges.unit_rows(rows) @ centre.T))
+        return level
+
+    # The Gibbs block.
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> FactorState:
         (loading_key, log_vol_key), units = jax.random.split(key), units_of(self.units, anchor)
         mean, sd = self.loading_prior(len(units))
         loadings = mean + _START_SD * (sd > 0) * random.normal(loading_key, mean.shape)
         log_vol = self.components(len(units), context).init(log_vol_key, length)
-        return State(loadings, jnp.zeros((length, self.factors)), units, log_vol, jnp.full(self.factors, -1.0))
+        return FactorState(loadings, jnp.zeros((length, self.factors)), units, log_vol, jnp.full(self.factors, -1.0))
 
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+    def update(self, key: Array, state: FactorState, errors: Errors, context: Context) -> FactorState:
         factor_key, loading_key, log_vol_key, size_key = jax.random.split(key, 4)
         residuals, mask, size = errors.residuals / state.units, errors.mask[:, None], len(state.units)
         if self.triangular:
@@ -127,10 +201,10 @@ class Factor(_Stationary[State]):
         shocks = jnp.hstack([residuals - factors @ loadings.T, factors])
         log_vol = process.update(log_vol_key, state.log_vol, shocks, mask, context.gain)
 
-        state = State(loadings, factors, state.units, log_vol, state.log_step)
+        state = FactorState(loadings, factors, state.units, log_vol, state.log_step)
         return state if self.triangular else self._resize(size_key, state, errors.mask, context)
 
-    def _resize(self, key: Array, state: State, mask: Array, context: Context) -> State:
+    def _resize(self, key: Array, state: FactorState, mask: Array, context: Context) -> FactorState:
         """Grow a factor and its volatility while its loadings shrink, which leaves the likelihood as it is."""
         size = len(state.units)
 
@@ -143,58 +217,26 @@ class Factor(_Stationary[State]):
             key, own, state.log_step, mask, log_density, state.loadings.T, context.gain
         )
         log_vol = LogVolatilities(path.at[:, size:].set(own.path), sampled)
-        return State(state.loadings * jnp.exp(-shift), state.factors * jnp.exp(shift), state.units, log_vol, log_step)
+        return FactorState(
+            state.loadings * jnp.exp(-shift), state.factors * jnp.exp(shift), state.units, log_vol, log_step
+        )
 
-    def precision(self, state: State) -> Precision:
+    def precision(self, state: FactorState) -> Precision:
         """Given the factors."""
         own_sd = state.units * jnp.exp(state.log_vol.path[1:, : len(state.units)])
         return Precision(jnp.eye(len(state.units)) / own_sd[:, None], state.units * (state.factors @ state.loadings.T))
 
-    def whitener(self, state: State) -> Array:
-        """With the factors integrated out, each by a rank-one change: (I + w w')^(-1/2) = I - w w' / (q + q²)."""
-        whitener, factor_sd = self.precision(state).whitener, jnp.exp(state.log_vol.path[1:, len(state.units) :])
-        for loadings, sd in zip(state.units * state.loadings.T, factor_sd.T, strict=True):
-            w = sd[:, None] * (whitener @ loadings)
-            q = jnp.sqrt(1 + jnp.sum(w**2, axis=1, keepdims=True))
-            whitener -= (w / (q + q**2))[:, :, None] * jnp.sum(w[:, :, None] * whitener, axis=1, keepdims=True)
-        return whitener
+    def whitener(self, state: FactorState) -> DatedSquare:
+        return self.whitening(self._in_units(state)).whitener
 
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        """The factors are part of the state, as they are of `precision`."""
-        size = len(state.units)
-        mean, sd = self.loading_prior(size)
-        of_loadings = jnp.sum((sd > 0) * dist.Normal(mean, jnp.sqrt(self.loading_var)).log_prob(state.loadings))
-        of_factors = jnp.sum(mask @ dist.Normal(0.0, jnp.exp(state.log_vol.path[1:, size:])).log_prob(state.factors))
-        return of_loadings + of_factors + self.components(size, context).log_prior(state.log_vol, mask)
-
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        loadings, size = state.loadings, len(state.units)
-        process, ranks = self.components(size, context), jnp.arange(self.factors)
-        if not self.triangular:
-            ranks = jnp.argsort(-jnp.sum(loadings**2, axis=0))
-            loadings = (loadings * jnp.where(loadings.max(axis=0) > -loadings.min(axis=0), 1, -1))[:, ranks]
-        order, loadings = jnp.concatenate([jnp.arange(size), size + ranks]), state.units[:, None] * loadings
+    def _in_units(self, state: FactorState) -> Params:
         log_units = jnp.pad(jnp.log(state.units), (0, self.factors))
-        log_vol = state.log_vol.path[1:, order] + log_units
-        return {
-            "cov": dated_covariances(jnp.hstack([jnp.eye(size), loadings]), log_vol),
-            "log_vol": log_vol,
-            "log_vol_mean": jnp.asarray(process.walks(state.log_vol).mean) + log_units,
-            "error_loadings": loadings,
-            **{name: value[order] for name, value in sampled_parameters(process, state.log_vol, context).items()},
-        }
+        return {"error_loadings": state.units[:, None] * state.loadings, "log_vol": state.log_vol.path[1:] + log_units}
 
-    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
-        return lambda date: _covariance(estimate, estimate.pooled("log_vol")[:, date])
-
-    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        return (_covariance(estimate, log_vol) for log_vol in self.future_log_vol(estimate, generator))
-
-
-def _covariance(estimate: Estimate, log_vol: np.ndarray) -> np.ndarray:
-    loadings = estimate.pooled("error_loadings")
-    size = loadings.shape[1]
-    return covariance(loadings, log_vol[:, size:]) + np.exp(2 * log_vol[:, :size, None]) * np.eye(size)
+    def params(self, state: FactorState, context: Context) -> Params:
+        process = self.components(len(state.units), context)
+        mean = process.walks(state.log_vol).mean + jnp.pad(jnp.log(state.units), (0, self.factors))
+        return self._in_units(state) | {"log_vol_mean": mean} | sampled_parameters(process, state.log_vol, context)
 
 
 def _regressions(key: Array, values: Array, weights: Array, regressors: Array, sd: Array) -> Array:

@@ -6,22 +6,25 @@ A random walk has ρ = 1 and starts at h_0 ~ N(level, level_sd²). A stationary 
 long-run distribution, and μ has that prior instead. `level` is a first guess at the log standard deviation.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.late import dist
+from bvarjax.core.shapes import Now
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState, metropolis
-from bvarjax.numerics.log_volatility import ScalarWalks, draw_mixture, draw_scalar_paths, filter_scalar_paths
-from bvarjax.volatility.primiceri import OFFSET
+from bvarjax.numerics.distributions import Normal, autoregression, free_where
+from bvarjax.numerics.either_library import Noise
+from bvarjax.numerics.log_volatility import OFFSET, ScalarWalks, draw_mixture, draw_scalar_paths, filter_scalar_paths
 
 LEVEL_SD = 2.0
 
@@ -70,6 +73,29 @@ class IndependentVolatilities(NamedTuple):
     def walks(self, state: LogVolatilities) -> ScalarWalks:
         """Each series' current `step_sd` and, if it is stationary, its `transition` ρ and `mean` μ."""
         return self._walks(self._given(), state.sampled.value)
+
+    def declare(self, trace: Trace, name: str, dates: int, shape: tuple[int, ...] | None = None) -> None:
+        """State the prior of the paths at dates 1..T, and of "log_vol_mean" where μ is estimated."""
+        level = self.level if shape is None else self.level.reshape(shape)
+        if self.persistence is None:
+            trace.sample(name, autoregression(dates, level, jnp.hypot(self.level_sd, self.step_sd), self.step_sd))
+            return
+        if self.level_sd is not None:
+            level = trace.sample("log_vol_mean", Normal(level, self.level_sd * jnp.ones_like(level)))
+        first_sd = self.step_sd / jnp.sqrt(1 - self.persistence**2)
+        trace.sample(name, autoregression(dates, level, first_sd, self.step_sd, self.persistence))
+
+    def fix_mean(self, trace: Coordinates, dates: int) -> None:
+        """Give μ coordinates from its law given a typical path, since near a unit root a path says nothing of it."""
+        gaps = trace.centre("log_vol", (dates, len(self.level))) - self.level
+        rho, level_sd = self.persistence, self.level_sd * jnp.ones_like(self.level)
+        step_var = self.step_sd**2 + (1 - rho) ** 2 / 2  # The path itself is seen with noise.
+        precision = 1 + level_sd**2 * ((1 - rho**2) + (dates - 1) * (1 - rho) ** 2) / step_var
+        score = level_sd * ((1 - rho**2) * gaps[0] + (1 - rho) * jnp.sum(gaps[1:] - rho * gaps[:-1], axis=0)) / step_var
+        mean, sd, active = self.level + level_sd * score / precision, level_sd * precision**-0.5, level_sd > 0
+        free = free_where(trace, "log_vol_mean", active, lambda record: (record["log_vol_mean"] - mean) / sd)
+        trace.add(jnp.log(jnp.where(active, sd, 1.0)))
+        trace.fixed["log_vol_mean"] = mean + sd * free
 
     def init(self, key: Array, length: int) -> LogVolatilities:
         """Constant volatilities for `length` dates."""
@@ -122,7 +148,7 @@ class IndependentVolatilities(NamedTuple):
 
         def move(key: Array, path: Array, walks: ScalarWalks, log_step: Array, own: PyTree) -> tuple[Array, Array]:
             def log_target(shift: Array) -> tuple[Array, None]:
-                return _log_path(walks, path + shift, mask) + log_density(shift, own), None
+                return log_path(walks, path + shift, mask) + log_density(shift, own), None
 
             flat = Hyperprior(None, -np.inf, np.inf)
             return metropolis(key, jnp.zeros(()), log_step, log_target, flat, gain, repeats)[:2]
@@ -135,22 +161,15 @@ class IndependentVolatilities(NamedTuple):
             shift, log_step = jax.vmap(move)(*each)
         return state._replace(path=state.path + shift), log_step, shift
 
-    def log_prior(self, state: LogVolatilities, mask: Array) -> Array:
-        """The normalised log density of the paths at the dates in `mask`, (T,), and of the shift of μ."""
-        shift = self._vector.named(state.sampled.value).get("shift")
-        of_mean = 0.0 if shift is None else dist.Normal(0.0, LEVEL_SD).log_prob(shift)
-        return jnp.sum(_log_path(self.walks(state), state.path, mask) + of_mean)
 
-
-def _log_path(walks: ScalarWalks, path: Array, mask: Array) -> Array:
+def log_path(walks: ScalarWalks, path: Array, mask: Array) -> Array:
+    """The log density of each path at date 0 and at the observed dates."""
     steps = dist.Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
     return dist.Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps
 
 
-def future_log_vol(
-    generator: np.random.Generator, last: np.ndarray, step_sd: ArrayLike, persistence: ArrayLike = 1.0, mean: Any = 0.0
-) -> Iterator[np.ndarray]:
-    """Draws of h at each date after the one where it is `last`, without end."""
-    while True:
-        last = mean + persistence * (last - mean) + step_sd * generator.standard_normal(last.shape)
-        yield last
+def next_log_vol(now: Now, noise: Noise) -> Now:
+    """The transition of "log_vol", which is a random walk about zero unless the posterior says otherwise."""
+    last, mean = now["log_vol"], now.get("log_vol_mean", 0.0)
+    shocks = now["vol_sd"] * noise.standard_normal(last.shape)
+    return {"log_vol": mean + now.get("vol_persistence", 1.0) * (last - mean) + shocks}

@@ -1,6 +1,5 @@
 """Stochastic volatility in shocks that every variable may load on."""
 
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -8,26 +7,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
-from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
-from bvarjax.core.sampler import Context
+from bvarjax.core.sampler import FIXED, Context, Errors, Precision
+from bvarjax.core.shapes import DatedSquare, Now, Params, Square
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, power_normal, random
-from bvarjax.volatility.base import Errors, bound_numbers
-from bvarjax.volatility.cogley_sargent import covariance, dated_covariances, weighted_products
+from bvarjax.numerics.distributions import Normal
+from bvarjax.numerics.either_library import inverse
+from bvarjax.volatility import ridges
+from bvarjax.volatility.base import SQUARE, bound_numbers
+from bvarjax.volatility.cogley_sargent import shock_covariance, weighted_products
 from bvarjax.volatility.independent import LogVolatilities
-from bvarjax.volatility.stationary import _Stationary, sampled_parameters, units_of
+from bvarjax.volatility.stationary import HYPERPARAMETERS, _Stationary, sampled_parameters, units_of
 
 _TRIES = 8
 _ANGLES = 0.03, np.pi / 2  # The range of a turn, in radians.
 
 
-class State(NamedTuple):
+class InvariantState(NamedTuple):
     """B and the log volatilities, for errors in their units. The rows' order and signs wander."""
 
     rows: Array  # B, (n, n)
@@ -36,7 +40,7 @@ class State(NamedTuple):
     log_step: Array  # of the moves of the rows' lengths, (n,)
 
 
-class OrderInvariant(_Stationary[State]):
+class OrderInvariant(_Stationary[InvariantState]):
     """The volatility of Chan, Koop and Yu (2024), Large order-invariant Bayesian VARs with stochastic volatility.
 
     B (e_t / units) = diag(σ_t) N(0, I), where B is a full matrix whose elements are normal about the identity, and
@@ -58,6 +62,8 @@ class OrderInvariant(_Stationary[State]):
 
     sweeps_per_draw: ClassVar[int] = 5  # B and the volatilities pin each other, so shocks that move alike turn slowly.
 
+    dims: ClassVar = {"log_vol": ("time", "variable"), "relations": SQUARE, "log_vol_mean": ("variable",)}
+
     relation_var: Any = hyper(default=1.0, tunable=False)
     units: Any = hyper(default=None, tunable=False)
 
@@ -70,16 +76,72 @@ class OrderInvariant(_Stationary[State]):
         return with_values(self, {"units": bound_numbers("units", self.units, labels, above=0)})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
-        square = ("variable", "variable2")
-        dims: Dims = {"cov": ("time", *square), "log_vol": ("time", "variable"), "relations": square}
-        return dims | dict.fromkeys(["log_vol_mean", *self.sampled()], ("variable",)), {}
+        return super().layout(labels)[0] | dict.fromkeys(self.sampled(), ("variable",)), {}
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+    def resolved(self, trace: Trace, series: int) -> Self:
+        return trace.resolved(self, (series,))
+
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        """The parameters are B / units, and the shocks' log volatilities about zero."""
+        units = units_of(self.units, anchor)
+        ones = jnp.ones((len(units), 1))
+        trace.sample("shock_rows", Normal(jnp.diag(1 / units), ones * jnp.sqrt(self.relation_var) / units))
+        self.process(len(units), FIXED).declare(trace, "shock_log_vol", dates)
+
+    def origin(self, last: Now) -> Now:
+        return {"impact": inverse(last["relations"])}
+
+    def covariance(self, now: Now) -> Any:
+        return shock_covariance(now["impact"], now["log_vol"])
+
+    def whitening(self, params: Params) -> Precision:
+        rows, log_vol = params["shock_rows"], params["shock_log_vol"]
+        return Precision(jnp.exp(-log_vol)[:, :, None] * rows, None, linalg.log_abs_det(rows) - log_vol.sum(axis=1))
+
+    def report(self, params: Params, anchor: Anchor) -> Params:
+        """Shocks are matched with variables by B ∘ B⁻ᵀ, whose rows and columns sum to one whatever the units."""
+        order = ridges.best_matches(params["shock_rows"] * linalg.inverse(params["shock_rows"]).T)
+        rows = params["shock_rows"][order]
+        mean = -jnp.log(jnp.abs(jnp.diag(rows)))
+        found = {"log_vol": params["shock_log_vol"][:, order] + mean, "relations": rows / jnp.diag(rows)[:, None]}
+        found |= {name: params[name][order] for name in HYPERPARAMETERS if name in params}
+        return super().report(found | {"log_vol_mean": mean}, anchor)
+
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        """The unknown rows are those of B divided by each shock's typical volatility."""
+        units, size = units_of(self.units, anchor), len(anchor.cov)
+        ridges.check_labels(self, size)
+
+        def unlabelled(record: Params) -> Params:
+            rows = record["relations"] * units * jnp.exp(-record["log_vol"].mean(axis=0))[:, None]
+            return {"rows": rows, "shock_log_vol": record["log_vol"] - record["log_vol_mean"]}
+
+        def cosines(rows: Square) -> Square:
+            return ridges.unit_rows(rows @ linalg.inverse(jnp.where(jnp.any(centre), centre, jnp.eye(size))))
+
+        def read(record: Params) -> Square:
+            return record["rows"] * jnp.exp(record["shock_log_vol"].mean(axis=0) - level)[:, None]
+
+        trace.revise(unlabelled)
+        centre = trace.centre("rows", (size, size))
+        trace.revise(lambda r: ridges.relabelled(r, cosines(r["rows"]), ("shock_log_vol", *HYPERPARAMETERS)))
+        level = trace.offsets["shock_log_vol"] = ridges.levels(trace, lambda record: record["shock_log_vol"])
+        rows = trace.free("rows", read)
+        trace.fixed["shock_rows"] = rows * jnp.exp(level)[:, None] / units
+        trace.add(size * (level - jnp.log(units)))
+        super().coordinates(trace, anchor, dates)
+        ridges.tie(trace, trace.params["shock_log_vol"] - level)
+        pull = trace.fixed["shock_rows"] * units / self.relation_var  # Only the prior mean of B tells labels apart.
+        trace.add(ridges.log_signed_sum(pull) - jnp.trace(pull) + ridges.log_share(cosines(rows)))
+
+    # The Gibbs block.
+
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> InvariantState:
         units = units_of(self.units, anchor)
         rows, log_vol = jnp.diag(units / units_of(None, anchor)), self.process(len(units), context).init(key, length)
-        return State(rows, units, log_vol, jnp.full(len(units), -1.0))
+        return InvariantState(rows, units, log_vol, jnp.full(len(units), -1.0))
 
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+    def update(self, key: Array, state: InvariantState, errors: Errors, context: Context) -> InvariantState:
         row_key, turn_key, log_vol_key, length_key, swap_key = jax.random.split(key, 5)
         residuals, mask, size = errors.residuals / state.units, errors.mask, len(state.rows)
         process, log_vol = self.process(size, context), state.log_vol.path[1:]
@@ -101,9 +163,9 @@ class OrderInvariant(_Stationary[State]):
         paths, log_step, shift = process.shifted(
             length_key, paths, state.log_step, mask, log_density, own, context.gain
         )
-        return self._swap(swap_key, State(rows * jnp.exp(shift)[:, None], state.units, paths, log_step))
+        return self._swap(swap_key, InvariantState(rows * jnp.exp(shift)[:, None], state.units, paths, log_step))
 
-    def _swap(self, key: Array, state: State) -> State:
+    def _swap(self, key: Array, state: InvariantState) -> InvariantState:
         """Exchange pairs of shocks with all that belongs to them. Only the prior mean of B tells them apart."""
         pair_key, accept_key = jax.random.split(key)
         index = jnp.arange(len(state.rows))
@@ -112,39 +174,14 @@ class OrderInvariant(_Stationary[State]):
         order = _by_pair(accept_key, partner, gain, partner, index)
         sampled = jax.tree.map(lambda leaf: leaf[order], state.log_vol.sampled)
         log_vol = LogVolatilities(state.log_vol.path[:, order], sampled)
-        return State(state.rows[order], state.units, log_vol, state.log_step[order])
+        return InvariantState(state.rows[order], state.units, log_vol, state.log_step[order])
 
-    def whitener(self, state: State) -> Array:
+    def params(self, state: InvariantState, context: Context) -> Params:
+        found = sampled_parameters(self.process(len(state.rows), context), state.log_vol, context)
+        return found | {"shock_rows": state.rows / state.units, "shock_log_vol": state.log_vol.path[1:]}
+
+    def whitener(self, state: InvariantState) -> DatedSquare:
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * (state.rows / state.units)
-
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        size = len(state.rows)
-        of_rows = dist.Normal(jnp.eye(size), jnp.sqrt(self.relation_var)).log_prob(state.rows).sum()
-        return of_rows + self.process(size, context).log_prior(state.log_vol, mask)
-
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        inverse = jnp.linalg.inv(state.rows)
-        order = _owners(state.rows * inverse.T)
-        rows = state.rows[order] / state.units
-        own = jnp.diag(rows)
-        mean = -jnp.log(jnp.abs(own))
-        log_vol = state.log_vol.path[1:, order] + mean
-        parameters = sampled_parameters(self.process(len(rows), context), state.log_vol, context)
-        return {
-            "cov": dated_covariances(state.units[:, None] * inverse, state.log_vol.path[1:]),
-            "log_vol": log_vol,
-            "log_vol_mean": mean,
-            "relations": rows / own[:, None],
-            **{name: value[order] for name, value in parameters.items()},
-        }
-
-    def rebuilder(self, estimate: Estimate) -> Callable[[int], np.ndarray]:
-        impact = np.linalg.inv(estimate.pooled("relations"))
-        return lambda date: covariance(impact, estimate.pooled("log_vol")[:, date])
-
-    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        impact = np.linalg.inv(estimate.pooled("relations"))
-        return (covariance(impact, log_vol) for log_vol in self.future_log_vol(estimate, generator))
 
 
 def draw_rows(key: Array, rows: Array, precisions: Array, pulls: Array, dates: Array) -> Array:
@@ -157,20 +194,20 @@ def draw_rows(key: Array, rows: Array, precisions: Array, pulls: Array, dates: A
     roots = linalg.cholesky(precisions)
     inverse_roots = linalg.invert_lower(roots)
 
-    def redraw(inverse: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
+    def redraw(impact: Array, own: tuple[Array, ...]) -> tuple[Array, Array]:
         key, i, row, root, inverse_root, pull, noise = own
-        column = inverse[:, i]
+        column = impact[:, i]
         direction = inverse_root @ column
         direction /= jnp.linalg.norm(direction)
         mean = inverse_root @ pull
         along = power_normal.redraw(key, row @ root @ direction, dates, mean @ direction, _TRIES)
         free = mean + noise
         new = (free + (along - free @ direction) * direction) @ inverse_root
-        return inverse - jnp.outer(column, (new - row) @ inverse) / (new @ column), new
+        return impact - jnp.outer(column, (new - row) @ impact) / (new @ column), new
 
     noise = random.normal(noise_key, rows.shape)
     each = jax.random.split(key, size), jnp.arange(size), rows, roots, inverse_roots, pulls, noise
-    return jax.lax.scan(redraw, jnp.linalg.inv(rows), each)[1]
+    return jax.lax.scan(redraw, linalg.inverse(rows), each)[1]
 
 
 def turn_pairs(key: Array, rows: Array, precisions: Array, pulls: Array, typical_sd: Array) -> Array:
@@ -201,19 +238,3 @@ def _by_pair(key: Array, partner: Array, gain: Array, proposed: Array, current: 
     """Accept or reject each pair's two rows together, given what each gains in log density."""
     taken = accepted(key, gain + gain[partner], True, False)[0]
     return jnp.where(jnp.asarray(taken)[jnp.minimum(jnp.arange(len(partner)), partner)], proposed.T, current.T).T
-
-
-def _owners(shares: Array) -> Array:
-    """The shock of each variable, matched greedily by `shares` (shock, variable).
-
-    B ∘ B⁻ᵀ serves as the shares: its rows and columns sum to one, whatever the units of shocks and variables.
-    """
-    index = jnp.arange(len(shares))
-
-    def match(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shares, order = carry
-        shock, variable = jnp.divmod(jnp.argmax(shares), len(index))
-        used = (index == shock)[:, None] | (index == variable)
-        return jnp.where(used, -1.0, shares), jnp.where(index == variable, shock, order)
-
-    return jax.lax.fori_loop(0, len(index), match, (jnp.abs(shares), index))[1]

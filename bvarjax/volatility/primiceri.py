@@ -1,7 +1,7 @@
 """Primiceri's stochastic volatility, with drifting contemporaneous relations."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,26 +9,27 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from bvarjax.core.coordinates import Coordinates, Markov
 from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.estimate import Dims, Estimate
+from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
-from bvarjax.core.sampler import Context
+from bvarjax.core.sampler import Context, Errors, Precision
+from bvarjax.core.shapes import DatedSquare, Key, Mask, Now, Params, Scalar
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
-from bvarjax.core.var import correlated, covariance_root
 from bvarjax.drift.charts import walk_chart
-from bvarjax.drift.covariance import Law, Scaler, reshaped, sampled_scale, update_cov
+from bvarjax.drift.covariance import Law, Scaler, StepCovariance, reshaped, sampled_scale, update_cov
 from bvarjax.drift.shear import Regression, sheared
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
-from bvarjax.numerics.log_volatility import draw_mixture
+from bvarjax.numerics.distributions import Path
+from bvarjax.numerics.either_library import Noise, correlated, covariance_root, inverse, namespace
+from bvarjax.numerics.log_volatility import OFFSET, draw_mixture
 from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
-from bvarjax.volatility.base import Errors, Volatility
-
-OFFSET = 1e-8
-"""What is added to a squared shock before its logarithm is taken, as a share of the anchor's variance."""
+from bvarjax.volatility.base import SQUARE, GibbsVolatility
 
 FEWEST_SHEARED = 5
 """With this many series, the directions in which the log volatilities drift need a move of their own."""
@@ -43,14 +44,14 @@ class Drifting(NamedTuple):
     log_step: Array  # of the proposals for the covariance
 
 
-class State(NamedTuple):
+class PrimiceriState(NamedTuple):
     """The relations of equations 2..n, each padded with zeros to n - 1 elements, and the log volatilities."""
 
     relations: Drifting | None  # path (n - 1, T + 1, n - 1); None with one variable
     log_vol: Drifting  # path (T + 1, n)
 
 
-class Primiceri(Volatility[State]):
+class Primiceri(GibbsVolatility[PrimiceriState]):
     """The volatility of Primiceri (2005, doi:10.1111/j.1467-937X.2005.00353.x).
 
     A_t e_t = diag(σ_t) N(0, I), with A_t unit lower triangular. The free elements of each row j + 1 of A_t
@@ -66,6 +67,8 @@ class Primiceri(Volatility[State]):
         >>> model = bv.TVPVAR(2, volatility=bv.volatility.Primiceri(k_s=0.1, k_w=0.01))
     """
 
+    dims: ClassVar = {"cov": ("time", *SQUARE), "log_vol_cov": SQUARE}
+
     k_s: Hyper = hyper(default=sampled_scale)
     k_w: Hyper = hyper(default=sampled_scale)
 
@@ -79,7 +82,7 @@ class Primiceri(Volatility[State]):
         return with_values(self, {"k_w": k_w, "k_s": self.k_s if count > 1 else None})
 
     def layout(self, labels: Labels) -> tuple[Dims, Coords]:
-        dims: Dims = {"cov": ("time", "variable", "variable2"), "log_vol_cov": ("variable", "variable2")}
+        dims: Dims = dict(self.dims)
         if np.ndim(start_of(self.k_w)):
             dims["k_w"] = ("variable",)
         if self.k_s is None:
@@ -90,12 +93,59 @@ class Primiceri(Volatility[State]):
         )
         return dims | {"relation_cov": ("relation_pair",)}, {"relation_pair": pairs}
 
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        law, size = log_vol_law(anchor), len(anchor.cov)
+        root = covariance_root(trace.sample("log_vol_cov", StepCovariance(law, self.k_w), noncentred=True))
+        walk = _walks(law.start_mean[None], law.start_root[None], root[None], dates, (size,))
+        trace.sample("log_vol", walk, noncentred=True)
+        if size == 1:
+            return
+        law = relation_law(anchor)
+        packed = trace.sample("relation_cov", _RelationCovariances(law, self.k_s), noncentred=True)
+        roots = covariance_root(
+            jnp.stack([jnp.pad(_unpacked(packed, row), (0, size - 1 - row)) for row in range(1, size)])
+        )
+        # Each row of A is a walk, in which the one on the diagonal and the zeros after it stay as they are.
+        mean = jnp.eye(size) + jnp.pad(law.start_mean, ((1, 0), (0, 1)))
+        start_root, step_root = (jnp.pad(each, ((1, 0), (0, 1), (0, 1))) for each in (law.start_root, roots))
+        trace.sample("relations", _walks(mean, start_root, step_root, dates, (size, size)), noncentred=True)
+
+    def origin(self, last: Now) -> Now:
+        rows = range(1, last["cov"].shape[-1])
+        roots = {f"relation_root{row}": covariance_root(_unpacked(last["relation_cov"], row)) for row in rows}
+        return _factored(last["cov"]) | roots | {"log_vol_root": covariance_root(last["log_vol_cov"])}
+
+    def covariance(self, now: Now) -> Any:
+        root = inverse(now["relations"]) * namespace(now["log_vol"]).exp(now["log_vol"])[:, None]
+        return root @ root.mT
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        xp, size = namespace(now["log_vol"]), now["log_vol"].shape[1]
+        log_vol, steps = now["log_vol"] + correlated(noise, now["log_vol_root"]), [0 * now["log_vol"]]
+        for row in range(1, size):
+            steps.append(xp.pad(correlated(noise, now[f"relation_root{row}"]), ((0, 0), (0, size - row))))
+        return {"log_vol": log_vol, "relations": now["relations"] + xp.stack(steps, axis=1)}
+
+    def whitening(self, params: Params) -> Precision:
+        return Precision.triangular(jnp.exp(-params["log_vol"])[:, :, None] * params.get("relations", 1.0))
+
+    def report(self, params: Params, anchor: Anchor) -> Params:
+        """Σ_t holds both paths."""
+        rest = {name: value for name, value in params.items() if name not in ("log_vol", "relations")}
+        return rest | {"cov": _covariances(self.whitening(params).whitener)}
+
+    def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
+        trace.revise(lambda record: _factored(record["cov"]))
+        super().coordinates(trace, anchor, dates)
+
+    # The Gibbs block.
+
     def _scalers(self, context: Context) -> tuple[Scaler, Scaler]:
         groups = np.arange(np.size(self.k_w)) if np.ndim(self.k_w) else None
         hyperpriors = context.hyperpriors
         return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(hyperpriors.get("k_w"), context.gain, groups)
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
+    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> PrimiceriState:
         def first(key: Array, law: Law, scaler: Scaler, value: Array) -> Drifting:
             scale = scaler.init(key, value)
             path = jnp.repeat(law.start_mean[..., None, :], length + 1, axis=-2)
@@ -104,9 +154,9 @@ class Primiceri(Volatility[State]):
         keys = jax.random.split(key)
         scalers = self._scalers(context)
         relations = None if self.k_s is None else first(keys[0], relation_law(anchor), scalers[0], self.k_s)
-        return State(relations, first(keys[1], log_vol_law(anchor), scalers[1], self.k_w))
+        return PrimiceriState(relations, first(keys[1], log_vol_law(anchor), scalers[1], self.k_w))
 
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+    def update(self, key: Array, state: PrimiceriState, errors: Errors, context: Context) -> PrimiceriState:
         keys = jax.random.split(key)
         scalers = self._scalers(context)
         if state.relations is not None:
@@ -115,57 +165,76 @@ class Primiceri(Volatility[State]):
         shocks = jnp.sum(_impact_inverse(state) * errors.residuals[:, None], axis=-1)
         return state._replace(log_vol=_update_log_vol(keys[1], state.log_vol, shocks, errors, scalers[1]))
 
-    def whitener(self, state: State) -> Array:
+    def params(self, state: PrimiceriState, context: Context) -> Params:
+        step_root, scales = state.log_vol.step_root, {"k_w": state.log_vol.scale.value}
+        found = {"log_vol": state.log_vol.path[1:], "log_vol_cov": step_root @ step_root.T}
+        if state.relations is not None:
+            step_root, scales["k_s"] = state.relations.step_root, state.relations.scale.value
+            found["relation_cov"] = (step_root @ step_root.mT)[_packed(len(step_root) + 1)]
+            found["relations"] = _impact_inverse(state)
+        return found | {name: value for name, value in scales.items() if name in context.hyperpriors}
+
+    def whitener(self, state: PrimiceriState) -> DatedSquare:
         return jnp.exp(-state.log_vol.path[1:, :, None]) * _impact_inverse(state)
 
-    def covariance(self, state: State) -> Array:
-        root = linalg.invert_lower(self.whitener(state))
-        return jnp.sum(root[:, :, None] * root[:, None], axis=-1)
+    def error_cov(self, state: PrimiceriState) -> DatedSquare:
+        return _covariances(self.whitener(state))
 
-    def chart(self, state: State, anchor: Anchor, mask: Array) -> Chart:
+    def slow_directions(self, state: PrimiceriState, anchor: Anchor, mask: Mask) -> Chart:
         relations = _chart(state.relations, relation_law(anchor), mask) if state.relations else Chart.fixed(None)
-        return Chart.together(relations, _chart(state.log_vol, log_vol_law(anchor), mask)).then(State._make)
+        return Chart.together(relations, _chart(state.log_vol, log_vol_law(anchor), mask)).then(PrimiceriState._make)
 
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        def of(walk: Drifting, law: Law) -> Array:
-            return law.log_walk(walk.scale.value, walk.step_root, walk.path, mask)
 
-        return of(state.log_vol, log_vol_law(anchor)) + (
-            of(state.relations, relation_law(anchor)) if state.relations else 0.0
-        )
+class _RelationCovariances(NamedTuple):
+    """The distribution of S_1, ..., S_{n-1}, held as the lower triangle of each in turn."""
 
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        step_root = state.log_vol.step_root
-        record = {
-            "cov": self.covariance(state),
-            "log_vol_cov": step_root @ step_root.T,
-        }
-        scales = {"k_w": state.log_vol.scale.value}
-        if state.relations is not None:
-            step_root = state.relations.step_root
-            record["relation_cov"] = (step_root @ step_root.mT)[_packed(len(step_root) + 1)]
-            scales["k_s"] = state.relations.scale.value
-        return record | {name: value for name, value in scales.items() if name in context.hyperpriors}
+    stack: Law
+    scale: Scalar
 
-    def future(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        root = np.linalg.cholesky(estimate.pooled("cov")[:, -1])
-        count, size, _ = root.shape
-        sd = np.diagonal(root, axis1=1, axis2=2)
-        relations = np.linalg.inv(root / sd[:, None])
-        log_vol_root = covariance_root(estimate.pooled("log_vol_cov"))
-        relation_roots = []
-        for row in range(1, size):
-            block = np.zeros((count, row, row))
-            left, right = np.tril_indices(row)
-            entries = estimate.pooled("relation_cov")[:, _packed(size)[0] == row - 1]
-            block[:, left, right] = block[:, right, left] = entries
-            relation_roots.append(covariance_root(block))
-        while True:
-            sd = sd * np.exp(correlated(generator, log_vol_root))
-            for row, relation_root in enumerate(relation_roots, start=1):
-                relations[:, row, :row] += correlated(generator, relation_root)
-            root = np.linalg.inv(relations) * sd[:, None]
-            yield root @ root.mT
+    def _each(self) -> list[StepCovariance]:
+        law, rows = self.stack, range(1, len(self.stack.df) + 1)
+        roots = [(law.start_root[row - 1, :row, :row], law.scale_root[row - 1, :row, :row]) for row in rows]
+        laws = [Law(law.start_mean[row - 1, :row], *roots[row - 1], law.df[row - 1]) for row in rows]
+        return [StepCovariance(each, self.scale) for each in laws]
+
+    def _joined(self, covs: list[Array]) -> Array:
+        return jnp.concatenate([cov[np.tril_indices(len(cov))] for cov in covs])
+
+    def log_prob(self, packed: Array) -> Scalar:
+        return jnp.asarray(sum(each.log_prob(_unpacked(packed, row)) for row, each in enumerate(self._each(), 1)))
+
+    def draw(self, key: Key) -> Array:
+        return self._joined([each.draw(jax.random.fold_in(key, row)) for row, each in enumerate(self._each())])
+
+    def unknown(self, trace: Coordinates, name: str) -> Array:
+        priors = dict(enumerate(self._each(), 1))
+        trace.revise(lambda record: {f"{name}{row}": _unpacked(record[name], row) for row in priors})
+        return self._joined([each.unknown(trace, f"{name}{row}") for row, each in priors.items()])
+
+
+def _unpacked(packed: Any, row: int) -> Any:
+    """S_row, from the last axis of "relation_cov"."""
+    larger, smaller = np.maximum.outer(*[np.arange(row)] * 2), np.minimum.outer(*[np.arange(row)] * 2)
+    return packed[..., (row - 1) * row * (row + 1) // 6 + larger * (larger + 1) // 2 + smaller]
+
+
+def _walks(start_mean: Array, start_root: Array, step_root: Array, dates: int, shape: tuple[int, ...]) -> Path:
+    """A stack of random walks at dates 1..T, with date 0 integrated out."""
+    first_root = covariance_root(start_root @ start_root.mT + step_root @ step_root.mT)
+    return Path(Markov(start_mean, first_root, step_root, jnp.ones((len(start_mean), 1))), dates, shape)
+
+
+def _covariances(whitener: DatedSquare) -> DatedSquare:
+    root = linalg.invert_lower(whitener)
+    return jnp.sum(root[:, :, None] * root[:, None], axis=-1)
+
+
+def _factored(cov: Any) -> Now:
+    """The log volatilities and the relations that make each Σ in a stack."""
+    xp, root = namespace(cov), covariance_root(cov)
+    sd = xp.diagonal(root, axis1=1, axis2=2)
+    relations = linalg.invert_lower(root / sd[:, None]) if xp is jnp else np.linalg.inv(root / sd[:, None])
+    return {"log_vol": xp.log(sd), "relations": relations}
 
 
 def _packed(size: int) -> tuple[np.ndarray, ...]:
@@ -176,14 +245,14 @@ def _packed(size: int) -> tuple[np.ndarray, ...]:
 
 def relation_law(anchor: Anchor) -> Law:
     """The relations start at N(â, 4 V): the regression of each error on those before it, under the anchor."""
-    inverse = linalg.invert_lower(linalg.cholesky(anchor.cov))
-    sd = 1 / jnp.diag(inverse)
+    whitener = linalg.invert_lower(linalg.cholesky(anchor.cov))
+    sd = 1 / jnp.diag(whitener)
     active = np.tri(len(sd) - 1)
-    leading = active[:, :, None] * inverse[:-1, :-1]
+    leading = active[:, :, None] * whitener[:-1, :-1]
     var = (sd[1:] ** 2 / anchor.size)[:, None, None] * (leading.mT @ leading)
     root = active[:, :, None] * linalg.cholesky(var + np.eye(len(active)) * (1 - active[:, :, None]))
     df = active.sum(axis=1) + 1
-    return Law((sd[:, None] * inverse)[1:, :-1] * active, 2 * root, np.sqrt(df)[:, None, None] * root, df)
+    return Law((sd[:, None] * whitener)[1:, :-1] * active, 2 * root, np.sqrt(df)[:, None, None] * root, df)
 
 
 def log_vol_law(anchor: Anchor) -> Law:
@@ -193,7 +262,7 @@ def log_vol_law(anchor: Anchor) -> Law:
     return Law(start, jnp.eye(size), np.sqrt(size + 1) * jnp.eye(size), jnp.asarray(size + 1.0))
 
 
-def _impact_inverse(state: State) -> Array:
+def _impact_inverse(state: PrimiceriState) -> Array:
     """A_t, (T, n, n)."""
     length, size = state.log_vol.path[1:].shape
     if state.relations is None:

@@ -1,46 +1,52 @@
 """A constant error covariance whose factor has a spike-and-slab prior, which `SSVS(covariance=True)` stands for."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool
 
-from bvarjax.core.design import Anchor, Labels
-from bvarjax.core.estimate import Dims
+from bvarjax.core.coordinates import Coordinates
+from bvarjax.core.design import Anchor
 from bvarjax.core.late import dist
-from bvarjax.core.sampler import Context
-from bvarjax.core.types import Coords
+from bvarjax.core.sampler import Context, Errors
+from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
+from bvarjax.core.trace import Trace
 from bvarjax.numerics import linalg, random
-from bvarjax.volatility.base import Errors, Volatility
+from bvarjax.volatility.base import SQUARE, GibbsVolatility
 
 
-class State(NamedTuple):
+class SelectedFactor(NamedTuple):
     """L = Ψ', and which of its elements below the diagonal are in the slab."""
 
-    whitener: Array
-    included: Array
+    whitener: Square
+    included: Bool[Array, "series series"]
 
 
-class _Selected(Volatility[State]):
+class _Selected(GibbsVolatility[SelectedFactor]):
     """The prior of George, Sun and Ni (2008) on Σ⁻¹ = L'L, for errors in the anchor's standard deviations.
 
     L_jj² ~ Gamma(shape, rate), and each element below the diagonal is N(0, spike²) or N(0, slab²) with equal chance.
     """
+
+    dims: ClassVar = {"cov_inclusion": SQUARE}
 
     spike: float
     slab: float
     shape: float = 0.01
     rate: float = 0.01
 
-    def layout(self, labels: Labels) -> tuple[Dims, Coords]:
-        return dict.fromkeys(("cov", "cov_inclusion"), ("variable", "variable2")), {}
+    def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
+        trace.sample("cov", _Covariance(self, jnp.sqrt(jnp.diag(anchor.cov))))
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> State:
-        return State(jnp.diag(jnp.diag(anchor.cov) ** -0.5), jnp.tri(len(anchor.cov), k=-1, dtype=bool))
+    def covariance(self, now: Now) -> Any:
+        return now["cov"]
 
-    def update(self, key: Array, state: State, errors: Errors, context: Context) -> State:
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> SelectedFactor:
+        return SelectedFactor(jnp.diag(jnp.diag(anchor.cov) ** -0.5), jnp.tri(len(anchor.cov), k=-1, dtype=bool))
+
+    def update(self, key: Key, state: SelectedFactor, errors: Errors, context: Context) -> SelectedFactor:
         """Row j has the density l_j^(T + 2 shape - 1) exp(-l' R R' l / 2), so R' l has independent elements."""
         normal_key, gamma_key, uniform_key = jax.random.split(key, 3)
         unit = jnp.sqrt(jnp.diag(errors.anchor.cov))
@@ -51,17 +57,56 @@ class _Selected(Volatility[State]):
         rows = linalg.solve_upper(roots.mT, jnp.tril(random.normal(normal_key, (size, size)), -1) + jnp.diag(last))
         log_odds = np.log(self.spike / self.slab) + rows**2 * (self.spike**-2 - self.slab**-2) / 2
         included = random.uniform(uniform_key, (size, size)) < jax.nn.sigmoid(log_odds)
-        return State(rows / unit, jnp.tril(included, -1))
+        return SelectedFactor(rows / unit, jnp.tril(included, -1))
 
-    def whitener(self, state: State) -> Array:
+    def params(self, state: SelectedFactor, context: Context) -> Params:
+        return {"cov": _covariance(state.whitener)}
+
+    def whitener(self, state: SelectedFactor) -> DatedSquare:
         return state.whitener[None]
 
-    def log_prior(self, state: State, anchor: Anchor, mask: Array, context: Context) -> Array:
-        """The density of the indicators, of each L_jj², and of the other elements of L, in the anchor's units."""
-        rows = state.whitener * jnp.sqrt(jnp.diag(anchor.cov))
-        below = dist.Normal(0.0, jnp.where(state.included, self.slab, self.spike)).log_prob(rows) - np.log(2)
-        return jnp.tril(below, -1).sum() + dist.Gamma(self.shape, self.rate).log_prob(jnp.diag(rows) ** 2).sum()
+    def record(self, state: SelectedFactor, anchor: Anchor, context: Context) -> Params:
+        included = (state.included | state.included.T) + jnp.eye(len(anchor.cov))
+        return self.params(state, context) | {"cov_inclusion": included}
 
-    def record(self, state: State, context: Context) -> dict[str, Array]:
-        root = linalg.invert_lower(state.whitener)
-        return {"cov": root @ root.T, "cov_inclusion": (state.included | state.included.T) + jnp.eye(len(root))}
+
+def _covariance(whitener: Square) -> Square:
+    root = linalg.invert_lower(whitener)
+    return root @ root.T
+
+
+class _Covariance(NamedTuple):
+    """The distribution of Σ, with the indicators summed out. Its coordinates are each log L_jj², then the rest of L."""
+
+    prior: _Selected
+    unit: BySeries
+
+    def _coordinates(self, cov: Square) -> Array:
+        rows = linalg.invert_lower(linalg.cholesky(cov)) * self.unit
+        return jnp.concatenate([2 * jnp.log(jnp.diag(rows)), rows[np.tril_indices(len(rows), -1)]])
+
+    def _log_density(self, coordinates: Array) -> Scalar:
+        log_squares, others = jnp.split(coordinates, [len(self.unit)])
+        mixture = jnp.logaddexp(*(dist.Normal(0.0, sd).log_prob(others) for sd in (self.prior.spike, self.prior.slab)))
+        of_squares = dist.Gamma(self.prior.shape, self.prior.rate).log_prob(jnp.exp(log_squares)) + log_squares
+        return of_squares.sum() + jnp.sum(mixture - np.log(2))
+
+    def _value(self, coordinates: Array) -> Square:
+        log_squares, others = jnp.split(coordinates, [size := len(self.unit)])
+        return _covariance(jnp.diag(jnp.exp(log_squares / 2)).at[np.tril_indices(size, -1)].set(others) / self.unit)
+
+    def log_prob(self, cov: Square) -> Scalar:
+        coordinates, size = self._coordinates(cov), len(cov)
+        log_jacobian = (size - np.arange(size) / 2) @ coordinates[:size] - (size + 1) * jnp.log(self.unit).sum()
+        return self._log_density(coordinates) + log_jacobian
+
+    def draw(self, key: Key) -> Square:
+        (keys, size), prior = (jax.random.split(key, 3), len(self.unit)), self.prior
+        below = (size * (size - 1) // 2,)
+        squares = random.gamma(keys[0], jnp.full(size, prior.shape)) / prior.rate
+        sd = jnp.where(random.uniform(keys[1], below) < 0.5, prior.spike, prior.slab)
+        return self._value(jnp.concatenate([jnp.log(squares), sd * random.normal(keys[2], below)]))
+
+    def unknown(self, trace: Coordinates, name: str) -> Square:
+        trace.add(self._log_density(coordinates := trace.free(name, lambda record: self._coordinates(record[name]))))
+        return self._value(coordinates)

@@ -1,28 +1,27 @@
 """What the volatilities that ignore the order of the variables share: AR(1) log volatilities under one prior."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, ClassVar, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Anchor
-from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.sampler import Context
+from bvarjax.core.shapes import Now
 from bvarjax.core.spec import hyper
-from bvarjax.volatility.base import Volatility
-from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, future_log_vol
+from bvarjax.numerics.either_library import Noise
+from bvarjax.volatility.base import GibbsVolatility
+from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, next_log_vol
 
 State = TypeVar("State")
 HYPERPARAMETERS = ("vol_sd", "vol_persistence")
 
 
-class _Stationary(Volatility[State]):
+class _Stationary(GibbsVolatility[State]):
     """The record has "log_vol", and "log_vol_mean" unless that is zero."""
 
     rebuilds_cov: ClassVar[bool] = True
@@ -44,13 +43,8 @@ class _Stationary(Volatility[State]):
         """The hyperparameters that are drawn for each log volatility."""
         return [name for name in HYPERPARAMETERS if isinstance(getattr(self, name), Sample)]
 
-    def future_log_vol(self, estimate: Estimate, generator: np.random.Generator) -> Iterator[np.ndarray]:
-        """Draws of the log volatilities at each date after the sample, (draw, count)."""
-        names = [*HYPERPARAMETERS, *["log_vol_mean"] * ("log_vol_mean" in estimate.draws)]
-        last, *parameters = (
-            array.reshape(len(array), -1) for array in (estimate.pooled("log_vol")[:, -1], *map(estimate.pooled, names))
-        )
-        return future_log_vol(generator, last, *parameters)
+    def transition(self, now: Now, noise: Noise) -> Now:
+        return next_log_vol(now, noise)
 
 
 def sampled_parameters(process: IndependentVolatilities, state: LogVolatilities, context: Context) -> dict[str, Any]:

@@ -11,13 +11,13 @@ import xarray as xr
 import bvarjax as bv
 from bvarjax.batch import devices as batch_devices
 from bvarjax.batch import runner
-from bvarjax.models.tvp import gliding, sampler
-from bvarjax.models.tvp.diagonal import DiagonalBlocks
+from bvarjax.models.tvp import hamiltonian, sampler
+from bvarjax.models.tvp.diagonal import DiagonalSteps
 from tests.batch.samples import TUNED, simulated
 
 FIXED = bv.priors.Conjugate(0.05, 2, 100, 3, 3)
 BRIEF = {"num_samples": 6, "num_warmup": 6, "thin": 2}
-GLIDING_LAGS = gliding.FEWEST_COEFS // 4  # The fewest that give two series the Hamiltonian move.
+HAMILTONIAN_LAGS = hamiltonian.FEWEST_COEFS // 4  # The fewest that give two series the Hamiltonian move.
 LARGE_LAGS = sampler._FEWEST_SHARED // 4  # Likewise the smoother for shared regressors.
 
 # Compiling is the cost, so a case holds as many parts as go together.
@@ -29,14 +29,14 @@ CASES = {
         BRIEF,
     ),
     "shrunk": (bv.TVPVAR(1, bv.priors.TripleGamma(), bv.volatility.Factor()), BRIEF),
-    "gliding": (
+    "hamiltonian": (
         bv.TVPVAR(
-            GLIDING_LAGS,
+            HAMILTONIAN_LAGS,
             bv.priors.DataBased(threshold="hard"),
             bv.volatility.OrderInvariant(),
             tails=bv.tails.Outliers(),
         ),
-        BRIEF | {"num_warmup": DiagonalBlocks.every, "thin": DiagonalBlocks.every // 4},
+        BRIEF | {"num_warmup": DiagonalSteps.every, "thin": DiagonalSteps.every // 4},
     ),
     "large": (bv.TVPVAR(LARGE_LAGS, bv.priors.DataBased(), None, bv.drift.RandomWalk(constant="const")), BRIEF),
 }

@@ -18,7 +18,7 @@ from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
-from tests.batch.on_devices import CASES, GLIDING_LAGS, sample
+from tests.batch.on_devices import CASES, HAMILTONIAN_LAGS, sample
 from tests.batch.samples import TUNED
 from tests.test_docs import listed_combinations
 
@@ -28,7 +28,7 @@ SAMPLERS = [name for name in CASES if name != "conjugate"]
 def every_model():
     """Each prior in each model, each volatility, tails and drift in one, and each further sampler."""
     combined = [CASES[name][0] for name in SAMPLERS]
-    combined.append(bv.TVPVAR(GLIDING_LAGS, bv.priors.Minnesota()))
+    combined.append(bv.TVPVAR(HAMILTONIAN_LAGS, bv.priors.Minnesota()))
     yield from combined
     listed = sorted(listed_combinations())
     met = {type(model.prior).__name__ for model in combined if isinstance(model, bv.TVPVAR)}
@@ -76,7 +76,7 @@ def test_every_program_lowers_for_cuda(x64, model):
 
         def run(chain, *counts):
             state = chains.start(chain)
-            assert getattr(model, "lags", None) != GLIDING_LAGS or state.schedule
+            assert getattr(model, "lags", None) != HAMILTONIAN_LAGS or state.schedule
             return chains.advance(chain, state, *counts)
 
         lower_for_cuda(run, (chain, *counts), (0, None, None, None))

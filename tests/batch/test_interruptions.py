@@ -9,7 +9,7 @@ import pytest
 import bvarjax as bv
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.core.program import Program
-from bvarjax.models.missing import model as missing
+from bvarjax.models.missing import incomplete as missing
 
 PRIOR = bv.priors.Conjugate(0.05, 2, 100, 3, 3)
 DATA = bv.datasets.us_macro()[["inflation", "tbill"]]

@@ -1,46 +1,64 @@
-"""Each sampler's normalised log prior and log likelihood, against SciPy's densities of the same state."""
+"""Each part's statement: its density against SciPy's, and its agreement with its coordinates and its sampler."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions import Beta, Gamma, Normal
 from scipy import stats
 
 import bvarjax as bv
-from bvarjax.core.design import lagged
+from bvarjax.core.design import Anchor, lagged
 from bvarjax.core.hyper import as_float64
+from bvarjax.core.marks import normalised
 from bvarjax.core.sampler import Context, CurrentVAR, Precision
 from bvarjax.core.spec import with_values
+from bvarjax.core.trace import Drawing, Scoring
 from bvarjax.data.observations import observe
 from bvarjax.numerics import random
+from bvarjax.numerics.standardised import Decoding, Encoding
+from bvarjax.volatility.constant import _Constant
+from bvarjax.volatility.selected import _Selected
 
 pytestmark = pytest.mark.usefixtures("x64")
 P, V, D = bv.priors, bv.volatility, bv.drift
-N, K, T, PADDING = 2, 3, 14, 2
+N, K, T = 2, 3, 14
 SAMPLE = np.random.default_rng(0).standard_normal((T + 1, N)) * [1.0, 2.0]
 X, Y = np.column_stack([np.ones(T), SAMPLE[:-1]]), SAMPLE[1:]
 S2 = np.array([np.linalg.lstsq(X[:, [0, i + 1]], Y[:, i])[1].item() / T for i in range(N)])
 MINNESOTA = P.Minnesota(0.3, 0.1, 4.0, own_lag_mean=0.0, k_q=0.2)
 SD = np.sqrt(np.vstack([4 * S2, np.where(np.eye(N), 0.3, 0.1 * S2 / S2[:, None])]))
+START_COV = np.diag(SD.T.ravel() ** 2)
 CONJUGATE = {"lag_decay": 2.0, "intercept_var": 4.0, "cov_df": 3.0, "cov_scale": 2.0, "own_lag_mean": 0.0}
 
 
-def evaluated(model, change=None):
-    """A chain's first state after `change`, its record and its log prior. The likelihood is checked on the way."""
-    problem = model.prepare(observe(SAMPLE), PADDING)
-    sampler, data = as_float64(problem.model).sampler(Context({})), problem.data
-    state = jax.tree.map(np.asarray, jax.jit(sampler.init)(random.key(0), data))
-    state = state if change is None else change(state, np.random.default_rng(1))
-    record, prior, likelihood = jax.jit(
-        lambda *both: [f(*both) for f in (sampler.record, sampler.log_prior, sampler.log_likelihood)]
-    )(state, data)
-    record = jax.tree.map(np.asarray, record)
-    coefs = np.broadcast_to(record["coefs"], (T + PADDING, K, N))
-    cov = np.broadcast_to(record.get("cov", record.get("base_cov")), (T + PADDING, N, N))
-    if "base_cov" in record:
-        cov = cov * np.r_[np.ones(9), 3, 2, 1 + 0.5 ** np.arange(1, 6)][:, None, None] ** 2
+def evaluated(model, known_scale=1.0):
+    """The parameters after two sweeps, and their log prior.
+
+    On the way, the likelihood that the statement gives them must be that of the coefficients and covariances that the
+    sampler records.
+    """
+    problem = model.prepare(observe(SAMPLE))
+    bound, hyperpriors = as_float64(problem.model), normalised(problem.model)
+    sampler, design = bound.sampler(Context(hyperpriors)), lagged(SAMPLE, 1, True)
+
+    @jax.jit
+    def run(data):
+        keys = jax.random.split(random.key(0))
+        state = jax.lax.scan(lambda s, key: (sampler.sweep(key, s, data), None), sampler.init(keys[0], data), keys)[0]
+        params = sampler.params(state, data)
+        var = bound.declare(data._replace(design=design), trace := Scoring(hyperpriors, params))
+        assert trace.params.keys() == params.keys()
+        return params, sampler.record(state, data), trace.total, var.log_likelihood(design)
+
+    params, record, prior, likelihood = jax.tree.map(np.asarray, run(problem.data))
+    coefs, scale = np.broadcast_to(record["coefs"], (T, K, N)), record.get("outlier_scale", np.ones((T, N)))
+    if "cov" not in record:
+        scale = scale * np.reshape(known_scale * np.exp(record.get("log_vol", 0.0)), (-1, 1))
+    cov = record.get("cov", record.get("base_cov")) * scale[:, :, None] * scale[:, None]
     assert likelihood == pytest.approx(sum(normal(Y[t] - X[t] @ coefs[t], cov[t]) for t in range(T)))
-    return state, record, float(prior)
+    return params, float(prior)
 
 
 def normal(x, cov):
@@ -51,30 +69,57 @@ def scalars(x, sd):
     return stats.norm.logpdf(x, 0, sd).sum()
 
 
-def wishart(root, df, scale):
-    return stats.invwishart(df, scale).logpdf(root @ root.T)
+def wishart(cov, df=N + 2, scale=None):
+    return stats.invwishart(df, np.diag(S2) if scale is None else scale).logpdf(cov)
 
 
-def jiggled(array, rng):
-    return array + 0.1 * rng.standard_normal(np.shape(array))
+def autoregression(gaps, persistence, step_sd):
+    first = scalars(gaps[0], step_sd / np.sqrt(1 - persistence**2))
+    return first + scalars(gaps[1:] - persistence * gaps[:-1], step_sd)
 
 
-def with_coefs(state, rng):
-    return state._replace(prior=state.prior._replace(coefs=jiggled(state.prior.coefs, rng)))
+def walk(path, mean, start_cov, step_cov):
+    """Of dates 1..T, with the start integrated out."""
+    return normal(path[0] - mean, start_cov + step_cov) + normal(np.diff(path, axis=0), step_cov)
 
 
-@pytest.mark.parametrize("volatility", [None, V.Pandemic(10, [3.0, 2.0], 0.5, 2)])
-def test_conjugate(volatility):
-    _, record, prior = evaluated(bv.BVAR(1, P.NormalInverseWishart(0.1, [4, 1, 2], [1, 3], 6), volatility))
-    cov = record.get("cov", record.get("base_cov"))
-    of_coefs = stats.matrix_normal(np.full((K, N), 0.1), np.diag([4, 1, 2]), cov).logpdf(record["coefs"])
-    assert prior == pytest.approx(of_coefs + stats.invwishart(6, np.diag([1, 3])).logpdf(cov))
+def path_of(params):
+    return np.concatenate([params["coefs_start"][None], params["coefs"]]).mT.reshape(T + 1, -1)
+
+
+def of_start_and_q(params):
+    return normal(path_of(params)[0], START_COV) + wishart(params["drift_cov"], K * N + 2, 0.2**2 * START_COV)
+
+
+NIW = P.NormalInverseWishart(0.1, [4, 1, 2], [1, 3], 6)
+
+
+def of_niw(params):
+    cov = params.get("cov", params.get("base_cov"))
+    of_coefs = stats.matrix_normal(np.full((K, N), 0.1), np.diag([4, 1, 2]), cov).logpdf(params["coefs"])
+    return of_coefs + wishart(cov, 6, np.diag([1, 3]))
+
+
+def test_conjugate_with_a_known_scale():
+    scale = np.r_[np.ones(9), 3, 2, 1 + 0.5 ** np.arange(1, 4)]
+    params, prior = evaluated(bv.BVAR(1, NIW, V.Pandemic(10, [3.0, 2.0], 0.5, 2)), scale)
+    assert prior == pytest.approx(of_niw(params))
+
+
+def test_conjugate_with_a_common_volatility_and_student_tails():
+    """The hyperprior of vol_sd is cut at zero, which leaves it half its mass."""
+    common = V.Common(vol_sd=bv.Sample(Normal(0.0, 0.5), 0.2), vol_persistence=0.8)
+    params, prior = evaluated(bv.BVAR(1, NIW, common, tails=bv.tails.StudentT(5.0)))
+    scale, sd = params["outlier_scale"], params["vol_sd"]
+    of_scales = np.sum(stats.chi.logpdf(1 / scale, 5, scale=5**-0.5) - 2 * np.log(scale))
+    of_path = autoregression(params["log_vol"], 0.8, sd) + stats.halfnorm(scale=0.5).logpdf(sd)
+    assert prior == pytest.approx(of_niw(params) + of_scales + of_path)
 
 
 def test_the_asymmetric_prior_s_score_averages_to_the_gradient_of_its_marginal_likelihood():
     """Fisher's identity. With equal shrinkage the prior is `Conjugate`, which fixes its constant."""
     problem = bv.BVAR(1, P.AsymmetricConjugate(0.3, 0.1, **CONJUGATE)).prepare(observe(SAMPLE))
-    prior, data = as_float64(problem.model.prior), problem.data.early
+    prior, data = as_float64(problem.model.coefs.prior), problem.data.calibration.coefs.early
     point = {"own_var": 0.3, "cross_var": 0.1, "cov_df": 3.0, "cov_scale": 2.0}
 
     @jax.jit
@@ -92,109 +137,149 @@ def test_the_asymmetric_prior_s_score_averages_to_the_gradient_of_its_marginal_l
 
 
 def test_steady_state_with_a_constant_covariance():
-    def change(state, rng):
-        return with_coefs(state._replace(prior=state.prior._replace(latent=np.array([0.2, 1.5]))), rng)
-
-    state, _, prior = evaluated(bv.BVAR(1, P.SteadyState(1.0, 0.5, minnesota=MINNESOTA)), change)
-    of_coefs = scalars(state.prior.coefs[1:], SD[1:]) + scalars([-0.8, 0.5], 0.5)
-    assert prior == pytest.approx(of_coefs + wishart(state.volatility, N + 2, np.diag(S2)))
+    params, prior = evaluated(bv.BVAR(1, P.SteadyState(1.0, 0.5, minnesota=MINNESOTA)))
+    of_coefs = scalars(params["coefs"][1:], SD[1:]) + scalars(params["steady_state"] - 1, 0.5)
+    assert prior == pytest.approx(of_coefs + wishart(params["cov"]))
 
 
-def test_selection_of_coefficients_and_covariances():
-    def change(state, rng):
-        return with_coefs(state._replace(volatility=state.volatility._replace(whitener=np.tri(N) * 0.7)), rng)
-
-    state, _, prior = evaluated(
-        bv.BVAR(1, P.SSVS(0.1, 3.0, "minnesota", True, minnesota=MINNESOTA, inclusion_prob=0.3)), change
-    )
-    of_coefs = scalars(state.prior.coefs, 3 * SD) + K * N * np.log(0.3)
-    of_errors = scalars(0.7 * S2[0] ** 0.5, 6) + np.log(0.5) + stats.gamma(0.01, scale=100).logpdf(0.49 * S2).sum()
-    assert prior == pytest.approx(of_coefs + of_errors)
+def test_selection_of_coefficients_with_a_common_volatility():
+    selecting = P.SSVS(0.1, 3.0, "minnesota", minnesota=MINNESOTA, inclusion_prob=0.3)
+    params, prior = evaluated(bv.BVAR(1, selecting, V.Common(vol_sd=0.2, vol_persistence=0.8)))
+    of_coefs = scalars(params["coefs"], np.where(params["inclusion"], 3, 0.1) * SD)
+    of_errors = wishart(params["base_cov"]) + autoregression(params["log_vol"], 0.8, 0.2)
+    assert prior == pytest.approx(of_coefs + stats.bernoulli(0.3).logpmf(params["inclusion"]).sum() + of_errors)
 
 
 @pytest.mark.parametrize("persistence", [None, 0.8])
 def test_horseshoe_with_cogley_and_sargent_s_volatility(persistence):
-    def change(state, rng):
-        log_vol = state.volatility.log_vol._replace(path=jiggled(state.volatility.log_vol.path, rng))
-        return with_coefs(
-            state._replace(volatility=state.volatility._replace(log_vol=log_vol, relations=np.tri(N))), rng
-        )
-
     model = bv.BVAR(1, P.Horseshoe(0.3**0.5, 0.1**0.5, 0.0), V.CogleySargent(0.2, vol_persistence=persistence))
-    state, record, prior = evaluated(model, change)
-    of_coefs = scalars(
-        record["coefs"], np.vstack([10 * np.sqrt(np.mean(Y**2, 0)), SD[1:]])
-    ) + N * N * stats.halfcauchy.logpdf(1)
-    mean = record.get("log_vol_mean", np.log(S2) / 2)
-    gaps = state.volatility.log_vol.path[: T + 1] - mean
-    start = (
-        scalars(gaps[0], 2) if persistence is None else scalars(gaps[0], 0.2 / 0.6) + scalars(mean - np.log(S2) / 2, 2)
-    )
-    steps = scalars(gaps[1:] - (persistence or 1) * gaps[:-1], 0.2)
-    assert prior == pytest.approx(of_coefs + start + steps + scalars(1, 2 * np.sqrt(S2[1] / S2[0])))
-
-
-def walk(path, mean, start_cov, root, df, scale):
-    return (
-        normal(path[0] - mean, start_cov)
-        + normal(np.diff(path[: T + 1], axis=0), root @ root.T)
-        + wishart(root, df, scale)
-    )
-
-
-def with_path(state, rng):
-    return state._replace(path=jiggled(state.path, rng))
-
-
-def test_a_random_walk_with_primiceri_s_volatility():
-    def change(state, rng):
-        volatility = type(state.volatility)(*(part._replace(path=jiggled(part.path, rng)) for part in state.volatility))
-        return with_path(state._replace(volatility=volatility), rng)
-
-    state, _, prior = evaluated(bv.TVPVAR(1, MINNESOTA, V.Primiceri(0.3, 0.1)), change)
-    (relations, log_vol), var, ratio = state.volatility, np.diag(SD.T.ravel() ** 2), S2[1] / S2[0]
-    expected = walk(state.path, 0, var, state.step_root, K * N + 2, 0.2**2 * var)
-    expected += walk(relations.path[0], 0, 4 * ratio, relations.step_root[0], 2, 0.3**2 * 2 * ratio)
-    expected += walk(log_vol.path, np.log(S2) / 2, np.eye(N), log_vol.step_root, N + 1, 0.1**2 * (N + 1) * np.eye(N))
+    (params, prior), level = evaluated(model), np.log(S2) / 2
+    sd = np.vstack([10 * np.sqrt(np.mean(Y**2, 0)), SD[1:] * params["local_scale"]])
+    expected = scalars(params["coefs"], sd) + stats.halfcauchy.logpdf(params["local_scale"]).sum()
+    expected += scalars(params["relations"][1, 0], 2 * np.sqrt(S2[1] / S2[0]))
+    if persistence is None:
+        expected += walk(params["log_vol"], level, 4 * np.eye(N), 0.04 * np.eye(N))
+    else:
+        mean = params["log_vol_mean"]
+        expected += scalars(mean - level, 2) + autoregression(params["log_vol"] - mean, 0.8, 0.2)
     assert prior == pytest.approx(expected)
 
 
+def test_order_invariant_volatility_with_outliers():
+    volatility = V.OrderInvariant(0.49, vol_sd=bv.Sample(Gamma(4.0, 16.0), 0.2), vol_persistence=0.8)
+    tails = bv.tails.Outliers(0.3, sizes=[2, 3], robust_scales=False)
+    params, prior = evaluated(bv.BVAR(1, MINNESOTA, volatility, tails=tails))
+    expected = scalars(params["coefs"], SD) + scalars(params["shock_rows"] - np.diag(S2**-0.5), 0.7 / np.sqrt(S2))
+    expected += autoregression(params["shock_log_vol"], 0.8, params["vol_sd"])
+    expected += stats.gamma(4, scale=1 / 16).logpdf(params["vol_sd"]).sum()
+    assert prior == pytest.approx(expected + np.log(np.where(params["outlier_scale"] > 1, 0.15, 0.7)).sum())
+
+
+def test_factor_volatility():
+    params, prior = evaluated(bv.BVAR(1, MINNESOTA, V.Factor(2, 2.25, 0.5, vol_sd=0.2, vol_persistence=0.8)))
+    mean = params["log_vol_mean"]
+    expected = scalars(params["coefs"], SD) + scalars(params["error_loadings"], 1.5 * np.sqrt(S2)[:, None])
+    expected += scalars(mean[:N] - np.log(S2) / 2, 0.5) + autoregression(params["log_vol"] - mean, 0.8, 0.2)
+    assert prior == pytest.approx(expected) and not mean[N:].any()
+
+
+def test_a_random_walk_with_primiceri_s_volatility():
+    (params, prior), ratio = evaluated(bv.TVPVAR(1, MINNESOTA, V.Primiceri(0.3, 0.1))), S2[1] / S2[0]
+    expected = of_start_and_q(params) + normal(np.diff(path_of(params), axis=0), params["drift_cov"])
+    of_relation, of_log_vol = params["relation_cov"].item(), params["log_vol_cov"]
+    expected += walk(params["relations"][:, 1, :1], 0, 4 * ratio, of_relation) + wishart(of_relation, 2, 0.18 * ratio)
+    expected += walk(params["log_vol"], np.log(S2) / 2, np.eye(N), of_log_vol)
+    assert prior == pytest.approx(expected + wishart(of_log_vol, N + 1, 0.1**2 * (N + 1) * np.eye(N)))
+
+
 def test_data_based_with_mean_reversion():
-    state, _, prior = evaluated(bv.TVPVAR(1, P.DataBased("objective", k_q=0.1), None, D.MeanReverting(0.7)), with_path)
-    var = np.column_stack([2 * np.mean(Y**2, axis=0), Y.var(axis=0)[:, None] / Y.var(axis=0)]).ravel()
-    gaps, step_sd = state.path[: T + 1] - state.path[0], np.diag(state.step_root)
-    expected = scalars(state.path[0], var**0.5) + scalars(gaps[1:] - 0.7 * gaps[:-1], step_sd)
-    expected += stats.invgamma(3, scale=0.1 * var).logpdf(step_sd**2).sum() + wishart(
-        state.volatility, N + 2, np.diag(S2)
-    )
-    assert prior == pytest.approx(
-        expected + N * N * stats.invgamma(1.5, scale=1.5).logpdf(1) + stats.gamma(2).logpdf(1)
-    )
+    drift = D.MeanReverting(bv.Sample(Beta(5.0, 2.0), 0.7), ssvs=True)
+    params, prior = evaluated(bv.TVPVAR(1, P.DataBased("objective", k_q=0.1), None, drift))
+    units = np.column_stack([np.mean(Y**2, axis=0), Y.var(axis=0)[:, None] / Y.var(axis=0)])
+    var, path, rho = (units * params["prior_var"].T).ravel(), path_of(params), params["persistence"]
+    gaps, step_var = path - path[0], np.diag(params["drift_cov"])
+    expected = scalars(path[0], var**0.5) + scalars(gaps[1:] - rho * gaps[:-1], step_var**0.5)
+    expected += stats.invgamma(3, scale=0.1 * var).logpdf(step_var).sum() + wishart(params["cov"])
+    expected += np.log(stats.beta(5, 2).pdf(rho) / 2 + stats.halfnorm(scale=0.1).pdf(rho) / 2).sum()
+    expected += stats.invgamma(1.5, scale=1.5 / params["delta"]).logpdf(params["prior_var"][1:]).sum()
+    assert prior == pytest.approx(expected + stats.gamma(2).logpdf(params["delta"]).sum())
 
 
-@pytest.mark.parametrize("drift", [D.MixtureInnovation(0.4, "equation"), D.Hierarchical("equation", 0.2)], ids=repr)
+@pytest.mark.parametrize(
+    "drift", [D.MixtureInnovation(0.4, "equation"), D.Hierarchical(np.eye(K * N, 2), 0.2)], ids=repr
+)
 def test_breaks_and_trends(drift):
-    state, record, prior = evaluated(bv.TVPVAR(1, MINNESOTA, None, drift), with_path)
-    var, step_cov = np.diag(SD.T.ravel() ** 2), record["drift_cov"]
-    expected = normal(state.path[0], var) + wishart(state.step_root, K * N + 2, 0.2**2 * var)
-    if "breaks" in record:
-        for step, seen in zip(
-            np.diff(state.path, axis=0), np.repeat(record["breaks"][:T] > 0, K, axis=1), strict=False
-        ):
+    params, prior = evaluated(bv.TVPVAR(1, MINNESOTA, None, drift))
+    expected, path, step_cov = of_start_and_q(params), path_of(params), params["drift_cov"]
+    if "breaks" in params:
+        for step, seen in zip(np.diff(path, axis=0), np.repeat(params["breaks"] > 0, K, axis=1), strict=True):
             expected += normal(step[seen], step_cov[np.ix_(seen, seen)]) if seen.any() else 0
-        expected += stats.bernoulli(0.4).logpmf(record["breaks"][:T]).sum()
+        expected += stats.bernoulli(0.4).logpmf(params["breaks"]).sum()
     else:
-        expected += normal(state.path[1 : T + 1] - state.path[0], step_cov) + T * normal(
-            np.zeros(N), record["trend_cov"]
-        )
-        expected += wishart(state.drift.step_root, N + 20, 0.2**2 * (N + 20) * np.eye(N))
-    assert prior == pytest.approx(expected + wishart(state.volatility, N + 2, np.diag(S2)))
+        expected += normal(path[1:] - path[0] - params["trends"] @ np.eye(2, K * N), step_cov)
+        expected += walk(params["trends"], 0, 0, params["trend_cov"])
+        expected += wishart(params["trend_cov"], 22, 0.2**2 * 22 * np.eye(2))
+    assert prior == pytest.approx(expected + wishart(params["cov"]))
+
+
+def test_triple_gamma():
+    params, prior = evaluated(bv.TVPVAR(1, P.TripleGamma(1.0, 3.0, 2.0, 4.0), None))
+
+    def of_log(law, log_value):
+        return np.sum(law.logpdf(np.exp(log_value)) + log_value)
+
+    expected = of_log(stats.chi2(1), params["drift_log_step"] - params["drift_log_var"]) + wishart(params["cov"])
+    for kind, law in ("level", stats.f(1, 3)), ("drift", stats.f(2, 4)):
+        scale = params[f"{kind}_log_scale"]
+        expected += of_log(law, params[f"{kind}_log_var"].T - scale) + of_log(law, -scale)
+    assert prior == pytest.approx(expected + scalars(params["start_shocks"], 1) + scalars(params["drift_shocks"], 1))
+
+
+FREE = {
+    "cov": np.tri(3, dtype=bool),
+    "log_vol_cov": np.tri(3, dtype=bool),
+    "relations": np.tri(3, k=-1, dtype=bool),
+}
+
+
+@pytest.mark.parametrize(
+    "volatility", [_Constant(), _Selected(0.3, 2.0, 3.0, 2.0), V.Primiceri(0.3, 0.2), V.CogleySargent(0.2)], ids=repr
+)
+def test_the_density_of_the_coordinates_is_the_prior_times_their_jacobian(volatility):
+    anchor, key = Anchor(jnp.array([[1.0, 0.4, -0.3], [0.4, 2.0, 0.5], [-0.3, 0.5, 0.7]]), 4.0), random.key(1)
+
+    def decoded(point):
+        volatility.declare(trace := Decoding({}, key, point), anchor, 3)
+        free = [value[..., FREE[name]] if name in FREE else value for name, value in trace.params.items()]
+        return ravel_pytree(free)[0], trace.params, trace.total
+
+    @jax.jit
+    def run():
+        params = volatility.draw_prior(key, anchor, 3)
+        volatility.declare(trace := Encoding({}, key, params), anchor, 3)
+        point, unravel = ravel_pytree(trace.coordinates)
+        slopes = jax.jacfwd(lambda point: decoded(unravel(point))[0])(point)
+        return params, *decoded(trace.coordinates)[1:], volatility.log_prior(params, anchor, 3), slopes, point
+
+    params, back, density, prior, slopes, point = jax.tree.map(np.asarray, run())
+    for name in params:
+        np.testing.assert_allclose(back[name], params[name], atol=1e-10)
+    idle = ~slopes.any(axis=0)
+    assert density - scalars(point[idle], 1) == pytest.approx(prior + np.linalg.slogdet(slopes[:, ~idle])[1])
+
+
+def test_two_parts_cannot_give_one_name_to_two_parameters():
+    trace = Drawing({}, random.key(0))
+    trace.sample("a", Normal())
+    with pytest.raises(bv.ModelError, match="parameter called 'a'"):
+        trace.sample("a", Normal())
 
 
 def test_a_precision_may_be_full_shifted_and_scaled_by_series():
     rng = np.random.default_rng(0)
     whitener, shift, scale = rng.normal(size=(T, N, N)), rng.normal(size=(T, N)), rng.uniform(1, 3, (T, N))
-    current = CurrentVAR(jnp.asarray(SD[None]), Precision(whitener, shift).scaled(scale))
+    precision = Precision(whitener, shift, np.linalg.slogdet(whitener)[1])
+    current = CurrentVAR(jnp.asarray(SD[None]), precision.scaled(scale))
     cov = scale[:, :, None] * np.linalg.inv(whitener.mT @ whitener) * scale[:, None]
     expected = sum(map(normal, Y - X @ SD - scale * shift, cov))
     assert current.log_likelihood(lagged(SAMPLE, 1, True)) == pytest.approx(expected)

@@ -10,14 +10,11 @@ from numpyro.distributions import Gamma
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design, Labels
-from bvarjax.core.marks import marked
-from bvarjax.core.sampler import Context
-from bvarjax.core.spec import at_start
 from bvarjax.drift.covariance import Law
-from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.models.tvp.stable import Restriction
 from bvarjax.priors.base import Calibration
 from tests.joint import check_joint, inverse_wishart, normal, replicated
+from tests.models.tvp.flat import State, sweep_of
 from tests.volatility.primiceri_prior import scale_state
 
 COUNT, DATES, LENGTH, N, K, M, DF = 3000, 6, 8, 2, 2, 4, 7
@@ -79,13 +76,13 @@ class Case:
             states, designs = jax.tree.map(lambda leaf: leaf[kept], (states, designs))
         model = bv.TVPVAR(1, prior, None, drift, stable, intercept=False)
         model = dataclasses.replace(model, drift=drift.bind(LABELS, jax.tree.map(lambda a: a[0], designs), ANCHOR))
-        sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
+        sampler = sweep_of(model, self.groups)
 
         def sweep(key, state, design, on):
             owner, name, broken = fault
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(owner, name, broken(getattr(owner, name), on > 0))
-                return sampler.sweep(key, state, Data(design, Calibration(self.calibrated, ANCHOR), self.groups))
+                return sampler(key, state, design, Calibration(self.calibrated, ANCHOR))
 
         def all_statistics(state, design):
             errors = np.linalg.solve(state.volatility, (design.y - fitted(state.path, design.x)).mT)

@@ -38,7 +38,7 @@ class DataBasedCase(Case):
             return shared | statistics(state)
 
         prior = bv.priors.DataBased("subjective", self.threshold, PRIOR.k_q)
-        state = data_based.State(np.log(self.var), np.zeros((self.count, 1)))
+        state = data_based.PriorVariances(np.log(self.var), np.zeros((self.count, 1)))
         self.check(drift, path, own, with_prior, fault, stable=stable, prior=prior, prior_state=state)
 
 
@@ -102,7 +102,7 @@ def test_hierarchical(threshold):
     k_r, used = case.rng.gamma(4, 1 / 50, COUNT), loadings * case.drifts[:, None]
     trend_cov = inverse_wishart(case.rng, k_r[:, None, None] ** 2 * 22 * np.eye(2), 22)
     trends, passing = (np.pad(a, [(0, 0), (1, 0), (0, 0)]) for a in (normal(case.rng, trend_cov, LENGTH), case.shocks))
-    own = hierarchical.Trends(trends.cumsum(axis=1), np.linalg.cholesky(trend_cov), scale_state(k_r))
+    own = hierarchical.CommonTrends(trends.cumsum(axis=1), np.linalg.cholesky(trend_cov), scale_state(k_r))
 
     def statistics(state):
         shocks = (state.path - state.path[:, :1] - state.drift.path @ used.T)[:, 1:]

@@ -110,7 +110,7 @@ def test_hierarchical(stable):
     trend_cov = inverse_wishart(case.rng, k_r[:, None, None] ** 2 * replicated(22 * np.eye(2), case.count), 22)
     trends, passing = (np.pad(a, [(0, 0), (1, 0), (0, 0)]) for a in (normal(case.rng, trend_cov, LENGTH), case.shocks))
     trends = trends.cumsum(axis=1)
-    own = hierarchical.Trends(trends, np.linalg.cholesky(trend_cov), scale_state(k_r))
+    own = hierarchical.CommonTrends(trends, np.linalg.cholesky(trend_cov), scale_state(k_r))
 
     def statistics(state):
         trends, root, scale = state.drift

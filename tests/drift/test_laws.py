@@ -113,7 +113,7 @@ def futures(drift, draws, constants, stable=False, count=20_000):
     draws = {"coefs": [[[1.0], [0.9]]], "cov": [[1.0]], "drift_cov": np.diag([0.04, 0.01])} | draws
     draws = {name: np.broadcast_to(value, (1, count, *np.shape(value))) for name, value in draws.items()}
     constants = {name: np.asarray(value) for name, value in constants.items()}
-    dims = {"coefs": ("time", "regressor", "equation"), "cov": ("variable", "variable2")}
+    dims = {"coefs": ("time", "regressor", "equation"), "cov": ("variable", "variable2"), "trends": ("time", "trend")}
     estimate = Estimate(model, None, Settings(), draws, constants, dims, {}, {})
     ahead = itertools.islice(model.reduce(estimate).future(np.random.default_rng(0)), 2)
     return np.stack([var.coefs[..., 0] for var in ahead])

@@ -9,7 +9,7 @@ from scipy import special, stats
 import bvarjax as bv
 from bvarjax.core import runtime
 from bvarjax.data.observations import observe
-from bvarjax.inference.reference import check_integrand
+from bvarjax.inference.evidence.importance import check_integrand
 from bvarjax.verbs import lag_choice
 from bvarjax.verbs.comparison import check_samples, explained_by
 from tests.evidence.test_brute_force import DRAWS, T, Tiny, assert_is_the_mean, dated, scaled, slow

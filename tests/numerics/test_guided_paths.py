@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from bvarjax.core.trace import Markov
+from bvarjax.core.coordinates import Markov
 from bvarjax.numerics.guided_paths import Guess, guided_path
 
 T = 4

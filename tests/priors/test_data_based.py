@@ -7,13 +7,10 @@ from numpyro.distributions import Gamma
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design
-from bvarjax.core.marks import marked
-from bvarjax.core.sampler import Context
-from bvarjax.core.spec import at_start
-from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.priors import data_based
 from bvarjax.priors.base import Calibration
 from tests.joint import check_joint, inverse_wishart, normal, replicated
+from tests.models.tvp.flat import State, sweep_of
 from tests.volatility.primiceri_prior import scale_state
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
@@ -58,7 +55,7 @@ def test_joint_distribution(hyperprior, threshold):
         step_cov = k_q[:, None, None] * cov / rng.gamma(3.0, size=(COUNT, M, 1))
     path = np.cumsum(np.concatenate([normal(rng, cov, 1), normal(rng, step_cov, LENGTH)], axis=1), axis=1)
     error_root = np.linalg.cholesky(inverse_wishart(rng, replicated(4 * np.eye(N), COUNT), N + 2))
-    own = data_based.State(np.log(var), np.log(delta))
+    own = data_based.PriorVariances(np.log(var), np.log(delta))
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), own, error_root)
 
     def fitted(state, x):
@@ -68,12 +65,12 @@ def test_joint_distribution(hyperprior, threshold):
     x = rng.standard_normal((COUNT, LENGTH, len(LAG))) * mask[..., None]
     y = fitted(states, x) + normal(rng, error_root @ error_root.mT, LENGTH) * mask[..., None]
     model = bv.TVPVAR(2, bv.priors.DataBased(hyperprior, threshold, bv.Sample(Gamma(3, 10), 0.3)), None)
-    sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
+    sampler = sweep_of(model)
 
     def sweep(key, state, design, fault):
         reached = jnp.asarray(np.array([[1], [2]]) <= LAG, float)
         calibrated = data_based.Calibrated(jnp.asarray(UNIT), LAG > 0, reached, shape + 0.5 * fault, rate)
-        return sampler.sweep(key, state, Data(design, Calibration(calibrated, Anchor(4 * np.eye(N), 1.0)), None))
+        return sampler(key, state, design, Calibration(calibrated, Anchor(4 * np.eye(N), 1.0)))
 
     def statistics(state, design):
         log_var = state.prior.log_var

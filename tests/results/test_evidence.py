@@ -12,7 +12,7 @@ from scipy import integrate, stats
 import bvarjax as bv
 from bvarjax.batch.runner import item_seed
 from bvarjax.cli.main import main
-from bvarjax.inference.annealing import summarised
+from bvarjax.inference.evidence.annealing import summarised
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(R-hat|effective sample).*:bvarjax.ConvergenceWarning")
 P, V = bv.priors, bv.volatility
@@ -110,7 +110,8 @@ def test_the_exact_optimum_has_no_slope_and_survives_saving(moving, tmp_path):
     found, values = fit.evidence(), fit.hyperparameters
     assert fit.diagnostics().facts["exact optimiser"] == "converged"
     slopes = (found.gradient * values)[["lag_var", "vol_sd"]] + [0, -(np.log(values["vol_sd"]) + 2) - 1]
-    assert np.all(np.abs(slopes) < 0.1 + 4 * (found.gradient_standard_error * values)[slopes.index]), slopes
+    errors = (found.gradient_standard_error * values)[slopes.index]
+    assert np.all(np.abs(slopes) < 0.1 + 4 * errors) and np.all(errors < 0.1), (slopes, errors)
     fit.save(tmp_path / "fit.nc")
     assert bv.load(tmp_path / "fit.nc").model == fit.model and "exact=True" in repr(fit.model)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.volatility.primiceri import Drifting, State
+from bvarjax.volatility.primiceri import Drifting, PrimiceriState
 from tests.joint import inverse_wishart, random_walk
 
 
@@ -26,7 +26,7 @@ def draw_volatility(rng, anchor, k_s, k_w, length):
         roots[:, j - 1, :j, :j] = np.linalg.cholesky(step_cov)
     step_cov = inverse_wishart(rng, k_w.reshape(count, -1, 1) ** 2 * (size + 1) * np.eye(size), size + 1)
     log_vol = random_walk(rng, np.log(sds), np.eye(size), step_cov, length)
-    return State(
+    return PrimiceriState(
         Drifting(paths, roots, scale_state(k_s), np.zeros(count)),
         Drifting(log_vol, np.linalg.cholesky(step_cov), scale_state(k_w), np.zeros(count)),
     )

@@ -1,7 +1,5 @@
 """Primiceri's volatility after the sample, with enough variables for the blocks of S to be matrices."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pandas as pd
@@ -28,16 +26,19 @@ def test_recorded_blocks_keep_their_labels_and_drive_the_future(x64):
     rng, errors = np.random.default_rng(0), bv.volatility.Primiceri(0.1, 0.1)
     anchor, scale = Anchor(0.4 * np.eye(N) + 0.6, 4.0), np.full(1, 0.1)
     state = jax.tree.map(lambda leaf: leaf[0], draw_volatility(rng, anchor, scale, scale, 2))
-    record = jax.jit(lambda state: errors.record(state, Context({})))(state)
+    record = jax.jit(lambda state: errors.record(state, anchor, Context({})))(state)
     blocks = [(root @ root.T)[:row, :row] for row, root in enumerate(state.relations.step_root, 1)]
 
     _, coords = errors.layout(Labels(pd.Index(list("abcd")), None, None))
     named = pd.Series(np.asarray(record["relation_cov"]), coords["relation_pair"])
     np.testing.assert_allclose(named[["c:b:a", "d:b:b", "d:c:a"]], [blocks[1][1, 0], blocks[2][1, 1], blocks[2][2, 0]])
 
-    estimate = SimpleNamespace(pooled=lambda name: np.repeat(np.asarray(record[name])[None], COUNT, axis=0))
-    future = errors.future(estimate, rng)
-    path = [states(cov) for cov in (estimate.pooled("cov")[:, -1], next(future), next(future))]
+    now = {name: np.repeat(np.asarray(value)[None], COUNT, axis=0) for name, value in record.items()}
+    now["cov"] = now["cov"][:, -1]
+    now, path = now | errors.origin(now), [states(now["cov"])]
+    for _ in range(2):
+        now |= errors.transition(now, rng)
+        path.append(states(errors.covariance(now)))
     root = linalg.block_diag(*map(np.linalg.cholesky, blocks), state.log_vol.step_root)
     white = np.hstack(np.diff(path, axis=0) @ np.linalg.inv(root).T)
     identity = np.eye(white.shape[1])

@@ -11,6 +11,7 @@ from bvarjax.priors.scales import scales
 from replications.chan_forecast_record import chan_volatility
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")]
+MOST_ERROR = 0.15  # As a share of the published value.
 SHRINKAGE, VOLATILITY = bv.Sample(Gamma(1.0, 25.0), 0.04), chan_volatility(0.98, 0.2)
 
 
@@ -20,9 +21,10 @@ def data(shared):
 
 
 def agrees(draws, published):
-    """The published mean has a simulation error too, taken to be as large as ours."""
+    """The published mean has a simulation error too, taken to be as large as ours. Poor mixing earns no more room."""
     draws = np.asarray(draws)
-    return abs(draws.mean() - published) < 4 * draws.std() * np.sqrt(2 / effective_sample_size(draws))
+    error = draws.std() * np.sqrt(2 / effective_sample_size(draws))
+    return abs(draws.mean() - published) < min(4 * error, MOST_ERROR * published)
 
 
 def test_common_volatility(data):

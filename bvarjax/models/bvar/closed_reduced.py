@@ -6,19 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.core.estimate import Estimate
-from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.reduced import Around, ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.numerics import niw
 
 
-class ClosedForm(ReducedForm):
-    """The draws, with Σ scaled by date if there is a `scale`. Then Σ itself is stored as "base_cov"."""
+class ClosedForm(Around):
+    """The draws, with Σ scaled by date if there is a known `scale`. Then Σ itself is stored as "base_cov"."""
 
-    def __init__(
-        self, estimate: Estimate, lags: int, intercept: bool, scale: Callable[[np.ndarray], np.ndarray] | None
-    ) -> None:
-        super().__init__(estimate, lags, intercept)
+    def __init__(self, var: ReducedForm, scale: Callable[[np.ndarray], np.ndarray] | None) -> None:
+        super().__init__(var.estimate, var)
         self._scale = scale
         self._cov = "cov" if scale is None else "base_cov"
 

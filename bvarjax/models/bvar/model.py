@@ -1,27 +1,30 @@
 """The VAR with constant coefficients."""
 
 import dataclasses
+from typing import Any, cast
 
 from jax import Array
 
 from bvarjax.core.design import Design, Labels, check_lags
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.model import Composite, Model
-from bvarjax.core.spec import check_kind
+from bvarjax.core.model import Composite
+from bvarjax.core.spec import check_kind, with_values
 from bvarjax.data.frequencies import Aggregation
-from bvarjax.models.bvar.closed_form import _ClosedFormVAR
-from bvarjax.models.bvar.gibbs import _GibbsVAR, without_drift
-from bvarjax.models.bvar.scaled import _ScaledVAR
+from bvarjax.models.bvar.closed_form import _ClosedForm
+from bvarjax.models.bvar.gibbs import _ConditionallyNormal
+from bvarjax.models.bvar.separate_scales import _SeparateScales
 from bvarjax.models.bvar.stable import keep_stable
-from bvarjax.models.missing.model import _Incomplete, check_missing
-from bvarjax.priors.base import ClosedFormPrior, NIWPrior
+from bvarjax.models.missing.incomplete import _Incomplete, check_missing
+from bvarjax.models.var.assembler import _AssembledVAR
+from bvarjax.models.var.errors import _ErrorModel
+from bvarjax.models.var.slots import _Coefficients
+from bvarjax.priors.base import ClosedFormPrior
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.conjugate import Conjugate
 from bvarjax.tails.base import KnownScale
 from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Volatility
-from bvarjax.volatility.common import Common
 
 
 class BVAR(Composite):
@@ -65,21 +68,33 @@ class BVAR(Composite):
         check_choice("stable", self.stable, (True, False))
         check_kind("volatility", self.volatility, KnownScale, Volatility, type(None))
         check_kind("tails", self.tails, Tails, type(None))
-        if self.volatility is None or isinstance(self.volatility, Common):
+        if self._scale is None and (self.volatility is None or self._common is not None):
             check_kind("prior", self.prior, ClosedFormPrior, ConditionallyNormalPrior)
         else:
-            role = ClosedFormPrior if isinstance(self.volatility, KnownScale) else ConditionallyNormalPrior
+            role = ConditionallyNormalPrior if self._scale is None else ClosedFormPrior
             check_kind(f"With volatility={type(self.volatility).__name__}, prior", self.prior, role)
-        if self.tails is not None and not self.tails.shared and self._closed and not isinstance(self.prior, NIWPrior):
+        if self._separate and self._closed and not cast(ClosedFormPrior, self.prior).kronecker:
             raise ModelError(
                 f"Here {type(self.prior).__name__} needs one scale for all series. Set common=True in tails, or use "
                 "bv.priors.Conjugate()."
             )
 
     @property
+    def _scale(self) -> KnownScale | None:
+        return self.volatility if isinstance(self.volatility, KnownScale) else None
+
+    @property
+    def _common(self) -> Volatility | None:
+        return None if self.volatility is None else self.volatility.scale_only()
+
+    @property
+    def _separate(self) -> bool:
+        return self.tails is not None and not self.tails.shared
+
+    @property
     def _closed(self) -> bool:
         """Whether the prior acts as a closed form. One that has both roles takes the other for any random scale."""
-        if isinstance(self.volatility, KnownScale) or not isinstance(self.prior, ConditionallyNormalPrior):
+        if self._scale is not None or not isinstance(self.prior, ConditionallyNormalPrior):
             return True
         return isinstance(self.prior, ClosedFormPrior) and self.volatility is None and self.tails is None
 
@@ -87,18 +102,19 @@ class BVAR(Composite):
     def allows_missing(self) -> bool:  # type: ignore[override]
         return self.missing == "estimate" or bool(self.aggregation)
 
-    def engine(self) -> Model:
-        var = self._on_complete_data()
-        return _Incomplete(var, self.lags, self.intercept, self.aggregation) if self.allows_missing else var
-
-    def _on_complete_data(self) -> Model:
-        prior = without_drift(self.prior)
-        if not self._closed:
-            return _GibbsVAR(self.lags, prior, self.volatility, self.intercept, tails=self.tails)
-        known = self.volatility if isinstance(self.volatility, KnownScale) else None
-        common = self.volatility if isinstance(self.volatility, Common) else None
-        var = _ClosedFormVAR(self.lags, prior, self.intercept, known)
-        return var if common is None and self.tails is None else _ScaledVAR(var, common, self.tails)
+    def engine(self) -> _AssembledVAR:
+        prior: Any = with_values(self.prior, {"k_q": None})  # Minnesota has a scale of drift, for a TVP-VAR.
+        if self._closed:
+            errors = _ErrorModel(self._common, self.tails, scales_only=True)
+            kind, cov_name = (
+                _SeparateScales if self._separate else _ClosedForm,
+                "cov" if self.volatility is None else "base_cov",
+            )
+            coefs: _Coefficients = kind(prior, self._scale, not errors.empty, cov_name)
+        else:
+            coefs, errors = _ConditionallyNormal(prior), _ErrorModel(cast(Volatility, self.volatility), self.tails)
+        observation = _Incomplete(self.lags, bool(self.intercept), self.aggregation) if self.allows_missing else None
+        return _AssembledVAR(self.lags, bool(self.intercept), coefs, errors, observation)
 
     def finish(self, estimate: Estimate) -> Estimate:
         estimate = self.engine().finish(estimate)
@@ -107,4 +123,4 @@ class BVAR(Composite):
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         if self.stable:
             raise ModelError("With stable=True the marginal likelihood has no closed form. Set stable=False.")
-        return self._on_complete_data().log_marginal_likelihood(design, labels)
+        return self.engine().log_marginal_likelihood(design, labels)

@@ -43,6 +43,16 @@ class Rows(NamedTuple):
         later = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, self.start, count), design.padded(count))
         return Rows(early, later, self.start)
 
+    def as_design(self) -> tuple[Design, "Rows"]:
+        """A design with the likelihood of the sample, whose early rows share its dates, and the rows to match."""
+        early, count = self.early, len(self.early.rows)
+        x, y = jnp.split(early.rows, [early.columns.count], axis=1)
+        design = Design(y, x, jnp.full(count, early.count / count), early.columns)
+        if self.later is None:
+            return design, self
+        later = dataclasses.replace(self.later, own_lags=None)
+        return jax.tree.map(lambda *both: jnp.concatenate(both), design, later), self._replace(start=count)
+
     def divided(self, scale: Callable[[Array], Array] | None) -> tuple[Statistics, Array | float]:
         """The statistics once each later date is divided by its scale, and the log Jacobian of that division."""
         if self.later is None or scale is None:

@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 
 from bvarjax.core.errors import DrawsError, warn
-from bvarjax.core.estimate import Estimate
+from bvarjax.core.estimate import Estimate, without_closed_forms
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.models.bvar.closed_form import without_closed_forms
 from bvarjax.numerics import stability
 
 _DOUBTFUL_SHARE = 0.9

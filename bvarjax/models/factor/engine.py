@@ -16,6 +16,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.shapes import Key, Params, Scalar
 from bvarjax.core.spec import hyper
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, spacings
@@ -71,13 +72,18 @@ class _PanelVAR(Model):
     def sampler(self, context: Context) -> Sampler:
         return self.blocks(context).sampler(self.latent)
 
-    def log_prior_terms(self, context: Context, state: PyTree, data: PyTree) -> Array:
-        return self.blocks(context).log_prior_terms(state, data)
+    def log_joint(self, context: Context, key: Key, state: PyTree, data: Data) -> tuple[Scalar, Params]:
+        blocks = self.blocks(context)
+        density, moved = self.var.log_joint(self._var_context(context), key, state.var, blocks.var_data(state, data))
+        return density + blocks.log_prior_terms(state, data), moved
+
+    def _var_context(self, context: Context) -> Context:
+        own = {name: prior for name, prior in context.hyperpriors.items() if name not in ("k_loadings", "k_noise")}
+        return context._replace(hyperpriors=own, changing_data=self.latent)
 
     def blocks(self, context: Context) -> Blocks:
         """The VAR's sampler, which sees only its own hyperparameters, and the panel's blocks."""
-        own = {name: prior for name, prior in context.hyperpriors.items() if name not in ("k_loadings", "k_noise")}
-        var = self.var.sampler(context._replace(hyperpriors=own, changing_data=self.latent))
+        var = self.var.sampler(self._var_context(context))
         assert var is not None
         options = self.lags, self.intercept, self.error_lags, self.k_loadings, self.k_noise
         return Blocks(var, self.var.with_design, *options, context)

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.inference.metropolis import accepted
-from bvarjax.models.factor.paths import windows
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.panel_information import windows
 
 LOADING_VAR = 1.0
 """The prior variance of a loading, with the series and the regressor both standardised."""

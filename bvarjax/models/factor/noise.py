@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.models.factor.paths import windows
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.panel_information import windows
 from bvarjax.numerics.stability import is_stable
 from bvarjax.volatility.independent import LogVolatilities
 

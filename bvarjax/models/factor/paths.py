@@ -13,6 +13,7 @@ from jax import Array, lax
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.numerics import linalg
+from bvarjax.numerics.panel_information import Information, windows
 
 INITIAL_VAR = 10.0
 """The prior variance of the factors at the dates that the VAR conditions on. Their sample variance is about one."""
@@ -32,19 +33,6 @@ class Dynamics(NamedTuple):
         return -(jnp.sum(shocks**2) + jnp.sum(self.precision[:, None] * factors**2)) / 2
 
 
-class Information(NamedTuple):
-    """The panel's log likelihood: the sum of score_t' w - w' precision_t w / 2, w = (f_t, ..., f_{t-q})."""
-
-    precision: Array  # (L, K (q + 1), K (q + 1))
-    score: Array  # (L, K (q + 1))
-
-
-def windows(values: Array, lags: int) -> Array:
-    """Each row and the `lags` before it, newest first, (L, lags + 1, ...). Rows before the first are zero."""
-    padded = jnp.concatenate([jnp.zeros((lags, *values.shape[1:])), values])
-    return jnp.stack([padded[lags - lag : len(padded) - lag] for lag in range(lags + 1)], axis=1)
-
-
 def dynamics(var: CurrentVAR, known: Design, count: int) -> Dynamics:
     """The equations of a VAR whose first `count` variables are the factors. `known` has zeros for them."""
     size, lags = known.columns.variables, known.columns.lags
@@ -55,16 +43,6 @@ def dynamics(var: CurrentVAR, known: Design, count: int) -> Dynamics:
     rows, target = known.mask[:, None, None] * (whitener @ rows), -var.shocks(known)
     rows, target, mask = (jnp.pad(a, [(lags, 0)] + [(0, 0)] * (a.ndim - 1)) for a in (rows, target, known.mask))
     return Dynamics(rows, target, (1 - mask) / INITIAL_VAR)
-
-
-def evidence(values: Array, weights: Array, loadings: Array) -> Information:
-    """Collapse values (L, N) with precisions `weights`, given their loadings (L or 1, N, s) on recent factors."""
-    if len(loadings) > 1:
-        weighted = weights[:, :, None] * loadings
-        return Information(weighted.mT @ loadings, jnp.sum(weighted * values[:, :, None], axis=1))
-    size = loadings.shape[-1]
-    products = (loadings[0, :, :, None] * loadings[0, :, None]).reshape(-1, size**2)
-    return Information((weights @ products).reshape(-1, size, size), (weights * values) @ loadings[0])
 
 
 def factors_from_noise(noise: Array, prior: Dynamics, seen: Information) -> Array:

@@ -7,16 +7,17 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from bvarjax.analysis.panel_past import PanelPast
+from bvarjax.core.completed import Completed
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
-from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.reduced import Around, ReducedForm
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.frequencies import Spacing
 from bvarjax.data.readings import Readings
-from bvarjax.models.factor.imputed import PanelPast
 from bvarjax.models.factor.panel import Units
-from bvarjax.models.missing.reduced import DRAWS, Completed
+from bvarjax.models.missing.reduced import DRAWS
 
 
 def var_estimate(estimate: Estimate, var: Model) -> Estimate:
@@ -30,12 +31,11 @@ def var_estimate(estimate: Estimate, var: Model) -> Estimate:
     return dataclasses.replace(estimate, model=var, observations=Observations(variables, estimate.observations.exog))
 
 
-class FactorForm(ReducedForm):
+class FactorForm(Around):
     """The VAR's own reduced form, reported for every series. An observed one loads on itself, without noise."""
 
     def __init__(self, estimate: Estimate, var: ReducedForm, spaced: Mapping[str, Spacing]) -> None:
-        super().__init__(estimate, var.lags, var.intercept)
-        self._var = var
+        super().__init__(estimate, var)
         self._drifting, self._stochastic = ("time" in estimate.dims[name] for name in ("loadings", "noise_var"))
         self._panel = self.series.get_indexer(estimate.coords["series"])
         self._observed = self.series.get_indexer(self.variables[len(estimate.coords["factor"]) :])
@@ -47,18 +47,18 @@ class FactorForm(ReducedForm):
 
     @property
     def time_varying(self) -> bool:
-        return self._var.time_varying or self._drifting or self._stochastic
+        return self.var.time_varying or self._drifting or self._stochastic
 
     def at(self, date: int) -> VAR:
         measurement = self._measurement(date) if self._drifting or self._stochastic else self._last
-        return self._var.at(date)._replace(measurement=measurement)
+        return self.var.at(date)._replace(measurement=measurement)
 
     def future(self, generator: np.random.Generator) -> Iterator[VAR]:
         """Besides what moves in the VAR, loadings and idiosyncratic volatilities go on drifting."""
         estimate, now = self.estimate, self._last
         units = Units(*(estimate.constants[name] for name in Units._fields))
         shape = len(now.loadings), len(self._panel)
-        for var in self._var.future(generator):
+        for var in self.var.future(generator):
             if self._drifting:
                 steps = estimate.pooled("k_loadings")[:, None] * generator.standard_normal((*shape, var.size + 1))
                 slopes, offset = map(self._spread, units.restore(steps))
@@ -67,9 +67,6 @@ class FactorForm(ReducedForm):
                 steps = estimate.pooled("k_noise") * generator.standard_normal(shape)
                 now = now._replace(noise_var=now.noise_var * np.exp(2 * self._spread(steps)))
             yield var._replace(measurement=now)
-
-    def mean(self, name: str) -> np.ndarray | None:
-        return self._var.mean(name)
 
     def history(self) -> np.ndarray:
         return self._history

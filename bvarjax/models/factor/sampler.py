@@ -18,10 +18,11 @@ from bvarjax.models.factor.loading_drift import Drift, update_drift
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.panel import Units
 from bvarjax.models.factor.spaced import Spaced
-from bvarjax.models.missing.block import design_of
 from bvarjax.models.missing.reduced import DRAWS
 from bvarjax.numerics import random
-from bvarjax.volatility.independent import IndependentVolatilities
+from bvarjax.numerics.panel_information import information
+from bvarjax.numerics.var_cells import design_of
+from bvarjax.volatility.independent import IndependentVolatilities, log_path
 
 _START_SPREAD = 0.3  # Of the factors about the principal components, so that R-hat compares different starts.
 
@@ -42,7 +43,7 @@ class Data(NamedTuple):
     spaced: Spaced | None = None  # the series of lower frequency, whose columns of `panel` are only a start
 
 
-class State(NamedTuple):
+class PanelState(NamedTuple):
     """Everything that the sampler draws."""
 
     var: PyTree
@@ -60,17 +61,17 @@ def regressors(factors: Array, data: Data) -> Array:
     return jnp.concatenate([standardised, jnp.ones((len(factors), 1))], axis=1)
 
 
-def dated_loadings(state: State) -> Array:
+def dated_loadings(state: PanelState) -> Array:
     """The loadings at each date, (L or 1, N, n + 1)."""
     return state.loadings[None] if state.drift is None else state.loadings + jnp.moveaxis(state.drift.deviations, 0, -1)
 
 
-def completed(state: State, data: Data) -> Array:
+def completed(state: PanelState, data: Data) -> Array:
     """The panel, with the state's values for the series of lower frequency."""
     return data.panel if data.spaced is None or state.cells is None else data.spaced.completed(data.panel, state.cells)
 
 
-def errors(state: State, data: Data) -> Array:
+def errors(state: PanelState, data: Data) -> Array:
     """The panel less its common component, (L, N)."""
     design = regressors(state.factors, data)
     fitted = design @ state.loadings.T
@@ -94,11 +95,11 @@ class Blocks:
 
     def sampler(self, latent: bool) -> Sampler:
         """The blocks in order."""
-        blocks: list[Block] = [self.var.nested("var", self._var_data), *[self.factors] * latent, self.loadings]
+        blocks: list[Block] = [self.var.nested("var", self.var_data), *[self.factors] * latent, self.loadings]
         blocks += [self.drift] * (self.k_loadings is not None) + [self.noise]
 
-        def sweep(key: Array, state: State, data: Data) -> State:
-            def one_pass(number: Array, state: State) -> State:
+        def sweep(key: Array, state: PanelState, data: Data) -> PanelState:
+            def one_pass(number: Array, state: PanelState) -> PanelState:
                 own = blocks if data.spaced is None else [*blocks, self.cells]
                 keys = jax.random.split(jax.random.fold_in(key, number), len(own))
                 for block, block_key in zip(own, keys, strict=True):
@@ -107,7 +108,7 @@ class Blocks:
 
             return jax.lax.fori_loop(0, data.passes, one_pass, state)
 
-        return Sampler(self.init, [sweep], self.record, log_likelihood=self.log_likelihood)
+        return Sampler(self.init, [sweep], self.record)
 
     def _volatilities(self, data: Data) -> IndependentVolatilities:
         level = jnp.full(data.panel.shape[1], noise.LEVEL)
@@ -117,14 +118,15 @@ class Blocks:
         table = jnp.concatenate([factors, data.observed], axis=1)
         return design_of(table, data.exog, data.mask, self.lags, self.intercept)
 
-    def _var_data(self, state: State, data: Data) -> Any:
+    def var_data(self, state: PanelState, data: Data) -> Any:
+        """The VAR's data in this state."""
         return data.var if data.weights is None else self.with_design(data.var, self._design(state.factors, data))
 
-    def _dynamics(self, state: State, data: Data) -> paths.Dynamics:
+    def _dynamics(self, state: PanelState, data: Data) -> paths.Dynamics:
         known = self._design(jnp.zeros_like(state.factors), data)
         return paths.dynamics(self.var.current(state.var, data.var, len(known.y)), known, state.factors.shape[1])
 
-    def init(self, key: Array, data: Data) -> State:
+    def init(self, key: Array, data: Data) -> PanelState:
         """Factors near the principal components, and their loadings given white noise of one variance."""
         keys, (length, series) = jax.random.split(key, 4), data.panel.shape
         factors, size = jnp.asarray(data.components), len(data.units.variable_sd) + 1
@@ -143,18 +145,18 @@ class Blocks:
                 jnp.zeros((size, length, series)), HyperState.start(key, self.k_loadings, None, log_step=-2.0)
             )
         cells = None if data.spaced is None else data.spaced.gaps.cells.read(data.panel[:, data.spaced.columns])
-        return State(self.var.init(keys[2], data.var), factors, first, drift, white, cells)
+        return PanelState(self.var.init(keys[2], data.var), factors, first, drift, white, cells)
 
-    def factors(self, key: Array, state: State, data: Data) -> State:
+    def factors(self, key: Array, state: PanelState, data: Data) -> PanelState:
         """Draw the factors at all dates."""
         count = state.factors.shape[1]
         values = state.noise.filtered(errors(state._replace(factors=jnp.zeros_like(state.factors)), data))
         on_recent = state.noise.polynomial.T[:, :, None] * dated_loadings(state)[:, :, None, :count]
-        seen = paths.evidence(values, state.noise.weights(data.usable), on_recent.reshape(*on_recent.shape[:2], -1))
+        seen = information(values, state.noise.weights(data.usable), on_recent.reshape(*on_recent.shape[:2], -1))
         shocks = random.normal(key, state.factors.shape)
         return state._replace(factors=paths.factors_from_noise(shocks, self._dynamics(state, data), seen))
 
-    def loadings(self, key: Array, state: State, data: Data) -> State:
+    def loadings(self, key: Array, state: PanelState, data: Data) -> PanelState:
         """Draw the loadings, or their averages over time, and move constant ones together with latent factors."""
         draw_key, rotate_key = jax.random.split(key)
         design = regressors(state.factors, data)
@@ -184,7 +186,7 @@ class Blocks:
         )
         return state._replace(factors=changed(change), loadings=rotated)
 
-    def drift(self, key: Array, state: State, data: Data) -> State:
+    def drift(self, key: Array, state: PanelState, data: Data) -> PanelState:
         """Draw the loadings' deviations from their averages."""
         assert state.drift is not None
         drift = update_drift(
@@ -199,7 +201,7 @@ class Blocks:
         )
         return state._replace(drift=drift)
 
-    def noise(self, key: Array, state: State, data: Data) -> State:
+    def noise(self, key: Array, state: PanelState, data: Data) -> PanelState:
         """Draw the idiosyncratic autoregressions and variances."""
         (coef_key, var_key), law, values = jax.random.split(key), state.noise, errors(state, data)
         if self.error_lags:
@@ -210,31 +212,24 @@ class Blocks:
         volatility = step(var_key, law.volatility, law.filtered(values), data.usable, self.context.gain)
         return state._replace(noise=law._replace(log_sd=volatility.path[1:], volatility=volatility))
 
-    def cells(self, key: Array, state: State, data: Data) -> State:
+    def cells(self, key: Array, state: PanelState, data: Data) -> PanelState:
         """Draw the series of lower frequency in every row."""
         assert data.spaced is not None and state.cells is not None
         common, normals = completed(state, data) - errors(state, data), random.normal(key, state.cells.shape)
         return state._replace(cells=data.spaced.from_noise(normals, common, state.noise))
 
-    def log_prior_terms(self, state: State, data: Data) -> Array:
-        """The terms of the log prior that hold a hyperparameter. The loadings' normalisation has none."""
-        total = self.var.log_prior(state.var, self._var_data(state, data))
+    def log_prior_terms(self, state: PanelState, data: Data) -> Array:
+        """The panel's terms of the log prior that hold a fixed hyperparameter. The loadings' normalisation has none."""
+        total = jnp.zeros(())
         if state.noise.volatility is not None:
-            total += self._volatilities(data).log_prior(state.noise.volatility, data.mask)
-        if state.drift is not None:
-            steps = dist.Normal(0.0, state.drift.scale.value[:, None, None]).log_prob(
-                jnp.diff(state.drift.deviations, axis=1)
-            )
+            process = self._volatilities(data)
+            total += log_path(process.walks(state.noise.volatility), state.noise.volatility.path, data.mask).sum()
+        if state.drift is not None and self.k_loadings is not None and "k_loadings" not in self.context.hyperpriors:
+            steps = dist.Normal(0.0, self.k_loadings[:, None, None]).log_prob(jnp.diff(state.drift.deviations, axis=1))
             total += jnp.sum(data.mask[1:, None] * steps)
         return total
 
-    def log_likelihood(self, state: State, data: Data) -> Array:
-        """The log density of the panel, and of the VAR's variables, given the parameters."""
-        terms = dist.Normal(0.0, jnp.exp(state.noise.log_sd)).log_prob(state.noise.filtered(errors(state, data)))
-        of_panel = jnp.sum(data.usable * (terms - jnp.log(data.units.series_sd)))
-        return of_panel + self.var.log_likelihood(state.var, self._var_data(state, data))
-
-    def record(self, state: State, data: Data) -> dict[str, Array]:
+    def record(self, state: PanelState, data: Data) -> dict[str, Array]:
         """The draws that the fit keeps, in the units of the data."""
 
         def in_sample(values: Array, varies: bool) -> Array:
@@ -258,4 +253,4 @@ class Blocks:
             record["k_loadings"] = state.drift.scale.value
         if state.noise.volatility is not None and "k_noise" in self.context.hyperpriors:
             record["k_noise"] = jnp.asarray(self._volatilities(data).walks(state.noise.volatility).step_sd)
-        return self.var.record(state.var, self._var_data(state, data)) | record
+        return self.var.record(state.var, self.var_data(state, data)) | record

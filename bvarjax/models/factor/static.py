@@ -47,8 +47,7 @@ class _Static(Model):
         def current(state: tuple[Array, Array], data: Design, dates: int = 1) -> CurrentVAR:
             return CurrentVAR(state[0][None], Precision(linalg.invert_lower(linalg.cholesky(state[1]))[None]))
 
-        chain = Sampler(draw, [lambda key, state, data: draw(key, data)], record, current)
-        return chain._replace(log_likelihood=lambda state, data: current(state, data).log_likelihood(data))
+        return Sampler(draw, [lambda key, state, data: draw(key, data)], record, current)
 
     def with_design(self, data: Design, design: Design) -> Design:
         return design

@@ -1,14 +1,14 @@
 """The sampler of `DataBased` with hard thresholding: β_0 ~ N(0, τ), and a diagonal Q with Q_ii ~ IG(3, k_q τ_i).
 
     Step                                                                  Where
-    0. Now and then all the variances at once, with the path out          `GlidingBlocks.glide`
-    1. For each equation: swap drift between coefficients, path out       `DiagonalBlocks.equations`
+    0. Now and then all the variances at once, with the path out          `HamiltonianSteps.all_variances`
+    1. For each equation: swap drift between coefficients, path out       `DiagonalSteps.equations`
        then draw the path; then (τ_i, Q_ii) given its standardised steps
-    2. k_q, with the variances and paths that the data leave free         `DiagonalBlocks.stretch`
-    3. Q given the path, k_q given Q, and τ given both                    `DiagonalBlocks.variances`
-    4. The error covariances                                              `Blocks.errors`
+    2. k_q, with the variances and paths that the data leave free         `DiagonalSteps.stretch`
+    3. Q given the path, k_q given Q, and τ given both                    `DiagonalSteps.variances`
+    4. The error covariances                                              The errors' slot
 
-Step 3 alone would crawl: a path pins down its Q, and Q its τ. The state and the posterior are those of `Blocks`.
+Step 3 alone would crawl: a path pins down its Q, and Q its τ. The state and the posterior are those of `DriftingSteps`.
 Inside, coefficients are in the prior's standardised units.
 """
 
@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.sampler import Sampler
+from bvarjax.core.shapes import Key, StackedSquare
 from bvarjax.drift.covariance import COLLAPSED, GIVEN_COV
 from bvarjax.models.tvp.equations import Variances, each_equation, exchange_drift, window
-from bvarjax.models.tvp.gliding import GlidingBlocks
-from bvarjax.models.tvp.sampler import Data, State
+from bvarjax.models.tvp.hamiltonian import HamiltonianSteps
+from bvarjax.models.tvp.sampler import DriftingState, Seen, Step
+from bvarjax.models.var.slots import Data, State
 from bvarjax.numerics import random
 from bvarjax.numerics.drifting_regression import Candidates, Equation, picked
 from bvarjax.priors.data_based import HARD_SHAPE, DataBased, VariancePrior
@@ -78,7 +79,7 @@ def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, _Row
 
 
 @dataclasses.dataclass(frozen=True)
-class DiagonalBlocks(GlidingBlocks):
+class DiagonalSteps(HamiltonianSteps):
     """For an unrestricted random walk."""
 
     by_equation: ClassVar[bool] = True
@@ -86,35 +87,34 @@ class DiagonalBlocks(GlidingBlocks):
 
     prior: DataBased
 
-    def sampler(self) -> Sampler:
-        blocks = [self.glide, self.equations, self.stretch, self.variances, self.errors]
-        return super().sampler()._replace(blocks=blocks)
+    def steps(self) -> list[Step]:
+        return [self.equations, self.stretch, self.variances]
 
-    def after_glide(self, key: Array, state: State, data: Data) -> State:
+    def after_move(self, key: Key, state: State, data: Data) -> State:
         """Step 1 draws each equation given the others, so all are drawn together first."""
-        return self.path(key, state, data)
+        return self.block(self.path)(key, state, data)
 
-    def _log_scale(self, value: Array, data: Data) -> Array:
+    def _log_scale(self, value: Array, data: Seen) -> Array:
         unit = data.calibration.coefs.unit
-        return jnp.broadcast_to(2 * jnp.log(self.scaler(data).spread(value)), unit.size).reshape(unit.shape)
+        return jnp.broadcast_to(2 * jnp.log(self.scaler.spread(value)), unit.size).reshape(unit.shape)
 
-    def _rows(self, state: State, data: Data) -> _Row:
+    def _rows(self, state: DriftingState, data: Seen) -> _Row:
         calibrated = data.calibration.coefs
         log_step = 2 * jnp.log(jnp.diag(state.step_root).reshape(calibrated.unit.shape) / calibrated.unit)
         prior = VariancePrior.of(state.prior, calibrated)
         return _Row(calibrated.unit, self._log_scale(state.scale.value, data), state.prior.log_var, log_step, prior)
 
-    def _with_rows(self, state: State, rows: _Row) -> State:
+    def _with_rows(self, state: DriftingState, rows: _Row) -> DriftingState:
         step_root = jnp.diag((rows.unit * jnp.exp(rows.log_step / 2)).ravel())
         return state._replace(step_root=step_root, prior=state.prior._replace(log_var=rows.log_var))
 
-    def equations(self, key: Array, state: State, data: Data) -> State:
+    def equations(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Step 1."""
-        precision, rows = self.volatility.precision(state.volatility), self._rows(state, data)
+        precision, rows = data.precision, self._rows(state, data)
         path, rows = each_equation(key, data.design, precision, state.path, rows, _update_equation)
         return self._with_rows(state._replace(path=path), rows)
 
-    def stretch(self, key: Array, state: State, data: Data) -> State:
+    def stretch(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Step 2. A coefficient whose drift shows in the data keeps it, and its τ makes up for the change in k_q.
 
         The others keep τ, and their paths stretch about their averages. Which are held is drawn at random, with
@@ -124,7 +124,7 @@ class DiagonalBlocks(GlidingBlocks):
             return state
         held_key, move_key = jax.random.split(key)
         rows, design, count = self._rows(state, data), data.design, data.design.mask.sum()
-        precision = self.volatility.precision(state.volatility)
+        precision = data.precision
         weights = jnp.broadcast_to(jnp.sum(precision.whitener**2, axis=1), design.y.shape)
         log_noise = -jnp.log(rows.unit**2 * (weights.T @ design.x**2) * count / 6)
         held = random.uniform(held_key, rows.unit.shape) < jax.nn.sigmoid(rows.log_step - log_noise)
@@ -150,7 +150,7 @@ class DiagonalBlocks(GlidingBlocks):
         path = (path + growth * course).reshape(state.path.shape)
         return self._with_rows(state._replace(path=path, scale=scale), rows)
 
-    def variances(self, key: Array, state: State, data: Data) -> State:
+    def variances(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Step 3."""
         keys, rows, mask = jax.random.split(key, 3), self._rows(state, data), data.design.mask
         squares = (mask @ jnp.diff(state.path, axis=0) ** 2).reshape(rows.unit.shape) / rows.unit**2
@@ -169,6 +169,5 @@ class DiagonalBlocks(GlidingBlocks):
         )
         return state._replace(prior=prior)
 
-    def record(self, state: State, data: Data) -> dict[str, Array]:
-        """As for any Q, without multiplying its root out."""
-        return super().record(state, data) | {"drift_cov": state.step_root**2}
+    def step_cov(self, own: DriftingState) -> StackedSquare:
+        return own.step_root**2

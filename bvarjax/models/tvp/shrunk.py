@@ -1,10 +1,10 @@
 """The sampler of a TVP-VAR under `TripleGamma`, in the non-centred form of Bitto and Frühwirth-Schnatter (2019).
 
     Step                                                                  Where
-    1. For each equation: swap drift between coefficients, path out       `ShrunkBlocks.equations`
+    1. For each equation: swap drift between coefficients, path out       `ShrunkSteps.equations`
        then draw the standardised steps; then (τ², ξ², √θ) given those
-    2. The global scales and the shapes                                   `ShrunkBlocks.shrinkage`
-    3. The error covariances                                              `Blocks.errors`
+    2. The global scales and the shapes                                   `ShrunkSteps.shrinkage`
+    3. The error covariances                                              The errors' slot
 
 The level β and the walk's start are integrated out together, as a start with variance τ² + θ. The paper's draw of
 each variance given its coefficient would leave one that is near zero there for long; here the coefficients of the
@@ -19,9 +19,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bvarjax.core.sampler import Sampler
+from bvarjax.core.shapes import Key, Params
 from bvarjax.models.tvp.equations import Variances, each_equation, exchange_drift, window
-from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.models.tvp.sampler import DriftingState, DriftingSteps, Seen, Step
+from bvarjax.models.var.slots import Data, State
 from bvarjax.numerics import random
 from bvarjax.numerics.drifting_regression import Candidates, Equation, Standardised, picked
 from bvarjax.priors import triple_gamma
@@ -36,7 +37,7 @@ _VISIBLE = math.log(0.5**2)  # The standardised log θ above which a coefficient
 class _Row(NamedTuple):
     """One equation's variances and units."""
 
-    own: triple_gamma.State
+    own: triple_gamma.TripleVariances
     units: Units
 
     def step_var(self, log_step: Array) -> Array:
@@ -53,7 +54,9 @@ class _Row(NamedTuple):
         return Variances(jnp.exp(self.own.level.log_var) + step, step, self.own.drift.log_density())
 
 
-def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, tuple[triple_gamma.State, Standardised]]:
+def _update_equation(
+    key: Array, data: Equation, row: _Row
+) -> tuple[Array, tuple[triple_gamma.TripleVariances, Standardised]]:
     keys, count = jax.random.split(key, 6), len(row.units.level)
     data = data._replace(x=data.x * row.units.level)
     row = row.shifted(exchange_drift(keys[0], data, lambda shift: row.shifted(shift).variances(), EXCHANGES))
@@ -79,68 +82,57 @@ def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, tupl
 
     of_level, of_drift = jnp.divmod(chosen, _DRIFTS)
     level, drift = level._replace(log_var=picked(levels, of_level)), drift._replace(log_var=picked(drifts, of_drift))
-    own = triple_gamma.State(level, drift, picked(log_steps, of_drift))
+    own = triple_gamma.TripleVariances(level, drift, picked(log_steps, of_drift))
     path = jnp.sqrt(picked(candidates.start_var, chosen)) * start
     path = path + picked(candidates.step_sd, chosen) * jnp.pad(course, ((1, 0), (0, 0)))
     return row.units.level * path, (own, Standardised(start, picked(signs, of_drift) * shocks.steps))
 
 
 @dataclasses.dataclass(frozen=True)
-class ShrunkBlocks(Blocks):
+class ShrunkSteps(DriftingSteps):
     """The state has no Q or k_q. Its `drift` holds the path's standard normal shocks, by equation."""
 
     by_equation: ClassVar[bool] = True
 
     prior: TripleGamma
 
-    def sampler(self) -> Sampler:
-        return super().sampler()._replace(blocks=[self.equations, self.shrinkage, self.errors])
+    def steps(self) -> list[Step]:
+        return [self.equations, self.shrinkage]
 
-    def _units(self, data: Data) -> Units:
-        """A coefficient that is held constant has a step of zero."""
-        units = data.calibration.coefs
-        constant = jnp.broadcast_to(jnp.array(self.drift.constant or False), units.step.size)
-        return units._replace(step=units.step * ~constant.reshape(units.step.shape))
+    def _units(self, data: Seen | Data) -> Units:
+        return data.calibration.coefs.holding(self.drift.constant)
 
-    def init(self, key: Array, data: Data) -> State:
+    def init(self, key: Key, data: Data) -> State:
         """Coefficients of zero, and volatilities at their prior means."""
-        prior_key, volatility_key = jax.random.split(key)
+        prior_key, errors_key = jax.random.split(key)
         (length, size), count = data.design.y.shape, data.design.x.shape[1]
         prior = self.prior.init_drifting(prior_key, data.calibration.coefs, self.context)
-        volatility = self.volatility.init(volatility_key, data.calibration.anchor, length, self.context)
         shocks = Standardised(jnp.zeros((size, count)), jnp.zeros((size, length, count)))
-        return State(jnp.zeros((length + 1, size * count)), None, None, prior, volatility, shocks)  # type: ignore[arg-type]
+        own = DriftingState(jnp.zeros((length + 1, size * count)), None, None, prior, shocks)  # type: ignore[arg-type]
+        return State(own, self.errors.init(errors_key, data.calibration.anchor, length, self.context))
 
-    def equations(self, key: Array, state: State, data: Data) -> State:
+    def equations(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Step 1."""
-        precision, rows = self.volatility.precision(state.volatility), _Row(state.prior, self._units(data))
+        precision, rows = data.precision, _Row(state.prior, self._units(data))
         path, (prior, shocks) = each_equation(key, data.design, precision, state.path, rows, _update_equation)
         return state._replace(path=path, prior=prior, drift=shocks)
 
-    def shrinkage(self, key: Array, state: State, data: Data) -> State:
+    def shrinkage(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Step 2."""
         level_key, drift_key = jax.random.split(key)
         level = state.prior.level.updated(level_key, self.context.hyperpriors, "level")
         drift = state.prior.drift.updated(drift_key, self.context.hyperpriors, "drift")
         return state._replace(prior=state.prior._replace(level=level, drift=drift))
 
-    def log_prior(self, state: State, data: Data) -> Array:
-        """The density of the log variances, the path's standardised shocks and the volatility's state."""
-        mask, log_normal = data.design.mask, jax.scipy.stats.norm.logpdf
-        return (
-            self.prior.log_prior_drifting(state.prior, data.calibration.coefs)
-            + jnp.sum(log_normal(state.drift.start))
-            + jnp.sum(mask[:, None] * log_normal(state.drift.steps))
-            + self.volatility.log_prior(state.volatility, data.calibration.anchor, mask, self.context)
-        )
+    def params(self, own: DriftingState, data: Data) -> Params:
+        shocks = {"start_shocks": own.drift.start, "drift_shocks": own.drift.steps.swapaxes(0, 1)}
+        return shocks | self.prior.drifting_params(own.prior, self.context)
 
-    def record(self, state: State, data: Data) -> dict[str, Array]:
-        """The draws that the fit keeps."""
-        step, log_step = self._units(data).step, state.prior.log_step
+    def record(self, own: DriftingState, data: Data) -> Params:
+        step, log_step = self._units(data).step, own.prior.log_step
         return {
-            "coefs": self.current(state, data, len(data.design.y)).coefs,
+            "coefs": self.current(own, data, 0)[0],
             "drift_sd": (step * jnp.exp(log_step / 2)).T,
             "drifting": ((step > 0) & (log_step > _VISIBLE)).T,
-            **self.prior.record_drifting(state.prior, self.context),
-            **self.volatility.record(state.volatility, self.context),
+            **self.prior.record_drifting(own.prior, self.context),
         }

@@ -18,25 +18,29 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.core.design import Design
-from bvarjax.core.errors import ModelError, warn
+from bvarjax.core.errors import warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.sampler import Block
+from bvarjax.core.shapes import Now, Params
 from bvarjax.core.spec import hyperparameters
-from bvarjax.drift.base import Given
+from bvarjax.core.var import VAR
+from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.covariance import COLLAPSED, Law
 from bvarjax.inference.metropolis import metropolis
-from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.models.tvp.sampler import DriftingState, DriftingSteps, Seen, Step
+from bvarjax.models.var.slots import Data, State
 from bvarjax.numerics import linalg, random
+from bvarjax.numerics.either_library import Noise, namespace
 from bvarjax.numerics.roots import filled_root
 from bvarjax.numerics.smoother import draw_path, filter_walk
-from bvarjax.numerics.stability import all_stable, is_stable
+from bvarjax.numerics.stability import all_stable, is_stable, stable_draws
 
 STUCK = 0.01
 """The acceptance rate below which a chain is reported as stuck."""
 
 _SLIDES = 3
 _MOST_SHRINKS = 16
+_MOST_TRIES = 30
 _START_SHRINKAGE = 0.95
 
 
@@ -47,7 +51,7 @@ class Restriction(NamedTuple):
     log_step: Array
 
 
-def _noting(state: State, accepted: Array) -> State:
+def _noting(state: DriftingState, accepted: Array) -> DriftingState:
     return state._replace(restriction=state.restriction._replace(accepted=accepted.astype(float)))
 
 
@@ -79,47 +83,46 @@ def _slide(key: Array, current: Array, mean: Array, noise: Array, allowed: Calla
 
 
 @dataclasses.dataclass(frozen=True)
-class StableBlocks(Blocks):
+class StableSteps(DriftingSteps):
     """The blocks under the restriction. `method` is the model's `stable`."""
 
     method: bool | str
 
-    def path_blocks(self) -> list[Block]:
+    def path_steps(self) -> list[Step]:
         single = self.method == "single-move"
-        blocks: list[Block] = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
-        return blocks + [self.stretch] * self.drift.stretches
-
-    def log_prior(self, state: State, data: Data) -> Array:
-        raise ModelError("With stable, the prior is truncated and its normalising constant is unknown.")
+        steps: list[Step] = [self.single_dates, self.level] if single else [self.whole_path, self.slides]
+        return steps + [self.stretch] * self.drift.stretches
 
     def shears(self, law: Law) -> bool:
         return False
 
-    def path_likelihood(self, path: Array, given: Given, data: Data) -> Array:
+    def path_likelihood(self, path: Array, given: Given, data: Seen) -> Array:
         stable = all_stable(_lag_coefs(path, data.design))
         return jnp.where(stable, super().path_likelihood(path, given, data), -jnp.inf)
 
     def init(self, key: Array, data: Data) -> State:
         """The usual start, with its roots shrunk until they are well inside the unit circle."""
-        state, columns = super().init(key, data), data.design.columns
+        first, columns = super().init(key, data), data.design.columns
+        state = first.coefs
         lag = columns.fill(0, np.arange(1, columns.lags + 1)[:, None], 0)
         factors = _START_SHRINKAGE ** (jnp.arange(100.0)[:, None, None] * lag)
         candidates = (factors * state.path[0].reshape(columns.variables, -1)).at[-1, :, columns.lagged].set(0)
         start = candidates[jnp.minimum(jnp.argmax(is_stable(candidates[..., columns.lagged])) + 1, 99)]
         restriction = Restriction(jnp.zeros(()), jnp.full(state.scale.value.shape, -2.0))
-        return state._replace(path=jnp.broadcast_to(start.ravel(), state.path.shape), restriction=restriction)
+        path = jnp.broadcast_to(start.ravel(), state.path.shape)
+        return first._replace(coefs=state._replace(path=path, restriction=restriction))
 
-    def whole_path(self, key: Array, state: State, data: Data) -> State:
+    def whole_path(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """The multi-move step: move one hyperparameter with the path integrated out, then draw the whole path.
 
         One hyperparameter, chosen at random, because a pass over several is not reversible.
         """
         given, (choice_key, move_key, path_key) = self.given(state, data), jax.random.split(key, 3)
 
-        def scale_move() -> tuple[State, Any]:
+        def scale_move() -> tuple[DriftingState, Any]:
             return self._one_scale(move_key, state, given, data)
 
-        def own_move() -> tuple[State, Any]:
+        def own_move() -> tuple[DriftingState, Any]:
             own = self.drift.collapsed(move_key, state.drift, given)
             return state._replace(drift=own), self.filtered(own, given)
 
@@ -132,9 +135,9 @@ class StableBlocks(Blocks):
         state = jax.tree.map(lambda new, old: new if new is old else jnp.where(accepted, new, old), moved, state)
         return _noting(state, accepted)
 
-    def _one_scale(self, key: Array, state: State, given: Given, data: Data) -> tuple[State, Any]:
+    def _one_scale(self, key: Array, state: DriftingState, given: Given, data: Seen) -> tuple[DriftingState, Any]:
         """Move one element of k_q, and Q with it, on the Kalman likelihood."""
-        scaler, scale, (choice_key, move_key) = self.scaler(data), state.scale, jax.random.split(key)
+        scaler, scale, (choice_key, move_key) = self.scaler, state.scale, jax.random.split(key)
         if (hyperprior := scaler.hyperprior) is None:
             return state, self.filtered(state.drift, given)
         size = scale.value.size
@@ -153,7 +156,7 @@ class StableBlocks(Blocks):
         scale = scale.updated(value, COLLAPSED, jnp.where(chosen, move.log_step, log_step))
         return state._replace(scale=scale, step_root=step_root), filtered
 
-    def slides(self, key: Array, state: State, data: Data) -> State:
+    def slides(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Move the path part of the way to fresh draws, as far as stability allows.
 
         The plain multi-move sampler does so only in warm-up, to get away from its start.
@@ -186,7 +189,7 @@ class StableBlocks(Blocks):
         path, own = lax.cond(wanted, moved, lambda: (state.path, state.drift))
         return state._replace(path=path, drift=own)
 
-    def single_dates(self, key: Array, state: State, data: Data) -> State:
+    def single_dates(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """The single-move step: propose each date given its neighbours, all odd dates at once, then all even."""
         given, root, (start_key, key) = self.given(state, data), state.step_root, jax.random.split(key)
         law, (length, rows, size) = given.law, given.loadings.shape
@@ -212,7 +215,7 @@ class StableBlocks(Blocks):
         step += root @ (root.T @ linalg.solve_upper(factor.T, linalg.solve_lower(factor, surprise)))
         return _noting(state._replace(path=path.at[0].set(path[1] - step)), count / given.mask.sum())
 
-    def level(self, key: Array, state: State, data: Data) -> State:
+    def level(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Shift the whole path: single moves do that very slowly, and not at all for a constant coefficient."""
         given, change, keys = self.given(state, data), state.path - state.path[0], jax.random.split(key)
         law, size = given.law, state.path.shape[1]
@@ -227,9 +230,9 @@ class StableBlocks(Blocks):
 
         return state._replace(path=_slide(keys[1], state.path[0], law.start_mean + shift, noise, allowed) + change)
 
-    def stretch(self, key: Array, state: State, data: Data) -> State:
+    def stretch(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
         """Move (k_q, Q) and stretch the path about its start to match, which works when few new paths are stable."""
-        given, scaler, scale = self.given(state, data), self.scaler(data), state.scale
+        given, scaler, scale = self.given(state, data), self.scaler, state.scale
         if scaler.hyperprior is None:
             return state
 
@@ -246,9 +249,28 @@ class StableBlocks(Blocks):
             restriction=state.restriction._replace(log_step=move.log_step),
         )
 
-    def record(self, state: State, data: Data) -> dict[str, Array]:
+    def record(self, own: DriftingState, data: Data) -> Params:
         name = "accept_single_move" if self.method == "single-move" else "accept_multi_move"
-        return super().record(state, data) | {name: state.restriction.accepted}
+        return super().record(own, data) | {name: own.restriction.accepted}
+
+
+def stable_transition(drift: Drift, now: Now, noise: Noise, lags: int, intercept: bool) -> Now:
+    """A step that leaves the stable region is drawn again. After 30 tries, a draw keeps its coefficients."""
+    xp, moved = namespace(now["coefs"]), now
+    pending = xp.ones(len(now["coefs"]), bool)
+    for _ in range(_MOST_TRIES):
+        proposed = drift.transition(now, noise)
+        var = VAR(proposed["coefs"], None, lags, intercept)
+        if xp is np:
+            taken = pending.copy()
+            taken[pending] = stable_draws(var._replace(coefs=var.coefs[pending]))
+        else:
+            taken = pending & is_stable(var.lag_coefs.mT)
+        moved = {name: xp.where(taken, new.T, moved[name].T).T for name, new in proposed.items()}
+        pending = pending & ~taken
+        if xp is np and not pending.any():
+            break
+    return moved
 
 
 def warn_if_stuck(estimate: Estimate, method: bool | str) -> None:

@@ -8,20 +8,20 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bvarjax.core.errors import ModelError
-from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
+from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import hyperparameters
 from bvarjax.results.plots import canvas
 from bvarjax.results.summary import hyperparameter_elements
-from bvarjax.tails.random_scale import tails_of
 
 _MOST_PANELS = 36
 
 
-def prior_and_posterior(estimate: Estimate) -> canvas.Figure:
+def prior_and_posterior(reduced: ReducedForm) -> canvas.Figure:
     """One panel per hyperparameter: its prior's density, and a histogram of its draws or a line at its optimum."""
+    estimate = reduced.estimate
     given = hyperparameters(estimate.model, unset=True)
-    bound = (tails := tails_of(estimate.model)) and tails.with_default(estimate.coords["time"])
+    bound = reduced.tails and reduced.tails.with_default(estimate.coords["time"])
     given |= hyperparameters(bound) if bound else {}
     elements = [row for row in hyperparameter_elements(estimate) if isinstance(given[row[0]][0], Optimize | Sample)]
     if not elements:

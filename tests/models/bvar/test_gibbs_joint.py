@@ -15,7 +15,8 @@ from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
-from bvarjax.models.bvar.gibbs import Data, State
+from bvarjax.models.var.errors import ErrorState, _ErrorModel
+from bvarjax.models.var.slots import Data, State
 from bvarjax.priors import likelihood
 from bvarjax.priors.around_minnesota import Measured
 from bvarjax.priors.conditionally_normal import CoefState
@@ -117,7 +118,7 @@ def selected_cov(rng, anchor):
     def statistics(state):
         return {"factor": state.whitener[:, np.tri(N, dtype=bool)], "cov included": state.included[:, BELOW]}
 
-    state = selected.State(rows / np.sqrt(np.diag(anchor.cov)), included)
+    state = selected.SelectedFactor(rows / np.sqrt(np.diag(anchor.cov)), included)
     return state, lambda state: np.linalg.inv(state.whitener)[:, None], statistics
 
 
@@ -140,7 +141,7 @@ def cogley(rng, anchor, stationary=False):
     def roots(state):
         return np.linalg.inv(state.relations)[:, None] * np.exp(state.log_vol.path[:, 1:, None])
 
-    return cogley_sargent.State(relations, replicated(np.log(s), COUNT), log_vol), roots, statistics
+    return cogley_sargent.CogleySargentState(relations, replicated(np.log(s), COUNT), log_vol), roots, statistics
 
 
 def cogley_with_own_priors(rng, anchor):
@@ -206,7 +207,7 @@ def test_joint_distribution(case, monkeypatch, x64):
     problem = bv.BVAR(1, case.prior, case.volatility).prepare(observe(SAMPLE, None))
     model, calibration, rng = problem.model, problem.data.calibration, np.random.default_rng(0)
     if case.draw_errors is selected_cov:  # The default Gamma(0.01, 0.01) underflows when drawn.
-        model = dataclasses.replace(model, volatility=selected._Selected(0.2, 1.5, 3.0, 2.0))
+        model = dataclasses.replace(model, errors=_ErrorModel(selected._Selected(0.2, 1.5, 3.0, 2.0), None))
     sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
     prior, prior_statistics = case.draw_prior(rng, np.sqrt(np.diag(calibration.anchor.cov)))
     errors, roots, error_statistics = case.draw_errors(rng, calibration.anchor)
@@ -228,23 +229,25 @@ def test_joint_distribution(case, monkeypatch, x64):
         return sampler.sweep(key, state, Data(design, calibration._replace(coefs=coefs, anchor=anchor)))
 
     def statistics(state, design):
-        residuals = design.y - design.x @ state.prior.coefs
-        shocks = np.linalg.solve(roots(state.volatility), residuals[..., None])[:, :DATES, :, 0]
+        residuals = design.y - design.x @ state.coefs.coefs
+        shocks = np.linalg.solve(roots(state.errors.volatility), residuals[..., None])[:, :DATES, :, 0]
         return {
-            **prior_statistics(state.prior),
-            **error_statistics(state.volatility),
-            "hyperparameters": state.prior.sampled,
+            **prior_statistics(state.coefs),
+            **error_statistics(state.errors.volatility),
+            "hyperparameters": state.coefs.sampled,
             "shocks": (shocks**2).sum(axis=1),
             "shock correlation": (shocks[..., 0] * shocks[..., 2]).sum(axis=1),
         }
 
-    check_joint(sweep, State(prior, errors), Design(y, x, mask, problem.data.design.columns), statistics, faults=2)
+    check_joint(
+        sweep, State(prior, ErrorState(errors)), Design(y, x, mask, problem.data.design.columns), statistics, faults=2
+    )
 
 
 def test_minnesota_hyperparameters_given_drifting_coefficients(x64):
     rng, size = np.random.default_rng(0), K * N
     problem = bv.BVAR(1, MINNESOTA, bv.volatility.CogleySargent()).prepare(observe(SAMPLE, None))
-    prior, summary = problem.model.prior, problem.data.calibration.coefs
+    prior, summary = problem.model.coefs.prior, problem.data.calibration.coefs
     context = Context(marked(prior, bv.Sample))
     prior = at_start(prior)
     hyper, sd = minnesota_sd(rng, np.sqrt(summary.scales.residual_var))

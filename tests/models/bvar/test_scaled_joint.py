@@ -1,7 +1,7 @@
 """Joint-distribution tests of the tails and of the volatilities that ignore order, in whole samplers.
 
 Each part is drawn here in NumPy from its definition. It gives its state, and functions of a state: the root of each
-date's covariance (for the tails, the scales), statistics, and its log density.
+date's covariance (for the tails, the scales), and statistics.
 """
 
 import dataclasses
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import Beta, Gamma, Uniform
-from scipy import stats
 
 import bvarjax as bv
 from bvarjax.core.design import Design
@@ -20,12 +19,14 @@ from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
-from bvarjax.models.bvar import gibbs, given_scale, scaled
+from bvarjax.models.bvar.separate_scales import SeparateState
+from bvarjax.models.var.errors import ErrorState
+from bvarjax.models.var.slots import State
 from bvarjax.numerics import power_normal, random
 from bvarjax.priors import likelihood
 from bvarjax.priors.conditionally_normal import CoefState
 from bvarjax.tails import random_scale
-from bvarjax.volatility import common, factor, order_invariant, with_tails
+from bvarjax.volatility import common, factor, order_invariant
 from bvarjax.volatility.independent import LogVolatilities
 from tests.joint import check_joint, inverse_wishart, replicated
 from tests.volatility.primiceri_prior import scale_state
@@ -38,11 +39,7 @@ SIZES = [2.0, 3.0, 6.0]
 AR = {"vol_sd": bv.Sample(Uniform(0.1, 0.5), 0.3), "vol_persistence": bv.Sample(Beta(5, 2), 0.7)}
 
 
-def total(values):
-    return values.reshape(COUNT, -1).sum(axis=1)
-
-
-def part(state, root, statistics, log_prior):
+def part(state, root, statistics):
     return SimpleNamespace(**locals())
 
 
@@ -54,11 +51,9 @@ def autoregressions(rng, count, level_sd=None):
     for step in (sds * noise)[1:]:
         path.append(persistence * path[-1] + step)
     path, sampled = np.stack(path, 1), [persistence, step_sd]
-    log_prior = stats.norm.logpdf(sds * noise, 0, sds)[: DATES + 1].sum(axis=(0, 2))
     if level_sd is not None:
         path, sampled = path + (shift * level_sd / 2)[:, None], [persistence, shift, step_sd]
-        log_prior += total(stats.norm.logpdf(shift, 0, 2))
-    return LogVolatilities(path, scale_state(np.stack(sampled, -1), 1, 0.0)), log_prior
+    return LogVolatilities(path, scale_state(np.stack(sampled, -1), 1, 0.0))
 
 
 def of_paths(log_vol):
@@ -68,50 +63,44 @@ def of_paths(log_vol):
 
 
 def common_path(rng):
-    log_vol, log_prior = autoregressions(rng, 1)
-    state = common.Path(log_vol, np.full((COUNT, 1), -0.7))
-    return part(state, lambda path: np.exp(path.log_vol.path[:, 1:]), lambda path: of_paths(path.log_vol), log_prior)
+    log_vol = autoregressions(rng, 1)
+    state = common.CommonPath(log_vol, np.full((COUNT, 1), -0.7))
+    return part(state, lambda path: np.exp(path.log_vol.path[:, 1:]), lambda path: of_paths(path.log_vol))
 
 
 def common_errors(rng, s):
     path, cov = common_path(rng), inverse_wishart(rng, replicated(np.diag(s**2), COUNT), N + 2)
     return part(
-        common.State(np.linalg.cholesky(cov), path.state),
+        common.CommonState(np.linalg.cholesky(cov), path.state),
         lambda state: state.root[:, None] * path.root(state.path)[..., None],
         lambda state: {"root": state.root[:, np.tri(N, dtype=bool)]} | path.statistics(state.path),
-        path.log_prior + stats.invwishart.logpdf(cov.T, N + 2, np.diag(s**2)),
     )
 
 
 def invariant_errors(rng, s):
-    rows, (log_vol, log_prior) = rng.normal(np.eye(N), 0.7, (COUNT, N, N)), autoregressions(rng, N)
+    rows, log_vol = rng.normal(np.eye(N), 0.7, (COUNT, N, N)), autoregressions(rng, N)
     return part(
-        order_invariant.State(rows, replicated(s, COUNT), log_vol, np.full((COUNT, N), -0.7)),
+        order_invariant.InvariantState(rows, replicated(s, COUNT), log_vol, np.full((COUNT, N), -0.7)),
         lambda state: np.linalg.inv(state.rows / s)[:, None] * np.exp(state.log_vol.path[:, 1:, None]),
         lambda state: {"B": state.rows, "det": np.linalg.det(state.rows)} | of_paths(state.log_vol),
-        log_prior + total(stats.norm.logpdf(rows, np.eye(N), 0.7)),
     )
 
 
 def factor_errors(rng, s, triangular=False):
     free = np.tri(N, 2, -1, dtype=bool) | (not triangular)
-    log_vol, log_prior = autoregressions(rng, N + 2, 0.5 * np.array([1] * N + [triangular] * 2))
+    log_vol = autoregressions(rng, N + 2, 0.5 * np.array([1] * N + [triangular] * 2))
     loadings = np.where(free, rng.normal(0, 1.5, (COUNT, N, 2)), np.eye(N, 2))
     factor_sd = np.exp(log_vol.path[:, 1:, N:])
     factors = rng.normal(0, factor_sd) * MASK[:, None]
-    log_prior += total(stats.norm.logpdf(loadings[:, free], 0, 1.5)) + total(
-        MASK @ stats.norm.logpdf(factors, 0, factor_sd)
-    )
 
     def statistics(state):
         standardised = (state.factors / np.exp(state.log_vol.path[:, 1:, N:]))[:, :DATES]
         return {"loadings": state.loadings[:, free], "factors": (standardised**2).sum(1)} | of_paths(state.log_vol)
 
     drawn = part(
-        factor.State(loadings, factors, replicated(s, COUNT), log_vol, np.full((COUNT, 2), -0.7)),
+        factor.FactorState(loadings, factors, replicated(s, COUNT), log_vol, np.full((COUNT, 2), -0.7)),
         lambda state: np.diag(s) * np.exp(state.log_vol.path[:, 1:, None, :N]),
         statistics,
-        log_prior,
     )
     drawn.shift = lambda state: s * (state.factors @ state.loadings.mT)
     return drawn
@@ -126,19 +115,17 @@ def draw_tails(rng, tails):
     if isinstance(tails, bv.tails.Outliers):
         value = rng.beta(2, 6, (COUNT, 1, shape[2]))
         scale = np.where(rng.random(shape) < value, rng.choice(SIZES, shape), 1.0)
-        log_prior = np.log(np.where(scale > 1, value / len(SIZES), 1 - value))
     else:
         value = rng.uniform(2.5, 12, (COUNT, 1, shape[2]))
         scale = np.sqrt(value / rng.chisquare(value, shape))
-        log_prior = stats.chi.logpdf(1 / scale, value, scale=value**-0.5) - 2 * np.log(scale)
 
     def statistics(state):
         logs = np.log(state.scale[:, :DATES])
         own = {"scale": logs[:, 0], "scales": logs.sum(1), "tails": state.parameter.value}
         return own | {"scales by law": (logs**2).sum(1) * state.parameter.value, "together": logs.prod(2).sum(1)}
 
-    state = random_scale.State(np.where(MASK[:, None], scale, 1.0), scale_state(value[:, 0], 1, 0.0))
-    return part(state, lambda state: state.scale, statistics, total(MASK @ log_prior))
+    state = random_scale.TailsState(np.where(MASK[:, None], scale, 1.0), scale_state(value[:, 0], 1, 0.0))
+    return part(state, lambda state: state.scale, statistics)
 
 
 def regressors(rng):
@@ -205,30 +192,15 @@ def test_with_a_conditionally_normal_prior(draw_errors, volatility, tails, fault
     y = x @ coefs + scales.state.scale * usual * MASK[:, None]
     design = Design(y, x, replicated(MASK, COUNT), problem.data.design.columns)
     own = CoefState(coefs, (), np.zeros((COUNT, 0)), np.zeros((COUNT, 2, 0)))
-    states = gibbs.State(own, with_tails.State(errors.state, scales.state))
+    states = State(own, ErrorState(errors.state, scales.state))
 
     def statistics(state, design):
-        volatility, tails = state.volatility
-        usual = (design.y - design.x @ state.prior.coefs) / tails.scale - shift(volatility)
+        volatility, tails = state.errors
+        usual = (design.y - design.x @ state.coefs.coefs) / tails.scale - shift(volatility)
         shocks = of_shocks(np.linalg.solve(errors.root(volatility), usual[..., None]))
-        return {"coefs": state.prior.coefs} | errors.statistics(volatility) | scales.statistics(tails) | shocks
+        return {"coefs": state.coefs.coefs} | errors.statistics(volatility) | scales.statistics(tails) | shocks
 
     check(problem, states, design, statistics, faults, monkeypatch)
-    log_prior = total(stats.norm.logpdf(coefs, 0, 0.5)) + errors.log_prior + scales.log_prior
-    check_densities(
-        problem, states, design, log_prior, scales.state.scale[..., None] * errors.root(errors.state), noise
-    )
-
-
-def check_densities(problem, states, design, log_prior, roots, noise):
-    """The sampler's own densities, in the first replication."""
-    state, design = jax.tree.map(lambda leaf: leaf[0], (states, design))
-    sampler = at_start(problem.model).sampler(Context(marked(problem.model, bv.Sample)))
-    found = jax.jit(lambda *given: (sampler.log_prior(*given), sampler.log_likelihood(*given)))(
-        state, problem.model.with_design(problem.data, design)
-    )
-    log_likelihood = MASK @ (stats.norm.logpdf(noise[0]).sum(axis=(1, 2)) - np.linalg.slogdet(roots[0])[1])
-    np.testing.assert_allclose(found, [log_prior[0], log_likelihood], rtol=1e-8)
 
 
 CLOSED = [
@@ -246,7 +218,10 @@ def test_with_the_conjugate_prior_and_a_common_volatility(tails, sampled, faults
     )
     model = bv.BVAR(1, prior, None if sampled else bv.volatility.Common(**AR), tails=tails)
     problem, rng = model.prepare(observe(SAMPLE[: DATES + 1], None), PADDING), np.random.default_rng(0)
-    s2, lag_var = problem.data.rows.early.scales.residual_var, rng.gamma(4, 1 / 8, COUNT) if sampled else [0.5] * COUNT
+    s2, lag_var = (
+        problem.data.calibration.coefs.early.scales.residual_var,
+        rng.gamma(4, 1 / 8, COUNT) if sampled else [0.5] * COUNT,
+    )
 
     # The prior is the Minnesota one, updated with the dummy observation.
     mean, var = 0.3 * np.eye(K, N, -1), np.column_stack([np.full(COUNT, 2.0), np.outer(lag_var, 1 / s2)])
@@ -258,34 +233,30 @@ def test_with_the_conjugate_prior_and_a_common_volatility(tails, sampled, faults
     cov = inverse_wishart(rng, scale, df)
     coefs = mean + np.linalg.cholesky(var) @ rng.standard_normal((COUNT, K, N)) @ np.linalg.cholesky(cov).mT
 
-    path, scales = part(None, lambda _: 1.0, lambda _: {}, 0.0) if sampled else common_path(rng), draw_tails(rng, tails)
+    path, scales = part(None, lambda _: 1.0, lambda _: {}) if sampled else common_path(rng), draw_tails(rng, tails)
     x, noise = regressors(rng), rng.standard_normal((COUNT, LENGTH, N, 1))
     roots = (scales.state.scale * path.root(path.state))[..., None] * np.linalg.cholesky(cov)[:, None]
     y = x @ coefs + (roots @ noise)[..., 0] * MASK[:, None]
     design = Design(y, x, replicated(MASK, COUNT), problem.data.design.columns)
 
-    var_state, parameters = given_scale.State(None, coefs, cov), lambda state: (state.coefs, state.cov)
+    var_state, parameters = SeparateState(None, coefs, cov), lambda state: (state.coefs, state.cov)
     if sampled or tails.common:
         sampler = at_start(problem.model).sampler(Context(marked(problem.model, bv.Sample)))
-        first = replicated(jax.jit(sampler.init)(random.key(0), problem.data).var, COUNT)
+        first = replicated(jax.jit(sampler.init)(random.key(0), problem.data).coefs, COUNT)
     if sampled:
         var_state = var_state._replace(point=first.point._replace(free=np.log(lag_var)[:, None]))
     if tails.common:
-        var_state, parameters = standing_for(first, coefs, cov, problem.model.var.prior)
-    states = scaled.State(var_state, path.state, scales.state)
+        var_state, parameters = standing_for(first, coefs, cov, problem.model.coefs.prior)
+    states = State(var_state, ErrorState(path.state, scales.state))
 
     def statistics(state, design):
-        coefs, cov = parameters(state.var)
-        usual = (design.y - design.x @ coefs) / state.tails.scale / path.root(state.path)
-        own = {"coefs": coefs, "cov": cov} | ({"lag_var": state.var.point.free} if sampled else {})
+        coefs, cov = parameters(state.coefs)
+        usual = (design.y - design.x @ coefs) / state.errors.tails.scale / path.root(state.errors.volatility)
+        own = {"coefs": coefs, "cov": cov} | ({"lag_var": state.coefs.point.free} if sampled else {})
         shocks = of_shocks(np.linalg.solve(np.linalg.cholesky(cov)[:, None], usual[..., None]))
-        return own | path.statistics(state.path) | scales.statistics(state.tails) | shocks
+        return own | path.statistics(state.errors.volatility) | scales.statistics(state.errors.tails) | shocks
 
     check(problem, states, design, statistics, faults, monkeypatch)
-    of_var = stats.matrix_normal.logpdf(coefs[0], mean[0], var[0], cov[0]) + stats.invwishart.logpdf(
-        cov[0], df, scale[0]
-    )
-    check_densities(problem, states, design, of_var + path.log_prior + scales.log_prior, roots, noise)
 
 
 def standing_for(first, coefs, cov, prior):

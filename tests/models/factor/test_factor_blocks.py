@@ -11,6 +11,7 @@ from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.models.factor import loading_drift, loadings, paths
 from bvarjax.models.factor.components import principal_components, purged
 from bvarjax.numerics import stability
+from bvarjax.numerics.panel_information import information
 from tests.models.factor.simulated import factor_panel, ragged, trace_r2
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -65,7 +66,7 @@ def test_factors(lags, error_lags, varying):
             coefs.reshape(-1, *coefs.shape[-2:]), Precision(np.linalg.inv(roots).reshape(-1, *roots.shape[-2:]))
         )
         prior = paths.dynamics(var, known, count)
-        return paths.factors_from_noise(shocks, prior, paths.evidence(values, weights, on_recent))
+        return paths.factors_from_noise(shocks, prior, information(values, weights, on_recent))
 
     assert_same(moments(draw, (length, count)), least_squares(residuals, (length, count)))
 

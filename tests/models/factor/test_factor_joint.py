@@ -1,5 +1,6 @@
 """Joint-distribution tests of the factor samplers, with missing values and a padded date."""
 
+import dataclasses
 from unittest import mock
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.distributions import Uniform
-from scipy import stats
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design, lagged
@@ -15,19 +15,19 @@ from bvarjax.core.marks import marked
 from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start, with_values
 from bvarjax.drift.covariance import Law
-from bvarjax.models.bvar.closed_form import _ClosedFormVAR
 from bvarjax.models.bvar.rows import Rows
 from bvarjax.models.factor import loadings, noise, paths, static
 from bvarjax.models.factor.engine import _PanelVAR
 from bvarjax.models.factor.loading_drift import Drift
 from bvarjax.models.factor.panel import Units
-from bvarjax.models.factor.sampler import Data, State
-from bvarjax.models.tvp import sampler as tvp_sampler
+from bvarjax.models.factor.sampler import Data, PanelState
+from bvarjax.models.var import slots
 from bvarjax.numerics import random
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.scales import Scales
 from bvarjax.volatility.independent import LEVEL_SD, LogVolatilities
 from tests.joint import check_joint, inverse_wishart, normal, random_walk, replicated
+from tests.models.tvp import flat
 from tests.volatility.primiceri_prior import scale_state
 
 COUNT, ROWS, SERIES = 2500, 8, 4
@@ -70,7 +70,7 @@ class Measurement:
             k = rng.uniform(0.05, 0.5, (COUNT, SERIES, 1))
             path = random_walk(rng, noise.LEVEL, LEVEL_SD**2 * np.eye(SERIES), k**2 * np.eye(SERIES), ROWS + 1)
             log_sd, volatility = path[:, 1:], LogVolatilities(path, scale_state(k, 1, 0.0))
-        self.state = State(None, variables[..., :count], slopes, drift, noise.Noise(log_sd, coefs, volatility))
+        self.state = PanelState(None, variables[..., :count], slopes, drift, noise.Noise(log_sd, coefs, volatility))
 
         # A value that starts a run is conditioned on, so it is drawn without regard to the parameters.
         fitted, panel = self.fitted(self.state, variables[..., count:]), rng.standard_normal((COUNT, *PRESENT.shape))
@@ -126,7 +126,13 @@ def conjugate(rng, size):
     coefs = 0.5 * np.eye(size + 1, size, -1) + np.sqrt([0.5] + [0.05] * size)[:, None] * normal(rng, cov, size + 1)
     scales = Scales(np.ones(size), np.zeros(size), np.zeros(size), np.empty(0), np.empty(0))
     data = Statistics(np.eye(2 * size + 1), np.asarray(ROWS - 1.0), scales, Columns(size, 1, True, 0))
-    return _ClosedFormVAR(1, prior, True), Rows(data), np.repeat(coefs[:, None], ROWS, axis=1), cov
+    data = slots.Data(None, Calibration(Rows(data), Anchor(np.eye(size), 1.0)))
+    return (
+        dataclasses.replace(model := bv.BVAR(1).engine(), coefs=dataclasses.replace(model.coefs, prior=prior)),
+        data,
+        np.repeat(coefs[:, None], ROWS, axis=1),
+        cov,
+    )
 
 
 def with_wrong_variance_prior(broken):
@@ -202,10 +208,10 @@ def test_latent_tvp_favar_with_drifting_loadings_and_stochastic_noise():
     variables = simulate_var(rng, path[:, 1:].reshape(COUNT, ROWS, size, -1).mT, cov, 1)
     panel = Measurement(rng, variables, 1, drifting=True)
     scale = bv.Sample(Uniform(0.05, 0.5), 0.2)
-    model = _PanelVAR(bv.TVPVAR(1, bv.priors.TrainingSample(k_q=k_q), None), 1, True, True, 0, scale, scale)
+    model = _PanelVAR(bv.TVPVAR(1, bv.priors.TrainingSample(k_q=k_q), None).engine(), 1, True, True, 0, scale, scale)
     sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
     design = lagged(np.zeros((ROWS + 1, size)), 1, True)
-    var_data = tvp_sampler.Data(design, Calibration(law, anchor), None)
+    var_data = slots.Data(design, Calibration(law, anchor))
 
     def sweep(key, state, drawn, fault):
         mask = jnp.where(fault == 2, MASK * (np.arange(ROWS + 1) > 0), MASK)  # Deviations sum to zero elsewhere.
@@ -213,29 +219,9 @@ def test_latent_tvp_favar_with_drifting_loadings_and_stochastic_noise():
             return sampler.sweep(key, state, panel.data(var_data, drawn)._replace(mask=mask))
 
     def statistics(state, drawn):
-        own = {"coefs": state.var.path[:, [0, ROWS - 1]], "cov": state.var.volatility[:, 1]}
+        own = {"coefs": state.var.coefs.path[:, [0, ROWS - 1]], "cov": state.var.errors.volatility[:, 1]}
         return panel.statistics(state, drawn) | own
 
     roots = np.linalg.cholesky(step_cov), np.linalg.cholesky(cov)
-    var = tvp_sampler.State(path, roots[0], scale_state(np.full(COUNT, k_q)), (), roots[1])
+    var = flat.State(path, roots[0], scale_state(np.full(COUNT, k_q)), (), roots[1]).nested()
     check_joint(sweep, panel.state._replace(var=var), panel.drawn, statistics, faults=2)
-
-
-def test_the_likelihood_is_that_of_the_panel_and_of_the_var(x64):
-    rng = np.random.default_rng(0)
-    var, var_data, coefs, cov = conjugate(rng, 3)
-    variables = simulate_var(rng, coefs, cov, 2)
-    panel, sampler = Measurement(rng, variables, 2), _PanelVAR(var, 1, True, True).sampler(Context({}))
-    state, drawn = jax.tree.map(lambda leaf: leaf[0], (panel.state, panel.drawn))
-
-    @jax.jit
-    def run(state, data):
-        state = state._replace(var=sampler.init(random.key(0), data).var)
-        return sampler.record(state, data), sampler.log_likelihood(state, data)
-
-    record, found = run(state, panel.data(var_data, drawn))
-    errors = variables[0, 1:ROWS] - record["coefs"][0] - variables[0, : ROWS - 1] @ record["coefs"][1:]
-    noise = stats.norm(panel.fitted(panel.state, panel.drawn[1])[0], np.exp(state.noise.log_sd)).logpdf(drawn[0])
-    assert found == pytest.approx(
-        stats.multivariate_normal(cov=record["cov"]).logpdf(errors).sum() + np.sum(PRESENT * noise)
-    )

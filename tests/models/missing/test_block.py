@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 import bvarjax as bv
+from bvarjax.analysis.panel_past import noise_from_normals
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.data.frequencies import spacings
 from bvarjax.data.readings import Readings
-from bvarjax.models.factor.imputed import noise_from_normals
 from bvarjax.models.factor.noise import Noise
 from bvarjax.models.factor.spaced import Spaced
 from bvarjax.models.missing.block import Gaps, Initial

@@ -11,21 +11,18 @@ import numpy as np
 import pytest
 from numpyro.distributions import Beta, Gamma, TransformedDistribution, constraints
 from numpyro.distributions.transforms import AffineTransform
-from scipy import stats
 
 import bvarjax as bv
 from bvarjax.core.design import Anchor, Columns, Design
-from bvarjax.core.marks import marked
-from bvarjax.core.sampler import Context, Precision
-from bvarjax.core.spec import at_start
+from bvarjax.core.sampler import Precision
 from bvarjax.models.tvp import diagonal, shrunk
 from bvarjax.models.tvp.equations import Variances, exchange_drift
-from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.numerics.drifting_regression import Equation, Standardised
 from bvarjax.priors import data_based, triple_gamma
 from bvarjax.priors.base import Calibration
-from bvarjax.volatility.base import Volatility
+from bvarjax.volatility.base import GibbsVolatility
 from tests.joint import check_joint, replicated
+from tests.models.tvp.flat import State, sweep_of
 from tests.volatility.primiceri_prior import scale_state
 
 COUNT, DATES, LENGTH, N, K = 4000, 6, 7, 2, 3
@@ -36,15 +33,12 @@ SHIFT = np.column_stack([np.linspace(-2, 2, LENGTH), np.ones(LENGTH)])
 ANCHOR = Anchor(np.eye(N), 1.0)
 
 
-class _Known(Volatility):
+class _Known(GibbsVolatility):
     def precision(self, state):
         return Precision(jnp.asarray(WHITENER), jnp.asarray(SHIFT))
 
     def update(self, key, state, errors, context):
         return state
-
-    def log_prior(self, state, anchor, mask, context):
-        return 0.0
 
 
 def fitted(path, x):
@@ -63,8 +57,7 @@ def path_statistics(state, design):
 
 
 def sampler_of(prior):
-    model = bv.TVPVAR(1, prior, _Known())
-    return at_start(model).sampler(Context(marked(model, bv.Sample)))
+    return sweep_of(bv.TVPVAR(1, prior, _Known()))
 
 
 class Faults(NamedTuple):
@@ -91,7 +84,7 @@ class Faults(NamedTuple):
                 patch.setattr(Equation, "choose", unweighted)
                 patch.setattr(self.module, "each_equation", alone)
                 own(patch, fault == 4)
-                return sampler.sweep(key, state, Data(design, Calibration(calibrated, ANCHOR), None))
+                return sampler(key, state, design, Calibration(calibrated, ANCHOR))
 
         return sweep
 
@@ -129,7 +122,7 @@ def test_hard_thresholding():
     step_sd = start_sd * (k_q[:, None] / rng.gamma(3.0, size=start_sd.shape)) ** 0.5
     sds = np.concatenate([start_sd[:, None], np.repeat(step_sd[:, None], LENGTH, axis=1)], axis=1)
     path = np.cumsum(sds * rng.standard_normal(sds.shape), axis=1)
-    own = data_based.State(np.log(var), np.zeros((COUNT, 1)))
+    own = data_based.PriorVariances(np.log(var), np.zeros((COUNT, 1)))
     states = State(path, step_sd[:, None] * np.eye(N * K), scale_state(k_q), own, ())
     calibrated = data_based.Calibrated(jnp.asarray(UNIT), learned, jnp.asarray(1.0 * learned[None]), 2.0, np.ones(K))
 
@@ -171,7 +164,7 @@ def triple_gamma_case():
     start_sd = np.sqrt(UNIT**2 * np.exp(level.log_var) + (np.asarray(units.step) * root) ** 2)
     shocks = Standardised(path[:, 0] / start_sd, (np.sign(root)[:, None] * np.diff(walk, axis=1)).swapaxes(1, 2))
     path = path.reshape(COUNT, LENGTH + 1, -1)
-    states = State(path, None, None, triple_gamma.State(level, drift, np.log(root**2)), (), shocks)
+    states = State(path, None, None, triple_gamma.TripleVariances(level, drift, np.log(root**2)), (), shocks)
     scaled = TransformedDistribution(Beta(5, 4), AffineTransform(3.0, 3.0, constraints.unit_interval))
     pole, tail = bv.Sample(scaled, 4.0), bv.Sample(Gamma(20, 4), 5.0)
     return sampler_of(bv.priors.TripleGamma(pole, tail, pole, tail)), units, states, designs(rng, path)
@@ -210,23 +203,3 @@ def test_triple_gamma():
         )
 
     check_joint(Faults(shrunk).sweep(sampler, units, scale_prior_left_out), states, data, statistics, faults=4)
-
-
-def test_triple_gammas_densities_are_normalised(x64):
-    sampler, units, states, data = triple_gamma_case()
-    state, design = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), (states, data))
-    level, drift, log_step = jax.tree.map(np.asarray, state.prior)
-
-    def of_log(law, log_value):
-        return np.sum(law.logpdf(np.exp(log_value)) + log_value)
-
-    expected = of_log(stats.chi2(1), log_step - drift.log_var)
-    expected += stats.norm.logpdf(state.drift.start).sum() + stats.norm.logpdf(state.drift.steps[:, :DATES]).sum()
-    for own in level, drift:
-        law = stats.f(own.pole, own.tail)
-        expected += of_log(law, own.log_var.T - own.log_scale) + of_log(law, -own.log_scale)
-    given = Data(design, Calibration(units, ANCHOR), None)
-    assert sampler.log_prior(state, given) == pytest.approx(expected)
-    errors = np.asarray(design.y) - fitted(states.path, data.x)[0] - SHIFT
-    laws = [stats.multivariate_normal(cov=np.linalg.inv(whitener.T @ whitener)) for whitener in WHITENER[:DATES]]
-    assert sampler.log_likelihood(state, given) == pytest.approx(sum(map(lambda law, e: law.logpdf(e), laws, errors)))

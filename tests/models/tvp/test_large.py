@@ -37,13 +37,13 @@ def test_either_smoother_makes_the_same_move(name, x64, monkeypatch):
     chain, state = started(MODELS[name], bv.datasets.us_macro()[["inflation", "unemployment"]][:90])
     rng = np.random.default_rng(0)
     if name != "stable":
-        volatility = jax.tree.map(lambda x: x + rng.uniform(0, 0.2, x.shape).astype(x.dtype), state.volatility)
-        state = state._replace(volatility=volatility)
+        volatility = jax.tree.map(lambda x: x + rng.uniform(0, 0.2, x.shape).astype(x.dtype), state.errors)
+        state = state._replace(errors=volatility)
 
     def moves(fewest):
         monkeypatch.setattr(sampler, "_FEWEST_SHARED", fewest)
         block = chain.sampler().blocks[0]
-        return jax.jit(jax.vmap(lambda key: block(key, state, chain.data)))(jax.random.split(chain.keys()[1], 20))
+        return jax.jit(jax.vmap(lambda key: block(key, state, chain.data).coefs))(jax.random.split(chain.keys()[1], 20))
 
     general, shared = moves(100), moves(1)
     assert len(np.unique(general.scale.value)) > 2
@@ -54,16 +54,16 @@ def test_either_smoother_makes_the_same_move(name, x64, monkeypatch):
 
 def test_a_subclass_of_the_random_walk_keeps_its_own_system(x64):
     chain, state = started(bv.TVPVAR(4, bv.priors.TrainingSample(k_q=0.1), drift=Still()), bv.datasets.us_macro())
-    path = jax.jit(chain.sampler().blocks[0])(chain.keys()[1], state, chain.data).path
+    path = jax.jit(chain.sampler().blocks[0])(chain.keys()[1], state, chain.data).coefs.path
     assert path.shape[1] >= sampler._FEWEST_SHARED
-    assert np.ptp(path, axis=0).max() == 0 < np.abs(path - state.path).min()
+    assert np.ptp(path, axis=0).max() == 0 < np.abs(path - state.coefs.path).min()
 
 
 def test_wild_volatilities_at_padded_dates_change_no_draw(x64):
     chain, state = started(bv.TVPVAR(4, bv.priors.TrainingSample(k_q=0.1)), bv.datasets.us_macro())
-    log_vol = state.volatility.log_vol
+    log_vol = state.errors.volatility.log_vol
     wild = log_vol._replace(path=log_vol.path.at[-3:, 0].add(40.0))
-    move = jax.jit(lambda state: chain.sampler().blocks[0](chain.keys()[1], state, chain.data).path)
-    path = move(state._replace(volatility=state.volatility._replace(log_vol=wild)))
+    move = jax.jit(lambda state: chain.sampler().blocks[0](chain.keys()[1], state, chain.data).coefs.path)
+    path = move(state._replace(errors=state.errors._replace(volatility=state.errors.volatility._replace(log_vol=wild))))
     assert path.shape[1] >= sampler._FEWEST_SHARED and np.isfinite(path).all()
     np.testing.assert_array_equal(path, move(state))

@@ -12,11 +12,11 @@ from bvarjax.core.sampler import Context
 from bvarjax.core.spec import at_start
 from bvarjax.data.observations import observe
 from bvarjax.drift.covariance import Law
-from bvarjax.models.tvp.sampler import Data, State
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.minnesota import Sampled
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
 from tests.models.bvar.test_gibbs_joint import MEAN, MINNESOTA, SAMPLE, cogley, minnesota_sd, wishart
+from tests.models.tvp.flat import State, sweep_of
 from tests.volatility.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
 
 COUNT, DATES, PADDING, N, K, DF = 3000, 8, 2, 3, 2, 9
@@ -67,12 +67,12 @@ def test_joint_distribution(draw_errors, monkeypatch):
     y += (roots(volatility) @ rng.standard_normal((COUNT, length, N, 1)))[..., 0] * mask[..., None]
     designs = Design(y, x, mask, Columns(N, 0, False, K))
     model = bv.TVPVAR(1, bv.priors.TrainingSample(k_q=bv.Sample(Gamma(4, 8), 0.5)), errors)
-    sampler = at_start(model).sampler(Context(marked(model, bv.Sample)))
+    sampler = sweep_of(model, groups)
 
     def sweep(key, state, design, fault):
         law = LAW._replace(df=LAW.df + (fault == 1))
         anchor = true_anchor._replace(cov=true_anchor.cov + jnp.diag((fault == 2) * jnp.array([3.0, 0.0, 0.0])))
-        return sampler.sweep(key, state, Data(design, Calibration(law, anchor), groups))
+        return sampler(key, state, design, Calibration(law, anchor))
 
     def statistics(state, design):
         shocks = np.linalg.solve(roots(state.volatility), residuals(state, design)[..., None])[:, :DATES, :, 0]
@@ -97,14 +97,13 @@ def test_joint_distribution_under_minnesota(x64):
     model = bv.TVPVAR(1, dataclasses.replace(MINNESOTA, k_q=bv.Sample(Gamma(4, 8), 0.5)), volatility=None)
     problem = model.prepare(observe(SAMPLE, None))
     calibration, context = problem.data.calibration, Context(marked(problem.model, bv.Sample))
-    model = at_start(problem.model)
 
     hyper, sd = minnesota_sd(rng, np.sqrt(calibration.coefs.scales.residual_var))
     sd, k_q = sd.mT.reshape(COUNT, size), rng.gamma(4, 1 / 8, COUNT)
     step_cov = inverse_wishart(rng, (k_q[:, None] * sd)[:, None] ** 2 * np.eye(size), size + 2)
     path = random_walk(rng, MEAN.T.ravel(), sd[:, None] ** 2 * np.eye(size), step_cov, length)
     error_root = wishart(rng, calibration.anchor)[0]
-    prior = Sampled(scale_state(hyper, 1, -2.0), model.prior.sampled(context).named(hyper))
+    prior = Sampled(scale_state(hyper, 1, -2.0), at_start(problem.model).coefs.prior.sampled(context).named(hyper))
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), prior, error_root)
 
     mask = replicated(1.0 * (np.arange(length) < DATES), COUNT)
@@ -116,7 +115,7 @@ def test_joint_distribution_under_minnesota(x64):
         scales = calibration.coefs.scales
         scales = scales._replace(residual_var=scales.residual_var * jnp.array([1.0 + 3 * fault, 1.0, 1.0]))
         seen = calibration._replace(coefs=dataclasses.replace(calibration.coefs, scales=scales))
-        return model.sampler(context).sweep(key, state, Data(design, seen, None))
+        return sweep_of(problem.model)(key, state, design, seen)
 
     def statistics(state, design):
         steps = np.linalg.solve(state.step_root, np.diff(state.path[:, : DATES + 1], axis=1).mT)

@@ -17,16 +17,17 @@ from bvarjax.data.observations import observe
 from bvarjax.drift import charts
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart, Tuning, trajectory
-from bvarjax.models.tvp import gliding
-from bvarjax.models.tvp.diagonal import DiagonalBlocks
-from bvarjax.models.tvp.sampler import Data, State
+from bvarjax.models.tvp import hamiltonian
+from bvarjax.models.tvp.diagonal import DiagonalSteps
+from bvarjax.models.var.errors import _ErrorModel
+from bvarjax.models.var.slots import Data
 from bvarjax.numerics import drifting_var, random
 from bvarjax.priors import data_based
 from bvarjax.priors.base import Calibration
 from bvarjax.volatility import constant, primiceri
 from bvarjax.volatility.constant import _Constant
-from bvarjax.volatility.with_tails import with_tails
 from tests.joint import check_joint, inverse_wishart, random_walk, replicated
+from tests.models.tvp.flat import State
 from tests.volatility.primiceri_prior import draw_volatility, error_roots, scale_state, volatility_statistics
 
 COUNT, DATES, LENGTH, N, K = 2000, 5, 7, 3, 3
@@ -49,9 +50,9 @@ def constant_roots(root):
 @pytest.mark.parametrize("threshold", ["hard", pytest.param("soft", marks=pytest.mark.slow)])
 def test_joint_distribution(threshold, monkeypatch):
     """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
-    kind = gliding.GlidingBlocks if threshold == "soft" else DiagonalBlocks
+    kind = hamiltonian.HamiltonianSteps if threshold == "soft" else DiagonalSteps
     monkeypatch.setattr(kind, "every", 1)
-    monkeypatch.setattr(gliding, "STEPS", 5)
+    monkeypatch.setattr(hamiltonian, "STEPS", 5)
     rng, soft = np.random.default_rng(0), threshold == "soft"
     delta, k_q = rng.gamma([2.0, 3.0], size=(COUNT, 2)), rng.gamma(2, 1 / 10, COUNT)
     var = np.where(LEARNED, 1 / (rng.gamma(1.5, 1 / 1.5, (COUNT, N, K)) * np.exp(np.log(delta) @ LAG)[:, None]), 2.0)
@@ -71,25 +72,29 @@ def test_joint_distribution(threshold, monkeypatch):
         return np.einsum("rtnk,rtk->rtn", path[:, 1:].reshape(COUNT, LENGTH, N, K), x)
 
     y = fitted(path) + (roots(errors) @ rng.standard_normal((COUNT, LENGTH, N, 1)))[..., 0] * MASK[:, None]
-    own = data_based.State(np.log(var), np.log(delta))
+    own = data_based.PriorVariances(np.log(var), np.log(delta))
     states = State(path, np.linalg.cholesky(step_cov), scale_state(k_q), own, errors)
     prior = bv.priors.DataBased("objective", threshold, bv.Sample(Gamma(2, 10), 0.2))
     volatility = bv.volatility.Primiceri(0.3, 0.08) if soft else _Constant()
-    blocks = kind(at_start(prior), 0.2, volatility, bv.drift.RandomWalk(), Context(marked(prior, bv.Sample)))
+    model, context = at_start(bv.TVPVAR(1, prior, volatility).engine()), Context(marked(prior, bv.Sample))
+    blocks, sampler = model.coefs.steps(model.errors, context), model.sampler(context)
+    assert type(blocks) is kind
     # The sweep up to where the path is fresh again: under soft thresholding the next block draws it.
-    opening = blocks.sampler()._replace(blocks=blocks.sampler().blocks[: 1 + soft])
+    opening = sampler._replace(blocks=sampler.blocks[: 1 + soft])
 
     def sweep(key, state, design, fault):
-        data, likelihood = Data(design, Calibration(CALIBRATED, ANCHOR), None), drifting_var.log_likelihood
+        data, likelihood = Data(design, Calibration(CALIBRATED, ANCHOR)), drifting_var.log_likelihood
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(drifting_var, "log_likelihood", lambda *args: likelihood(*args) * (fault != 1))
-            patch.setattr(gliding, "step_cov_chart", lambda *a: without_density(charts.step_cov_chart(*a), fault == 2))
+            patch.setattr(
+                hamiltonian, "step_cov_chart", lambda *a: without_density(charts.step_cov_chart(*a), fault == 2)
+            )
             patch.setattr(primiceri, "walk_chart", lambda *a: without_density(charts.walk_chart(*a), fault == 3))
             patch.setattr(constant, "cov_chart", lambda *a: without_density(charts.cov_chart(*a), fault == 3))
-            waited, tuning = blocks.scheduled(key, state, data).schedule
+            waited, tuning = blocks.scheduled(key, state.nested(), data).coefs.schedule
             mass = tuning.mass * 2.0 ** (np.arange(len(tuning.mass)) % 5 - 2)
-            schedule = gliding.Schedule(waited, tuning._replace(mass=mass, log_step=jnp.log(0.4)))
-            return opening.sweep(key, state._replace(schedule=schedule), data)._replace(schedule=())
+            schedule = hamiltonian.Schedule(waited, tuning._replace(mass=mass, log_step=jnp.log(0.4)))
+            return State.of(opening.sweep(key, state._replace(schedule=schedule).nested(), data))._replace(schedule=())
 
     def statistics(state, design):
         sd = (UNIT * np.exp(state.prior.log_var / 2)).reshape(COUNT, -1)
@@ -131,7 +136,7 @@ def test_joint_distribution_along_the_bend():
 
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(data_based, "_shifted_along_bend", without_slope)
-            chart = prior.chart(data_based.State(log_var, jnp.zeros(2)), CALIBRATED)
+            chart = prior.chart(data_based.PriorVariances(log_var, jnp.zeros(2)), CALIBRATED)
 
         def log_density(shift):
             moved, density = chart.at(shift)
@@ -221,9 +226,9 @@ def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
     problem = bv.TVPVAR(2, prior, None).prepare(observe(rng.standard_normal((14, 2))))
     model, data = at_start(problem.model), problem.data
     context = Context(marked(problem.model, bv.Sample))
-    blocks = gliding.GlidingBlocks(model.prior, model.prior.k_q, model.errors, model.drift, context)
-    first = jax.jit(blocks.init)(key, data)
-    sd = np.diag(model.prior.law(first.prior, data.calibration.coefs).start_root)
+    blocks = model.coefs.steps(model.errors, context)
+    first = State.of(jax.jit(blocks.init)(key, data))
+    sd = np.diag(model.coefs.prior.law(first.prior, data.calibration.coefs).start_root)
     drifting, lower = np.ix_(sd > 0, sd > 0), np.tril_indices(size := (sd > 0).sum())
     assert size == 6
 
@@ -235,13 +240,14 @@ def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
         k_q, cov, error_cov = unpacked(point)
         root = jnp.zeros((10, 10)).at[drifting].set(jnp.linalg.cholesky(cov))
         state = first._replace(scale=first.scale._replace(value=k_q), step_root=root)
-        return blocks._chart(key, state._replace(volatility=jnp.linalg.cholesky(error_cov)), data)
+        return blocks._chart(key, state._replace(volatility=jnp.linalg.cholesky(error_cov)).nested(), data)
 
     def move(point):
         here, noise = chart(point), np.random.default_rng(1)
         there, density = here.at(jax.tree.map(lambda zero: noise.standard_normal(zero.shape) / 4, here.origin))
-        error_cov = (there.state.volatility @ there.state.volatility.T)[np.tril_indices(2)]
-        moved = jnp.concatenate([there.state.scale.value, error_cov, there.step_cov[drifting][lower]])
+        state = State.of(there.state)
+        error_cov = (state.volatility @ state.volatility.T)[np.tril_indices(2)]
+        moved = jnp.concatenate([state.scale.value, error_cov, there.step_cov[drifting][lower]])
         return moved, (moved, density - here.at(here.origin)[1])
 
     def log_prior(point):
@@ -259,15 +265,17 @@ def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
 @pytest.mark.parametrize("law", [bv.volatility.Primiceri(0.3, 0.08), _Constant()], ids=["Primiceri", "constant"])
 def test_under_tails_the_move_sees_the_covariance_of_the_scaled_errors(law, x64):
     """It must be the inverse of the precision that draws the path, and the scales must stay as they are."""
-    rng, errors = np.random.default_rng(0), with_tails(law, bv.tails.StudentT(5.0))
+    rng, errors = np.random.default_rng(0), _ErrorModel(law, bv.tails.StudentT(5.0))
     scale = rng.uniform(1, 5, (LENGTH, N))
 
     @jax.jit
     def moved(anchor):
         state = errors.init(random.key(0), anchor, LENGTH, Context({}))
-        chart = errors.chart(state._replace(tails=state.tails._replace(scale=scale)), anchor, jnp.asarray(MASK))
+        chart = errors.slow_directions(
+            state._replace(tails=state.tails._replace(scale=scale)), anchor, jnp.asarray(MASK)
+        )
         state = chart.at(jax.tree.map(lambda zero: rng.standard_normal(zero.shape) / 4, chart.origin))[0]
-        return errors.covariance(state), errors.precision(state).whitener, state.tails.scale
+        return errors.error_cov(state), errors.law(state).precision().whitener, state.tails.scale
 
     cov, whitener, kept = moved(ANCHOR)
     np.testing.assert_allclose(whitener @ cov @ whitener.mT - np.eye(N), 0, atol=1e-9)

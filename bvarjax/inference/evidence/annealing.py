@@ -1,4 +1,4 @@
-"""Annealed importance sampling (Neal 2001, Statistics and Computing 11, 125-139), in the noise of a `Reference`.
+"""Annealed importance sampling (Neal 2001, Statistics and Computing 11, 125-139), from an `ImportanceDensity`.
 
 With a thousand unknowns, the weights of the best normal density still fall on a handful of draws. So each draw is
 carried to the posterior through densities in between, and its weight is gathered on the way. The runs are
@@ -13,29 +13,31 @@ import numpy as np
 
 from bvarjax.core import runtime
 from bvarjax.core.late import special
-from bvarjax.inference.reference import GROUP, Integrand
-from bvarjax.inference.walkers import Walkers, moves, tamed
+from bvarjax.inference.evidence.importance import GROUP, Integrand
+from bvarjax.inference.evidence.particles import Particles, moves, tamed
 
 _PILOT_STEPS, _FEWEST_STEPS, _MOST_STEPS = 64, 24, 600
 _FEWEST_RUNS, _FEWEST_EVALUATIONS = 128, 24_000
-_SCOUTING_STEPS, _FURTHEST = 48, 5.0  # Weights can look even though they miss a direction: free chains then stray.
+# Importance weights can be nearly equal even when the proposal misses part of the posterior. To detect that, unweighted
+# chains run from the proposal, and are checked for leaving the region that it covers.
+_SCOUTING_STEPS, _FURTHEST = 48, 5.0
 _AIMED_VARIANCE = 0.4  # Of the log weights.
 
 
 class Annealer:
-    """A group of walkers, which start as independent draws from the importance density."""
+    """A group of particles, which start as independent draws from the importance density."""
 
     def __init__(self, integrand: Integrand, generator: np.random.Generator, sizes: np.ndarray) -> None:
         self.integrand, self.generator = integrand, generator
-        normals, momentum = generator.standard_normal((2, GROUP, integrand.reference.sizes[0]))
-        uniforms, level = generator.random((GROUP, integrand.reference.sizes[1])), generator.uniform(-1, 1, GROUP)
-        self.walkers = Walkers(normals, uniforms, momentum, level, tamed(integrand(normals, uniforms)), *sizes)
+        normals, momentum = generator.standard_normal((2, GROUP, integrand.density.sizes[0]))
+        uniforms, level = generator.random((GROUP, integrand.density.sizes[1])), generator.uniform(-1, 1, GROUP)
+        self.particles = Particles(normals, uniforms, momentum, level, tamed(integrand(normals, uniforms)), *sizes)
 
     def move(self, power: float, gain: float = 0.0) -> None:
         """One step of each kind."""
-        for move in moves(self.walkers):
-            normals, uniforms, decided = move(self.walkers, self.generator, power, gain)
-            self.walkers = decided(tamed(self.integrand(normals, uniforms)))
+        for move in moves(self.particles):
+            normals, uniforms, decided = move(self.particles, self.generator, power, gain)
+            self.particles = decided(tamed(self.integrand(normals, uniforms)))
 
     def anneal(self, steps: int, gain: float = 0.0, stop: threading.Event | None = None) -> np.ndarray:
         """Carry the points from the importance density to the posterior, and return their log weights."""
@@ -43,7 +45,7 @@ class Annealer:
         for power, rise in zip(powers[1:], np.diff(powers), strict=True):
             if stop is not None and stop.is_set():
                 break
-            log_weights += rise * self.walkers.here.log_weight
+            log_weights += rise * self.particles.here.log_weight
             self.move(power, gain)
         return log_weights
 
@@ -72,8 +74,8 @@ def integrate(integrand: Integrand, generator: np.random.Generator, effort: floa
     scouts = warmed(integrand, generator)
     for _ in range(_SCOUTING_STEPS):
         scouts.move(1.0, gain=0.1)
-    reach = np.median(np.abs(scouts.walkers.normals), axis=0).max(initial=0)
-    sizes = np.array([scouts.walkers.angle, scouts.walkers.share])
+    reach = np.median(np.abs(scouts.particles.normals), axis=0).max(initial=0)
+    sizes = np.array([scouts.particles.angle, scouts.particles.share])
     pilot = _runs(integrand, generator, sizes, 2, _PILOT_STEPS)[0]
     needed = _PILOT_STEPS * np.subtract(*np.quantile(pilot, [0.84, 0.16])) ** 2 / 4 / _AIMED_VARIANCE
     steps = int(np.clip(needed, _FEWEST_STEPS, _MOST_STEPS))
@@ -93,10 +95,10 @@ def _runs(
     def run(own: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         with runtime.computing(caller):
             annealer = Annealer(integrand, own, sizes)
-            log_weights, scores = annealer.anneal(steps, stop=stop), [annealer.walkers.here.score]
+            log_weights, scores = annealer.anneal(steps, stop=stop), [annealer.particles.here.score]
             for _ in range(0 if stop.is_set() else steps // 10):
                 annealer.move(1.0)
-                scores.append(annealer.walkers.here.score)
+                scores.append(annealer.particles.here.score)
         return log_weights, np.mean(scores, axis=0)
 
     with ThreadPoolExecutor(runtime.cores()) as pool:

@@ -9,26 +9,20 @@ compilation, and the optimiser compiles them into its chain.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from bvarjax.core.types import Values
-from bvarjax.inference.reference import Weighed
+from bvarjax.inference.evidence.importance import Weighed
+from bvarjax.numerics.either_library import Noise
 
-_GLIDES_TAKEN, _JUMPS_TAKEN = 0.85, 0.4
+_STEPS_TAKEN, _REDRAWS_TAKEN = 0.85, 0.4
 _FRICTION = 0.6
 _SLICE_DRIFT = 0.07
 _IMPOSSIBLE = -1e30
 _LARGEST_PULL = 1e3
 
 
-class Noise(Protocol):
-    """What the moves need of a NumPy generator."""
-
-    def random(self, size: tuple[int, ...], /) -> Values: ...
-    def standard_normal(self, size: tuple[int, ...], /) -> Values: ...
-
-
-class Walkers(NamedTuple):
+class Particles(NamedTuple):
     """The state of the chains, each a row."""
 
     normals: Values
@@ -36,8 +30,8 @@ class Walkers(NamedTuple):
     momentum: Values
     slice: Values
     here: Weighed
-    angle: Values  # about that of a glide
-    share: Values  # of the uniforms that a jump draws
+    angle: Values  # about that of a Hamiltonian step
+    share: Values  # of the uniforms that one move draws again
 
 
 class Proposal(NamedTuple):
@@ -45,16 +39,20 @@ class Proposal(NamedTuple):
 
     normals: Values
     uniforms: Values
-    decided: Callable[[Weighed], Walkers]
+    decided: Callable[[Weighed], Particles]
 
 
-Move = Callable[[Walkers, Noise, float, float], Proposal]
-"""(walkers, noise, power, gain). With a gain the move's size adapts, and the target is no longer kept exactly."""
+Move = Callable[[Particles, Noise, float, float], Proposal]
+"""(particles, noise, power, gain). With a gain the move's size adapts, and the target is no longer kept exactly."""
 
 
-def moves(walkers: Walkers) -> list[Move]:
+def moves(particles: Particles) -> list[Move]:
     """Those that have something to move."""
-    return [move for move, points in ((glide, walkers.normals), (jump, walkers.uniforms)) if points.size]
+    return [
+        move
+        for move, points in ((hamiltonian_step, particles.normals), (redraw_uniforms, particles.uniforms))
+        if points.size
+    ]
 
 
 def tamed(weighed: Weighed) -> Weighed:
@@ -64,53 +62,53 @@ def tamed(weighed: Weighed) -> Weighed:
     return Weighed(log_weight, xp.nan_to_num(weighed.pull).clip(-_LARGEST_PULL, _LARGEST_PULL), weighed.score)
 
 
-def stay(walkers: Walkers, noise: Noise, power: float, gain: float) -> Proposal:
+def stay(particles: Particles, noise: Noise, power: float, gain: float) -> Proposal:
     """Weigh the points again, after the hyperparameters have changed."""
-    return Proposal(walkers.normals, walkers.uniforms, lambda there: walkers._replace(here=there))
+    return Proposal(particles.normals, particles.uniforms, lambda there: particles._replace(here=there))
 
 
-def glide(walkers: Walkers, noise: Noise, power: float, gain: float) -> Proposal:
+def hamiltonian_step(particles: Particles, noise: Noise, power: float, gain: float) -> Proposal:
     """The move of the normals."""
-    xp, here = walkers.normals.__array_namespace__(), walkers.here
-    angle = walkers.angle * (0.4 + noise.random((len(walkers.normals), 1)))
+    xp, here = particles.normals.__array_namespace__(), particles.here
+    angle = particles.angle * (0.4 + noise.random((len(particles.normals), 1)))
     kept = xp.exp(-_FRICTION * angle)
-    start = kept * walkers.momentum + xp.sqrt(1 - kept**2) * noise.standard_normal(walkers.normals.shape)
+    start = kept * particles.momentum + xp.sqrt(1 - kept**2) * noise.standard_normal(particles.normals.shape)
     kicked = start + angle / 2 * power * here.pull
-    normals = xp.cos(angle) * walkers.normals + xp.sin(angle) * kicked
+    normals = xp.cos(angle) * particles.normals + xp.sin(angle) * kicked
 
-    def decided(there: Weighed) -> Walkers:
-        end = xp.cos(angle) * kicked - xp.sin(angle) * walkers.normals + angle / 2 * power * there.pull
-        spent = xp.sum(normals**2 + end**2 - walkers.normals**2 - start**2, axis=1) / 2
+    def decided(there: Weighed) -> Particles:
+        end = xp.cos(angle) * kicked - xp.sin(angle) * particles.normals + angle / 2 * power * there.pull
+        spent = xp.sum(normals**2 + end**2 - particles.normals**2 - start**2, axis=1) / 2
         ratio = xp.exp(xp.clip(power * (there.log_weight - here.log_weight) - spent, -700, 700))
-        level = (walkers.slice + 1 + _SLICE_DRIFT) % 2 - 1
+        level = (particles.slice + 1 + _SLICE_DRIFT) % 2 - 1
         taken = xp.abs(level) < ratio
-        return walkers._replace(
-            normals=_chosen(taken, normals, walkers.normals),
+        return particles._replace(
+            normals=_chosen(taken, normals, particles.normals),
             momentum=_chosen(taken, end, -start),
             slice=_chosen(taken, level / ratio, level),
             here=_reached(taken, there, here),
-            angle=_adapted(walkers.angle, gain * (xp.minimum(ratio, 1).mean() - _GLIDES_TAKEN)),
+            angle=_adapted(particles.angle, gain * (xp.minimum(ratio, 1).mean() - _STEPS_TAKEN)),
         )
 
-    return Proposal(normals, walkers.uniforms, decided)
+    return Proposal(normals, particles.uniforms, decided)
 
 
-def jump(walkers: Walkers, noise: Noise, power: float, gain: float) -> Proposal:
+def redraw_uniforms(particles: Particles, noise: Noise, power: float, gain: float) -> Proposal:
     """The move of the uniforms."""
-    xp, here = walkers.uniforms.__array_namespace__(), walkers.here
-    drawn, fresh = noise.random((2, *walkers.uniforms.shape))
-    uniforms = xp.where(drawn < walkers.share, fresh, walkers.uniforms)
+    xp, here = particles.uniforms.__array_namespace__(), particles.here
+    drawn, fresh = noise.random((2, *particles.uniforms.shape))
+    uniforms = xp.where(drawn < particles.share, fresh, particles.uniforms)
 
-    def decided(there: Weighed) -> Walkers:
+    def decided(there: Weighed) -> Particles:
         chance = xp.exp(xp.minimum(power * (there.log_weight - here.log_weight), 0))
         taken = noise.random(chance.shape) < chance
-        return walkers._replace(
-            uniforms=_chosen(taken, uniforms, walkers.uniforms),
+        return particles._replace(
+            uniforms=_chosen(taken, uniforms, particles.uniforms),
             here=_reached(taken, there, here),
-            share=_adapted(walkers.share, gain * (chance.mean() - _JUMPS_TAKEN)),
+            share=_adapted(particles.share, gain * (chance.mean() - _REDRAWS_TAKEN)),
         )
 
-    return Proposal(walkers.normals, uniforms, decided)
+    return Proposal(particles.normals, uniforms, decided)
 
 
 def _chosen(taken: Values, new: Values, old: Values) -> Values:

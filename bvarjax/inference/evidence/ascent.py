@@ -1,13 +1,12 @@
 """`Optimize(exact=True)`: stochastic gradient ascent on a sampled model's own marginal likelihood.
 
 By Fisher's identity the gradient is the posterior mean of the integrand's score. So the search is a chain of two
-blocks: the walkers take a step, and optax takes one along their mean score. Each round begins with a short run of the
+blocks: the particles take a step, and optax takes one along their mean score. Each round begins with a short run of the
 model's own sampler, to which the importance density is fitted again.
 """
 
 from __future__ import annotations
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -26,17 +25,17 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree, Values
-from bvarjax.inference.annealing import warmed
+from bvarjax.inference.chains import plain_run
+from bvarjax.inference.evidence.annealing import warmed
+from bvarjax.inference.evidence.importance import ImportanceDensity, Target, fitted, positions, weigh
+from bvarjax.inference.evidence.particles import Particles, moves, stay, tamed
 from bvarjax.inference.optimize import Optimum, judge
-from bvarjax.inference.reference import Reference, Target, fitted, positions, weigh
-from bvarjax.inference.scores import plain_run
-from bvarjax.inference.walkers import Walkers, moves, stay, tamed
-from bvarjax.numerics import random
+from bvarjax.numerics.either_library import KeyNoise
 
 _RATES = 0.15, 0.04, 0.04, 0.04  # Of each round, on the real line that a hyperparameter is mapped to.
 _STEPS, _AVERAGED, _BATCHES = 160, 100, 5
 _SETTLED_SLOPE, _SETTLED_DRIFT = 0.05, 0.5
-_GAIN = 0.1  # Of the walkers' step sizes, which must follow a moving target.
+_GAIN = 0.1  # Of the particles' step sizes, which must follow a moving target.
 
 
 class Round(NamedTuple):
@@ -45,15 +44,15 @@ class Round(NamedTuple):
     target: Target
     values: dict[str, np.ndarray]  # of all the hyperparameters that are not sampled, at the start
     climbed: dict[str, Hyperprior]
-    reference: Reference
-    walkers: Walkers
+    density: ImportanceDensity
+    particles: Particles
     rate: Values
 
 
-class State(NamedTuple):
-    """The walkers and the optimiser."""
+class AscentState(NamedTuple):
+    """The particles and the optimiser."""
 
-    walkers: Walkers
+    particles: Particles
     free: dict[str, Array]  # the climbed hyperparameters, on the real line
     adam: optax.OptState
     slope: Array  # of the last step, in the order of their names
@@ -66,8 +65,8 @@ def climb(
     for number, rate in enumerate(_RATES):
         target = Target(model, problem.data, marked(problem.model, Sample))
         integrand, generator = fitted(problem, target, {}, seed), np.random.default_rng([seed, number])
-        walkers = warmed(integrand, generator).walkers
-        given = Round(target, target.values(), hyperpriors, integrand.reference, walkers, np.array(rate))
+        particles = warmed(integrand, generator).particles
+        given = Round(target, target.values(), hyperpriors, integrand.density, particles, np.array(rate))
         settings = Settings(_AVERAGED, _STEPS - _AVERAGED, num_chains=1, seed=int(generator.integers(2**63)))
         optimum = _judged(given, plain_run(Problem(_Ascent(), given, {}, {}, settings), _Ascent(), settings))
         model = with_values(model, optimum.values)
@@ -84,31 +83,31 @@ class _Ascent(Model):
         return Sampler(_init, [_walk, _ascend], _record)
 
 
-def _init(key: Array, given: Round) -> State:
+def _init(key: Array, given: Round) -> AscentState:
     free = {name: prior.unconstrain(given.values[name]) for name, prior in given.climbed.items()}
-    return State(given.walkers, free, _adam().init(free), jnp.zeros_like(ravel_pytree(free)[0]))
+    return AscentState(given.particles, free, _adam().init(free), jnp.zeros_like(ravel_pytree(free)[0]))
 
 
-def _walk(key: Array, state: State, given: Round) -> State:
-    """Weigh the walkers at the new hyperparameters, and move them. A loop, so that the integrand is compiled once."""
-    values, kinds = given.values | _constrained(given.climbed, state.free), [stay, *moves(state.walkers)]
+def _walk(key: Array, state: AscentState, given: Round) -> AscentState:
+    """Weigh the particles at the new hyperparameters, and move them. A loop, so that the integrand is compiled once."""
+    values, kinds = given.values | _constrained(given.climbed, state.free), [stay, *moves(state.particles)]
 
-    def step(kind: Array, walkers: Walkers) -> Walkers:
+    def step(kind: Array, particles: Particles) -> Particles:
         def chosen(options: list[PyTree]) -> PyTree:
             return jax.tree.map(lambda *leaves: jnp.stack(leaves)[kind], *options)
 
-        noise = _Stream(key)
-        proposals = [move(walkers, noise, 1.0, _GAIN) for move in kinds]
+        noise = KeyNoise(key)
+        proposals = [move(particles, noise, 1.0, _GAIN) for move in kinds]
         points = chosen([(each.normals, each.uniforms) for each in proposals])
-        there = tamed(weigh(given.target, values, given.reference, *points))
+        there = tamed(weigh(given.target, values, given.density, *points))
         return chosen([each.decided(there) for each in proposals])
 
-    return state._replace(walkers=jax.lax.fori_loop(0, len(kinds), step, state.walkers))
+    return state._replace(particles=jax.lax.fori_loop(0, len(kinds), step, state.particles))
 
 
-def _ascend(key: Array, state: State, given: Round) -> State:
-    """One step of Adam along the walkers' mean score."""
-    score, places = state.walkers.here.score.mean(axis=0), positions(given.values)
+def _ascend(key: Array, state: AscentState, given: Round) -> AscentState:
+    """One step of Adam along the particles' mean score."""
+    score, places = state.particles.here.score.mean(axis=0), positions(given.values)
 
     def tangent(free: dict[str, Array]) -> Array:
         """It has the slope of the log marginal likelihood plus the log hyperpriors."""
@@ -118,10 +117,12 @@ def _ascend(key: Array, state: State, given: Round) -> State:
 
     slope = jax.grad(tangent)(state.free)
     direction, adam = _adam().update(slope, state.adam)
-    return State(state.walkers, optax.tree.add_scale(state.free, given.rate, direction), adam, ravel_pytree(slope)[0])
+    return AscentState(
+        state.particles, optax.tree.add_scale(state.free, given.rate, direction), adam, ravel_pytree(slope)[0]
+    )
 
 
-def _record(state: State, given: Round) -> dict[str, Array]:
+def _record(state: AscentState, given: Round) -> dict[str, Array]:
     """The runner would refuse what is not finite, with a remedy that is a sampler's. Adam never recovers from it."""
     found = {"free": ravel_pytree(state.free)[0], "slope": state.slope}
     return jax.tree.map(jnp.nan_to_num, found) | {"finite": jnp.isfinite(found["free"]).all()}
@@ -147,19 +148,6 @@ def _judged(given: Round, draws: dict[str, np.ndarray]) -> Optimum:
 
 def _constrained(hyperpriors: dict[str, Hyperprior], free: dict[str, Array]) -> dict[str, Array]:
     return {name: prior.constrain(free[name]) for name, prior in hyperpriors.items()}
-
-
-class _Stream:
-    """The walkers' `Noise`, from a key."""
-
-    def __init__(self, key: Array) -> None:
-        self.keys = (jax.random.fold_in(key, number) for number in itertools.count())
-
-    def random(self, size: tuple[int, ...]) -> Array:
-        return random.uniform(next(self.keys), size)
-
-    def standard_normal(self, size: tuple[int, ...]) -> Array:
-        return random.normal(next(self.keys), size)
 
 
 def _adam() -> optax.GradientTransformation:

@@ -14,11 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.sampler import Block
+from bvarjax.core.shapes import Key, StackedSquare
 from bvarjax.core.types import PyTree
 from bvarjax.drift.charts import step_cov_chart
 from bvarjax.inference.hamiltonian import Chart, Tuning, trajectory
 from bvarjax.inference.metropolis import either
-from bvarjax.models.tvp.sampler import Blocks, Data, State
+from bvarjax.models.tvp.sampler import DriftingSteps
+from bvarjax.models.var.slots import Data, State
 from bvarjax.numerics import drifting_var, linalg
 
 FEWEST_COEFS = 20  # A smaller model is spared the time to compile the move.
@@ -38,81 +40,83 @@ class _Point(NamedTuple):
     """A state, with the two covariances of its coefficients in place of its `step_root`."""
 
     state: State
-    start_cov: Array
-    step_cov: Array
+    start_cov: StackedSquare
+    step_cov: StackedSquare
 
 
 @dataclasses.dataclass(frozen=True)
-class GlidingBlocks(Blocks):
+class HamiltonianSteps(DriftingSteps):
     """For an unrestricted random walk."""
 
     every: ClassVar[int] = 8
     """The sweeps from one trajectory to the next."""
 
-    def path_blocks(self) -> list[Block]:
-        return [self.glide, *super().path_blocks()]
+    def blocks(self, errors: Block) -> list[Block]:
+        return [self.all_variances, *super().blocks(errors)]
 
-    def init(self, key: Array, data: Data) -> State:
+    def init(self, key: Key, data: Data) -> State:
         state = super().init(key, data)
-        return state if state.path.shape[1] < FEWEST_COEFS else self.scheduled(key, state, data)
+        return state if state.coefs.path.shape[1] < FEWEST_COEFS else self.scheduled(key, state, data)
 
-    def scheduled(self, key: Array, state: State, data: Data) -> State:
+    def scheduled(self, key: Key, state: State, data: Data) -> State:
         """The state with the move switched on."""
         origin = jax.eval_shape(lambda: self._chart(key, state, data).origin)
-        return state._replace(schedule=Schedule(jnp.zeros((), int), Tuning.start(origin)))
+        return _with_schedule(state, Schedule(jnp.zeros((), int), Tuning.start(origin)))
 
-    def glide(self, key: Array, state: State, data: Data) -> State:
+    def all_variances(self, key: Key, state: State, data: Data) -> State:
         """The move, if it is due. Under `vmap` a condition would always run it, and this loop does not."""
-        if not state.schedule:
+        if not (schedule := state.coefs.schedule):
             return state
         move_key, path_key = jax.random.split(key)
         return jax.lax.while_loop(
-            lambda state: state.schedule.waited >= self.every,
-            lambda state: self.after_glide(path_key, self._moved(move_key, state, data), data),
-            state._replace(schedule=state.schedule._replace(waited=state.schedule.waited + 1)),
+            lambda state: state.coefs.schedule.waited >= self.every,
+            lambda state: self.after_move(path_key, self._moved(move_key, state, data), data),
+            _with_schedule(state, schedule._replace(waited=schedule.waited + 1)),
         )
 
-    def after_glide(self, key: Array, state: State, data: Data) -> State:
-        """The move leaves a stale path. Nothing need be done if the next block draws all of it, as `coefs` does."""
+    def after_move(self, key: Key, state: State, data: Data) -> State:
+        """The move leaves a stale path. Nothing need be done if the next step draws all of it, as `coefs` does."""
         return state
 
-    def _chart(self, key: Array, state: State, data: Data) -> Chart:
-        calibrated, scaler = data.calibration.coefs, self.scaler(data)
-        law, scale = self.prior.law(state.prior, calibrated), scaler.spread(state.scale.value)
+    def _chart(self, key: Key, state: State, data: Data) -> Chart:
+        own, (calibrated, anchor), scaler = state.coefs, data.calibration, self.scaler
+        law, scale = self.prior.law(own.prior, calibrated), scaler.spread(own.scale.value)
         start_cov, start_sd = law.start_root @ law.start_root.T, jnp.diag(law.filled(law.start_root))
         parts = Chart.together(
-            self.prior.chart(state.prior, calibrated),
-            scaler.chart(state.scale),
-            step_cov_chart(key, law, scale, state.step_root),
-            self.volatility.chart(state.volatility, data.calibration.anchor, data.design.mask),
+            self.prior.chart(own.prior, calibrated),
+            scaler.chart(own.scale),
+            step_cov_chart(key, law, scale, own.step_root),
+            self.errors.slow_directions(state.errors, anchor, data.design.mask),
         )
 
         def at(shifts: PyTree) -> tuple[_Point, Array]:
-            (prior, k_q, step_cov, volatility), density = parts.at(shifts)
+            (prior, k_q, step_cov, errors), density = parts.at(shifts)
             growth = jnp.diag(law.filled(self.prior.law(prior, calibrated).start_root)) / start_sd
             step_growth = growth * scaler.spread(k_q.value) / scale
             covs = start_cov * jnp.outer(growth, growth), step_cov * jnp.outer(step_growth, step_growth)
-            return _Point(state._replace(prior=prior, scale=k_q, volatility=volatility), *covs), density
+            return _Point(state._replace(coefs=own._replace(prior=prior, scale=k_q), errors=errors), *covs), density
 
         return Chart(parts.origin, at)
 
-    def _moved(self, key: Array, state: State, data: Data) -> State:
+    def _moved(self, key: Key, state: State, data: Data) -> State:
         chart_key, move_key = jax.random.split(key)
-        chart, law = self._chart(chart_key, state, data), self.prior.law(state.prior, data.calibration.coefs)
-        design = self.volatility.precision(state.volatility).centred(data.design)
+        chart, law = self._chart(chart_key, state, data), self.prior.law(state.coefs.prior, data.calibration.coefs)
+        design = self.errors.law(state.errors).precision().centred(data.design)
 
         def log_density(shifts: PyTree) -> Array:
             point, density = chart.at(shifts)
-            error_cov = self.volatility.covariance(point.state.volatility)
-            seen = drifting_var.Observed(design.y, design.x, design.mask, error_cov)
+            seen = drifting_var.Observed(design.y, design.x, design.mask, self.errors.error_cov(point.state.errors))
             return density + drifting_var.log_likelihood(seen, law.start_mean, point.start_cov, point.step_cov)
 
-        tuning, adapting = state.schedule.tuning, self.context.gain > 0
+        (waited, tuning), adapting = state.coefs.schedule, self.context.gain > 0
         short = law.diagonal or "k_q" in self.context.hyperpriors or len(law.start_mean) > _MOST_COEFS
         steps = STEPS if short else _LONG_STEPS
         end, taken, tuning = trajectory(move_key, log_density, chart.origin, tuning, steps, adapting)
         point = chart.at(end)[0]
-        there = point.state._replace(step_root=law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov)))
-        taken &= jnp.isfinite(there.step_root).all()
-        state = either(taken, there, state)
-        return state._replace(schedule=Schedule(0 * state.schedule.waited, tuning))
+        step_root = law.drifts[:, None] * linalg.cholesky(law.filled(point.step_cov))
+        there = point.state._replace(coefs=point.state.coefs._replace(step_root=step_root))
+        return _with_schedule(either(taken & jnp.isfinite(step_root).all(), there, state), Schedule(0 * waited, tuning))
+
+
+def _with_schedule(state: State, schedule: Schedule) -> State:
+    return state._replace(coefs=state.coefs._replace(schedule=schedule))

@@ -15,15 +15,15 @@ from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
 from bvarjax.core import runtime
+from bvarjax.core.coordinates import Coordinates, Markov, Read
 from bvarjax.core.errors import DrawsError
 from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, as_float64
 from bvarjax.core.model import Model, Problem
+from bvarjax.core.shapes import Params
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.core.trace import Markov, Read, Record, Trace
 from bvarjax.core.types import PyTree, Values
-from bvarjax.inference.chains import Chain, start
-from bvarjax.inference.scores import plain_run
+from bvarjax.inference.chains import Chain, plain_run, start
 from bvarjax.numerics import random
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.numerics.guided_paths import Guess, guided_path
@@ -50,7 +50,7 @@ class Target(NamedTuple):
         return {name: np.asarray(value, float) for name, (value, _) in found if name not in self.hyperpriors}
 
 
-class Reference(NamedTuple):
+class ImportanceDensity(NamedTuple):
     """The parameters of the map."""
 
     mean: dict[str, Values]
@@ -67,10 +67,12 @@ class Reference(NamedTuple):
         return normals, sum(chances[..., 0].size for chances in self.chances.values())
 
 
-class _Reading(Trace):
+class _Reading(Coordinates):
     """Collects the unknowns of one posterior draw."""
 
-    def __init__(self, target: Target, key: Array, record: Record, centres: dict[str, Values]) -> None:
+    reads_posterior = True
+
+    def __init__(self, target: Target, key: Array, record: Params, centres: dict[str, Values]) -> None:
         super().__init__(target.hyperpriors, key)
         self.record, self.centres = record, centres
         self.found: dict[str, dict[str, Array]] = {"free": {}, "paths": {}, "choices": {}, "centres": {}}
@@ -90,43 +92,45 @@ class _Reading(Trace):
         self.found["centres"][name] = self.record[name]
         return jnp.asarray(self.centres.get(name, jnp.zeros(shape)))
 
-    def revise(self, change: Callable[[Record], Record]) -> None:
+    def revise(self, change: Callable[[Params], Params]) -> None:
         self.record = self.record | change(self.record)
 
 
-class _Proposing(Trace):
+class _Proposing(Coordinates):
     """Makes the unknowns from noise. `total` starts as minus the log importance density, and ends as the log weight."""
 
-    def __init__(self, target: Target, reference: Reference, normals: Array, uniforms: Array) -> None:
+    reads_posterior = True
+
+    def __init__(self, target: Target, density: ImportanceDensity, normals: Array, uniforms: Array) -> None:
         super().__init__(target.hyperpriors, random.key(0))
-        self.reference, (mean, unravel) = reference, ravel_pytree(reference.mean)
+        self.density, (mean, unravel) = density, ravel_pytree(density.mean)
         noise, of_paths = jnp.split(normals, [len(mean)])
-        self.values = unravel(mean + reference.root @ noise)
-        self.noise = ravel_pytree({name: guess.score for name, guess in reference.guesses.items()})[1](of_paths)
-        self.uniforms = ravel_pytree({name: each[..., 0] for name, each in reference.chances.items()})[1](uniforms)
-        self.add(noise**2 / 2 + LOG_ROOT_TWO_PI + jnp.log(jnp.diag(reference.root)))
+        self.point = unravel(mean + density.root @ noise)
+        self.noise = ravel_pytree({name: guess.score for name, guess in density.guesses.items()})[1](of_paths)
+        self.uniforms = ravel_pytree({name: each[..., 0] for name, each in density.chances.items()})[1](uniforms)
+        self.add(noise**2 / 2 + LOG_ROOT_TWO_PI + jnp.log(jnp.diag(density.root)))
 
     def free(self, name: str, read: Read) -> Array:
-        return self.values[name]
+        return self.point[name]
 
     def path(self, name: str, law: Markov, read: Read) -> Array:
-        direct, noise = self.reference.direct, self.noise[name]
-        path, log_ratio = guided_path(noise, law, self.reference.guesses[name])
+        direct, noise = self.density.direct, self.noise[name]
+        path, log_ratio = guided_path(noise, law, self.density.guesses[name])
         self.add(jnp.where(direct, 0.0, log_ratio))
         return jnp.where(direct, noise, path)
 
     def choice(self, name: str, count: int, read: Read) -> Array:
-        chances = jnp.asarray(self.reference.chances[name])
+        chances = jnp.asarray(self.density.chances[name])
         value = jnp.sum(chances.cumsum(axis=-1)[..., :-1] < self.uniforms[name][..., None], axis=-1)
         self.add(-jnp.log(jnp.take_along_axis(chances, value[..., None], axis=-1)))
         return value
 
     def centre(self, name: str, shape: tuple[int, ...]) -> Array:
-        return jnp.asarray(self.reference.centres[name])
+        return jnp.asarray(self.density.centres[name])
 
 
-def _read(target: Target, records: Record, centres: dict[str, Values], first: Array) -> dict[str, dict[str, Array]]:
-    def one(own: tuple[Array, Record]) -> dict[str, dict[str, Array]]:
+def _read(target: Target, records: Params, centres: dict[str, Values], first: Array) -> dict[str, dict[str, Array]]:
+    def one(own: tuple[Array, Params]) -> dict[str, dict[str, Array]]:
         trace = _Reading(target, random.key(own[0]), own[1], centres)
         target.model.integrand(target.data, trace)
         return trace.found | {"centres": {name: trace.record[name] for name in trace.found["centres"]}}
@@ -143,12 +147,12 @@ class Weighed(NamedTuple):
 
 
 def weigh(
-    target: Target, values: Mapping[str, Values], reference: Reference, normals: Values, uniforms: Values
+    target: Target, values: Mapping[str, Values], density: ImportanceDensity, normals: Values, uniforms: Values
 ) -> Weighed:
     """The integrand relative to the importance density, at these values of the hyperparameters."""
 
-    def log_weight(normals: Array, values: Record, uniforms: Array) -> Array:
-        trace = _Proposing(target, reference, normals, uniforms)
+    def log_weight(normals: Array, values: Params, uniforms: Array) -> Array:
+        trace = _Proposing(target, density, normals, uniforms)
         with_values(target.model, values).integrand(target.data, trace)
         return trace.total
 
@@ -162,10 +166,10 @@ def weigh(
 class Integrand:
     """`weigh`, compiled, at the target's own hyperparameters."""
 
-    def __init__(self, target: Target, reference: Reference) -> None:
-        self.target, self.reference = target, reference
-        self._fixed = jax.device_put((target, target.values(), reference))
-        self._program = runtime.compiled(weigh, *self._fixed, *(np.zeros((GROUP, size)) for size in reference.sizes))
+    def __init__(self, target: Target, density: ImportanceDensity) -> None:
+        self.target, self.density = target, density
+        self._fixed = jax.device_put((target, target.values(), density))
+        self._program = runtime.compiled(weigh, *self._fixed, *(np.zeros((GROUP, size)) for size in density.sizes))
 
     def __call__(self, normals: Values, uniforms: Values) -> Weighed:
         return jax.tree.map(np.asarray, self._program(*self._fixed, normals, uniforms))
@@ -209,9 +213,9 @@ def fitted(problem: Problem, target: Target, draws: dict[str, np.ndarray], seed:
         for name, seen in found["choices"].items()
     }
     blank = {name: Guess(np.zeros((*x.shape[1:], x.shape[-1])), 0 * x[0]) for name, x in found["paths"].items()}
-    reference = Reference(mean, root, blank, chances, centres, np.array(True))
-    guesses = _guesses(Integrand(target, reference), free, found) if blank else {}
-    return Integrand(target, reference._replace(guesses=guesses, direct=np.array(False)))
+    density = ImportanceDensity(mean, root, blank, chances, centres, np.array(True))
+    guesses = _guesses(Integrand(target, density), free, found) if blank else {}
+    return Integrand(target, density._replace(guesses=guesses, direct=np.array(False)))
 
 
 def _unknowns(target: Target, draws: dict[str, np.ndarray]) -> tuple[dict[str, dict[str, np.ndarray]], PyTree]:
@@ -253,10 +257,10 @@ def _covariance_root(free: np.ndarray) -> np.ndarray:
 
 def _guesses(direct: Integrand, free: np.ndarray, found: dict[str, dict[str, np.ndarray]]) -> dict[str, Guess]:
     """At each date, the regression over the draws of the log likelihood's gradient on the state."""
-    reference, count = direct.reference, len(free)
-    noise = (free - free.mean(axis=0)) @ np.linalg.inv(reference.root).T
+    density, count = direct.density, len(free)
+    noise = (free - free.mean(axis=0)) @ np.linalg.inv(density.root).T
     normals = np.hstack([noise, _side_by_side(found["paths"], count)])
-    middles = {name: np.cumsum(each, axis=-1) - each / 2 for name, each in reference.chances.items()}
+    middles = {name: np.cumsum(each, axis=-1) - each / 2 for name, each in density.chances.items()}
     uniforms = _side_by_side({name: np.sum(seen * middles[name], -1) for name, seen in found["choices"].items()}, count)
     groups = np.arange(count).reshape(-1, GROUP)
     pulls = np.concatenate([direct(normals[rows], uniforms[rows]).pull for rows in groups])[:, noise.shape[1] :]

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from bvarjax.core.completed import Completed
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import Measurement
-from bvarjax.models.missing.reduced import Completed
 
 
 class PanelPast:

@@ -1,0 +1,1 @@
+"""The marginal likelihood of any model that states its unknowns, by annealed importance sampling."""

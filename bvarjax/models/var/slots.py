@@ -1,0 +1,224 @@
+"""What the assembler asks of the parts in its slots.
+
+| Slot | Says | Filled by |
+|---|---|---|
+| Coefficients | Their law, and how to draw them given the errors' precision | `models/bvar/`, `models/tvp/` |
+| Errors | The law of the errors | `errors.py` |
+| Mean | What the series move about, if that is more than the intercept | |
+| Observation | How the data fall short of the series | `models/missing/` |
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from bvarjax.core.coordinates import Coordinates
+from bvarjax.core.design import Design, Labels
+from bvarjax.core.errors import ModelError
+from bvarjax.core.estimate import Dims, Estimate, Settings
+from bvarjax.core.model import Allowance, Model, Problem
+from bvarjax.core.observations import Observations
+from bvarjax.core.reduced import ReducedForm
+from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision
+from bvarjax.core.shapes import DatedCoefs, Key, Now, Params, Scalar
+from bvarjax.core.spec import Spec
+from bvarjax.core.trace import Trace
+from bvarjax.core.types import Coords, PyTree
+from bvarjax.models.var.errors import ErrorState, _ErrorModel
+from bvarjax.numerics.either_library import Noise
+from bvarjax.priors.base import Calibration
+
+_DEFAULT_DRAWS = 5000  # Half as many when each holds an array for every date.
+_DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
+
+
+class Data(NamedTuple):
+    """The sample, which may change between sweeps, and what the parts took from the data, which may not."""
+
+    design: Design  # None where a closed form needs only statistics, so that all lengths share a program
+    calibration: Calibration
+    observation: PyTree = None
+    mean: PyTree = None
+
+
+class State(NamedTuple):
+    """Everything that the sampler draws, by slot. An empty slot has None."""
+
+    coefs: PyTree
+    errors: ErrorState = ErrorState()
+    observation: PyTree = None
+    mean: PyTree = None
+
+
+class Binding(NamedTuple):
+    """The coefficients' slot, bound to a sample."""
+
+    coefs: "_Coefficients"
+    errors: _ErrorModel  # not yet bound, with the law that this prior gives a model without a volatility
+    data: Data
+    labels: Labels  # without any training sample
+    dims: Dims
+    coords: Coords
+
+
+class Steps:
+    """The coefficients' share of a sampler. `own` is their part of the state."""
+
+    def init(self, key: Key, data: Data) -> State:
+        """The first state of the coefficients and of the errors."""
+        raise NotImplementedError
+
+    def blocks(self, errors: Block) -> list[Block]:
+        """The blocks of a sweep in order, with that of the errors among them."""
+        raise NotImplementedError
+
+    def current(self, own: PyTree, data: Data, dates: int) -> tuple[DatedCoefs, Precision | None]:
+        """The coefficients, and the precision of the errors before any scale if Σ belongs to this slot."""
+        raise NotImplementedError
+
+    def params(self, own: PyTree, data: Data) -> Params:
+        """The parameters, as `declare` names them, and the sampled hyperparameters."""
+        raise NotImplementedError
+
+    def record(self, own: PyTree, data: Data) -> Params:
+        """What the fit keeps."""
+        return self.params(own, data)
+
+
+class _Coefficients(Spec):
+    """A prior on the coefficients, with any law of motion, and the way to sample them."""
+
+    @property
+    def starts_at_mode(self) -> bool:
+        """Whether sampled hyperparameters are first optimised with the rest."""
+        return False
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether `objective` is the marginal likelihood itself, and the draws are exact given the hyperparameters."""
+        return False
+
+    def bind(self, design: Design, labels: Labels, padding: int, errors: _ErrorModel) -> Binding:
+        """Check that the prior suits the sample, and read its scales off that."""
+        raise NotImplementedError
+
+    def finished(self, problem: Problem, errors: _ErrorModel) -> Problem:
+        """The problem with the default settings that suit the bound model, and any constants."""
+        raise NotImplementedError
+
+    def with_design(self, data: Data, design: Design) -> Data:
+        """The data with another sample of the same shape in them."""
+        return data._replace(design=design)
+
+    def with_rows(self, data: Data) -> Data:
+        """The data with a design that has the sample's likelihood, if they had none."""
+        return data
+
+    def check_changing_data(self) -> None:
+        """Raise a ModelError if there is no posterior when some of the data are latent."""
+
+    def objective(self, data: Data) -> Scalar:
+        """What `Optimize` maximises."""
+        raise NotImplementedError
+
+    def constants(self, data: Data) -> Params:
+        """Closed forms to store."""
+        return {}
+
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Scalar:
+        """The body of the public function."""
+        raise ModelError(
+            "This model needs a Gibbs sampler and has no closed-form marginal likelihood. "
+            "bv.priors.Conjugate() and bv.priors.Minnesota() have one, without tails or stochastic volatility."
+        )
+
+    def declare(self, trace: Trace, data: Data) -> tuple[DatedCoefs, Precision | None]:
+        """State the prior, and return what `Steps.current` does."""
+        raise NotImplementedError
+
+    def integrate(self, trace: Coordinates, data: Data, errors: _ErrorModel) -> None:
+        """Declare all else, and add the data's log density with the coefficients integrated out."""
+        raise NotImplementedError
+
+    def as_unknowns(self, trace: Coordinates, data: Data, errors: _ErrorModel, subject: str) -> CurrentVAR:
+        """Declare the coefficients too, so that latent data can be integrated out in their place.
+
+        The design only guides their coordinates. `subject` says, for a refusal, what needs this.
+        """
+        raise NotImplementedError
+
+    def log_joint(self, trace: Trace, data: Data, errors: _ErrorModel) -> Params:
+        """Add the log density of the parameters and the data. Return any dated "coefs"."""
+        coefs, base = self.declare(trace, data)
+        law = errors.declare(trace, data.calibration.anchor, len(data.design.y))
+        trace.add(CurrentVAR(coefs, law.precision(base)).log_likelihood(data.design))
+        return {"coefs": coefs} if len(coefs) > 1 else {}
+
+    def steps(self, errors: _ErrorModel, context: Context) -> Steps:
+        """The sampler's steps."""
+        raise NotImplementedError
+
+    def origin(self, last: Now) -> Now:
+        """Anything more that `transition` needs, found once from the last date."""
+        return {}
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        """What moves, one date later."""
+        return {}
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """A last pass over the results."""
+        return estimate
+
+    def reduced(self, fitted: Any) -> ReducedForm:
+        """The fit's reduced form, given the usual one."""
+        return fitted
+
+
+class _Observation(Spec):
+    """Data that leave some of the series' values unknown. `var` is the model of the complete series."""
+
+    def bind(
+        self, var: Model, observations: Observations, padding: int, allowance: Allowance
+    ) -> tuple[Problem, Self | None]:
+        """The problem of `var` on a first completion, with this slot's data in it; and None if nothing is unknown."""
+        raise NotImplementedError
+
+    def average(self, objective: Callable[[Data], Scalar], data: Data) -> Scalar:
+        """The objective of complete data, averaged over some completions."""
+        raise NotImplementedError
+
+    def init(self, data: Data) -> PyTree:
+        """The first state."""
+        raise NotImplementedError
+
+    def design(self, own: PyTree, data: Data) -> Design:
+        """The completed sample."""
+        raise NotImplementedError
+
+    def update(self, key: Key, own: PyTree, var: CurrentVAR, data: Data) -> PyTree:
+        """Redraw the unknown values."""
+        raise NotImplementedError
+
+    def record(self, own: PyTree) -> Params:
+        """What the fit keeps."""
+        raise NotImplementedError
+
+    def integrand(self, var: Any, data: Data, trace: Coordinates) -> None:
+        """Add the density of what is observed."""
+        raise NotImplementedError
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """A last pass over the results."""
+        return estimate
+
+    def reduced(self, var: ReducedForm) -> ReducedForm:
+        """The reduced form on each draw's completed data."""
+        raise NotImplementedError
+
+
+def default_settings(kept: list[tuple[str, ...]], coords: Coords, dated: bool) -> Settings:
+    """For a constant VAR's chain, whose draws hold arrays with the dimensions `kept`, some of them `dated` or none."""
+    per_draw = sum(float(math.prod(len(coords[dim]) for dim in names)) for names in kept)
+    most = _DEFAULT_DRAWS // 2 if dated else _DEFAULT_DRAWS
+    return Settings.keeping(Settings.draws_within(_DEFAULT_NUMBERS, per_draw, most), most, num_warmup=1000)
