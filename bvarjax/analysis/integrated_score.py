@@ -13,7 +13,7 @@ import numpy as np
 from bvarjax.analysis import scores
 from bvarjax.analysis.forecast import moments
 from bvarjax.analysis.future_scales import scaled
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.tails.random_scale import Tails

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core.design import lagged
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.core.reduced import ReducedForm
 
 _FALSE_ALARM = 0.001  # The chance that a whole sample of normal errors has one beyond the limit.

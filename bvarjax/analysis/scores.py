@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bvarjax.core.late import optimize, special, stats
+from bvarjax.core.on_demand import optimize, special, stats
 
 _CRPS_PARTNERS = 16
 _BATCHES = 20

@@ -12,7 +12,7 @@ import xarray as xr
 from bvarjax.analysis import scores as statistics
 from bvarjax.analysis.selection import listed
 from bvarjax.core.errors import ModelError, check_choice
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.core.types import Names
 from bvarjax.results.report import Report
 

@@ -23,9 +23,9 @@ from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError, check_choice, check_integer, suggest
-from bvarjax.core.late import optax
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
+from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.data.observations import locate, observe, paired

@@ -15,9 +15,9 @@ import pandas as pd
 from bvarjax.core.errors import ConvergenceWarning, DataWarning
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import as_float64
-from bvarjax.core.late import optax
 from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
+from bvarjax.core.on_demand import optax
 from bvarjax.core.runtime import Caller
 from bvarjax.inference.chains import Chain, check_room
 from bvarjax.inference.estimate import settle_all

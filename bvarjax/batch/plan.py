@@ -13,7 +13,7 @@ from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import WARNINGS, Job, Outcome
 from bvarjax.core.errors import DataError, DataWarning, ModelError, check_choice, warn
 from bvarjax.core.estimate import Settings
-from bvarjax.core.late import optax
+from bvarjax.core.on_demand import optax
 from bvarjax.inference.estimate import settle_all
 from bvarjax.inference.progress import Bar
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
-from bvarjax.core.late import dist, is_imported
+from bvarjax.core.on_demand import dist, is_imported
 from bvarjax.core.types import PyTree, Values
 
 Hyper = Any

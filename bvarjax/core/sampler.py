@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from bvarjax.core.design import Anchor, Design
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.late import chex
+from bvarjax.core.on_demand import chex
 from bvarjax.core.shapes import Dated, DatedCoefs, DatedScale, DatedSquare, Key, Mask, Params, Scalar
 from bvarjax.core.types import PyTree
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Optimize, Sample, distribution_arguments, is_distribution, numbers
-from bvarjax.core.late import dist, is_imported
+from bvarjax.core.on_demand import dist, is_imported
 
 S = TypeVar("S", bound="Spec")
 

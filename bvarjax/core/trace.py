@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior, is_distribution
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import Key, Params, Scalar
 from bvarjax.core.spec import Spec, hyperparameters, with_values
 

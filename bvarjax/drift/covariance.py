@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior, Sample
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import Key, Params, Scalar, StackedSquare
 from bvarjax.core.types import PyTree
 from bvarjax.inference.hamiltonian import Chart

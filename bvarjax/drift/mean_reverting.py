@@ -14,8 +14,8 @@ from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, start_of
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.shapes import DatedCoefs, Key, Now, Params, StackedSquare
 from bvarjax.core.spec import hyper

@@ -13,8 +13,8 @@ from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups, grouping
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
 from bvarjax.core.spec import hyper

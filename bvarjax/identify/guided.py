@@ -9,7 +9,7 @@ meets the restrictions, so the target is that of plain rejection, and the shocks
 
 import numpy as np
 
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.identify.rotations import Restricted, orthonormal
 
 CANDIDATES = 8

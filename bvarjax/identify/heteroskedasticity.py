@@ -7,7 +7,7 @@ import numpy as np
 
 from bvarjax.analysis.shocks import Facts, Shocks
 from bvarjax.core.errors import ModelError, warn
-from bvarjax.core.late import optimize
+from bvarjax.core.on_demand import optimize
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import Spec
 from bvarjax.core.var import VAR

@@ -6,7 +6,7 @@ import numpy as np
 
 from bvarjax.analysis.shocks import TIGHTEST, Facts
 from bvarjax.core.errors import DrawsError
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.core.var import chunks
 from bvarjax.identify import guided
 from bvarjax.identify.narrative import Narrative

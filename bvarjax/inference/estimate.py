@@ -16,10 +16,10 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError, check_integer, muted, warn
 from bvarjax.core.estimate import Ends, Estimate, Settings
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample, as_float64
-from bvarjax.core.late import optax
 from bvarjax.core.marks import exactly_optimised, marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
+from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded

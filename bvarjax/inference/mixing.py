@@ -7,7 +7,7 @@ Rank-normalization, folding, and localization, Bayesian Analysis 16, 667-718. Ev
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.late import fft, special
+from bvarjax.core.on_demand import fft, special
 
 
 def r_hat_and_bulk_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.late import hmc
+from bvarjax.core.on_demand import hmc
 from bvarjax.core.types import PyTree
 from bvarjax.numerics import linalg, random
 

@@ -14,8 +14,8 @@ from jax.flatten_util import ravel_pytree
 
 from bvarjax.core.errors import ModelError, warn
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.late import optax
 from bvarjax.core.model import Model
+from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference.metropolis import either

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.numerics import linalg, niw, random
 
 

@@ -8,7 +8,7 @@ the saddle point (x*, μ*) it is bounded by ψ*, which is close enough for rejec
 import numpy as np
 
 from bvarjax.core.errors import DrawsError
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 
 _FIRST_TRIES = 8  # These also estimate the probability of the box.
 _MOST_TRIES = 100_000

@@ -9,8 +9,8 @@ from jax import Array
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.errors import ModelError
-from bvarjax.core.late import dist
 from bvarjax.core.marks import start_of
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context
 from bvarjax.core.shapes import BySeries, Coefs, Params, Scalar
 from bvarjax.core.spec import hyperparameters, with_values

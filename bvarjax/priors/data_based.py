@@ -14,7 +14,7 @@ from bvarjax.core.errors import check_choice
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context
 from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyper

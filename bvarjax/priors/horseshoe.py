@@ -11,8 +11,8 @@ from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_numbers, require_scalars
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyper, with_values

@@ -15,8 +15,8 @@ from jax.scipy.special import gammaln
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Hyperprior, Optimize, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.shapes import DatedCoefs, Key, Params
 from bvarjax.core.spec import hyper

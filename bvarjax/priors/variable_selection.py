@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from bvarjax.core.hyper import Sample
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.priors.around_minnesota import Measured
 from bvarjax.priors.minnesota import Minnesota
 from bvarjax.priors.selection import Indicators, Mixture, _Selection

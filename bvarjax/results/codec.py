@@ -19,7 +19,7 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import Optimize, Sample
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.spec import REGISTRY, Spec, members, stored_name
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.data.record import Applied

@@ -24,9 +24,9 @@ from bvarjax.results.draws import Draws
 from bvarjax.results.evidence import Evidence, evidence
 from bvarjax.results.news import News, news
 from bvarjax.results.report import Report
+from bvarjax.results.reporting import Units
 from bvarjax.results.scenarios import Scenario
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
-from bvarjax.results.terms import Units
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

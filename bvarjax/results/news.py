@@ -18,7 +18,7 @@ from bvarjax.data.observations import future_dates
 from bvarjax.data.revision import extended
 from bvarjax.results.labelling import MAX_HORIZON
 from bvarjax.results.nowcasts import newer
-from bvarjax.results.terms import Terms
+from bvarjax.results.reporting import Reporting
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,7 +90,7 @@ def news(
     label, frequency, row = _target(series.index, date, frequency)
     if row >= len(series):
         series = series.reindex(series.index.append(future_dates(series.index, row + 1 - len(series))))
-    weights = Terms(reduced, 1, frequency, None).conversion(name).linear_weights()
+    weights = Reporting(reduced, 1, frequency, None).conversion(name).linear_weights()
     if row + 1 - len(weights) < len(observations.series) - reduced.row_count:
         raise ModelError(f"date={date!r} needs values from before the sample, which starts at {reduced.dates[0]}.")
     change = Change.of(reduced, series, row + 1 - len(weights))

@@ -18,8 +18,8 @@ from bvarjax.results.conditions import Target, targets
 from bvarjax.results.draws import Draws
 from bvarjax.results.forecasts import row_by_row
 from bvarjax.results.labelling import MAX_HORIZON, by_draw, require_room
+from bvarjax.results.reporting import Reporting, Units
 from bvarjax.results.scenarios import Scenario, conditional_paths
-from bvarjax.results.terms import Terms, Units
 
 
 def forecast(
@@ -42,7 +42,7 @@ def forecast(
     if frequency is None and units is None:
         return _in_units(_with_history_by_row(plain(horizon, scenario), reduced), reduced, {})
     check_integer("horizon", horizon, 1, MAX_HORIZON)
-    selection, terms = Selection(reduced, variables), Terms(reduced, horizon, frequency, units)
+    selection, terms = Selection(reduced, variables), Reporting(reduced, horizon, frequency, units)
     if method != "iterated" or selection.sums(cumulate).any():
         raise ModelError("frequency and units need whole paths as they are drawn. Leave out method and cumulate.")
     dates, source = terms.dates(selection.names), None
@@ -70,7 +70,7 @@ def _in_units(result: Draws, reduced: ReducedForm, asked: Mapping[str, str]) -> 
 
 def _conditional(
     reduced: ReducedForm,
-    terms: Terms,
+    terms: Reporting,
     wanted: list[Target],
     dates: pd.Index,
     exog: Table,

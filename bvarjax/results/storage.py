@@ -23,9 +23,9 @@ import xarray as xr
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Ends, Estimate, Settings
-from bvarjax.core.late import h5py
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
+from bvarjax.core.on_demand import h5py
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.inference.states import by_position
 from bvarjax.results import codec

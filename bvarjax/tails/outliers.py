@@ -10,7 +10,7 @@ from jax import Array
 from bvarjax.core.coordinates import Coordinates, Read
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample, numbers
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import DatedScale, Key, Scalar
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.inference.metropolis import HyperState

@@ -8,7 +8,7 @@ from jax import Array
 
 from bvarjax.core.coordinates import Coordinates, Markov, Read
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
-from bvarjax.core.late import dist, special
+from bvarjax.core.on_demand import dist, special
 from bvarjax.core.shapes import DatedScale, Key, Scalar
 from bvarjax.core.spec import hyper
 from bvarjax.inference.metropolis import HyperState

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.data.frequencies import spacings
 from bvarjax.data.readings import Readings
 from bvarjax.models.bvar.model import BVAR

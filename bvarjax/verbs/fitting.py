@@ -16,8 +16,8 @@ from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.design import Labels, lagged
 from bvarjax.core.errors import DataError, ModelError
-from bvarjax.core.late import optax
 from bvarjax.core.model import Model
+from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe

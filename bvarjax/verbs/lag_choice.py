@@ -9,9 +9,9 @@ from bvarjax.core import runtime
 from bvarjax.core.design import MAX_LAGS
 from bvarjax.core.errors import ModelError, check_integer, muted
 from bvarjax.core.hyper import Optimize, Sample
-from bvarjax.core.late import special
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
+from bvarjax.core.on_demand import special
 from bvarjax.core.spec import check_kind, hyperparameters, with_values
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe

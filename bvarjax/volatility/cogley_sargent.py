@@ -12,8 +12,8 @@ from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
-from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
 from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values

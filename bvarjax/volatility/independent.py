@@ -16,7 +16,7 @@ from jax import Array
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import Now
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import PyTree

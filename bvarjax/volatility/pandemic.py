@@ -15,8 +15,8 @@ from bvarjax.core.design import Labels
 from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyper, Optimize, Sample, optimized
-from bvarjax.core.late import dist
 from bvarjax.core.marks import expanded, require_scalars
+from bvarjax.core.on_demand import dist
 from bvarjax.core.spec import hyper
 from bvarjax.core.types import Coords, Values
 from bvarjax.data.dates import boundary, own_period

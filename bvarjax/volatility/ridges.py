@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from bvarjax.core.coordinates import Coordinates, Read, refuse
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import Params, Scalar
 from bvarjax.numerics import random
 

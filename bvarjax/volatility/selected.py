@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context, Errors
 from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.trace import Trace

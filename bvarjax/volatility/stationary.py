@@ -8,8 +8,8 @@ from jax import Array
 
 from bvarjax.core.design import Anchor
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import refuse_marks, require_scalars
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
 from bvarjax.core.shapes import Now
 from bvarjax.core.spec import hyper

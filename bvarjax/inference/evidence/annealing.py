@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bvarjax.core import runtime
-from bvarjax.core.late import special
+from bvarjax.core.on_demand import special
 from bvarjax.inference.evidence.importance import GROUP, Integrand
 from bvarjax.inference.evidence.particles import Particles, moves, tamed
 

@@ -19,9 +19,9 @@ from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import Hyperprior, Sample
-from bvarjax.core.late import optax
 from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
+from bvarjax.core.on_demand import optax
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree, Values

@@ -8,9 +8,9 @@ import numpy as np
 
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.hyper import Hyper, Optimize, Sample
-from bvarjax.core.late import dist
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.model import Composite
+from bvarjax.core.on_demand import dist
 from bvarjax.core.spec import check_kind, hyper
 from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.design import Design
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Block, Context, Sampler
 from bvarjax.core.types import PyTree
 from bvarjax.inference.metropolis import HyperState

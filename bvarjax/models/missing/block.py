@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Columns, Design
-from bvarjax.core.late import dist
+from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.core.types import Values
 from bvarjax.data.readings import Readings

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 __all__ = ["chex", "dist", "fft", "h5py", "hmc", "is_imported", "optax", "optimize", "special", "stats"]
 
 
-class _Late:
+class _OnDemand:
     """Stands for a module."""
 
     def __init__(self, name: str) -> None:
@@ -35,6 +35,6 @@ if TYPE_CHECKING:
     from numpyro.infer import hmc_util as hmc
     from scipy import fft, optimize, special, stats
 else:
-    chex, h5py, optax = _Late("chex"), _Late("h5py"), _Late("optax")
-    dist, hmc = _Late("numpyro.distributions"), _Late("numpyro.infer.hmc_util")
-    fft, optimize, special, stats = (_Late(f"scipy.{name}") for name in ("fft", "optimize", "special", "stats"))
+    chex, h5py, optax = _OnDemand("chex"), _OnDemand("h5py"), _OnDemand("optax")
+    dist, hmc = _OnDemand("numpyro.distributions"), _OnDemand("numpyro.infer.hmc_util")
+    fft, optimize, special, stats = (_OnDemand(f"scipy.{name}") for name in ("fft", "optimize", "special", "stats"))

@@ -27,7 +27,7 @@ _ROWS_IN_YEAR = {"Y": 1, "Q": 4, "M": 12, "W": 53}
 _STEP = 1e-30  # imaginary, which gives derivatives without rounding error
 
 
-class Terms:
+class Reporting:
     """The frequency and units in which a fit's series are asked for, over the sample and `horizon` more rows.
 
     Attributes:
@@ -147,7 +147,7 @@ class Terms:
 class _Joined:
     """One series' conversion at some dates, with the draws of the past that its future paths continue."""
 
-    def __init__(self, terms: Terms, name: str, dates: pd.Index) -> None:
+    def __init__(self, terms: Reporting, name: str, dates: pd.Index) -> None:
         self.past = terms._past(name, dates)
         self._conversion = terms.conversion(name, self.past.shape[1])
         self._places = self._conversion.periods.get_indexer(dates)
