@@ -21,6 +21,12 @@ class ReducedForm:
     tails: Any = None
     """The model's tails, if it has any. Their scales multiply the errors, and `at` and `future` leave them out."""
 
+    floor: np.ndarray | None = None
+    """The lowest value that each of the VAR's variables can show, -inf where there is none; or None without any floor.
+
+    `history` and the VAR's paths hold the shadow values. What is observed is the larger of those and the floor.
+    """
+
     def __init__(self, estimate: Estimate, lags: int, intercept: bool) -> None:
         self.estimate, self.lags, self.intercept = estimate, lags, bool(intercept)
 
@@ -95,7 +101,7 @@ class Around(ReducedForm):
 
     def __init__(self, estimate: Estimate, var: ReducedForm) -> None:
         super().__init__(estimate, var.lags, var.intercept)
-        self.var, self.tails = var, var.tails
+        self.var, self.tails, self.floor = var, var.tails, var.floor
 
     @property
     def time_varying(self) -> bool:
