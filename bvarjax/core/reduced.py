@@ -63,6 +63,10 @@ class ReducedForm:
         """The draws at each date after the sample, without end. By default they stay as at the last date."""
         return itertools.repeat(self.at(-1))
 
+    def held(self, date: int = -1) -> Iterator[VAR]:
+        """The draws at each date after a position in `dates`, were all that moves to stay as it is there."""
+        return itertools.repeat(self.at(date))
+
     def history(self) -> np.ndarray:
         """The VAR's variables over `lags` initial rows and `dates`, (draw or 1, lags + T, n)."""
         return self.estimate.observations.series.to_numpy()[None, -(self.lags + len(self.dates)) :]

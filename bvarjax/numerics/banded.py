@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.core.types import Values
+from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 
 _CELL_BLOCK, _WIDTH_BLOCK = 32, 4  # Sizes are rounded up to these, so that similar tables share compiled code.
 _NOWHERE = 2**30  # The date of a cell that only pads.
@@ -132,6 +133,11 @@ class Conditionals(NamedTuple):
             return jnp.concatenate([value[None], recent[:-1]]), value
 
         return lax.scan(simulate, jnp.zeros(self.slopes.shape[1]), (self.mean + self.sd * noise, self.slopes))[1]
+
+    def peak(self) -> tuple[Array, Array]:
+        """The cells' mean, and the log of the integral of their density over its value there, where it has no slope."""
+        mean = lax.stop_gradient(self).from_noise(jnp.zeros_like(self.sd))
+        return mean, jnp.sum((self.sd > 0) * (jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + LOG_ROOT_TWO_PI))
 
 
 def cells_from_noise(

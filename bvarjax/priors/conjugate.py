@@ -15,6 +15,7 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core.design import Columns, Labels
+from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
 from bvarjax.core.marks import expanded, require_scalars
@@ -22,6 +23,7 @@ from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Coords
 from bvarjax.numerics import niw
 from bvarjax.priors.base import NIWPrior, Statistics
+from bvarjax.priors.long_run import by_name, combinations, default_tightness, resting_levels
 from bvarjax.priors.scales import Scales, bind_own_lag_mean, check_own_lag_mean, own_lag_mean
 
 EXOG_VAR = 1e4
@@ -50,6 +52,12 @@ class Conjugate(NIWPrior):
         variable_scale: A factor on each variable's s², which makes the product their ψ. None is 1.
         lag_scale: A factor on each lag's prior variance. None is 1. In these two, a single `Optimize` or
             `Sample` stands for one per variable or lag.
+        long_run: The matrix H of the prior for the long run (Giannone, Lenza and Primiceri 2019,
+            doi:10.1080/01621459.2018.1483826). It has as many independent rows as there are series, and each is a
+            combination of them, such as a common trend or a ratio. Give an array, a DataFrame with the series as
+            columns, or a mapping from each combination's name to its weights by series. None is off.
+        long_run_sd: Their φ, one for each row of H. Smaller says more firmly that the combination's level does not
+            predict changes in the series. By default it is optimised, under a gamma with mode 1 and sd 1.
 
     Examples:
         >>> model = bv.BVAR(4, bv.priors.Conjugate(sum_of_coefs=1.0, initial_obs=1.0))
@@ -65,8 +73,18 @@ class Conjugate(NIWPrior):
     initial_obs: Hyper = hyper(default=None)
     variable_scale: Hyper = hyper(default=None)
     lag_scale: Hyper = hyper(default=None)
+    long_run: Any = hyper(default=None, lower=-jnp.inf, tunable=False)
+    long_run_sd: Hyper = hyper(default=None)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "long_run", by_name(self.long_run))
+        if self.long_run is not None and self.long_run_sd is None:
+            object.__setattr__(self, "long_run_sd", default_tightness())
+        super().__post_init__()
 
     def check(self) -> None:
+        if self.long_run is None and self.long_run_sd is not None:
+            raise ModelError("long_run_sd is the tightness of the rows of long_run. Give long_run too.")
         check_own_lag_mean(self.own_lag_mean)
         require_scalars(
             self, "lag_var", "lag_decay", "intercept_var", "cov_df", "cov_scale", "sum_of_coefs", "initial_obs"
@@ -74,16 +92,22 @@ class Conjugate(NIWPrior):
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
         values = {"own_lag_mean": bind_own_lag_mean(self.own_lag_mean, labels)}
-        for name, count in ("variable_scale", columns.variables), ("lag_scale", columns.lags):
+        if self.long_run is not None:
+            values["long_run"] = combinations(self.long_run, labels)
+        sizes = {"variable_scale": columns.variables, "lag_scale": columns.lags, "long_run_sd": columns.variables}
+        for name, count in sizes.items():
             if getattr(self, name) is not None:
                 values[name] = expanded(name, getattr(self, name), count)
         return with_values(self, values)
 
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         dims: Dims = {"own_lag_mean": ("variable",), "variable_scale": ("variable",)}
-        if self.lag_scale is None:
-            return dims, {}
-        return dims | {"lag_scale": ("lag",)}, {"lag": pd.RangeIndex(1, columns.lags + 1)}
+        coords: Coords = {}
+        if self.lag_scale is not None:
+            dims["lag_scale"], coords["lag"] = ("lag",), pd.RangeIndex(1, columns.lags + 1)
+        if self.long_run is not None:
+            dims["long_run_sd"], coords["combination"] = ("combination",), pd.RangeIndex(columns.variables)
+        return dims, coords
 
     def distribution(self, measured: Scales, columns: Columns) -> niw.NIW:
         prior = self._minnesota(measured, columns)
@@ -131,4 +155,7 @@ class Conjugate(NIWPrior):
         if self.sum_of_coefs is not None:
             alone = jax.vmap(lambda level: resting(level, 0.0, 0.0))(jnp.diag(measured.initial_mean))
             rows.append(alone / self.sum_of_coefs)
+        if self.long_run is not None:
+            along = jax.vmap(lambda level: resting(level, 0.0, 0.0))(resting_levels(self.long_run, measured))
+            rows.append(along / self.long_run_sd[:, None])
         return jnp.concatenate(rows)

@@ -21,14 +21,14 @@ from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import CurrentVAR
-from bvarjax.core.shapes import Key, Params, Scalar
+from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.types import Values
 from bvarjax.data.frequencies import Aggregation, check_aggregation, spacings
 from bvarjax.data.observations import observe
 from bvarjax.data.readings import Readings
 from bvarjax.data.regression import check_rows
 from bvarjax.models.missing.block import Gaps, Initial
-from bvarjax.models.missing.integrand import incomplete
+from bvarjax.models.missing.integrand import incomplete, log_observed
 from bvarjax.models.missing.reduced import CELL, DRAWS, CompletedForm, cell_names
 from bvarjax.models.missing.stand_in import own_lags, placeholders, stand_ins
 from bvarjax.models.var.slots import Data, _Observation
@@ -131,6 +131,26 @@ class _Incomplete(_Observation):
 
     def record(self, own: Cellwise) -> Params:
         return {DRAWS: own}
+
+    def with_series(self, data: Data, series: Dated) -> Data:
+        gaps = data.observation.gaps
+        seen = gaps.cells.write(jnp.ones(gaps.table.shape), 1.0 * gaps.cells.tied) > 0
+        table = jnp.where(seen, series[-len(seen) :], 0.0)
+        return data._replace(observation=data.observation._replace(gaps=gaps._replace(table=table)))
+
+    def log_likelihood(self, var: CurrentVAR, data: Data) -> Scalar:
+        return log_observed(var, data.observation.gaps, self.lags, self.intercept)
+
+    def completed(self, var: CurrentVAR, data: Data, key: Key | None) -> Dated:
+        gaps = data.observation.gaps
+        noise = jnp.zeros(len(gaps.cells.date)) if key is None else random.normal(key, gaps.cells.date.shape)
+        return gaps.cells.write(gaps.table, gaps.from_noise(noise, var, self.lags, self.intercept))
+
+    def observed(self, complete: Dated, data: Data) -> Dated:
+        cells = data.observation.gaps.cells
+        rows = jnp.maximum(cells.date[:, None] - jnp.arange(cells.sums.shape[1]), 0)
+        sums = jnp.sum(cells.sums * complete[rows, cells.series[:, None]], axis=1)
+        return cells.write(complete, jnp.where(cells.tied, sums, jnp.nan))
 
     def integrand(self, var: Any, data: Data, trace: Coordinates) -> None:
         incomplete(var, data, data.observation.gaps, self.init(data), trace)

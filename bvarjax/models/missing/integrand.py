@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from bvarjax.core.coordinates import Coordinates
-from bvarjax.core.shapes import Params
+from bvarjax.core.sampler import CurrentVAR
+from bvarjax.core.shapes import Params, Scalar
 from bvarjax.models.missing.block import Gaps
 from bvarjax.models.missing.reduced import DRAWS
 from bvarjax.models.var.assembler import _AssembledVAR
 from bvarjax.models.var.slots import Data
 from bvarjax.numerics import banded
-from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.numerics.distributions import free_where
 
 FEW_CELLS = 64
@@ -29,17 +29,21 @@ def incomplete(var: _AssembledVAR, data: Data, gaps: Gaps, start: Array, trace: 
     if len(start) <= FEW_CELLS and var.errors.tails is None:
         values = _unknown_cells(gaps, trace)
         var.integrand(var.with_design(data, gaps.design(values, lags, intercept)), trace)
+        trace.add(log_of_first_rows(gaps, values, lags))
     else:
         current = var.as_unknowns(data._replace(design=gaps.design(start, lags, intercept)), trace, _MANY)
-        values, log_volume = _peak(gaps.conditionals(current, lags, intercept))
-        trace.add(current.log_likelihood(gaps.design(values, lags, intercept)) + log_volume)
-    trace.add(gaps.log_initial(values, lags) + _log_jacobian(gaps) - _log_first_sums(gaps, lags))
+        trace.add(log_observed(current, gaps, lags, intercept))
 
 
-def _peak(laws: banded.Conditionals) -> tuple[Array, Array]:
-    """The cells' mean, and the log of the integral of their density over its value there. The slope there is zero."""
-    mean = jax.lax.stop_gradient(laws).from_noise(jnp.zeros_like(laws.sd))
-    return mean, jnp.sum((laws.sd > 0) * (jnp.log(jnp.where(laws.sd > 0, laws.sd, 1.0)) + LOG_ROOT_TWO_PI))
+def log_observed(var: CurrentVAR, gaps: Gaps, lags: int, intercept: bool) -> Scalar:
+    """That density given the VAR, with all the cells integrated out."""
+    values, log_volume = gaps.conditionals(var, lags, intercept).peak()
+    return var.log_likelihood(gaps.design(values, lags, intercept)) + log_volume + log_of_first_rows(gaps, values, lags)
+
+
+def log_of_first_rows(gaps: Gaps, values: Array, lags: int) -> Scalar:
+    """The rest of that density: the prior of the cells in the first rows, and the Jacobian of the sums."""
+    return gaps.log_initial(values, lags) + _log_jacobian(gaps) - _log_first_sums(gaps, lags)
 
 
 def _log_jacobian(gaps: Gaps) -> Array:
@@ -73,5 +77,5 @@ def _log_first_sums(gaps: Gaps, lags: int) -> Array:
     first = cells.date < lags
     own = cells._replace(tied=cells.tied | ~first, sums=cells.sums * first[:, None], ties=cells.ties * first[:, None])
     early = gaps._replace(cells=own, table=gaps.table[:lags])
-    values, log_volume = _peak(_independent(early))
+    values, log_volume = _independent(early).peak()
     return early.log_initial(values, lags) + log_volume + _log_jacobian(early)

@@ -6,7 +6,7 @@ A sweep draws the coefficients and the errors given complete data, and then what
 import dataclasses
 
 from bvarjax.core.coordinates import Coordinates
-from bvarjax.core.design import Design, Labels
+from bvarjax.core.design import Design, Labels, lagged
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Sample
 from bvarjax.core.marks import marked
@@ -14,8 +14,9 @@ from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Errors, Sampler, fitted
-from bvarjax.core.shapes import Key, Params, Scalar
+from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.trace import Trace
+from bvarjax.core.types import Values
 from bvarjax.data.regression import regression
 from bvarjax.models.var.errors import _ErrorModel
 from bvarjax.models.var.future import Fitted, Future
@@ -74,6 +75,12 @@ class _AssembledVAR(Model):
 
     def with_design(self, data: Data, design: Design) -> Data:
         return self.coefs.with_design(data, design)
+
+    def with_series(self, data: Data, series: Dated, exog: Values) -> Data:
+        if self.observation is not None:
+            return self.observation.with_series(data, series)
+        design = lagged(series, self.lags, self.intercept, exog)
+        return self.with_design(data, design if data.design is None else design.rows(-len(data.design.y)))
 
     def check_changing_data(self) -> None:
         self.coefs.check_changing_data()

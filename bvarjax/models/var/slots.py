@@ -20,7 +20,7 @@ from bvarjax.core.model import Allowance, Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision
-from bvarjax.core.shapes import DatedCoefs, Key, Now, Params, Scalar
+from bvarjax.core.shapes import Dated, DatedCoefs, Key, Now, Params, Scalar
 from bvarjax.core.spec import Spec
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords, PyTree
@@ -203,6 +203,26 @@ class _Observation(Spec):
     def record(self, own: PyTree) -> Params:
         """What the fit keeps."""
         raise NotImplementedError
+
+    def with_series(self, data: Data, series: Dated) -> Data:
+        """The data with another table in them, which leaves the same values unknown."""
+        raise NotImplementedError
+
+    def log_likelihood(self, var: CurrentVAR, data: Data) -> Scalar:
+        """The log density of what is observed, with the unknown values integrated out."""
+        raise ModelError("The unknown values of this model cannot be integrated out of its likelihood.")
+
+    def completed(self, var: CurrentVAR, data: Data, key: Key | None) -> Dated:
+        """The complete series, drawn given the VAR, or at their mean without a key."""
+        raise ModelError("The unknown values of this model can be drawn only by its sampler.")
+
+    def observed(self, complete: Dated, data: Data) -> Dated:
+        """What the data would show of these complete series, over the initial lags and the sample. NaN is a gap."""
+        raise NotImplementedError
+
+    def reported(self, paths: Dated, data: Data) -> Dated:
+        """What a forecast shows of these paths of the complete series."""
+        return paths
 
     def integrand(self, var: Any, data: Data, trace: Coordinates) -> None:
         """Add the density of what is observed."""
