@@ -14,6 +14,7 @@ from bvarjax.core.errors import DataError, DrawsError, ModelError
 from bvarjax.core.estimate import Settings
 from bvarjax.data.observations import observe
 from bvarjax.inference.estimate import settle_all
+from bvarjax.results.fit import Fit
 from bvarjax.verbs import fitting
 
 _TRIAL: dict[str, Any] = {"num_samples": 10, "num_warmup": 10, "num_chains": 1, "thin": 1, "progress": False}
@@ -46,8 +47,10 @@ def rehearse(job: Job) -> None:
             if step.method == "evidence":  # It takes as long on few draws as on many.
                 continue
             with _unless_about_draws(), _named(step.file):
+                if not hasattr(fit, step.method):
+                    raise ModelError(f"This model has no {step.method}. Choose the step's models with models = [...].")
                 result = getattr(fit, step.method)(**step.arguments)
-                if step.method == "update":
+                if isinstance(result, Fit):
                     fit = result
                     continue
                 if step.table:

@@ -106,8 +106,12 @@ def read_config(path: Path, *data: Path) -> Config:
 
 def analysis_methods() -> list[str]:
     """The methods of `Fit` that a config may call."""
-    names = [name for name, _ in inspect.getmembers(Fit, inspect.isfunction)]
+    names = dict.fromkeys(name for kind in _fit_classes() for name, _ in inspect.getmembers(kind, inspect.isfunction))
     return [name for name in names if not name.startswith(("_", "to_")) and name not in ("save", "extend")]
+
+
+def _fit_classes() -> list[type[Fit]]:
+    return [Fit, *Fit.__subclasses__()]
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -174,7 +178,7 @@ def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings
 
 
 def _step(method: str, table: dict[str, Any], source: Source) -> Step:
-    function = getattr(Fit, method)
+    function = next(getattr(kind, method) for kind in _fit_classes() if hasattr(kind, method))
     codec.check_keys(table, _STEP_KEYS | codec.parameters(function), method)
     own = {key: value for key, value in table.items() if key in _STEP_KEYS and key not in codec.parameters(function)}
     arguments = _arguments({key: table[key] for key in table if key not in own}, function, method, source)

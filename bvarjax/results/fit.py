@@ -23,6 +23,7 @@ from bvarjax.results import history, labelling, nowcasts, paths, reported, stora
 from bvarjax.results.draws import Draws
 from bvarjax.results.evidence import Evidence, evidence
 from bvarjax.results.news import News, news
+from bvarjax.results.replicas import replicas
 from bvarjax.results.report import Report
 from bvarjax.results.reporting import Units
 from bvarjax.results.scenarios import Scenario
@@ -47,6 +48,16 @@ class Fit:
     """
 
     _estimate: Estimate
+
+    def __new__(cls, _estimate: Estimate | None = None) -> "Fit":
+        """A family with results of its own gets its subclass."""
+        kinds = [kind for kind in cls.__subclasses__() if _estimate is not None and kind._suits(_estimate)]
+        return super().__new__(kinds[0] if kinds else cls)
+
+    @classmethod
+    def _suits(cls, estimate: Estimate) -> bool:
+        """Whether this subclass is the one for the estimate."""
+        return False
 
     @functools.cached_property
     def _estimated(self) -> ReducedForm:
@@ -462,6 +473,25 @@ class Fit:
             >>> residuals = fit.residuals(at=slice("2008", "2009"))
         """
         return history.residuals(self._reduced, at, variables)
+
+    @one_call
+    def simulate(self, *, variables: Names | None = None, seed: int = 0) -> Draws:
+        """One replica of the sample for each posterior draw, over `time` and `variable`.
+
+        Each starts from the initial lags and has new shocks. Drifting coefficients, volatilities and outliers' scales
+        follow that draw's estimates. A series of lower frequency is aggregated as it is observed.
+
+        Args:
+            variables: The series to report; by default all.
+            seed: Another seed gives other shocks.
+
+        Returns:
+            `Draws` whose `plot` sets replicas beside the data, which are its `history`.
+
+        Examples:
+            >>> figure = fit.simulate().plot()
+        """
+        return replicas(self._reduced, variables, seed)
 
     @one_call
     def connectedness(

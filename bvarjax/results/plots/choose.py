@@ -9,7 +9,7 @@ import numpy as np
 from bvarjax.analysis.selection import listed
 from bvarjax.core.errors import DataWarning, ModelError, check_integer, warn
 from bvarjax.results.labelled import Labelled
-from bvarjax.results.plots import canvas, lines, shares, tables
+from bvarjax.results.plots import canvas, lines, replicas, shares, tables
 from bvarjax.results.plots.options import Options
 
 _PANELS = 20
@@ -88,7 +88,9 @@ def _kind(result: Labelled) -> tuple[Callable[[Labelled, Options], canvas.Figure
             room = max(room // limits[dim], 1)
         return limits
 
-    if result.history is not None:
+    if name == "replica" and dates > 1:
+        return replicas.beside_data, {"variable": _GRID_SIDE}
+    if result.history is not None and name != "replica":
         return lines.fan, panels("time")
     if name == "contribution" and sizes["shock"] > 1 and dates > 1:
         return shares.contributions, {"variable": 8}
