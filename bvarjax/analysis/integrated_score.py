@@ -38,7 +38,7 @@ def joint_log_score(
         future = [scaled(var, quantiles(chances[:, step])) for step, var in enumerate(path)]
         mean, _, cov = moments(reduced, exog[: len(path)], names, joint=True, future=future)
         assert cov is not None
-        return scores.joint_log_densities(mean[:, -1], cov[:, -1], actual)
+        return scores.joint_log_densities(mean[:, -1], cov[:, -1], actual, reduced.floor_of(names))
 
     return integrate(log_density, (len(path[0].coefs), len(path), 1 if tails.shared else path[0].size), generator)
 

@@ -1,10 +1,12 @@
 """Scores of predictive distributions, and tests on series of them."""
 
-from typing import NamedTuple
+import zlib
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
 
+from bvarjax.analysis import censored
 from bvarjax.core.on_demand import optimize, special, stats
 
 _CRPS_PARTNERS = 16
@@ -23,8 +25,10 @@ class Scores(NamedTuple):
     joint_log_score_error: float = 0.0  # its Monte Carlo standard error
 
 
-def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> Scores:
+def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray, floor: np.ndarray | None = None) -> Scores:
     """The scores of an equal mixture of normals, with means (draw, m) and covariances (draw, m, m).
+
+    A variable with a finite `floor`, (m,), is the larger of that and the normal.
 
     The CRPS is E|X - y| - E|X - X'| / 2. Given the components both terms have closed forms; the second is
     averaged over pairs of components far apart in the chain, up to 16 for each.
@@ -41,8 +45,8 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
         apart = _mean_absolute(mean - np.roll(mean, shift, 0), var + np.roll(var, shift, 0))
         return np.clip((miss + other - apart) / 2, 0, np.minimum(miss, other)).mean(0)
 
-    joint, error = log_average(joint_log_densities(mean, cov, actual))
-    return Scores(
+    joint, error = log_average(joint_log_densities(mean, cov, actual, floor))
+    found = Scores(
         forecast=mean.mean(0),
         std=np.sqrt(var.mean(0) + mean.var(0)),
         log_score=_log_mean_exp(_log_normal(z) - 0.5 * np.log(var)),
@@ -51,15 +55,55 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> S
         joint_log_score=joint,
         joint_log_score_error=error,
     )
+    if floor is not None:
+        for i in np.flatnonzero(np.isfinite(floor)):
+            _censor(found, i, mean[:, i], np.sqrt(var[:, i]), floor[i], actual[i])
+    return found
 
 
-def joint_log_densities(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray) -> np.ndarray:
-    """The log density of the outcome under each draw's normal, (draw,)."""
-    root, whitened = _root(cov), np.empty(mean.shape)
-    for i in range(len(actual)):
+def _censor(scores: Scores, place: int, mean: np.ndarray, sd: np.ndarray, floor: float, actual: float) -> None:
+    """Correct one variable's scores for its floor, in place.
+
+    An outcome at or below the floor scores the log probability of that event. Its PIT is uniform between zero and that
+    probability, which keeps the PITs of correct forecasts uniform (Brockwell 2007).
+    """
+    scores.forecast[place], scores.std[place] = censored.mixture_moments(mean, sd, floor)
+    scores.crps[place] = censored.mixture_crps(mean, sd, floor, actual)
+    if actual <= floor:
+        scores.log_score[place] = log_chance = _log_mean_exp(special.log_ndtr((floor - mean) / sd))
+        scores.normal_score[place] = special.ndtri_exp(log_chance - _generator(mean).exponential())
+
+
+def _generator(mean: np.ndarray) -> np.random.Generator:
+    """Random numbers that differ between forecasts, and are the same whenever one is scored again."""
+    return np.random.default_rng(zlib.crc32(np.ascontiguousarray(mean, np.float32).tobytes()))
+
+
+def joint_log_densities(
+    mean: np.ndarray, cov: np.ndarray, actual: np.ndarray, floor: np.ndarray | None = None
+) -> np.ndarray:
+    """The log density of the outcome under each draw's normal, (draw,).
+
+    Outcomes at or below their floor count by the probability of that, given the others.
+    """
+    below = np.zeros(len(actual), bool) if floor is None else actual <= floor
+    order, free = np.argsort(below, kind="stable"), int(np.sum(~below))
+    if below.any():
+        mean, cov, actual = (
+            mean[:, order],
+            cov[:, order][..., order],
+            np.maximum(actual, cast(np.ndarray, floor))[order],
+        )
+    root, whitened = _root(cov), np.empty((len(mean), free))
+    for i in range(free):
         explained = np.einsum("dj,dj->d", root[:, i, :i], whitened[:, :i])
         whitened[:, i] = (actual[i] - mean[:, i] - explained) / root[:, i, i]
-    return (_log_normal(whitened) - np.log(np.diagonal(root, axis1=1, axis2=2))).sum(axis=1)
+    total = (_log_normal(whitened) - np.log(np.diagonal(root, axis1=1, axis2=2)[:, :free])).sum(axis=1)
+    if not below.any() or np.isnan(actual).any():
+        return total
+    limit = actual[free:] - mean[:, free:] - (root[:, free:, :free] @ whitened[..., None])[..., 0]
+    root = np.broadcast_to(root[:, free:, free:], (*limit.shape, limit.shape[1]))
+    return total + censored.log_chance_below(_generator(mean), root, limit)
 
 
 def log_average(log_values: np.ndarray) -> tuple[float, float]:

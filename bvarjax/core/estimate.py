@@ -11,6 +11,9 @@ from bvarjax.core.spec import Spec
 
 Dims = dict[str, tuple[str, ...]]
 
+ANCHOR = "anchor"
+"""The dimension of the columns that measure trends."""
+
 
 class Settings(NamedTuple):
     """How long to sample. Without warm-up by default, a model's draws are independent."""
@@ -75,6 +78,12 @@ class Estimate:
     coords: dict[str, pd.Index]
     status: dict[str, Any]
     ends: Ends | None = None
+
+    @property
+    def series(self) -> pd.DataFrame:
+        """The series that the model describes: all of the data's, but for any that only anchor a trend."""
+        series = self.observations.series
+        return series.drop(columns=self.coords[ANCHOR]) if ANCHOR in self.coords else series
 
     @property
     def draws_per_chain(self) -> int:

@@ -1,13 +1,14 @@
 """A fitted model seen as VAR draws. Analysis reads this and never asks which model it came from."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.estimate import Estimate
+from bvarjax.core.moving_mean import MovingMean
 from bvarjax.core.var import VAR, NIWMoments
 
 
@@ -27,6 +28,9 @@ class ReducedForm:
     `history` and the VAR's paths hold the shadow values. What is observed is the larger of those and the floor.
     """
 
+    moving_mean: MovingMean | None = None
+    """The variables' trends, if they have any. `at` and `future` then show them as an intercept that moves."""
+
     def __init__(self, estimate: Estimate, lags: int, intercept: bool) -> None:
         self.estimate, self.lags, self.intercept = estimate, lags, bool(intercept)
 
@@ -43,7 +47,7 @@ class ReducedForm:
     @property
     def series(self) -> pd.Index:
         """The series that results are reported for: the VAR's variables, or the panel that loads on them."""
-        return self.estimate.observations.series.columns
+        return self.estimate.series.columns
 
     @property
     def row_count(self) -> int:
@@ -52,8 +56,12 @@ class ReducedForm:
 
     @property
     def time_varying(self) -> bool:
-        """Whether `at` depends on the date."""
+        """Whether `at` depends on the date, other than by a `moving_mean`."""
         return any("time" in self.estimate.dims[name] for name in ("coefs", "cov"))
+
+    def floor_of(self, names: Iterable[str]) -> np.ndarray | None:
+        """The `floor` of some of the variables."""
+        return None if self.floor is None else self.floor[self.variables.get_indexer(pd.Index(list(names)))]
 
     def at(self, date: int) -> VAR:
         """The draws at a position in `dates`. Every call gives the same draws."""
@@ -65,11 +73,12 @@ class ReducedForm:
 
     def held(self, date: int = -1) -> Iterator[VAR]:
         """The draws at each date after a position in `dates`, were all that moves to stay as it is there."""
-        return itertools.repeat(self.at(date))
+        var = self.at(date)
+        return itertools.repeat(var) if self.moving_mean is None else self.moving_mean.held(var, date)
 
     def history(self) -> np.ndarray:
         """The VAR's variables over `lags` initial rows and `dates`, (draw or 1, lags + T, n)."""
-        return self.estimate.observations.series.to_numpy()[None, -(self.lags + len(self.dates)) :]
+        return self.estimate.series.to_numpy()[None, -(self.lags + len(self.dates)) :]
 
     def recent(self, rows: int) -> np.ndarray:
         """The last rows of `history`."""
@@ -77,7 +86,7 @@ class ReducedForm:
 
     def imputed(self, rows: int, series: np.ndarray) -> np.ndarray:
         """The last rows of the series at these positions, drawn where not observed, (draw or 1, rows, series)."""
-        return self.estimate.observations.series.to_numpy()[None, -rows:, series]
+        return self.estimate.series.to_numpy()[None, -rows:, series]
 
     def exog(self) -> np.ndarray:
         """The exogenous regressors over `dates`, (T, regressors)."""
@@ -105,7 +114,7 @@ class Around(ReducedForm):
 
     def __init__(self, estimate: Estimate, var: ReducedForm) -> None:
         super().__init__(estimate, var.lags, var.intercept)
-        self.var, self.tails, self.floor = var, var.tails, var.floor
+        self.var, self.tails, self.floor, self.moving_mean = var, var.tails, var.floor, var.moving_mean
 
     @property
     def time_varying(self) -> bool:
