@@ -56,7 +56,7 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray, floo
         joint_log_score_error=error,
     )
     if floor is not None:
-        for i in np.flatnonzero(np.isfinite(floor)):
+        for i in np.flatnonzero(np.isfinite(floor)).tolist():
             _censor(found, i, mean[:, i], np.sqrt(var[:, i]), floor[i], actual[i])
     return found
 
@@ -64,7 +64,7 @@ def gaussian_mixture(mean: np.ndarray, cov: np.ndarray, actual: np.ndarray, floo
 def _censor(scores: Scores, place: int, mean: np.ndarray, sd: np.ndarray, floor: float, actual: float) -> None:
     """Correct one variable's scores for its floor, in place.
 
-    An outcome at or below the floor scores the log probability of that event. Its PIT is uniform between zero and that
+    An outcome at or below the floor scores the log probability of that. Its PIT is uniform between zero and that
     probability, which keeps the PITs of correct forecasts uniform (Brockwell 2007).
     """
     scores.forecast[place], scores.std[place] = censored.mixture_moments(mean, sd, floor)

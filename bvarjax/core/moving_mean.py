@@ -22,7 +22,7 @@ def with_intercept(var: VAR, constant: Values) -> VAR:
 
 
 class MovingMean(NamedTuple):
-    """Draws of the mean of each of a VAR's variables, which goes on as a random walk. A date is a position in `dates`."""
+    """Draws of each variable's mean, which goes on as a random walk. A date is a position in the sample."""
 
     levels: np.ndarray  # (draw, lags + T, n)
     step_root: np.ndarray  # (draw, n, trends), a root of the covariance of a step
@@ -40,6 +40,10 @@ class MovingMean(NamedTuple):
     def around(self, var: VAR, date: int) -> VAR:
         """The VAR with the intercept of a date."""
         return with_intercept(var, intercept(self.at(date), self.recent(date, 1), var.lag_coefs))
+
+    def resting(self, var: VAR, date: int) -> VAR:
+        """The VAR with the intercept at which its forecasts would settle on the means of a date."""
+        return with_intercept(var, intercept(self.at(date), np.tile(self.at(date), self.lags), var.lag_coefs))
 
     def held(self, var: VAR, date: int) -> Iterator[VAR]:
         """The VAR at each later date, were the means to stay as they are at this one."""

@@ -71,6 +71,10 @@ class ReducedForm:
         """The draws at each date after the sample, without end. By default they stay as at the last date."""
         return itertools.repeat(self.at(-1))
 
+    def resting(self, date: int) -> VAR:
+        """`at`, with the intercept on which `held` settles."""
+        return self.at(date) if self.moving_mean is None else self.moving_mean.resting(self.at(date), date)
+
     def held(self, date: int = -1) -> Iterator[VAR]:
         """The draws at each date after a position in `dates`, were all that moves to stay as it is there."""
         var = self.at(date)

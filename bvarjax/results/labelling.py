@@ -65,6 +65,7 @@ def by_date(
     coords: dict[str, Any],
     *,
     path: bool = False,
+    dated: bool = False,
 ) -> Draws:
     """A quantity that is computed one date at a time. It has no `time` if the parameters are constant.
 
@@ -76,10 +77,12 @@ def by_date(
         at: The dates that the user asked for.
         coords: The labels of one draw at one date.
         path: Whether `at=None` means every date, rather than the last.
+        dated: Whether the quantity depends on the date even if the parameters do not.
     """
     estimate, shape = reduced.estimate, [len(labels) for labels in coords.values()]
     dates = date_positions(reduced.dates, ("all" if path else reduced.dates[-1:]) if at is None else at, "at")
-    dates = dates if reduced.time_varying else dates[:1]
+    dated = dated or reduced.time_varying
+    dates = dates if dated else dates[:1]
     require_room(estimate, name, (len(dates) + 1.0) * np.prod(shape, dtype=float))
     out, facts, empty = None, [], []
     for place, date in enumerate(dates):
@@ -100,7 +103,7 @@ def by_date(
     time = reduced.dates[dates]
     if empty:
         warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")
-    if not reduced.time_varying:
+    if not dated:
         return Draws(by_draw(estimate, name, out[:, 0], **coords), diagnostics=judged(facts, None, len(out)))
     return Draws(by_draw(estimate, name, out, time=time, **coords), diagnostics=judged(facts, time, len(out)))
 
