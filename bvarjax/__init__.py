@@ -11,7 +11,7 @@ from bvarjax.core.errors import ConvergenceWarning, DataError, DataWarning, Mode
 from bvarjax.core.released import Aliases as _Aliases
 
 if _typing.TYPE_CHECKING:
-    from bvarjax import datasets, drift, identify, parts, priors, statespace, tails, volatility
+    from bvarjax import datasets, drift, identify, parts, priors, pure, statespace, tails, volatility
     from bvarjax.backtesting.benchmarks import OLS, NoChange
     from bvarjax.backtesting.result import Backtest
     from bvarjax.backtesting.run import backtest
@@ -66,6 +66,7 @@ __all__ = [
     "log_marginal_likelihood",
     "parts",
     "priors",
+    "pure",
     "read",
     "read_vintages",
     "select_lags",
@@ -88,6 +89,7 @@ _FOR_MODELS = {
     "identify": "identify",
     "parts": "parts",
     "priors": "priors",
+    "pure": "pure",
     "statespace": "statespace",
     "tails": "tails",
     "volatility": "volatility",

@@ -16,7 +16,7 @@ LAYERS = [
     {"priors", "volatility", "tails", "drift"},
     {"analysis", "identify", "parts"},
     {"models"},
-    {"results"},
+    {"results", "pure"},
     {"backtesting", "batch", "verbs"},
     {"cli"},
 ]

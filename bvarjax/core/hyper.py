@@ -147,7 +147,7 @@ def _on_grid(hyperprior: Hyperprior, free: jax.Array) -> tuple[jax.Array, jax.Ar
 
 def as_float64(tree: PyTree) -> Any:
     """Every leaf as a float64 array, so that programs compiled for one value serve all."""
-    return jax.tree.map(lambda leaf: np.array(leaf, np.float64), tree)
+    return jax.tree.map(lambda leaf: (jnp if isinstance(leaf, jax.core.Tracer) else np).array(leaf, float), tree)
 
 
 @jax.tree_util.register_pytree_node_class

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from bvarjax.core.marks import start_of
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, CurrentVAR, Sampler
-from bvarjax.core.shapes import Key, Params, Scalar
+from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.spec import Spec, hyperparameters
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import PyTree, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +75,16 @@ class Model(Spec):
         return False
 
     @property
+    def closed_form(self) -> bool:
+        """Whether the marginal likelihood and exact draws of one VAR are known, given the hyperparameters."""
+        return False
+
+    @property
+    def declares(self) -> bool:
+        """Whether `declare` gives the VAR of the observed series."""
+        return type(self).declare is not Model.declare
+
+    @property
     def exact_objective(self) -> bool:
         """Whether `objective` is the marginal likelihood itself, given the hyperparameters that are not sampled."""
         return False
@@ -89,6 +99,10 @@ class Model(Spec):
     def prepare_within(self, observations: Observations, padding: int, allowance: Allowance) -> Problem:
         """`prepare`, for a run with limits. Only a model that runs a pilot needs to look at them."""
         return self.prepare(observations, padding)
+
+    def used(self, observations: Observations) -> Observations:
+        """The rows of the observations that `prepare` binds the model to."""
+        return observations
 
     def objective(self, data: PyTree) -> Array:
         """What `Optimize` maximises, before hyperpriors: the log marginal likelihood, or its stand-in."""
@@ -105,6 +119,10 @@ class Model(Spec):
     def declare(self, data: PyTree, trace: Trace) -> CurrentVAR:
         """State the prior to `trace`, parameter by parameter, and return the VAR that those make."""
         raise ModelError("Only a bv.BVAR or bv.TVPVAR has a normalised prior and a likelihood in its parameters alone.")
+
+    def future(self) -> Any:
+        """How the parameters go on after the sample: an `origin` and a `transition`, or None if they stay."""
+        return None
 
     def integrand(self, data: PyTree, trace: Coordinates) -> None:
         """Declare the unknowns of the marginal likelihood, and add their joint density with the data."""
@@ -124,6 +142,10 @@ class Model(Spec):
     def with_design(self, data: PyTree, design: Design) -> PyTree:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""
         return data._replace(design=design)
+
+    def with_series(self, data: PyTree, series: Dated, exog: Values) -> PyTree:
+        """The unpadded data with other values in the observed table. What the prior took from the first ones stays."""
+        raise ModelError("This model's chain cannot be run on other values of its data. Use bv.fit.")
 
     def check_changing_data(self) -> None:
         """Raise a ModelError if the bound model has no posterior when some of its data are latent."""
@@ -153,6 +175,9 @@ class Composite(Model):
 
     def prepare_within(self, observations: Observations, padding: int, allowance: Allowance) -> Problem:
         return self.engine().prepare_within(observations, padding, allowance)
+
+    def used(self, observations: Observations) -> Observations:
+        return self.engine().used(observations)
 
     def finish(self, estimate: Estimate) -> Estimate:
         return self.engine().finish(estimate)

@@ -187,7 +187,9 @@ def _traced(caller: Caller, target: jax.Device, *program: Any) -> Program:
 
 
 def call(function: Callable[..., Any], *args: Any, brief: bool = False) -> Any:
-    """Run `function` compiled, and return its result as NumPy arrays."""
+    """Run `function` compiled, and return its result as NumPy arrays. Traced arguments make it part of their trace."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+        return jax.jit(lambda *args: function(*args))(*args)
     return jax.tree.map(np.asarray, compiled(function, *args, brief=brief)(*args))
 
 

@@ -147,7 +147,8 @@ class Spec:
         return hash(repr(self))
 
 
-def _is_ours(cls: type) -> bool:
+def is_ours(cls: type) -> bool:
+    """Whether the package defines the class."""
     return cls.__module__.startswith("bvarjax.")
 
 
@@ -159,17 +160,17 @@ def _register_ours() -> None:
 def stored_name(cls: type) -> str:
     """The name under which a class is saved. A user's never takes the name of one of ours, nor ours a hyperprior's."""
     name = cls.__name__
-    if _is_ours(cls):
+    if is_ours(cls):
         return f"{cls.__module__.split('.')[1]}.{name}" if name in _ALSO_HYPERPRIORS else name
     _register_ours()
-    return f"user.{name}" if _is_ours(REGISTRY.get(name, object)) else name
+    return f"user.{name}" if is_ours(REGISTRY.get(name, object)) else name
 
 
 def members(*kinds: type) -> list[type[Spec]]:
     """The package's specifications of these kinds that users can build: neither bases nor internal."""
     _register_ours()
-    ours = [cls for name, cls in REGISTRY.items() if _is_ours(cls) and issubclass(cls, kinds) and name[0] != "_"]
-    return [cls for cls in ours if not any(map(_is_ours, cls.__subclasses__()))]
+    ours = [cls for name, cls in REGISTRY.items() if is_ours(cls) and issubclass(cls, kinds) and name[0] != "_"]
+    return [cls for cls in ours if not any(map(is_ours, cls.__subclasses__()))]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -108,7 +108,7 @@ class Hierarchical(Drift[CommonTrends]):
         return dims, dict.fromkeys(("trend", "trend2"), self._trends(labels)[1])
 
     def constants(self) -> dict[str, np.ndarray]:
-        return {"trend_loadings": np.asarray(self.loadings)}
+        return {"trend_loadings": self.loadings}
 
     def workspace(self, size: int, design: Design) -> int:
         return super().workspace(2 * size + design.columns.count, design)

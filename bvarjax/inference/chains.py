@@ -75,6 +75,11 @@ def start(chain: Chain) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
+def adaptation_gain(sweeps: Array) -> Array:
+    """How fast proposals adapt after so many sweeps of warm-up."""
+    return (1.0 + sweeps) ** -0.5
+
+
 def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Array) -> tuple[Any, dict[str, Array]]:
     """Continue after sweep `done`: `count` times, run `stride` sweeps and record the state.
 
@@ -85,7 +90,7 @@ def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Arra
     capacity = min(max(_CHUNK_NUMBERS // sum(shape.size for shape in shapes.values()), 1), _CHUNK_DRAWS)
 
     def sweep(number: Array, state: PyTree) -> Any:
-        gain = jnp.where(number < chain.num_warmup, (1.0 + number) ** -0.5, 0.0)
+        gain = jnp.where(number < chain.num_warmup, adaptation_gain(number), 0.0)
         return chain.sampler(gain).sweep(jax.random.fold_in(key, number), state, chain.data)
 
     def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:

@@ -18,12 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
+from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
 
 from bvarjax.numerics.linalg import solve_upper
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _DRAWS, _SPLITS, _FOLDS = range(3)  # A key has a separate sequence for each use.
+_NEWTON_STEPS = 5
 _MANY = 1000  # Normal draws for which a faster logarithm repays its compilation.
 
 
@@ -66,15 +68,16 @@ def _random_bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
     return (_hash(words, _positions(shape), _DRAWS) >> (64 - width)).astype(f"uint{width}")
 
 
-_SPLITMIX = define_prng_impl(
+_defined = partial(
+    define_prng_impl,
     key_shape=(2,),
     seed=lambda seed: _words(seed.astype("uint64")),
     split=lambda words, shape: _apart(_words(_hash(words, _positions(shape), _SPLITS))),
     fold_in=lambda words, data: _apart(_words(_hash(words, data, _FOLDS))),
     random_bits=_random_bits,
-    name="bvarjax_splitmix64",
-    tag="splitmix",
 )
+_SPLITMIX = _defined(name="bvarjax_splitmix64", tag="splitmix")
+_SMOOTH = _defined(name="bvarjax_splitmix64_smooth", tag="smooth")
 
 
 def key(seed: ArrayLike) -> Array:
@@ -85,6 +88,11 @@ def key(seed: ArrayLike) -> Array:
 def from_key_data(words: ArrayLike) -> Array:
     """The inverse of ``jax.random.key_data`` for such keys."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
+
+
+def smooth(key: Array) -> Array:
+    """A key from which, as from all that it is split into, gamma draws are differentiable. They are slower."""
+    return jax.random.wrap_key_data(jax.random.key_data(key), impl=_SMOOTH)
 
 
 def _unit(words: Array, index: Array) -> Array:
@@ -136,13 +144,36 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     return (_to_normal(log_radial, angular) / (1 + 0 * angular)).reshape(shape)
 
 
+def _gamma_quantile(concentration: Array, chance: Array) -> Array:
+    """For concentrations above one, by Newton's method on the log of the nearer tail, which is concave in log x."""
+    upper = chance > 0.5
+
+    def newton(log_x: Array, shape: Array) -> Array:
+        x = jnp.exp(log_x)
+        tail = jnp.where(upper, lax.igammac(shape, x), lax.igamma(shape, x))
+        slope = jnp.where(upper, -1, 1) * jnp.exp(shape * log_x - x - lax.lgamma(shape)) / tail
+        return log_x - jnp.log(tail / jnp.where(upper, 1 - chance, chance)) / lax.stop_gradient(slope)
+
+    held = lax.stop_gradient(concentration)
+    wilson_hilferty = held * (1 - 1 / (9 * held) + ndtri(chance) / jnp.sqrt(9 * held)) ** 3
+    start = jnp.maximum(wilson_hilferty, jnp.exp((jnp.log(chance) + lax.lgamma(held + 1)) / held))
+    root = lax.fori_loop(0, _NEWTON_STEPS, lambda _, log_x: newton(log_x, held), jnp.log(start))
+    return jnp.exp(newton(root, concentration))  # One step from the root has the root's derivative.
+
+
 @jax.jit
 def gamma(key: Array, concentration: ArrayLike) -> Array:
     """Gamma draws with unit rate, one per element of ``concentration``; NaN where that is not positive.
 
     Rejection sampling after Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), on all elements until the
-    last accepts. A draw too small for float64 becomes the smallest positive number. Not differentiable.
+    last accepts. A draw too small for float64 becomes the smallest positive number. Rejection has no
+    derivative, so a `smooth` key inverts the distribution function instead.
     """
+    if jax.random.key_impl(key) == _SMOOTH:
+        concentration = jnp.asarray(concentration, float)
+        chances = uniform(key, (2, *concentration.shape))
+        draws = _gamma_quantile(concentration + 1, chances[0]) * chances[1] ** (1 / concentration)
+        return jnp.maximum(jnp.where(concentration > 0, draws, jnp.nan), np.finfo(float).tiny)
     concentration = lax.stop_gradient(jnp.asarray(concentration, float))
     boosted = concentration < 1  # Gamma(a) is Gamma(a + 1) times U^(1/a).
     centre = concentration + boosted - 1 / 3

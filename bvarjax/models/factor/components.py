@@ -49,12 +49,14 @@ def _leading_axes(panel: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
     return squares[::-1], axes[:, ::-1]
 
 
-def purged(scores: np.ndarray, slow_scores: np.ndarray, fast: np.ndarray) -> np.ndarray:
+def purged(components: Components, slow_scores: np.ndarray, fast: np.ndarray) -> tuple[Components, np.ndarray]:
     """The factors without their dependence on the fast observed series (Bernanke, Boivin and Eliasz 2005).
 
     Each is regressed on a constant, the slow series' components and `fast`, and loses the part due to `fast`.
-    The results have mean zero and unit variance.
+    The results have mean zero and unit variance. Their slopes on `fast` are returned too.
     """
-    regressors = np.column_stack([fast, slow_scores, np.ones(len(scores))])
-    rest = scores - fast @ np.linalg.lstsq(regressors, scores)[0][: fast.shape[1]]
-    return (rest - rest.mean(axis=0)) / rest.std(axis=0)
+    regressors = np.column_stack([fast, slow_scores, np.ones(len(fast))])
+    slopes = np.linalg.lstsq(regressors, components.scores)[0][: fast.shape[1]]
+    rest = components.scores - fast @ slopes
+    sd = rest.std(axis=0)
+    return Components((rest - rest.mean(axis=0)) / sd, components.weights / sd), -slopes / sd

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -16,7 +17,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.shapes import Key, Params, Scalar
+from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.spec import hyper
 from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, spacings
@@ -52,6 +53,7 @@ class _PanelVAR(Model):
     error_lags: int = 0
     k_loadings: Hyper = hyper(default=None)
     k_noise: Hyper = hyper(default=None)
+    observed: tuple[int, ...] = ()  # where the VAR's observed variables stand among the columns
 
     @property
     def starts_at_mode(self) -> bool:
@@ -71,6 +73,22 @@ class _PanelVAR(Model):
 
     def sampler(self, context: Context) -> Sampler:
         return self.blocks(context).sampler(self.latent)
+
+    def with_series(self, data: Data, series: Dated, exog: Values) -> Data:
+        """The units and the weights that make the principal components stay as they were."""
+        series, units = series[-len(data.panel) :], data.units
+        observed, raw = series[:, list(self.observed)], jnp.delete(series, np.array(self.observed, int), axis=1)
+        changes = data.present * ((raw - units.series_mean) / units.series_sd - data.panel)
+        data = data._replace(
+            panel=data.panel + changes,
+            observed=observed,
+            components=data.components + jnp.hstack([changes, observed - data.observed]) @ data.scoring,
+            spaced=data.spaced and data.spaced.with_series(raw, units),
+        )
+        if self.latent:
+            return data
+        table = jnp.hstack([data.components, observed])
+        return data._replace(var=self.var.with_series(data.var, table, data.exog))
 
     def log_joint(self, context: Context, key: Key, state: PyTree, data: Data) -> tuple[Scalar, Params]:
         blocks = self.blocks(context)
@@ -116,6 +134,8 @@ class _FactorModel(Model):
         rows = slice(-lags - len(var.coords["time"]), None)
         k_loadings = None if self.k_loadings is None else expanded("k_loadings", self.k_loadings, size + 1)
         options = lags, bool(self.var.intercept), self.latent, self.error_lags, k_loadings, self.k_noise
+        observed = tuple(series.columns.get_indexer(self.observed).tolist())
+        present = panel.series.iloc[rows].notna() & ~panel.series.columns.isin(spaced)
         dims, coords = self._layout(panel, panel.series.index[rows][:lags])
         coords |= var.coords
         lower = None
@@ -127,15 +147,18 @@ class _FactorModel(Model):
         per_draw = sum(math.prod(len(coords[dim]) for dim in dims[name]) for name in _LARGE if name in dims)
         settings, passes = self._defaults(var, per_draw, bool(spaced))
         return Problem(
-            _PanelVAR(var.model, *options),
+            _PanelVAR(var.model, *options, observed),
             self._data(var.data, panel, observations.exog, rows, padding)._replace(
-                passes=np.int64(passes), spaced=lower
+                passes=np.int64(passes), spaced=lower, present=np.pad(present, ((0, padding), (0, 0)))
             ),
             var.dims | dims,
             coords,
             settings,
             constants=var.constants | panel.units._asdict(),
         )
+
+    def used(self, observations: Observations) -> Observations:
+        return trimmed(observations, self.observed)
 
     def _data(self, var: Any, panel: Panel, exog: pd.DataFrame, rows: slice, padding: int) -> Data:
         series = panel.series.iloc[rows]
@@ -161,6 +184,7 @@ class _FactorModel(Model):
             mask=padded(np.ones(len(series))),
             units=panel.units,
             weights=panel.weights,
+            scoring=panel.scoring,
         )
 
     def _layout(self, panel: Panel, initial: pd.Index) -> tuple[Dims, dict[str, pd.Index]]:
@@ -198,7 +222,7 @@ class _FactorModel(Model):
 
     def finish(self, estimate: Estimate) -> Estimate:
         """Keep the sample that was used, and let the VAR finish its own results."""
-        estimate = dataclasses.replace(estimate, observations=trimmed(estimate.observations, self.observed))
+        estimate = dataclasses.replace(estimate, observations=self.used(estimate.observations))
         finished = self.var.finish(var_estimate(estimate, self.var))
         return dataclasses.replace(finished, model=estimate.model, observations=estimate.observations)
 

@@ -35,6 +35,7 @@ class Panel(NamedTuple):
     variables: pd.DataFrame
     units: Units
     weights: np.ndarray | None  # (N, K), which define latent factors; None if the components are the factors
+    scoring: np.ndarray  # (N + observed, K), the components' slopes on the panel and the observed series
 
 
 def factor_names(count: int) -> pd.Index:
@@ -93,19 +94,19 @@ def build_panel(
     )
     panel = (panel - units.series_mean) / units.series_sd
     scores, slow_weights = principal_components(panel.to_numpy()[:, is_slow], count)
-    weights = None
-    if latent:
-        weights = np.zeros((len(is_slow), count))
-        weights[is_slow] = slow_weights
-    elif slow is not None:
-        fast = ((known - known.mean()) / known.std()).drop(columns=list(slow), errors="ignore")
-        scores = purged(principal_components(panel.to_numpy(), count).scores, scores, fast.to_numpy())
+    weights, of_known = np.zeros((len(is_slow), count)), np.zeros((known.shape[1], count))
+    weights[is_slow] = slow_weights
+    if not latent and slow is not None:
+        is_fast = ~known.columns.isin(slow)
+        fast = ((known - known.mean()) / known.std()).to_numpy()[:, is_fast]
+        (scores, weights), slopes = purged(principal_components(panel.to_numpy(), count), scores, fast)
+        of_known[is_fast] = slopes / known.std().to_numpy()[is_fast, None]
     variables = pd.concat([pd.DataFrame(scores, series.index, names), known], axis=1)
     if found := dependence(variables.to_numpy(), variables.columns, centred=True):
         raise DataError(
             f"Column {found[0]!r} is perfectly collinear with the factors and other observed series. Drop it."
         )
-    return Panel(panel, variables, units, weights)
+    return Panel(panel, variables, units, weights if latent else None, np.vstack([weights, of_known]))
 
 
 def usable(panel: pd.DataFrame, error_lags: int) -> np.ndarray:

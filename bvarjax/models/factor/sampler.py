@@ -41,6 +41,8 @@ class Data(NamedTuple):
     weights: Any  # (N, K), the normalisation of latent factors; None holds them at `components`
     passes: Any = 1  # over the blocks, in one sweep
     spaced: Spaced | None = None  # the series of lower frequency, whose columns of `panel` are only a start
+    present: Any = None  # (L, N), true at each value that is observed directly
+    scoring: Any = None  # as in `Panel`
 
 
 class PanelState(NamedTuple):
@@ -108,7 +110,7 @@ class Blocks:
 
             return jax.lax.fori_loop(0, data.passes, one_pass, state)
 
-        return Sampler(self.init, [sweep], self.record)
+        return Sampler(self.init, [sweep], self.record, params=self.params)
 
     def _volatilities(self, data: Data) -> IndependentVolatilities:
         level = jnp.full(data.panel.shape[1], noise.LEVEL)
@@ -230,7 +232,15 @@ class Blocks:
         return total
 
     def record(self, state: PanelState, data: Data) -> dict[str, Array]:
-        """The draws that the fit keeps, in the units of the data."""
+        """The draws that the fit keeps."""
+        return self.var.record(state.var, self.var_data(state, data)) | self._of_panel(state, data)
+
+    def params(self, state: PanelState, data: Data) -> dict[str, Array]:
+        """The VAR's parameters and the panel's."""
+        return self.var.params(state.var, self.var_data(state, data)) | self._of_panel(state, data)
+
+    def _of_panel(self, state: PanelState, data: Data) -> dict[str, Array]:
+        """The factors and the measurement equations, in the units of the data."""
 
         def in_sample(values: Array, varies: bool) -> Array:
             return values[self.lags :] if varies else values[0]
@@ -253,4 +263,4 @@ class Blocks:
             record["k_loadings"] = state.drift.scale.value
         if state.noise.volatility is not None and "k_noise" in self.context.hyperpriors:
             record["k_noise"] = jnp.asarray(self._volatilities(data).walks(state.noise.volatility).step_sd)
-        return self.var.record(state.var, self.var_data(state, data)) | record
+        return record

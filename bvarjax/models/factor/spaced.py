@@ -13,7 +13,7 @@ from bvarjax.core.types import Values
 from bvarjax.data.frequencies import Spacing
 from bvarjax.data.readings import Readings
 from bvarjax.models.factor.noise import Noise
-from bvarjax.models.factor.panel import Panel
+from bvarjax.models.factor.panel import Panel, Units
 from bvarjax.models.missing.block import Gaps, Initial
 
 
@@ -36,6 +36,13 @@ class Spaced(NamedTuple):
         centred = readings.values - panel.units.series_mean[columns] * readings.weights.sum(axis=2)
         readings = readings._replace(values=centred / panel.units.series_sd[columns])
         return cls(columns, Gaps.of(readings, np.empty((len(centred), 0)), error_lags, padding, Initial.of(readings)))
+
+    def with_series(self, panel: Array, units: Units) -> "Spaced":
+        """With their values taken from another panel in its own units, which has the same gaps."""
+        cells, mean, sd = self.gaps.cells, *(jnp.asarray(each)[self.columns] for each in units[:2])
+        totals = cells.write(jnp.ones(self.gaps.table.shape), cells.sums.sum(axis=1))
+        table = jnp.where(totals != 0, (panel[:, self.columns] - mean * totals) / sd, 0.0)
+        return self._replace(gaps=self.gaps._replace(table=table))
 
     def completed(self, panel: Array, values: Array) -> Array:
         """The panel with these values in the cells."""

@@ -47,7 +47,7 @@ class _Static(Model):
         def current(state: tuple[Array, Array], data: Design, dates: int = 1) -> CurrentVAR:
             return CurrentVAR(state[0][None], Precision(linalg.invert_lower(linalg.cholesky(state[1]))[None]))
 
-        return Sampler(draw, [lambda key, state, data: draw(key, data)], record, current)
+        return Sampler(draw, [lambda key, state, data: draw(key, data)], record, current, record)
 
     def with_design(self, data: Design, design: Design) -> Design:
         return design

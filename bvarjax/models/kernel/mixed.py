@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from bvarjax.core.design import Design
-from bvarjax.core.sampler import Sampler
+from bvarjax.core.sampler import Block, Sampler
 from bvarjax.core.types import PyTree, Values
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Localised, posterior
@@ -132,7 +132,16 @@ def drifting_coefs(read: Reader, one_sided: bool) -> Sampler:
         root = draw_cov_root(cov_key, scale + residuals.T @ residuals, df + sample.design.mask.sum())
         return root @ root.T, fitted
 
-    return Sampler(init, [sweep], lambda state, _: {"cov": state[0]})
+    return _sampler("cov", init, sweep)
+
+
+def _sampler(name: str, init: Callable[[Array, Any], Any], sweep: Block) -> Sampler:
+    """A chain that keeps only the constant parameter, which comes first in its state."""
+
+    def constant(state: Any, data: Any) -> dict[str, Array]:
+        return {name: state[0]}
+
+    return Sampler(init, [sweep], constant, params=constant)
 
 
 def draw_cov_root(key: Array, scale: Array, df: Array) -> Array:
@@ -223,4 +232,4 @@ def drifting_cov(read: Reader, one_sided: bool) -> Sampler:
         noise = random.normal(prior_key, coefs.shape), random.normal(row_key, design.y.shape)
         return draw_constant_coefs(pooled, linalg.invert_lower(roots), *noise), sums, pooled
 
-    return Sampler(init, [sweep], lambda state, _: {"coefs": state[0]})
+    return _sampler("coefs", init, sweep)

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Design, Labels, check_lags
+from bvarjax.core.design import Design, Labels, check_lags, lagged
 from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.hyper import Hyper, Optimize, Sample
@@ -20,8 +20,11 @@ from bvarjax.core.marks import marked, refuse_marks, require_scalars, start_of
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.sampler import Context, CurrentVAR, Precision, Sampler
+from bvarjax.core.shapes import Dated
 from bvarjax.core.spec import Spec, check_kind, hyper
+from bvarjax.core.trace import Trace
+from bvarjax.core.types import Values
 from bvarjax.data.regression import regression
 from bvarjax.models.bvar.stable import keep_stable
 from bvarjax.models.kernel import mixed, weights
@@ -30,6 +33,8 @@ from bvarjax.models.kernel.local import Localised, Shape
 from bvarjax.models.kernel.predictive import log_predictive, unscored
 from bvarjax.models.kernel.propriety import first_proper_row
 from bvarjax.models.kernel.reduced import BothVary, CoefsVary, CovVaries, stored_sample
+from bvarjax.numerics import linalg
+from bvarjax.numerics.distributions import Custom
 from bvarjax.priors.base import NIWPrior
 from bvarjax.priors.conjugate import Conjugate
 from bvarjax.priors.scales import Scales, own_lag_mean, scales
@@ -163,6 +168,8 @@ class KernelVAR(Model):
     def _weights(self, count: int, padding: int) -> tuple[Any, np.ndarray | None, int]:
         """The bandwidth, the weights by distance if it is fixed, and the width of the objective's windows."""
         length = count + padding
+        if isinstance(self.bandwidth, jax.core.Tracer):
+            return self.bandwidth, None, length
         if isinstance(self.bandwidth, Optimize):
             weights.profile(self.kernel, self.bandwidth.start, length)
             weights.check_differentiable(self.kernel, self.bandwidth.start, length)
@@ -218,6 +225,16 @@ class KernelVAR(Model):
             return None
         build = mixed.drifting_coefs if self.varying == "coefs" else mixed.drifting_cov
         return build(lambda data: (self.localise(data), jnp.sqrt(data.scales.residual_var)), self.one_sided)
+
+    def with_series(self, data: Data, series: Dated, exog: Values) -> Data:
+        return data._replace(design=lagged(series, self.lags, bool(self.intercept), exog))
+
+    def declare(self, data: Data, trace: Trace) -> CurrentVAR:
+        """Given its coefficients and covariances the model is an ordinary VAR, but they have no prior as paths."""
+        trace.improper("A KernelVAR has a prior for each date alone, and none for the paths of its parameters.")
+        coefs, cov = (trace.sample(name, Custom.without_coordinates(self, jnp.zeros_like)) for name in ("coefs", "cov"))
+        coefs, cov = (each.reshape(-1, *each.shape[-2:]) for each in (coefs, cov))
+        return CurrentVAR(coefs, Precision.triangular(linalg.invert_lower(linalg.cholesky(cov))))
 
     def finish(self, estimate: Estimate) -> Estimate:
         dates, sample = estimate.coords["time"], stored_sample(estimate, self.lags, self.intercept)

@@ -9,7 +9,7 @@ from scipy import stats
 from bvarjax.core.design import lagged
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.models.factor import loading_drift, loadings, paths
-from bvarjax.models.factor.components import principal_components, purged
+from bvarjax.models.factor.components import Components, principal_components, purged
 from bvarjax.numerics import stability
 from bvarjax.numerics.panel_information import information
 from tests.models.factor.simulated import factor_panel, ragged, trace_r2
@@ -144,5 +144,5 @@ def test_purging_removes_the_fast_series_and_keeps_what_they_share_with_slow_one
     rng = np.random.default_rng(4)
     slow = rng.normal(size=(50, 2))
     fast = slow[:, :1] + rng.normal(size=(50, 1))
-    factors = purged(slow @ [[1.0, 0.5], [0.2, -1.0]] + fast * [2.0, -1.0], slow, fast)
+    factors = purged(Components(slow @ [[1.0, 0.5], [0.2, -1.0]] + fast * [2.0, -1.0], np.eye(2)), slow, fast)[0].scores
     assert trace_r2(factors, slow) == pytest.approx(1)
