@@ -19,7 +19,9 @@ def far_residuals(reduced: ReducedForm) -> pd.Series:
     if not reduced.lags or "time" in estimate.dims["cov"] or reduced.tails:
         return pd.Series(dtype=float)
     exog = np.pad(reduced.exog(), ((reduced.lags, 0), (0, 0)))
-    design = lagged(reduced.history().mean(axis=0), reduced.lags, reduced.intercept, exog)
+    table, trends = reduced.history().mean(axis=0), reduced.moving_mean
+    table = table if trends is None else table - trends.levels.mean(axis=0)
+    design = lagged(table, reduced.lags, reduced.intercept and trends is None, exog)
     coefs = reduced.mean("coefs")
     coefs = estimate.pooled("coefs").mean(axis=0) if coefs is None else coefs
     residuals = design.y - (design.x[:, None] @ coefs)[:, 0]

@@ -59,6 +59,12 @@ class Selection:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def floor(self) -> np.ndarray:
+        """The floor of each, or -inf. The VAR's own variables are shadow values, which have none."""
+        floor = -np.inf if self._reduced.floor is None else self._reduced.floor[self._in_var]
+        return np.where(self._in_panel >= 0, floor, -np.inf)
+
     def joined(self, other: "Selection") -> tuple["Selection", np.ndarray]:
         """These series followed by those of `other` that are new, and where each of `other` stands among them."""
         keys = [list(zip(each._in_panel, each._in_var, strict=True)) for each in (self, other)]
@@ -83,7 +89,7 @@ class Selection:
 
     def observed(self) -> pd.DataFrame:
         """The selection's data, missing for a latent variable."""
-        series = self._reduced.estimate.observations.series
+        series = self._reduced.estimate.series
         values = np.where(self._in_panel >= 0, series.to_numpy()[:, self._in_panel], np.nan)
         return pd.DataFrame(values, series.index, self.names)
 

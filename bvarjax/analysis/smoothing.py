@@ -21,7 +21,7 @@ from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.core.types import Values
 from bvarjax.core.var import VAR, Measurement, take
 from bvarjax.data.frequencies import Spacing
-from bvarjax.data.readings import Readings
+from bvarjax.data.readings import Readings, uncensored
 from bvarjax.numerics import banded
 from bvarjax.numerics.banded import Cells
 from bvarjax.numerics.panel_information import information, windows
@@ -30,6 +30,7 @@ from bvarjax.numerics.var_cells import band_of_var, design_of
 LOOKBACK = 96
 """How many rows before the first changed value are drawn again."""
 
+_CENSORED_LOOKBACK = 12  # An exact draw of a longer spell at a floor is slow.
 _CHUNK_NUMBERS = 2**25
 
 
@@ -40,19 +41,20 @@ class Layout(NamedTuple):
     size: int  # n
     latent: int  # n + m
     spaced: Mapping[str, Spacing]
+    floor: np.ndarray | None = None
 
     @classmethod
     def of(cls, reduced: ReducedForm, spaced: Mapping[str, Spacing]) -> "Layout":
         """The layout of a fit."""
         latent = reduced.variables.append(pd.Index(list(spaced)).difference(reduced.variables, sort=False))
         names = latent.append(reduced.series.difference(latent, sort=False))
-        return cls(names, len(reduced.variables), len(latent), spaced)
+        return cls(names, len(reduced.variables), len(latent), spaced, reduced.floor)
 
     def readings(self, series: pd.DataFrame) -> Readings:
         """What the data say of the table. Sums across a missing level serve only a VAR without a panel."""
         table = series.reindex(columns=self.names)
         table.attrs = series.attrs if len(self.names) == self.size else {}
-        return Readings.of(table, self.spaced)
+        return Readings.of(table if self.floor is None else uncensored(table, self.floor), self.spaced)
 
     def past(self, reduced: ReducedForm, rows: int) -> np.ndarray:
         """The draws of the latent columns in a fit's last rows, (draw or 1, rows, n + m)."""
@@ -115,6 +117,13 @@ class Window(NamedTuple):
 
         return self.cells.write(table, banded.cells_from_noise(normals, self.cells, table, band, log_density))
 
+    def effects(self, draw: Parameters, rows: Values, columns: Values) -> Array:
+        """The covariance of the whole table with some of its cells, (cell, L, columns)."""
+        zeros = jnp.zeros(len(self.cells.date))
+        forward = jax.linearize(lambda normals: self.completed(normals, draw), zeros)[1]
+        backward = jax.linear_transpose(lambda normals: forward(normals)[rows, columns], zeros)
+        return jax.vmap(lambda picked: forward(*backward(picked)))(jnp.eye(len(rows)))
+
     def expected(self, draw: Parameters) -> Array:
         """The mean of the whole table. Where a panel's series is missing, its noise is as its past predicts."""
         table = self.completed(jnp.zeros(len(self.cells.date)), draw)
@@ -169,10 +178,12 @@ class Smoother:
         panel, length = self._last.measurement, len(reduced.estimate.observations.series)
         self._order = max(reduced.lags, 0 if panel is None or panel.noise_coefs is None else panel.noise_coefs.shape[1])
         self._head = min(max(self._order, span - 1), reduced.row_count)
-        self.first = max(changed - LOOKBACK - self._head, length - reduced.row_count)
+        before = reduced.estimate.series.to_numpy()[max(changed - LOOKBACK, 0) : changed]
+        lookback = _CENSORED_LOOKBACK if reduced.floor is not None and (before <= reduced.floor).any() else LOOKBACK
+        self.first = max(changed - lookback - self._head, length - reduced.row_count)
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)
-        self._varies = reduced.time_varying or reduced.tails is not None
+        self._varies = reduced.time_varying or reduced.tails is not None or reduced.moving_mean is not None
         self._held = layout.past(reduced, length - self.first)[:, : self._head]
 
     def window(self, readings: Readings, exog: np.ndarray) -> Window:

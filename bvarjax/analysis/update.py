@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple, cast
 
@@ -23,13 +24,15 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.frequencies import Spacing, spacings
 from bvarjax.data.readings import Readings
+from bvarjax.numerics.truncated_normal import draw_in_box
 
 _DRAWS, _SAMPLE, _STATUS = "updated_values", "estimation_series", "updated"
+_CENSORED_NUMBERS = 2**22
 
 
 def spaced_series(estimate: Estimate) -> dict[str, Spacing]:
     """The fit's series of lower frequency."""
-    return spacings(as_estimated(estimate).observations.series, getattr(estimate.model, "aggregation", None))
+    return spacings(as_estimated(estimate).series, getattr(estimate.model, "aggregation", None))
 
 
 def as_estimated(estimate: Estimate) -> Estimate:
@@ -93,7 +96,11 @@ def updated(reduced: ReducedForm, observations: Observations) -> Estimate:
         with runtime.computing():
             for chunk, count in smoother.parameters(np.arange(smoother.draws)):
                 normals = generator.standard_normal((len(chunk.coefs), len(window.cells.date)))
-                pieces.append(runtime.call(_completed, window, normals, chunk)[:count, unknown[smoother.first :]])
+                tables = runtime.call(_completed, window, normals, chunk)[:count]
+                if layout.floor is not None:
+                    shown = series[layout.names].to_numpy()[smoother.first :]
+                    tables = _below_floor(tables, shown, layout.floor, window, chunk, generator)
+                pieces.append(tables[:, unknown[smoother.first :]])
         cells = np.hstack([np.broadcast_to(earlier, (smoother.draws, earlier.shape[1])), np.concatenate(pieces)])
         draws[_DRAWS] = cells.reshape(estimate.settings.num_chains, -1, cells.shape[1])
     sample = as_estimated(estimate).observations.series
@@ -110,17 +117,48 @@ def _completed(window: Window, normals: Array, draws: Parameters) -> Array:
     return jax.lax.map(lambda each: window.completed(*each)[:, : window.held.shape[1]], (normals, draws))
 
 
+def _below_floor(
+    tables: np.ndarray,
+    shown: np.ndarray,
+    floor: np.ndarray,
+    window: Window,
+    draws: Parameters,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """From draws that ignore the censoring, exact ones: the censored values are drawn again, and the rest follow."""
+    rows, columns = np.nonzero((shown <= floor) & (window.active[:, None] > 0))
+    if not len(rows):
+        return tables
+    tables, step = tables.copy(), max(_CENSORED_NUMBERS // (len(rows) * shown.size), 1)
+    for first in range(0, len(tables), step):
+        part, own = tables[first : first + step], np.minimum(np.arange(first, first + step), len(tables) - 1)
+        some = jax.tree.map(operator.itemgetter(own[: len(tables)]), draws)
+        means, effects = (each[: len(part)] for each in runtime.call(_law, window, some, rows, columns))
+        root, limit = np.linalg.cholesky(effects[:, :, rows, columns]), floor[columns] - means
+        standard, _ = draw_in_box(generator, root, np.full(limit.shape, -np.inf), limit)
+        drawn = means + (root @ standard[..., None])[..., 0]
+        weights = np.linalg.solve(root @ root.mT, (drawn - part[:, rows, columns])[..., None])[..., 0]
+        part += np.einsum("dc,dcln->dln", weights, effects)
+        part[:, rows, columns] = np.minimum(drawn, floor[columns])
+    return tables
+
+
+def _law(window: Window, draws: Parameters, rows: Array, columns: Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda draw: (window.expected(draw)[rows, columns], window.effects(draw, rows, columns)), draws)
+
+
 class Updated(ReducedForm):
     """At the new dates, parameters that move are as the fit forecast them."""
 
     def __init__(self, estimate: Estimate, estimated: ReducedForm) -> None:
         super().__init__(estimate, estimated.lags, estimated.intercept)
-        self.tails = estimated.tails
+        self.tails, self.floor = estimated.tails, estimated.floor
         self._estimated, series = estimated, estimate.observations.series
         self._added = len(series) - len(estimated.estimate.observations.series)
         self._layout = Layout.of(estimated, spaced_series(estimate))
         known = self._layout.readings(series).direct[-self.row_count :, : self._layout.latent]
         self._completed = Completed(known, estimate.pooled(_DRAWS) if _DRAWS in estimate.draws else np.empty((1, 0)))
+        self.moving_mean = estimated.moving_mean and estimated.moving_mean.extended(self._later)
 
     @functools.cached_property
     def _later(self) -> list[VAR]:
@@ -128,7 +166,7 @@ class Updated(ReducedForm):
 
     @functools.cached_property
     def _panel(self) -> PanelPast | None:
-        names, size, latent, _ = self._layout
+        names, size, latent, *_ = self._layout
         if len(names) == size:
             return None
         later = [cast(Measurement, var.measurement) for var in self._later]

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.data.frequencies import Spacing
-from bvarjax.data.record import known_sums
+from bvarjax.data.record import entries, known_sums, with_entries
+
+
+def uncensored(series: pd.DataFrame, floor: np.ndarray) -> pd.DataFrame:
+    """The table with a gap at each value that is at or below its column's floor. Its recorded levels go too."""
+    below = series.to_numpy() <= floor
+    kept = {name: entry for name, entry in entries(series).items() if name not in series.columns[below.any(axis=0)]}
+    return with_entries(series.mask(below), kept)
 
 
 class Readings(NamedTuple):

@@ -75,7 +75,11 @@ def shocks_along(
     """
     if not reduced.time_varying:
         solved = shocks_at(scheme, reduced, 0)
-        yield from (solved for _ in dates)
+        if reduced.moving_mean is None:
+            yield from (solved for _ in dates)
+            return
+        for _, var in zip(dates, path, strict=False):  # Only the intercept differs by date.
+            yield solved[0]._replace(coefs=var.take(solved[1].source).coefs), solved[1]
         return
     if scheme.one_rotation:
         var, shocks = shocks_at(scheme, reduced, -1)

@@ -169,9 +169,11 @@ def conditionals(cells: Cells, table: Values, band: Array, log_density: Callable
         pivot, cross = jnp.where(tied, 1.0, row[0]), row[1:]
         slopes = jnp.where(tied, ties, -cross / pivot)
         mean = jnp.where(tied, offset, score / pivot)
-        left = cross + row[0] * slopes  # zero for a free cell
-        precision = jnp.pad(precision[1:, 1:], (0, 1)) + jnp.outer(slopes, left) + jnp.outer(cross, slopes)
-        linear = jnp.pad(linear[1:], (0, 1)) + slopes * score - mean * left
+        precision = jnp.pad(precision[1:, 1:], (0, 1)) + jnp.outer(cross, slopes)
+        linear = jnp.pad(linear[1:], (0, 1)) + slopes * score
+        if cells.sums.shape[1] > 1:  # Otherwise no cell is tied to another.
+            left = cross + row[0] * slopes  # zero for a free cell
+            precision, linear = precision + jnp.outer(slopes, left), linear - mean * left
         return (precision, linear), Conditionals(mean, slopes, jnp.where(tied, 0.0, 1 / jnp.sqrt(pivot)))
 
     nothing = jnp.zeros(cells.ties.shape[1])

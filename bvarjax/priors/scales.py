@@ -1,7 +1,7 @@
 """What Minnesota-type priors read from the data, so that they mean the same in any units."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,13 @@ from jax import Array
 from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError
 
+T = TypeVar("T")
+
 PERSISTENT = 0.8
 """The AR(1) coefficient above which `own_lag_mean="auto"` centres a series on a random walk."""
+
+STATIONARY = 0.9
+"""What it gives such a series where the VAR must revert to a mean, which a random walk does not."""
 
 _CONSTANT, _DEPENDENT = 1e-26, 1e-14  # Shares of a sum of squares that are only rounding.
 
@@ -57,6 +62,15 @@ def scales(design: Design) -> Scales:
         exog_var=_exog_var(design.x[:, columns.lagged.stop :], x[:, columns.lagged.stop :]) / count,
         initial_exog=design.x[0, columns.lagged.stop :],
     )
+
+
+def stationary(calibration: T) -> T:
+    """A prior's calibration, in which `own_lag_mean="auto"` stands for `STATIONARY` and not for one."""
+
+    def damped(node: Any) -> Any:
+        return node._replace(persistent=STATIONARY * node.persistent) if isinstance(node, Scales) else node
+
+    return jax.tree.map(damped, calibration, is_leaf=lambda node: isinstance(node, Scales))
 
 
 def _observed_scales(design: Design) -> Scales:

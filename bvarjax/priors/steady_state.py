@@ -24,8 +24,7 @@ from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota
 from bvarjax.priors.base import Calibration
 from bvarjax.priors.conditionally_normal import CoefState, Normal
 from bvarjax.priors.likelihood import Likelihood
-
-_PERSISTENT_MEAN = 0.9  # What own_lag_mean="auto" gives a persistent series: a random walk has no steady state.
+from bvarjax.priors.scales import stationary
 
 
 class SteadyState(_AroundMinnesota):
@@ -59,7 +58,7 @@ class SteadyState(_AroundMinnesota):
 
     def bind(self, labels: Labels, columns: Columns) -> Self:
         if not columns.intercept:
-            raise ModelError("SteadyState sets the intercept, so it needs intercept=True.")
+            raise ModelError("SteadyState sets the intercept, so it needs intercept=True and no trends.")
         given = {name: getattr(self, name) for name in ("mean", "sd")}
         values = {name: labels.by_variable(name, {} if v is None else v, np.nan) for name, v in given.items()}
         return super().bind(labels, columns._replace(intercept=False)).bound(**values)
@@ -74,9 +73,8 @@ class SteadyState(_AroundMinnesota):
         sample_sd = jnp.sqrt(jnp.sum(_about(design, sample_mean).y ** 2, axis=0) / design.mask.sum())
         mean = jnp.where(jnp.isnan(self.mean), sample_mean, self.mean)
         (summary, _), anchor = super().calibrate(_about(design, mean))
-        scales = summary.scales._replace(persistent=_PERSISTENT_MEAN * summary.scales.persistent)
         prior = Normal(mean, jnp.where(jnp.isnan(self.sd), sample_sd, self.sd))
-        return Calibration(Measured(dataclasses.replace(summary, scales=scales), prior), anchor)
+        return Calibration(Measured(stationary(summary), prior), anchor)
 
     def normal(self, latent: Array, calibrated: Measured) -> Normal:
         return self.minnesota.normal((), calibrated.summary)

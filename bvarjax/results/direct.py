@@ -30,6 +30,8 @@ def direct_forecast(fitted: Estimate, exog: np.ndarray, drift: bool = True) -> n
     model = fitted.model
     if not isinstance(model, BVAR):
         raise ModelError(f"Direct forecasts need a bv.BVAR; {type(model).__name__} has only method='iterated'.")
+    if model.trends is not None or model.floor:
+        raise ModelError("A model with trends or a floor has only method='iterated'.")
     refuse_updated(fitted, "method='direct'")
     series = fitted.observations.series.to_numpy()
     if np.isnan(series).any():

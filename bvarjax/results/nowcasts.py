@@ -34,7 +34,7 @@ def imputed(reduced: ReducedForm, at: Dates, variables: Names) -> Draws:
 def newer(reduced: ReducedForm, data: Table) -> pd.DataFrame:
     """The fit's series with `data` laid over them, checked as the fit's were."""
     series = revised(reduced.estimate.observations, data)
-    spacings(series, getattr(reduced.estimate.model, "aggregation", None))
+    spacings(series[reduced.series], getattr(reduced.estimate.model, "aggregation", None))
     return series
 
 

@@ -1,5 +1,6 @@
 """Labelled responses, multipliers, variance decompositions and connectedness."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.analysis import spectrum
+from bvarjax.analysis.floored_responses import at_the_floor
 from bvarjax.analysis.responses import explained_variance, noise_variance, series_responses
-from bvarjax.analysis.selection import Selection, positions
+from bvarjax.analysis.selection import Selection, cumulated, positions
 from bvarjax.analysis.shocks import Facts
 from bvarjax.core.errors import ModelError, check_choice, check_integer
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Names
-from bvarjax.core.var import VAR, chunks
+from bvarjax.core.var import VAR, Measurement, chunks, take
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_at
 from bvarjax.numerics.either_library import covariance_root
 from bvarjax.results.draws import Draws
@@ -41,10 +43,39 @@ def irf(
         impact = found.impact[..., chosen]
         if scale == "unit":
             impact = impact / _own_impact(reduced, var, impact, [scheme.anchors[shock] for shock in chosen])[:, None]
-        return series_responses(var, selection.measurement(var), impact, horizon, sums), found.facts
+        return _observed(reduced, selection, date, var, found.source, impact, horizon, sums), found.facts
 
     coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "shock": scheme.names[chosen]}
-    return noting_sums(by_date(reduced, "response", compute, at, coords), sums)
+    return noting_sums(_by_date_of_shock(reduced, selection, "response", compute, at, coords), sums)
+
+
+def _observed(
+    reduced: ReducedForm,
+    selection: Selection,
+    date: int,
+    var: VAR,
+    source: np.ndarray | None,
+    impact: np.ndarray,
+    horizon: int,
+    sums: np.ndarray,
+) -> np.ndarray:
+    """The responses of the selected series, which respect any floor."""
+    if np.isinf(selection.floor).all():
+        return series_responses(var, selection.measurement(var), impact, horizon, sums)
+    shadow = series_responses(var, selection.measurement(var), impact, horizon, 0 * sums)
+    return cumulated(at_the_floor(reduced, selection, date, source, shadow), sums)
+
+
+def _by_date_of_shock(
+    reduced: ReducedForm,
+    selection: Selection,
+    name: str,
+    compute: Callable[[int], tuple[np.ndarray, Facts]],
+    at: Dates,
+    coords: dict[str, Any],
+) -> Draws:
+    """Under a floor, responses have a `time` whenever dates are asked for. Without `at` they are at the last date."""
+    return by_date(reduced, name, compute, at, coords, dated=at is not None and np.isfinite(selection.floor).any())
 
 
 def _own_impact(reduced: ReducedForm, var: VAR, impact: np.ndarray, anchors: list[str]) -> np.ndarray:
@@ -70,16 +101,17 @@ def multipliers(reduced: ReducedForm, horizon: int, at: Dates, variables: Names,
 
     def compute(date: int) -> tuple[np.ndarray, Facts]:
         var = reduced.at(date)
-        return series_responses(var, selection.measurement(var), var.exog_coefs.mT, horizon, sums), {}
+        return _observed(reduced, selection, date, var, None, var.exog_coefs.mT, horizon, sums), {}
 
     coords = {"horizon": np.arange(horizon + 1), "variable": selection.names, "exog": names}
-    return noting_sums(by_date(reduced, "multiplier", compute, at, coords), sums)
+    return noting_sums(_by_date_of_shock(reduced, selection, "multiplier", compute, at, coords), sums)
 
 
 def components(reduced: ReducedForm, scheme: Scheme, *more: str) -> pd.Index:
-    """The parts of a decomposition: the shocks, any that are unidentified, a panel's noise, and `more`."""
+    """The parts of a decomposition: the shocks, any that are unidentified, a panel's noise or trends, and `more`."""
     rest = ["other"] * (len(scheme.names) < len(reduced.variables))
     rest += ["noise"] * (reduced.at(-1).measurement is not None)
+    rest += ["trend"] * (reduced.moving_mean is not None)
     names = list(scheme.names)
     for name in (*rest, *more):
         while name in names:  # The earlier part keeps its name.
@@ -105,7 +137,7 @@ def fevd(
     coords: dict[str, Any] = {"variable": selection.names, "shock": names}
     if horizon is None:
         band = spectrum.check_periods(periods)
-        spectrum.require_finite_band(band, selection.names, sums)
+        spectrum.require_finite_band(band, selection.names, sums + (reduced.moving_mean is not None))
         by_shock = partial(spectrum.band_variance, periods=band, sums=sums)
         by_noise = partial(spectrum.noise_band_variance, periods=band, sums=sums)
     else:
@@ -124,7 +156,7 @@ def fevd(
                 common[some] = by_shock(var.take(some), seen.take(some), covariance_root(var.cov[some])).sum(axis=-1)
             rest = [np.maximum(common - explained, 0.0)] if count < var.size else []
             if count + len(rest) < len(names):
-                rest.append(np.broadcast_to(by_noise(seen), common.shape))
+                rest.append(np.broadcast_to(by_noise(_with_trends(reduced, seen, found.source)), common.shape))
             if not identification.orthogonal:
                 parts *= (common / np.where(explained > 0, explained, 1.0))[..., None]
             parts = np.concatenate([parts, np.stack(rest, axis=-1)], axis=-1)
@@ -132,6 +164,14 @@ def fevd(
         return parts, found.facts
 
     return by_date(reduced, "variance share", compute, at, coords)
+
+
+def _with_trends(reduced: ReducedForm, seen: Measurement, source: np.ndarray | None) -> Measurement:
+    """For one series' variance, its trend is the same as a noise that follows a random walk."""
+    if reduced.moving_mean is None:
+        return seen
+    step_var = np.sum((seen.loadings @ take(reduced.moving_mean.step_root, source)) ** 2, axis=-1)
+    return seen._replace(noise_var=step_var, noise_coefs=np.ones((1, 1, step_var.shape[1])))
 
 
 def connectedness(reduced: ReducedForm, horizon: int, identification: Identification, measure: str, at: Dates) -> Draws:

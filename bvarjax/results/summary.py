@@ -108,6 +108,10 @@ def summary(reduced: ReducedForm) -> Report:
         means = estimate.constants["own_lag_mean"]
         tables["Prior mean of the own first lag"] = pd.DataFrame([means], ["own_lag_mean"], reduced.variables)
     var, regressors = reduced.at(-1), estimate.coords["regressor"]
+    var = var._replace(coefs=var.coefs[:, -len(regressors) :])  # without an intercept that only trends imply
+    if "trends" in estimate.draws:
+        bands = np.quantile(estimate.pooled("trends")[:, -1], [0.05, 0.5, 0.95], axis=0).T
+        tables[f"Trends at {dates[-1]}"] = pd.DataFrame(bands, estimate.coords["trend"], ["5%", "median", "95%"])
     when = f" at {dates[-1]}" if reduced.time_varying else ""
     exact = reduced.mean("coefs") if not reduced.time_varying else None
     mean = var.coefs.mean(axis=0) if exact is None else exact

@@ -63,7 +63,8 @@ def explained_by(model: object, series: pd.DataFrame, dates: int) -> pd.DataFram
     last = series.iloc[-dates:]
     if not isinstance(model, BVAR | TVPVAR) or not model.allows_missing:
         return last
-    readings = Readings.of(series, spacings(series, model.aggregation)).since(len(series) - dates - model.lags)
+    spaced = spacings(series.drop(columns=list(getattr(model, "anchors", ()))), model.aggregation)
+    readings = Readings.of(series, spaced).since(len(series) - dates - model.lags)
     return pd.DataFrame(readings.values[model.lags :], last.index, last.columns)
 
 

@@ -15,7 +15,10 @@ from bvarjax.models.bvar.closed_form import _ClosedForm
 from bvarjax.models.bvar.gibbs import _ConditionallyNormal
 from bvarjax.models.bvar.separate_scales import _SeparateScales
 from bvarjax.models.bvar.stable import keep_stable
+from bvarjax.models.missing.floor import Floor, _Censored, check_floor
 from bvarjax.models.missing.incomplete import _Incomplete, check_missing
+from bvarjax.models.trends.slot import _RandomWalks
+from bvarjax.models.trends.trends import Trends
 from bvarjax.models.var.assembler import _AssembledVAR
 from bvarjax.models.var.errors import _ErrorModel
 from bvarjax.models.var.slots import _Coefficients
@@ -43,6 +46,9 @@ class BVAR(Composite):
         aggregation: For each series of lower frequency than the rows, how it follows from a latent value in every
             row: "last", "mean", "sum", or "growth" for the log growth of a mean, whose weights over five months are
             (1, 2, 3, 2, 1) / 3. It implies missing="estimate".
+        trends: A `bv.Trends`, whose random walks take the place of c. The VAR then describes the rest.
+        floor: For some series, the number at or below which they are censored, as in {"rate": 0.25}. The VAR describes
+            their shadow values, which `Fit.imputed` shows. Forecasts report the larger of those and the floor.
 
     References:
         Koop and Korobilis (2010), Bayesian multivariate time series methods for empirical macroeconomics,
@@ -61,9 +67,13 @@ class BVAR(Composite):
     tails: Tails | None = None
     missing: str = "trim"
     aggregation: Aggregation = None
+    trends: Trends | None = None
+    floor: Floor = None
 
     def check(self) -> None:
         check_missing(self.missing, self.aggregation)
+        check_floor(self.floor, self.aggregation)
+        check_kind("trends", self.trends, Trends, type(None))
         check_lags(self.lags, self.intercept)
         check_choice("stable", self.stable, (True, False))
         check_kind("volatility", self.volatility, KnownScale, Volatility, type(None))
@@ -100,7 +110,12 @@ class BVAR(Composite):
 
     @property
     def allows_missing(self) -> bool:  # type: ignore[override]
-        return self.missing == "estimate" or bool(self.aggregation)
+        return self.missing == "estimate" or bool(self.aggregation) or bool(self.anchors)
+
+    @property
+    def anchors(self) -> tuple[str, ...]:
+        """The columns of the data that measure trends. They are not among the VAR's series, and are not forecast."""
+        return () if self.trends is None else self.trends.columns
 
     def engine(self) -> _AssembledVAR:
         prior: Any = with_values(self.prior, {"k_q": None})  # Minnesota has a scale of drift, for a TVP-VAR.
@@ -113,8 +128,13 @@ class BVAR(Composite):
             coefs: _Coefficients = kind(prior, self._scale, not errors.empty, cov_name)
         else:
             coefs, errors = _ConditionallyNormal(prior), _ErrorModel(cast(Volatility, self.volatility), self.tails)
-        observation = _Incomplete(self.lags, bool(self.intercept), self.aggregation) if self.allows_missing else None
-        return _AssembledVAR(self.lags, bool(self.intercept), coefs, errors, observation)
+        intercept, mean = bool(self.intercept) and self.trends is None, None
+        if self.trends is not None:
+            mean = _RandomWalks(self.trends, self.lags, bool(self.intercept))
+        observation = _Incomplete(self.lags, intercept, self.aggregation) if self.allows_missing else None
+        if self.floor:
+            observation = _Censored(self.lags, intercept, self.aggregation, self.floor)
+        return _AssembledVAR(self.lags, intercept, coefs, errors, observation, mean)
 
     def finish(self, estimate: Estimate) -> Estimate:
         estimate = self.engine().finish(estimate)
@@ -123,4 +143,6 @@ class BVAR(Composite):
     def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
         if self.stable:
             raise ModelError("With stable=True the marginal likelihood has no closed form. Set stable=False.")
+        if self.trends is not None or self.floor:
+            raise ModelError("With trends or a floor the marginal likelihood has no closed form. Use fit.evidence().")
         return self.engine().log_marginal_likelihood(design, labels)

@@ -1,5 +1,6 @@
 """The draw of a VAR's unobserved values, given its parameters."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,6 +71,17 @@ class Gaps(NamedTuple):
 
     def conditionals(self, var: CurrentVAR, lags: int, intercept: bool) -> banded.Conditionals:
         """The law of the cells under this VAR."""
+        return banded.conditionals(self.cells, self.table, *self.quadratic(var, lags, intercept))
+
+    def observed(self, complete: Array) -> Array:
+        """What the data would show of a complete table: a sum at each tied cell, and NaN at each other cell."""
+        cells = self.cells
+        rows = jnp.maximum(cells.date[:, None] - jnp.arange(cells.sums.shape[1]), 0)
+        sums = jnp.sum(cells.sums * complete[rows, cells.series[:, None]], axis=1)
+        return cells.write(complete, jnp.where(cells.tied, sums, jnp.nan))
+
+    def quadratic(self, var: CurrentVAR, lags: int, intercept: bool) -> tuple[Array, Callable[[Array], Array]]:
+        """The precision of the cells under this VAR, and the log density of a whole table, up to a constant."""
         cells, columns = self.cells, Columns(self.table.shape[1], lags, intercept, self.exog.shape[1])
 
         def log_density(table: Array) -> Array:
@@ -77,5 +89,4 @@ class Gaps(NamedTuple):
             return -(jnp.sum(shocks**2) + jnp.sum(((table[:lags] - self.initial.mean) / self.initial.sd) ** 2)) / 2
 
         of_initial = (cells.date < lags) / jnp.asarray(self.initial.sd)[cells.series] ** 2
-        band = band_of_var(cells, var, columns, self.active).at[:, 0].add(of_initial)
-        return banded.conditionals(cells, self.table, band, log_density)
+        return band_of_var(cells, var, columns, self.active).at[:, 0].add(of_initial), log_density

@@ -17,12 +17,12 @@ from bvarjax.core.errors import DataError, check_choice
 from bvarjax.core.estimate import Estimate, Settings, without_closed_forms
 from bvarjax.core.hyper import Optimize, Sample
 from bvarjax.core.marks import marked
-from bvarjax.core.model import Allowance, Model, Problem
+from bvarjax.core.model import Allowance, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.core.shapes import Dated, Key, Params, Scalar
-from bvarjax.core.types import Values
+from bvarjax.core.types import PyTree, Values
 from bvarjax.data.frequencies import Aggregation, check_aggregation, spacings
 from bvarjax.data.observations import observe
 from bvarjax.data.readings import Readings
@@ -31,7 +31,7 @@ from bvarjax.models.missing.block import Gaps, Initial
 from bvarjax.models.missing.integrand import incomplete, log_observed
 from bvarjax.models.missing.reduced import CELL, DRAWS, CompletedForm, cell_names
 from bvarjax.models.missing.stand_in import own_lags, placeholders, stand_ins
-from bvarjax.models.var.slots import Data, _Observation
+from bvarjax.models.var.slots import Data, Prepare, _Observation
 from bvarjax.numerics import random
 
 Cellwise = Float[Array, " cells"]
@@ -53,6 +53,7 @@ class Table(NamedTuple):
     gaps: Gaps
     start: Values  # the first value of each cell
     stand_ins: Data | None  # the VAR's data on each completion, stacked; None if nothing is optimised
+    bounds: PyTree = None  # what a floor adds
 
 
 class _Incomplete(_Observation):
@@ -63,28 +64,42 @@ class _Incomplete(_Observation):
     aggregation: Aggregation = None
 
     def bind(
-        self, var: Model, observations: Observations, padding: int, allowance: Allowance
-    ) -> tuple[Problem, Self | None]:
-        series, exog = observations.series, observations.exog
+        self, var: Prepare, observations: Observations, padding: int, allowance: Allowance
+    ) -> tuple[Problem, _Observation | None]:
+        series, exog = self.known(observations.series), observations.exog
         readings = Readings.of(series, spaced := spacings(series, self.aggregation))
         if not readings.unknown.any():
-            return var.prepare(_complete(observations, readings.values), padding), None
+            return var(_complete(observations, readings.values)), None
         check_rows(len(series), self.lags)
         autoregressions = own_lags(series, spaced, self.lags)
         whole = Gaps.of(readings, exog.to_numpy(), self.lags, padding, Initial.of(readings))
 
         def bound(table: np.ndarray) -> Problem:
-            return var.prepare(dataclasses.replace(_complete(observations, table), own_lags=autoregressions), padding)
+            return var(dataclasses.replace(_complete(observations, table), own_lags=autoregressions))
 
         def problem(cells: np.ndarray) -> Problem:
-            tables = Completed(readings.direct, cells).table(len(series))
+            tables = self.admissible(Completed(readings.direct, cells).table(len(series)), observations.series)
             return self._problem(bound, observations, padding, readings, tables, bool(spaced))
 
         if allowance.check is not None:  # The shapes do not wait for the pilot.
             allowance.check(problem(placeholders(whole)))
-        return problem(stand_ins(whole, autoregressions, self.lags, allowance.deadline)), dataclasses.replace(
-            self, aggregation=None
-        )
+        return problem(stand_ins(whole, autoregressions, self.lags, allowance.deadline)), self.unnamed()
+
+    def known(self, series: pd.DataFrame) -> pd.DataFrame:
+        """The data, with a gap wherever they do not show the VAR's own value."""
+        return series
+
+    def admissible(self, tables: np.ndarray, series: pd.DataFrame) -> np.ndarray:
+        """Completions of the data, moved within any bounds that those imply."""
+        return tables
+
+    def bounds(self, readings: Readings, series: pd.DataFrame, padding: int) -> PyTree:
+        """Those bounds, for the sampler."""
+        return None
+
+    def unnamed(self) -> Self:
+        """A copy without the series' names, which compiled code does not need."""
+        return dataclasses.replace(self, aggregation=None)
 
     def _problem(
         self,
@@ -111,7 +126,9 @@ class _Incomplete(_Observation):
             raise DataError(f"Column {series.columns[few][0]!r} ends within the training sample. Drop it.")
         gaps = Gaps.of(readings, exog.to_numpy()[first:], self.lags, padding, Initial.of(readings))
         start = tables[0, first:][readings.unknown]
-        table = Table(gaps, np.pad(start, (0, len(gaps.cells.date) - len(start))), stacked)
+        table = Table(
+            gaps, np.pad(start, (0, len(gaps.cells.date) - len(start))), stacked, self.bounds(readings, series, padding)
+        )
         dims, coords = var.dims | {DRAWS: (CELL,)}, var.coords | {CELL: cell_names(readings.unknown, series)}
         defaults = _defaults(var, len(start), spaced)
         return Problem(var.model, var.data._replace(observation=table), dims, coords, defaults, constants=var.constants)
@@ -126,8 +143,22 @@ class _Incomplete(_Observation):
     def design(self, own: Cellwise, data: Data) -> Design:
         return data.observation.gaps.design(own, self.lags, self.intercept)
 
+    def normal_gaps(self, own: Cellwise, data: Data) -> Gaps | None:
+        return data.observation.gaps
+
+    def integrated_gaps(self, data: Data) -> Gaps:
+        return data.observation.gaps
+
+    def read(self, table: Dated, data: Data) -> Cellwise:
+        return data.observation.gaps.cells.read(table)
+
     def update(self, key: Key, own: Cellwise, var: CurrentVAR, data: Data) -> Cellwise:
-        return data.observation.gaps.from_noise(random.normal(key, own.shape), var, self.lags, self.intercept)
+        gaps = self.normal_gaps(own, data)
+        return own if gaps is None else self.read(self._drawn(gaps, var, key), data)
+
+    def _drawn(self, gaps: Gaps, var: CurrentVAR, key: Key | None) -> Dated:
+        noise = jnp.zeros(len(gaps.cells.date)) if key is None else random.normal(key, gaps.cells.date.shape)
+        return gaps.cells.write(gaps.table, gaps.from_noise(noise, var, self.lags, self.intercept))
 
     def record(self, own: Cellwise) -> Params:
         return {DRAWS: own}
@@ -139,27 +170,22 @@ class _Incomplete(_Observation):
         return data._replace(observation=data.observation._replace(gaps=gaps._replace(table=table)))
 
     def log_likelihood(self, var: CurrentVAR, data: Data) -> Scalar:
-        return log_observed(var, data.observation.gaps, self.lags, self.intercept)
+        return log_observed(var, self.integrated_gaps(data), self.lags, self.intercept)
 
     def completed(self, var: CurrentVAR, data: Data, key: Key | None) -> Dated:
-        gaps = data.observation.gaps
-        noise = jnp.zeros(len(gaps.cells.date)) if key is None else random.normal(key, gaps.cells.date.shape)
-        return gaps.cells.write(gaps.table, gaps.from_noise(noise, var, self.lags, self.intercept))
+        return self._drawn(self.integrated_gaps(data), var, key)
 
     def observed(self, complete: Dated, data: Data) -> Dated:
-        cells = data.observation.gaps.cells
-        rows = jnp.maximum(cells.date[:, None] - jnp.arange(cells.sums.shape[1]), 0)
-        sums = jnp.sum(cells.sums * complete[rows, cells.series[:, None]], axis=1)
-        return cells.write(complete, jnp.where(cells.tied, sums, jnp.nan))
+        return data.observation.gaps.observed(complete)
 
     def integrand(self, var: Any, data: Data, trace: Coordinates) -> None:
-        incomplete(var, data, data.observation.gaps, self.init(data), trace)
+        incomplete(var, data, self.integrated_gaps(data), self.init(data), trace)
 
     def finish(self, estimate: Estimate) -> Estimate:
         return without_closed_forms(estimate) if DRAWS in estimate.draws else estimate
 
     def reduced(self, var: ReducedForm) -> ReducedForm:
-        estimate, series = var.estimate, var.estimate.observations.series
+        estimate, series = var.estimate, self.known(var.estimate.series)
         if DRAWS not in estimate.draws:
             return var
         known = Readings.of(series, spacings(series, self.aggregation)).direct[-var.row_count :]

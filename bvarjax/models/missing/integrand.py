@@ -26,7 +26,9 @@ _MANY = f"tails or more than {FEW_CELLS} unobserved values"
 def incomplete(var: _AssembledVAR, data: Data, gaps: Gaps, start: Array, trace: Coordinates) -> None:
     """Add the density of what is observed after the first `lags` rows, given what is observed in them."""
     lags, intercept = var.lags, var.intercept
-    if len(start) <= FEW_CELLS and var.errors.tails is None:
+    if var.mean is not None:
+        var.integrand_with_mean(data, gaps, trace)
+    elif len(start) <= FEW_CELLS and var.errors.tails is None:
         values = _unknown_cells(gaps, trace)
         var.integrand(var.with_design(data, gaps.design(values, lags, intercept)), trace)
         trace.add(log_of_first_rows(gaps, values, lags))

@@ -10,7 +10,7 @@ from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.shapes import Now
 from bvarjax.core.var import VAR
-from bvarjax.models.var.slots import _Coefficients
+from bvarjax.models.var.slots import _Coefficients, _Mean
 from bvarjax.numerics.either_library import Noise
 from bvarjax.tails.random_scale import Tails
 from bvarjax.volatility.base import Volatility
@@ -27,16 +27,21 @@ class Future(NamedTuple):
 
     coefs: _Coefficients
     volatility: Volatility | None
+    mean: _Mean | None = None
 
     def origin(self, last: Now) -> Now:
         """All that the transitions need, from the posterior's last date."""
         return last | self.coefs.origin(last) | ({} if self.volatility is None else self.volatility.origin(last))
 
     def transition(self, now: Now, noise: Noise) -> Now:
-        """One date later. "cov" is the same array as before if nothing has changed it."""
+        """One date later. "cov" is the same array as before if nothing has changed it.
+
+        With a mean that moves, "shift" is to be added to that date's equations.
+        """
         if self.volatility is not None and (moved := self.volatility.transition(now, noise)):
             now = now | moved | {"cov": self.volatility.covariance(now | moved)}
-        return now | self.coefs.transition(now, noise)
+        now = now | self.coefs.transition(now, noise)
+        return now if self.mean is None else now | self.mean.transition(now, noise)
 
 
 class Fitted(ReducedForm):

@@ -4,7 +4,7 @@
 |---|---|---|
 | Coefficients | Their law, and how to draw them given the errors' precision | `models/bvar/`, `models/tvp/` |
 | Errors | The law of the errors | `errors.py` |
-| Mean | What the series move about, if that is more than the intercept | |
+| Mean | What the series move about, if that is more than the intercept | `models/trends/` |
 | Observation | How the data fall short of the series | `models/missing/` |
 """
 
@@ -12,11 +12,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import pandas as pd
+
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims, Estimate, Settings
-from bvarjax.core.model import Allowance, Model, Problem
+from bvarjax.core.model import Allowance, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision
@@ -30,6 +32,9 @@ from bvarjax.priors.base import Calibration
 
 _DEFAULT_DRAWS = 5000  # Half as many when each holds an array for every date.
 _DEFAULT_NUMBERS = 2.5e7  # The most that a chain keeps by default: larger models keep fewer draws.
+
+Prepare = Callable[[Observations], Problem]
+"""Binds the slots that lie further in to complete series."""
 
 
 class Data(NamedTuple):
@@ -175,12 +180,82 @@ class _Coefficients(Spec):
         return fitted
 
 
+class _Mean(Spec):
+    """What the series move about. The coefficients and the errors see the series less that, and have no intercept.
+
+    Here `var` is always the VAR of those deviations, and `data.design` is that of the series themselves. `gaps` are
+    any values of the series that are unknown, and jointly normal with the mean.
+    """
+
+    def variables(self, observations: Observations) -> Observations:
+        """The observations without any columns that only this slot reads."""
+        raise NotImplementedError
+
+    def bind(self, var: Prepare, complete: Observations, given: pd.DataFrame, padding: int) -> tuple[Problem, Self]:
+        """The problem of `var` on a first guess at the deviations, with this slot's data in it.
+
+        `complete` holds the VAR's variables without gaps, and `given` is the user's whole table.
+        """
+        raise NotImplementedError
+
+    def check_only_series(self, data: Data) -> None:
+        """Raise a ModelError if this slot reads columns of its own, which pure functions of the series cannot hold."""
+
+    def beside(self, data: Data, gaps: PyTree) -> Data:
+        """The data, ready for `update` to draw these gaps."""
+        raise NotImplementedError
+
+    def declare(self, trace: Trace, data: Data, var: CurrentVAR) -> CurrentVAR:
+        """State the prior, and return the VAR of the series themselves."""
+        raise NotImplementedError
+
+    def log_integral(self, trace: Trace, var: CurrentVAR, data: Data, gaps: PyTree) -> Scalar:
+        """Declare the hyperparameters, and return the data's log density with the mean and the gaps integrated out."""
+        raise NotImplementedError
+
+    def init(self, key: Key, data: Data, context: Context) -> PyTree:
+        """The first state."""
+        raise NotImplementedError
+
+    def about(self, own: PyTree, data: Data, design: Design) -> Design:
+        """The design of the deviations. Without a state, they are from the first guess."""
+        raise NotImplementedError
+
+    def shifted(self, own: PyTree, data: Data, var: CurrentVAR) -> CurrentVAR:
+        """The VAR of the series themselves."""
+        raise NotImplementedError
+
+    def update(self, key: Key, own: PyTree, var: CurrentVAR, data: Data, gaps: PyTree) -> tuple[PyTree, Dated]:
+        """Redraw the mean together with the gaps, and return the state and the completed series."""
+        raise NotImplementedError
+
+    def move(self, key: Key, own: PyTree, var: CurrentVAR, data: Data, context: Context) -> PyTree:
+        """Move the sampled hyperparameters."""
+        raise NotImplementedError
+
+    def params(self, own: PyTree, context: Context) -> Params:
+        """The parameters, as `declare` names them, which are also what the fit keeps."""
+        raise NotImplementedError
+
+    def transition(self, now: Now, noise: Noise) -> Now:
+        """What moves, one date later. "shift" is what the mean adds to that date's equations."""
+        raise NotImplementedError
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        """A last pass over the results."""
+        return estimate
+
+    def reduced(self, var: ReducedForm) -> ReducedForm:
+        """The reduced form of the series themselves."""
+        raise NotImplementedError
+
+
 class _Observation(Spec):
     """Data that leave some of the series' values unknown. `var` is the model of the complete series."""
 
     def bind(
-        self, var: Model, observations: Observations, padding: int, allowance: Allowance
-    ) -> tuple[Problem, Self | None]:
+        self, var: Prepare, observations: Observations, padding: int, allowance: Allowance
+    ) -> tuple[Problem, "_Observation | None"]:
         """The problem of `var` on a first completion, with this slot's data in it; and None if nothing is unknown."""
         raise NotImplementedError
 
@@ -197,8 +272,20 @@ class _Observation(Spec):
         raise NotImplementedError
 
     def update(self, key: Key, own: PyTree, var: CurrentVAR, data: Data) -> PyTree:
-        """Redraw the unknown values."""
+        """Redraw the unknown values that are normal given all else."""
         raise NotImplementedError
+
+    def normal_gaps(self, own: PyTree, data: Data) -> PyTree:
+        """Those values, or None, for a mean that draws them together with itself."""
+        raise NotImplementedError
+
+    def read(self, table: Dated, data: Data) -> PyTree:
+        """The state that a complete table holds."""
+        raise NotImplementedError
+
+    def update_bounded(self, key: Key, own: PyTree, var: CurrentVAR, data: Data) -> PyTree:
+        """Redraw the unknown values that are not normal."""
+        return own
 
     def record(self, own: PyTree) -> Params:
         """What the fit keeps."""

@@ -1,0 +1,1 @@
+"""Random-walk trends in the mean slot: the series move about them as a VAR without intercept."""

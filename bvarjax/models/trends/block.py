@@ -1,0 +1,183 @@
+"""The draw of the trends, and the moves of how fast they change, given the cycle's VAR.
+
+1. The trends and any missing values are jointly normal, with a banded precision. `Walks.conditionals` lays them side
+   by side in one table, so that `numerics/banded.py` draws them together in a time that is linear in the dates.
+2. Given its path, a trend's speed is all but known, so a chain that only alternates the two crawls. A `Stretch` moves
+   a standard deviation together with the part of the path that it scales (Yu and Meng 2011).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from bvarjax.core.design import Design, lagged
+from bvarjax.core.sampler import CurrentVAR, whiten
+from bvarjax.core.shapes import Dated, Scalar
+from bvarjax.core.types import Values
+from bvarjax.models.missing.block import Gaps
+from bvarjax.numerics import banded
+from bvarjax.numerics.banded import Cells
+from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
+from bvarjax.numerics.distributions import Normal
+from bvarjax.numerics.var_cells import band_of_columns, error_slopes, table_of
+
+Path = Float[Array, "rows means"]
+"""The m trends and then any constant means, in every row of the table."""
+ByTrend = Float[Array, " trends"]
+
+
+class Spreads(NamedTuple):
+    """Standard deviations, in the data's units."""
+
+    step: ByTrend
+    noise: Float[Array, " anchors"]
+
+
+class Walks(NamedTuple):
+    """The trends' share of the data, over L rows: those that the VAR conditions on, its sample, and any padding."""
+
+    loadings: Values  # (n, M)
+    start: Normal  # of the first row
+    step_unit: Values  # (m,), the standard deviation of a row's step if trend_sd is one
+    anchors: Values  # (L, a), zero where there is no value
+    seen: Values  # (L, a), one where there is a value
+    anchored: Values  # (a, M), one at each anchor's trend
+    noise_unit: Values  # (a,)
+    real: Values  # (L,), zero in the rows that pad
+    crude: Values  # (L, M)
+    year: Values  # the rows in a year
+    cells: Cells | None = None  # of the table that holds the series and then the path
+
+    def beside(self, gaps: Gaps | None, lags: int) -> "Walks":
+        """With the cells numbered. A constant mean is a path whose every change is known to be zero."""
+        (size, count), rows, moving = self.loadings.shape, int(self.real.sum()), len(self.step_unit)
+        unknown = np.tile(np.arange(size + count) >= size, (rows, 1))
+        change = [1.0, -1.0] if count > moving else [0.0]
+        weights = np.zeros((*unknown.shape, max(len(change), 1 if gaps is None else gaps.cells.sums.shape[1])))
+        weights[1:, size + moving :, : len(change)] = change
+        spare = (len(self.real) - rows) * count
+        if gaps is not None:
+            date, series, _, sums, _ = (np.asarray(each)[np.asarray(gaps.cells.date) < rows] for each in gaps.cells)
+            unknown[date, series], weights[date, series, : sums.shape[1]] = True, sums
+            spare += len(gaps.cells.date) - len(date)
+        return self._replace(cells=Cells.of(unknown, weights, lags, spare))
+
+    def cycle(self, design: Design, path: Path) -> Design:
+        """The design of the series less their trends."""
+        means = lagged(path @ self.loadings.T, design.columns.lags, False, jnp.zeros((len(path), design.columns.exog)))
+        mask = design.mask[:, None]
+        return Design(design.y - mask * means.y, design.x - mask * means.x, design.mask, design.columns)
+
+    def shifted(self, var: CurrentVAR, design: Design, path: Path) -> CurrentVAR:
+        """The cycle's VAR as one of the series themselves, whose errors have a mean that moves with the trends."""
+        means = lagged(path @ self.loadings.T, design.columns.lags, False)
+        return var._replace(precision=var.precision.shifted(means.y - means.x @ var.coefs[0, design.columns.lagged]))
+
+    def log_prior(self, path: Path, spreads: Spreads) -> Scalar:
+        """The normalised log density of the path."""
+        steps = jnp.diff(path[:, : len(spreads.step)], axis=0)
+        return self.start.log_density(path[0]) + _log_normal(steps, spreads.step, self.real[1:, None])
+
+    def log_anchors(self, path: Path, spreads: Spreads) -> Scalar:
+        """That of the anchors, given the path."""
+        return _log_normal(self.anchors - path @ self.anchored.T, spreads.noise, self.seen)
+
+    def table(self, design: Design, gaps: Gaps | None) -> Array:
+        """The known values, with empty columns for the path."""
+        return jnp.hstack([table_of(design) if gaps is None else gaps.table, jnp.zeros_like(self.crude)])
+
+    def split(self, table: Array, design: Design) -> tuple[Dated, Path, Design]:
+        """A complete table's series and path, and the design of its cycle."""
+        series, path = jnp.split(table, [design.columns.variables], axis=1)
+        own = lagged(series - path @ self.loadings.T, design.columns.lags, False)
+        x = jnp.hstack([own.x * design.mask[:, None], design.x[:, design.columns.lagged.stop :]])
+        return series, path, Design(own.y * design.mask[:, None], x, design.mask, design.columns)
+
+    def conditionals(self, var: CurrentVAR, spreads: Spreads, design: Design, gaps: Gaps | None) -> banded.Conditionals:
+        """The joint law of the path and of the cells of `gaps`."""
+        assert self.cells is not None
+        cells, (size, count), lags = self.cells, self.loadings.shape, design.columns.lags
+        first_rows = (
+            Normal(jnp.zeros(size), jnp.ones(size)) if gaps is None else Normal(*map(jnp.asarray, gaps.initial))
+        )
+
+        def log_density(table: Array) -> Scalar:
+            series, path, cycle = self.split(table, design)
+            squares = jnp.sum(var.shocks(cycle) ** 2) + jnp.sum(first_rows.standardised(series[:lags]) ** 2)
+            return self.log_prior(path, spreads) + self.log_anchors(path, spreads) - squares / 2
+
+        row, real = jnp.arange(len(self.real))[:, None], jnp.asarray(self.real)[:, None]
+        of_step = jnp.pad(spreads.step**-2, (0, count - len(spreads.step)))
+        steps = (row > 0) + jnp.pad(real[1:], ((0, 1), (0, 0)))
+        of_path = steps * of_step + (row == 0) / self.start.sd**2 + self.seen / spreads.noise**2 @ self.anchored
+        diagonal = cells.read(jnp.hstack([(row < lags) / first_rows.sd**2, of_path]))
+        (others, apart), series = cells.neighbours(), jnp.asarray(cells.series)
+        previous = (apart == 1) & (series[others] == series[:, None])
+        first = size if gaps is None else 0  # The first column that has cells.
+        slopes = jnp.vstack([jnp.eye(size), -self.loadings.T])[first:] @ error_slopes(var.coefs, design.columns)[0]
+        own, active = cells._replace(series=jnp.maximum(series - first, 0)), jnp.pad(design.mask, (lags, 0))
+        band = band_of_columns(own, slopes, var.precision.whitener, active)
+        band = (band - previous * jnp.pad(of_step, (size, 0))[series, None]).at[:, 0].add(diagonal)
+        return banded.conditionals(cells, self.table(design, gaps), band, log_density)
+
+    def between_knots(self, path: Path, spacing: Array) -> tuple[Path, Scalar]:
+        """The trends less the straight lines through every `spacing`-th row, and how many values that leaves free."""
+        row, last = jnp.arange(len(path)), self.real.sum().astype(int) - 1
+        left = row // spacing * spacing
+        right = jnp.minimum(left + spacing, last)
+        share = ((row - left) / jnp.maximum(right - left, 1))[:, None]
+        bridges = jnp.asarray(self.real)[:, None] * (path - (1 - share) * path[left] - share * path[right])
+        return bridges[:, : len(self.step_unit)], last + (-last // spacing)
+
+
+def _log_normal(values: Values, sd: Array, used: Values) -> Scalar:
+    return -jnp.sum(used * ((values / sd) ** 2 / 2 + jnp.log(sd) + LOG_ROOT_TWO_PI))
+
+
+class Stretch(NamedTuple):
+    """The part of the path that grows in proportion to each of h standard deviations."""
+
+    parts: Float[Array, "rows h"]
+    columns: Float[Array, "h means"]  # one at the column of the path that each part belongs to
+    free: Float[Array, " #h"]  # how many values each part holds, which gives the move's Jacobian
+
+    def applied(self, path: Path, change: Array) -> Path:
+        """The path with each part larger by this share of itself."""
+        return path + (self.parts * change) @ self.columns
+
+    def log_density(
+        self, walks: Walks, var: CurrentVAR, design: Design, path: Path
+    ) -> Callable[[Array, Spreads], Scalar]:
+        """The log density of the data and of the changed path, with the move's Jacobian, up to a constant.
+
+        Every shock is linear in the changes, so the sums of their squares are quadratics that are found only once.
+        """
+        lags, moving = design.columns.lags, len(walks.step_unit)
+        slopes = self.columns @ walks.loadings.T @ error_slopes(var.coefs, design.columns)[0]
+        recent = [self.parts.T[:, lags - lag : len(path) - lag, None] * slopes[lag][:, None] for lag in range(lags + 1)]
+        on_errors = sum(recent, jnp.zeros(())) * design.mask[:, None]
+        effects = jax.vmap(whiten, (None, 0))(var.precision.whitener, on_errors).reshape(len(on_errors), -1)
+        gram, score = effects @ effects.T, effects @ var.shocks(walks.cycle(design, path)).ravel()
+
+        def powers(now: Array, part: Array, used: Values) -> Array:
+            return jnp.stack([jnp.sum(used * each, axis=0) for each in (1 + 0 * now, now**2, 2 * now * part, part**2)])
+
+        moved = self.parts @ self.columns
+        steps = powers(jnp.diff(path, axis=0)[:, :moving], jnp.diff(moved, axis=0)[:, :moving], walks.real[1:, None])
+        misses = powers(path @ walks.anchored.T - walks.anchors, moved @ walks.anchored.T, walks.seen)
+        start = powers(walks.start.standardised(path[0])[None], moved[:1] / walks.start.sd, np.ones(()))
+
+        def log_normals(sums: Array, change: Array, sd: Array | float) -> Scalar:
+            return -jnp.sum(sums[0] * jnp.log(sd) + (sums[1] + change * (sums[2] + change * sums[3])) / (2 * sd**2))
+
+        def log_density(change: Array, spreads: Spreads) -> Scalar:
+            by_column = jnp.sum(change[:, None] * self.columns, axis=0)
+            total = jnp.sum(change * (score - jnp.sum(gram * change, axis=1) / 2) + self.free * jnp.log1p(change))
+            total += log_normals(steps, by_column[:moving], spreads.step) + log_normals(start, by_column, 1.0)
+            return total + log_normals(misses, jnp.sum(walks.anchored * by_column, axis=1), spreads.noise)
+
+        return log_density
