@@ -86,7 +86,9 @@ def lagged(series: Values, lags: int, intercept: bool, exog: Any = None, horizon
     length = len(series) - first
     exog = np.empty((len(series), 0)) if exog is None else exog
     blocks = [series[lags - lag : lags - lag + length] for lag in range(1, lags + 1)]
-    x = xp.concatenate([np.ones((length, int(intercept))), *blocks, exog[first:]], axis=1)
+    # Empty blocks are left out. As constants within a loop, they can make XLA lose its calls to LAPACK.
+    blocks = [np.ones((length, int(intercept))), *blocks, exog[first:]]
+    x = xp.concatenate([each for each in blocks if each.shape[1]] or blocks, axis=1)
     return Design(series[first:], x, np.ones(length), Columns(series.shape[1], lags, intercept, exog.shape[1]))
 
 

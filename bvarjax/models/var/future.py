@@ -31,6 +31,7 @@ class Future(NamedTuple):
 
     def origin(self, last: Now) -> Now:
         """All that the transitions need, from the posterior's last date."""
+        last = last if self.mean is None else last | {"shift": 0 * last["cov"][:, 0]}
         return last | self.coefs.origin(last) | ({} if self.volatility is None else self.volatility.origin(last))
 
     def transition(self, now: Now, noise: Noise) -> Now:
