@@ -13,12 +13,14 @@ from bvarjax.core.model import Problem
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision
 from bvarjax.core.shapes import DatedCoefs, Key, Params, Scalar
 from bvarjax.core.trace import Trace
+from bvarjax.models.bvar.burst import _Burst
 from bvarjax.models.bvar.marginal import check_size, log_integral
 from bvarjax.models.var.errors import _ErrorModel
 from bvarjax.models.var.slots import Binding, Data, State, Steps, _Coefficients, default_settings
 from bvarjax.priors.base import calibrated
 from bvarjax.priors.conditionally_normal import CoefState, ConditionallyNormalPrior, coefficient_coordinates
 from bvarjax.priors.likelihood import Likelihood
+from bvarjax.tails.typical import without_outliers
 
 _LARGEST_STORED_COV = 8  # With more variables, Σ_t is rebuilt on demand if its volatility can do that.
 
@@ -37,7 +39,8 @@ class _ConditionallyNormal(_Coefficients):
         prior.check_sample(design, labels)
         volatility = prior.errors(errors.volatility, labels)
         stores_cov = size <= _LARGEST_STORED_COV or not volatility.rebuilds_cov
-        calibration = runtime.call(calibrated, as_float64(prior), errors.typical(design).padded(padding), brief=True)
+        typical = without_outliers(design) if isinstance(volatility, _Burst) else errors.typical(design)
+        calibration = runtime.call(calibrated, as_float64(prior), typical.padded(padding), brief=True)
         dims, coords = prior.layout(labels, design.columns)
         errors, data = (
             _ErrorModel(volatility, errors.tails, False, stores_cov),
