@@ -25,6 +25,7 @@ from bvarjax.data.regression import check_exog, check_rows
 from bvarjax.data.transforms import Codes
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
+from bvarjax.results import cointegration, regimes  # noqa: F401  (`Fit` chooses among the subclasses that these define)
 from bvarjax.results.fit import Fit
 
 
