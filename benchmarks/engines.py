@@ -131,7 +131,11 @@ def factors(dates: int, count: int, lags: int) -> None:
         return paths.factors_from_noise(noise, prior, seen)
 
     versus(
-        f"factors by date, against banded: {count} factors, {lags} lags", by_dates, by_cells, RNG.normal(size=(dates, count)), prior
+        f"factors by date, against banded: {count} factors, {lags} lags",
+        by_dates,
+        by_cells,
+        RNG.normal(size=(dates, count)),
+        prior,
     )
 
 
@@ -190,7 +194,13 @@ def hamiltonian(options: Options, sweeps: int, *more: str) -> None:
 
     first = runtime.call(nuts.init, rows)
     fixed = max(rate(by_trajectory(steps), (first.free, Tuning.start(first.free))) for steps in (2, 4, 16))
-    report(f"NUTS, against the best of 2, 4 and 16 steps: {len(first.free)} unknowns", rate(by_nuts, first), "/s", fixed, higher=True)
+    report(
+        f"NUTS, against the best of 2, 4 and 16 steps: {len(first.free)} unknowns",
+        rate(by_nuts, first),
+        "/s",
+        fixed,
+        higher=True,
+    )
 
 
 def run(options: Options) -> None:

@@ -25,6 +25,8 @@ if _typing.TYPE_CHECKING:
     from bvarjax.models.factor.dfm import DFM
     from bvarjax.models.factor.favar import FAVAR
     from bvarjax.models.kernel.model import KernelVAR
+    from bvarjax.models.regimes.model import RegimeVAR
+    from bvarjax.models.trends.trends import Trends
     from bvarjax.models.tvp.model import TVPVAR
     from bvarjax.results.conditions import Between
     from bvarjax.results.draws import Draws
@@ -53,7 +55,9 @@ __all__ = [
     "ModelError",
     "NoChange",
     "Optimize",
+    "RegimeVAR",
     "Sample",
+    "Trends",
     "backtest",
     "combine",
     "compare",
@@ -106,6 +110,8 @@ _FOR_MODELS = {
     "FAVAR": "models.factor.favar",
     "KernelVAR": "models.kernel.model",
     "TVPVAR": "models.tvp.model",
+    "RegimeVAR": "models.regimes.model",
+    "Trends": "models.trends.trends",
     "Between": "results.conditions",
     "Draws": "results.draws",
     "Fit": "results.fit",

@@ -20,6 +20,7 @@ def public() -> Iterator[tuple[str, Any]]:
         if inspect.ismodule(module):
             members = {f"bv.{name}.{member}": getattr(module, member) for member in module.__all__}
             yield from ((path, found) for path, found in members.items() if found is not Any)
+    yield from ((kind.__name__, kind) for kind in bv.Fit.__subclasses__())
     returned = {inspect.signature(method).return_annotation for method in methods(bv.Fit).values()}
     for kind in sorted(filter(inspect.isclass, returned), key=str):
         if kind.__module__.startswith("bvarjax.") and kind not in exported.values() and kind.__name__ != "Report":

@@ -191,18 +191,19 @@ class Statement:
             y = self.observation.completed(var, data, None if keys is None else keys[-1])
         future = model.future()
 
-        def step(now: Now, key: Key | None) -> tuple[Now, tuple[Array, Array]]:
+        def step(now: Now, key: Key | None) -> tuple[Now, tuple[Array, ...]]:
             noise: Any = NoNoise() if key is None else KeyNoise(key)
             now = now if future is None else future.transition(now, noise)
-            return now, (now["coefs"][0], correlated(noise, covariance_root(now["cov"]))[0])
+            error = correlated(noise, covariance_root(now["cov"]))[0]
+            return now, (now["coefs"][0], error, now["shift"][0] if "shift" in now else 0 * error)
 
         now = now if future is None else future.origin(now)
-        coefs, errors = jax.lax.scan(step, now, None if keys is None else keys[:-2], len(exog))[1]
+        coefs, errors, shifts = jax.lax.scan(step, now, None if keys is None else keys[:-2], len(exog))[1]
         if keys is not None and SCALES in params:
             errors *= model.errors.tails.draw_prior(
                 keys[-2], (len(exog), 1 if model.errors.tails.shared else y.shape[1])
             )
-        paths = self._recursion(coefs, errors, y[-self.model.lags :][::-1].ravel(), exog)
+        paths = self._recursion(coefs, errors + shifts, y[-self.model.lags :][::-1].ravel(), exog)
         return paths if self.observation is None else self.observation.reported(paths, data)
 
     def irf(self, params: Params, horizon: int) -> Float[Array, "horizons series shocks"]:

@@ -69,6 +69,8 @@ class FAVAR(Composite):
             raise ModelError(
                 "A FAVAR's var takes neither missing nor aggregation. Give aggregation to the FAVAR itself."
             )
+        if getattr(self.var, "trends", None) is not None or getattr(self.var, "floor", None):
+            raise ModelError("A FAVAR's var takes neither trends nor a floor.")
         if both := [name for name in self.aggregation or () if str(name) in self.observed]:
             raise ModelError(f"observed series need a value in every row, and aggregation names {both[0]!r}. Keep one.")
         check_choice("method", self.method, ("pca", "gibbs"))
