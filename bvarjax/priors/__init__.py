@@ -1,6 +1,7 @@
 """`bv.priors`: priors on a VAR's coefficients."""
 
 from bvarjax.priors.asymmetric_conjugate import AsymmetricConjugate
+from bvarjax.priors.cointegrated import Cointegrated
 from bvarjax.priors.conjugate import Conjugate
 from bvarjax.priors.data_based import DataBased
 from bvarjax.priors.diffuse import Diffuse
@@ -17,6 +18,7 @@ from bvarjax.priors.variable_selection import VariableSelection
 __all__ = [
     "SSVS",
     "AsymmetricConjugate",
+    "Cointegrated",
     "Conjugate",
     "DataBased",
     "Diffuse",

@@ -11,6 +11,7 @@ from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Composite
 from bvarjax.core.spec import check_kind, with_values
 from bvarjax.data.frequencies import Aggregation
+from bvarjax.models.bvar.burst import _Burst
 from bvarjax.models.bvar.closed_form import _ClosedForm
 from bvarjax.models.bvar.gibbs import _ConditionallyNormal
 from bvarjax.models.bvar.separate_scales import _SeparateScales
@@ -78,11 +79,13 @@ class BVAR(Composite):
         check_choice("stable", self.stable, (True, False))
         check_kind("volatility", self.volatility, KnownScale, Volatility, type(None))
         check_kind("tails", self.tails, Tails, type(None))
-        if self._scale is None and (self.volatility is None or self._common is not None):
+        if self._scale is not None or self.volatility is None or self._common is not None:
             check_kind("prior", self.prior, ClosedFormPrior, ConditionallyNormalPrior)
         else:
-            role = ConditionallyNormalPrior if self._scale is None else ClosedFormPrior
-            check_kind(f"With volatility={type(self.volatility).__name__}, prior", self.prior, role)
+            check_kind(f"With volatility={type(self.volatility).__name__}, prior", self.prior, ConditionallyNormalPrior)
+        if (self.stable or self.trends is not None) and getattr(self.prior, "has_unit_roots", False):
+            remedy = "Set stable=False." if self.stable else "The VAR about trends must be, so leave out trends."
+            raise ModelError(f"Cointegrated imposes unit roots, so no draw is stable. {remedy}")
         if self._separate and self._closed and not cast(ClosedFormPrior, self.prior).kronecker:
             raise ModelError(
                 f"Here {type(self.prior).__name__} needs one scale for all series. Set common=True in tails, or use "
@@ -104,9 +107,10 @@ class BVAR(Composite):
     @property
     def _closed(self) -> bool:
         """Whether the prior acts as a closed form. One that has both roles takes the other for any random scale."""
-        if self._scale is not None or not isinstance(self.prior, ConditionallyNormalPrior):
+        if not isinstance(self.prior, ConditionallyNormalPrior):
             return True
-        return isinstance(self.prior, ClosedFormPrior) and self.volatility is None and self.tails is None
+        no_random_scale = self._scale is not None or (self.volatility is None and self.tails is None)
+        return isinstance(self.prior, ClosedFormPrior) and no_random_scale
 
     @property
     def allows_missing(self) -> bool:  # type: ignore[override]
@@ -127,13 +131,15 @@ class BVAR(Composite):
             )
             coefs: _Coefficients = kind(prior, self._scale, not errors.empty, cov_name)
         else:
-            coefs, errors = _ConditionallyNormal(prior), _ErrorModel(cast(Volatility, self.volatility), self.tails)
+            volatility = cast(Volatility, self.volatility) if self._scale is None else _Burst.of(self._scale)
+            coefs, errors = _ConditionallyNormal(prior), _ErrorModel(volatility, self.tails)
         intercept, mean = bool(self.intercept) and self.trends is None, None
         if self.trends is not None:
             mean = _RandomWalks(self.trends, self.lags, bool(self.intercept))
-        observation = _Incomplete(self.lags, intercept, self.aggregation) if self.allows_missing else None
+        given = self.lags, intercept, self.aggregation, self.trends is not None and self.trends.loadings is not None
+        observation = _Incomplete(*given) if self.allows_missing else None
         if self.floor:
-            observation = _Censored(self.lags, intercept, self.aggregation, self.floor)
+            observation = _Censored(*given, self.floor)
         return _AssembledVAR(self.lags, intercept, coefs, errors, observation, mean)
 
     def finish(self, estimate: Estimate) -> Estimate:

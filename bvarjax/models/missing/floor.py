@@ -82,8 +82,11 @@ class _Censored(_Incomplete):
                 "its units, or add earlier data."
             )
         if not below.any():
-            return _Incomplete(self.lags, self.intercept, self.aggregation).bind(var, observations, padding, allowance)
+            return self._uncensored().bind(var, observations, padding, allowance)
         return super().bind(var, observations, padding, allowance)
+
+    def _uncensored(self) -> _Incomplete:
+        return _Incomplete(self.lags, self.intercept, self.aggregation, self.surveys)
 
     def known(self, series: pd.DataFrame) -> pd.DataFrame:
         return uncensored(series, floors(self.floor, series.columns))

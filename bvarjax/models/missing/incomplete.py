@@ -30,7 +30,7 @@ from bvarjax.data.regression import check_rows
 from bvarjax.models.missing.block import Gaps, Initial
 from bvarjax.models.missing.integrand import incomplete, log_observed
 from bvarjax.models.missing.reduced import CELL, DRAWS, CompletedForm, cell_names
-from bvarjax.models.missing.stand_in import own_lags, placeholders, stand_ins
+from bvarjax.models.missing.stand_in import occasional, own_lags, placeholders, stand_ins
 from bvarjax.models.var.slots import Data, Prepare, _Observation
 from bvarjax.numerics import random
 
@@ -57,11 +57,17 @@ class Table(NamedTuple):
 
 
 class _Incomplete(_Observation):
-    """The state is the value of each unknown cell."""
+    """The state is the value of each unknown cell.
+
+    Attributes:
+        surveys: Whether a series that never has values in consecutive rows is read as occasional readings of a series
+            at the rows' frequency. Otherwise it is refused, since its rule of aggregation was probably forgotten.
+    """
 
     lags: int
     intercept: bool
     aggregation: Aggregation = None
+    surveys: bool = False
 
     def bind(
         self, var: Prepare, observations: Observations, padding: int, allowance: Allowance
@@ -71,7 +77,7 @@ class _Incomplete(_Observation):
         if not readings.unknown.any():
             return var(_complete(observations, readings.values)), None
         check_rows(len(series), self.lags)
-        autoregressions = own_lags(series, spaced, self.lags)
+        autoregressions = own_lags(series, (occasional(series) if self.surveys else {}) | spaced, self.lags)
         whole = Gaps.of(readings, exog.to_numpy(), self.lags, padding, Initial.of(readings))
 
         def bound(table: np.ndarray) -> Problem:

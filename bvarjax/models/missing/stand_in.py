@@ -57,6 +57,13 @@ def own_lags(series: pd.DataFrame, spaced: Mapping[str, Spacing], lags: int) -> 
     return rows
 
 
+def occasional(series: pd.DataFrame) -> dict[str, Spacing]:
+    """The usual spacing of each series whose values seldom stand in consecutive rows."""
+    apart = {str(name): np.diff(np.flatnonzero(series[name].notna())) for name in series}
+    usual = {name: np.bincount(rows).argmax() for name, rows in apart.items() if 0 < len(rows) > 2 * np.sum(rows == 1)}
+    return {name: Spacing("last", int(rows), None) for name, rows in usual.items() if rows > 1}
+
+
 def placeholders(gaps: Gaps) -> np.ndarray:
     """Cells of about the right size, (1, C), which serve to learn the shapes of a problem."""
     mean, sd = (np.asarray(each)[gaps.cells.series] for each in gaps.initial)

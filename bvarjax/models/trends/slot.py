@@ -27,7 +27,7 @@ from bvarjax.core.marks import expanded, start_of
 from bvarjax.core.model import Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.sampler import Context, CurrentVAR
+from bvarjax.core.sampler import Context, CurrentVAR, Precision
 from bvarjax.core.shapes import Dated, Key, Now, Params, Scalar
 from bvarjax.core.spec import with_values
 from bvarjax.core.trace import Trace
@@ -43,10 +43,11 @@ from bvarjax.models.var.slots import Data, _Mean, default_settings
 from bvarjax.numerics import random
 from bvarjax.numerics.distributions import Normal, autoregression
 from bvarjax.numerics.either_library import Noise
+from bvarjax.numerics.var_cells import table_of
 from bvarjax.priors.scales import stationary
 
 _KNOT_YEARS = (0.0, 1.5, 6.0)  # The moves of trend_sd hold the path fixed this far apart; zero is at every row.
-_SWEEPS = 5000
+_SWEEPS, _SETTLING_SWEEPS = 5000, 50
 _StretchOf = Callable[[Path, Array], Stretch]
 
 
@@ -166,6 +167,23 @@ class _RandomWalks(_Mean):
         speed, noise = (HyperState.start(k, v, context.hyperpriors.get(name)).value for k, v, name in starts)
         steps = jnp.full((len(_KNOT_YEARS), len(speed)), -1.5), jnp.full((2, len(noise)), -1.5)
         return TrendState(jnp.asarray(data.mean.crude), speed, noise, *steps)
+
+    def settled(self, key: Key, own: TrendState, data: Data, gaps: Gaps | None) -> tuple[TrendState, Dated] | None:
+        """Where series share trends, a chain starts from the model in which the cycles are independent white noise.
+
+        From a smoother guess it can stay for thousands of sweeps where a survey's cycle has a root near one.
+        """
+        design, (size, count) = data.design, data.mean.loadings.shape
+        if size <= count:
+            return None
+
+        def sweep(carry: tuple[TrendState, Dated], key: Key) -> tuple[tuple[TrendState, Dated], None]:
+            cycle = (carry[1] - carry[0].path @ data.mean.loadings.T)[self.lags :]
+            whitener = jnp.diag((design.mask @ cycle**2 / design.mask.sum()) ** -0.5)
+            var = CurrentVAR(jnp.zeros((1, design.columns.count, size)), Precision(whitener[None]))
+            return self.update(key, carry[0], var, data, gaps), None
+
+        return jax.lax.scan(sweep, (own, table_of(design)), jax.random.split(key, _SETTLING_SWEEPS))[0]
 
     def about(self, own: TrendState | None, data: Data, design: Design) -> Design:
         return data.mean.cycle(design, data.mean.crude if own is None else own.path)

@@ -168,6 +168,17 @@ class _AssembledVAR(Model):
         design = self._of_series(state, data).design
         return self.coefs.with_design(data, design if self.mean is None else self.mean.about(state.mean, data, design))
 
+    def _with_first_mean(self, key: Key, state: State, data: Data, context: Context) -> State:
+        assert self.mean is not None
+        observation, keys = self.observation, jax.random.split(key)
+        own, gaps = (
+            self.mean.init(keys[0], data, context),
+            observation and observation.normal_gaps(state.observation, data),
+        )
+        if (better := self.mean.settled(keys[1], own, self._of_series(state, data), gaps)) is None:
+            return state._replace(mean=own)
+        return state._replace(mean=better[0], observation=observation and observation.read(better[1], data))
+
     def _latent(self, key: Key, state: State, var: CurrentVAR, data: Data, context: Context) -> State:
         """Draw the mean and the unknown values, given the VAR of the deviations from that mean."""
         observation, mean, own, keys = self.observation, self.mean, state.observation, jax.random.split(key, 3)
@@ -187,8 +198,8 @@ class _AssembledVAR(Model):
         steps = self.coefs.steps(self.errors, context)
 
         def init(key: Key, data: Data) -> State:
-            first = mean and mean.init(jax.random.fold_in(key, 1), data, context)
-            return steps.init(key, data)._replace(observation=observation and observation.init(data), mean=first)
+            state = steps.init(key, data)._replace(observation=observation and observation.init(data))
+            return state if mean is None else self._with_first_mean(jax.random.fold_in(key, 1), state, data, context)
 
         def of_deviations(state: State, data: Data, dates: int) -> CurrentVAR:
             coefs, base = steps.current(state.coefs, self.completed(state, data), dates)

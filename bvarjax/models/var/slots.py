@@ -217,6 +217,10 @@ class _Mean(Spec):
         """The first state."""
         raise NotImplementedError
 
+    def settled(self, key: Key, own: PyTree, data: Data, gaps: PyTree) -> tuple[PyTree, Dated] | None:
+        """A better first state and the series completed to match it, if there is one."""
+        return None
+
     def about(self, own: PyTree, data: Data, design: Design) -> Design:
         """The design of the deviations. Without a state, they are from the first guess."""
         raise NotImplementedError
