@@ -76,7 +76,7 @@ def test_every_program_lowers_for_cuda(x64, model):
 
         def run(chain, *counts):
             state = chains.start(chain)
-            assert getattr(model, "lags", None) != HAMILTONIAN_LAGS or state.schedule
+            assert getattr(model, "lags", None) != HAMILTONIAN_LAGS or state.coefs.schedule
             return chains.advance(chain, state, *counts)
 
         lower_for_cuda(run, (chain, *counts), (0, None, None, None))

@@ -33,7 +33,7 @@ def given(model):
     """What the model reads off the data: the prior of the first rows, and its VAR's own."""
     with runtime.computing():
         data = model.prepare(observe(TABLE, None, allow_missing=True)).data
-    return data.gaps.initial, data.var
+    return data.observation.gaps.initial, data
 
 
 def log_densities(model, coefs, cov):

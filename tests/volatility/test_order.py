@@ -8,6 +8,7 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import bvarjax as bv
+from bvarjax.models.var.future import at_date
 from bvarjax.analysis.forecast import parameter_path
 from bvarjax.data.observations import observe
 
@@ -40,15 +41,17 @@ def test_order_and_units_change_nothing(name):
     assert z < 4.5  # for 18 elements, a chance of 1e-4
 
     # The record holds Σ_t, and the law of motion that forecasts follow.
-    estimate, volatility = fit._estimate, fit.model.volatility
-    np.testing.assert_allclose(volatility.rebuilder(estimate)(40), estimate.pooled("cov")[:, 40], rtol=1e-6, atol=1e-9)
-    last = estimate.pooled("log_vol")[:, -1]
+    estimate, future = fit._estimate, fit.model.engine().future()
+    arrays = {name: estimate.pooled(name) for name in (*estimate.constants, *estimate.draws)}
+    covariance, now = future.volatility.covariance, future.origin(at_date(arrays, estimate.dims, 40))
+    np.testing.assert_allclose(covariance(now), estimate.pooled("cov")[:, 40], rtol=1e-6, atol=1e-9)
+    last, now = estimate.pooled("log_vol")[:, -1], future.origin(at_date(arrays, estimate.dims, -1))
     mean = estimate.pooled("log_vol_mean") if "log_vol_mean" in estimate.draws else 0.0
-    ahead = next(volatility.future_log_vol(estimate, estimate.generator("future"))).reshape(last.shape)
+    moved = future.volatility.transition(now, estimate.generator("future"))
+    ahead = moved["log_vol"].reshape(last.shape)
     steps = (ahead - mean - estimate.pooled("vol_persistence") * (last - mean)) / estimate.pooled("vol_sd")
     assert abs(steps.mean()) < 4 / steps.size**0.5 and abs(steps.std() - 1) < 4 / (2 * steps.size) ** 0.5
-    moved = dataclasses.replace(estimate, draws=estimate.draws | {"log_vol": ahead[None, :, None]})
-    np.testing.assert_allclose(next(parameter_path(fit._reduced, 1)).cov, volatility.rebuilder(moved)(0))
+    np.testing.assert_allclose(next(parameter_path(fit._reduced, 1)).cov, covariance(now | moved))
 
 
 @pytest.mark.slow
