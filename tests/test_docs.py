@@ -88,7 +88,7 @@ def test_the_table_of_combinations_lists_exactly_those_that_are_accepted():
         model, prior, volatility = names
         try:
             errors = None if volatility == "None" else getattr(bv.volatility, volatility)()
-            getattr(bv, model)(1, getattr(bv.priors, prior)(), errors)
+            getattr(bv, model)(1, getattr(bv.priors, prior)(*[1] * (prior == "Cointegrated")), errors)
         except bv.ModelError:
             continue
         accepted.add(names)

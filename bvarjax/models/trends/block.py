@@ -27,14 +27,23 @@ from bvarjax.numerics.var_cells import band_of_columns, error_slopes, table_of
 
 Path = Float[Array, "rows means"]
 """The m trends and then any constant means, in every row of the table."""
-ByTrend = Float[Array, " trends"]
 
 
 class Spreads(NamedTuple):
-    """Standard deviations, in the data's units."""
+    """The size of the trends' steps and of the anchors' noise, in the data's units."""
 
-    step: ByTrend
-    noise: Float[Array, " anchors"]
+    step_whitener: Float[Array, "trends trends"]  # the inverse of the Cholesky factor of a step's covariance
+    noise: Float[Array, " anchors"]  # standard deviations
+
+    @property
+    def step_precision(self) -> Float[Array, "trends trends"]:
+        """The inverse of a step's covariance."""
+        return jnp.sum(self.step_whitener[:, :, None] * self.step_whitener[:, None], axis=0)
+
+    def log_steps(self, products: Float[Array, "trends trends"], count: Values) -> Scalar:
+        """The normalised log density of so many steps, from the sum of their outer products."""
+        constant = jnp.sum(jnp.log(jnp.diag(self.step_whitener)) - LOG_ROOT_TWO_PI)
+        return count * constant - jnp.sum(self.step_precision * products) / 2
 
 
 class Walks(NamedTuple):
@@ -77,14 +86,19 @@ class Walks(NamedTuple):
         means = lagged(path @ self.loadings.T, design.columns.lags, False)
         return var._replace(precision=var.precision.shifted(means.y - means.x @ var.coefs[0, design.columns.lagged]))
 
+    def steps(self, path: Path) -> Float[Array, "steps trends"]:
+        """The trends' changes, which are zero in the rows that pad."""
+        return jnp.diff(path[:, : len(self.step_unit)], axis=0) * self.real[1:, None]
+
     def log_prior(self, path: Path, spreads: Spreads) -> Scalar:
         """The normalised log density of the path."""
-        steps = jnp.diff(path[:, : len(spreads.step)], axis=0)
-        return self.start.log_density(path[0]) + _log_normal(steps, spreads.step, self.real[1:, None])
+        steps = self.steps(path)
+        return self.start.log_density(path[0]) + spreads.log_steps(steps.T @ steps, self.real[1:].sum())
 
     def log_anchors(self, path: Path, spreads: Spreads) -> Scalar:
         """That of the anchors, given the path."""
-        return _log_normal(self.anchors - path @ self.anchored.T, spreads.noise, self.seen)
+        misses = (self.anchors - path @ self.anchored.T) / spreads.noise
+        return -jnp.sum(self.seen * (misses**2 / 2 + jnp.log(spreads.noise) + LOG_ROOT_TWO_PI))
 
     def table(self, design: Design, gaps: Gaps | None) -> Array:
         """The known values, with empty columns for the path."""
@@ -111,17 +125,16 @@ class Walks(NamedTuple):
             return self.log_prior(path, spreads) + self.log_anchors(path, spreads) - squares / 2
 
         row, real = jnp.arange(len(self.real))[:, None], jnp.asarray(self.real)[:, None]
-        of_step = jnp.pad(spreads.step**-2, (0, count - len(spreads.step)))
-        steps = (row > 0) + jnp.pad(real[1:], ((0, 1), (0, 0)))
-        of_path = steps * of_step + (row == 0) / self.start.sd**2 + self.seen / spreads.noise**2 @ self.anchored
-        diagonal = cells.read(jnp.hstack([(row < lags) / first_rows.sd**2, of_path]))
         (others, apart), series = cells.neighbours(), jnp.asarray(cells.series)
-        previous = (apart == 1) & (series[others] == series[:, None])
+        of_step = jnp.pad(spreads.step_precision, (size, count - len(self.step_unit)))[series[:, None], series[others]]
+        steps = ((row > 0) + jnp.pad(real[1:], ((0, 1), (0, 0)))).at[cells.date].get(mode="fill", fill_value=0.0)
+        of_path = (row == 0) / self.start.sd**2 + self.seen / spreads.noise**2 @ self.anchored
+        diagonal = cells.read(jnp.hstack([(row < lags) / first_rows.sd**2, of_path]))
         first = size if gaps is None else 0  # The first column that has cells.
         slopes = jnp.vstack([jnp.eye(size), -self.loadings.T])[first:] @ error_slopes(var.coefs, design.columns)[0]
         own, active = cells._replace(series=jnp.maximum(series - first, 0)), jnp.pad(design.mask, (lags, 0))
         band = band_of_columns(own, slopes, var.precision.whitener, active)
-        band = (band - previous * jnp.pad(of_step, (size, 0))[series, None]).at[:, 0].add(diagonal)
+        band = (band + of_step * ((apart == 0) * steps - (apart == 1))).at[:, 0].add(diagonal)
         return banded.conditionals(cells, self.table(design, gaps), band, log_density)
 
     def between_knots(self, path: Path, spacing: Array) -> tuple[Path, Scalar]:
@@ -132,10 +145,6 @@ class Walks(NamedTuple):
         share = ((row - left) / jnp.maximum(right - left, 1))[:, None]
         bridges = jnp.asarray(self.real)[:, None] * (path - (1 - share) * path[left] - share * path[right])
         return bridges[:, : len(self.step_unit)], last + (-last // spacing)
-
-
-def _log_normal(values: Values, sd: Array, used: Values) -> Scalar:
-    return -jnp.sum(used * ((values / sd) ** 2 / 2 + jnp.log(sd) + LOG_ROOT_TWO_PI))
 
 
 class Stretch(NamedTuple):
@@ -156,7 +165,7 @@ class Stretch(NamedTuple):
 
         Every shock is linear in the changes, so the sums of their squares are quadratics that are found only once.
         """
-        lags, moving = design.columns.lags, len(walks.step_unit)
+        lags, moving, count = design.columns.lags, len(walks.step_unit), walks.real[1:].sum()
         slopes = self.columns @ walks.loadings.T @ error_slopes(var.coefs, design.columns)[0]
         recent = [self.parts.T[:, lags - lag : len(path) - lag, None] * slopes[lag][:, None] for lag in range(lags + 1)]
         on_errors = sum(recent, jnp.zeros(())) * design.mask[:, None]
@@ -167,7 +176,8 @@ class Stretch(NamedTuple):
             return jnp.stack([jnp.sum(used * each, axis=0) for each in (1 + 0 * now, now**2, 2 * now * part, part**2)])
 
         moved = self.parts @ self.columns
-        steps = powers(jnp.diff(path, axis=0)[:, :moving], jnp.diff(moved, axis=0)[:, :moving], walks.real[1:, None])
+        steps, moved_steps = walks.steps(path), walks.steps(moved)
+        own, cross, of_moved = steps.T @ steps, steps.T @ moved_steps, moved_steps.T @ moved_steps
         misses = powers(path @ walks.anchored.T - walks.anchors, moved @ walks.anchored.T, walks.seen)
         start = powers(walks.start.standardised(path[0])[None], moved[:1] / walks.start.sd, np.ones(()))
 
@@ -177,7 +187,8 @@ class Stretch(NamedTuple):
         def log_density(change: Array, spreads: Spreads) -> Scalar:
             by_column = jnp.sum(change[:, None] * self.columns, axis=0)
             total = jnp.sum(change * (score - jnp.sum(gram * change, axis=1) / 2) + self.free * jnp.log1p(change))
-            total += log_normals(steps, by_column[:moving], spreads.step) + log_normals(start, by_column, 1.0)
+            products = own + (2 * cross + by_column[:moving, None] * of_moved) * by_column[:moving]
+            total += spreads.log_steps(products, count) + log_normals(start, by_column, 1.0)
             return total + log_normals(misses, jnp.sum(walks.anchored * by_column, axis=1), spreads.noise)
 
         return log_density

@@ -10,6 +10,8 @@ from bvarjax.core.shapes import Now
 from bvarjax.core.var import VAR
 from bvarjax.numerics.either_library import Noise, correlated, namespace
 
+STEP_COV = "trend_step_cov"
+
 
 def next_means(now: Now, noise: Noise) -> Now:
     """The means one date later, and the "shift" that they give to the VAR of the series at that date."""
@@ -33,6 +35,8 @@ class TrendForm(Around):
                 :, None
             ]
         roots = loadings * (estimate.pooled("trend_sd") * units)[:, None]
+        if STEP_COV in estimate.draws:
+            roots = loadings @ np.linalg.cholesky(estimate.pooled(STEP_COV))
         self.intercept = True
         self.moving_mean = MovingMean(levels, np.broadcast_to(roots, (len(levels), *loadings.shape)), self.lags)
 

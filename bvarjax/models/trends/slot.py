@@ -3,15 +3,16 @@
 In Del Negro, Giannone, Giannoni and Tambalotti (2017)    Here
 y = Λ τ + c, and τ is a random walk                       `_RandomWalks.declare`
 The simulation smoother for τ and the missing values      `_RandomWalks.update`, by a banded precision
-The covariance of the trends' steps                       `_RandomWalks.move`; the steps are independent here
+The covariance of the trends' steps                       `_RandomWalks.move`; without `step_df` it is diagonal
 The cycle's VAR                                           The other slots, on `_RandomWalks.about`
 
 The likelihood conditions on the first `lags` rows, as it does without trends, so the first cycles need no prior.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from bvarjax.core.coordinates import Markov
 from bvarjax.core.design import Design, lagged
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import ANCHOR, Dims, Estimate, Settings, without_closed_forms
@@ -37,11 +39,11 @@ from bvarjax.models.missing.block import Gaps
 from bvarjax.models.missing.integrand import log_of_first_rows
 from bvarjax.models.trends.block import Path, Spreads, Stretch, Walks
 from bvarjax.models.trends.calibration import crude, rows_a_year
-from bvarjax.models.trends.reduced import TrendForm, next_means
+from bvarjax.models.trends.reduced import STEP_COV, TrendForm, next_means
 from bvarjax.models.trends.trends import Trends, by_trend
 from bvarjax.models.var.slots import Data, _Mean, default_settings
-from bvarjax.numerics import random
-from bvarjax.numerics.distributions import Normal, autoregression
+from bvarjax.numerics import distributions, linalg, random
+from bvarjax.numerics.distributions import InverseWishart, Normal
 from bvarjax.numerics.either_library import Noise
 from bvarjax.numerics.var_cells import table_of
 from bvarjax.priors.scales import stationary
@@ -59,6 +61,11 @@ class TrendState(NamedTuple):
     anchor_sd: Float[Array, " anchors"]
     trend_steps: Float[Array, "moves trends"]
     anchor_steps: Float[Array, "2 anchors"]
+    step_cov: Float[Array, "trends trends"] | None = None  # None if the steps are independent
+
+    def spreads(self, walks: Walks) -> Spreads:
+        """What the hyperparameters amount to in the data's units."""
+        return _spreads(walks, self.trend_sd, self.anchor_sd, self.step_cov)
 
 
 class _RandomWalks(_Mean):
@@ -109,6 +116,8 @@ class _RandomWalks(_Mean):
         data = problem.data._replace(design=design, calibration=stationary(problem.data.calibration), mean=walks)
         dims, coords = _layout(len(untrended) > 0), {"trend": names, "initial_time": table.index[: self.lags]}
         coords |= {dim: labels for dim, labels in ((ANCHOR, anchors.columns), ("untrended", untrended)) if len(labels)}
+        if trends.step_df is not None:
+            dims[STEP_COV], coords["trend2"] = ("trend", "trend2"), names
         dims, coords = problem.dims | dims, problem.coords | coords
         constants = problem.constants | {"trend_loadings": loadings[:, :moving], "trend_units": unit}
         constants |= {"trend_step_units": step_unit}
@@ -121,7 +130,7 @@ class _RandomWalks(_Mean):
         for name, count in ("trend_sd", len(walks.step_unit)), ("anchor_sd", len(walks.noise_unit)):
             value = expanded(name, getattr(self.trends, name), count) if count else None
             values[name] = dataclasses.replace(value, exact=True) if isinstance(value, Optimize) else value
-        return dataclasses.replace(self, trends=with_values(Trends(trend_sd=1.0, anchor_sd=1.0), values))
+        return dataclasses.replace(self, trends=with_values(Trends(step_df=self.trends.step_df), values))
 
     def check_only_series(self, data: Data) -> None:
         if data.mean.anchors.shape[1]:
@@ -138,21 +147,35 @@ class _RandomWalks(_Mean):
         trend_sd, anchor_sd = start_of(self.trends.trend_sd), start_of(self.trends.anchor_sd)
         return jnp.asarray(trend_sd), jnp.zeros(0) if anchor_sd is None else jnp.asarray(anchor_sd)
 
+    def _step_prior(self, walks: Walks, trend_sd: Array) -> InverseWishart:
+        df = cast(float, self.trends.step_df)
+        return InverseWishart(jnp.diag(trend_sd * walks.step_unit) * math.sqrt(df - len(trend_sd) - 1), df)
+
+    def _declared_spreads(self, trace: Trace, walks: Walks) -> Spreads:
+        trend_sd, anchor_sd = trace.resolved(self)._values()
+        cov = None if self.trends.step_df is None else trace.sample(STEP_COV, self._step_prior(walks, trend_sd))
+        return _spreads(walks, trend_sd, anchor_sd, cov)
+
     def declare(self, trace: Trace, data: Data, var: CurrentVAR) -> CurrentVAR:
-        walks, trend_sd = data.mean, (values := trace.resolved(self)._values())[0]
-        step, moving = _spreads(walks, *values).step, len(trend_sd)
+        walks, moving = data.mean, len(data.mean.step_unit)
+        root = linalg.invert_lower(self._declared_spreads(trace, walks).step_whitener)
         mean, sd = (jnp.split(jnp.asarray(each), [moving]) for each in walks.start)
-        first = trace.sample("initial_trends", autoregression(self.lags, mean[0], sd[0], step), noncentred=True)
-        later = trace.sample("trends", autoregression(len(data.design.y), first[-1], step, step), noncentred=True)
+
+        def walk(name: str, dates: int, mean: Array, first_root: Array) -> Array:
+            law = Markov(mean[None], first_root[None], root[None], jnp.ones((1, 1)))
+            return trace.sample(name, distributions.Path(law, dates, (moving,)), noncentred=True)
+
+        first = walk("initial_trends", self.lags, mean[0], jnp.diag(sd[0]))
+        later = walk("trends", len(data.design.y), first[-1], root)
         constants = trace.sample("constant_means", Normal(mean[1], sd[1])) if len(sd[1]) else jnp.zeros(0)
         path = jnp.hstack([jnp.vstack([first, later]), jnp.tile(constants, (len(walks.real), 1))])
         trace.derived["recent_means"] = (path @ walks.loadings.T)[: -self.lags - 1 : -1].ravel()
-        trace.derived["mean_step_root"] = walks.loadings[:, :moving] * step
+        trace.derived["mean_step_root"] = walks.loadings[:, :moving] @ root
         return walks.shifted(var, data.design, path)
 
     def log_integral(self, trace: Trace, var: CurrentVAR, data: Data, gaps: Gaps | None) -> Scalar:
         walks, design = data.mean, data.design
-        spreads = _spreads(walks, *trace.resolved(self)._values())
+        spreads = self._declared_spreads(trace, walks)
         values, log_volume = walks.conditionals(var, spreads, design, gaps).peak()
         series, path, cycle = walks.split(walks.cells.write(walks.table(design, gaps), values), design)
         total = var.log_likelihood(cycle) + walks.log_prior(path, spreads) + walks.log_anchors(path, spreads)
@@ -166,7 +189,8 @@ class _RandomWalks(_Mean):
         starts = zip(jax.random.split(key), self._values(), ("trend_sd", "anchor_sd"), strict=True)
         speed, noise = (HyperState.start(k, v, context.hyperpriors.get(name)).value for k, v, name in starts)
         steps = jnp.full((len(_KNOT_YEARS), len(speed)), -1.5), jnp.full((2, len(noise)), -1.5)
-        return TrendState(jnp.asarray(data.mean.crude), speed, noise, *steps)
+        cov = None if self.trends.step_df is None else jnp.diag(speed * data.mean.step_unit) ** 2
+        return TrendState(jnp.asarray(data.mean.crude), speed, noise, *steps, cov)
 
     def settled(self, key: Key, own: TrendState, data: Data, gaps: Gaps | None) -> tuple[TrendState, Dated] | None:
         """Where series share trends, a chain starts from the model in which the cycles are independent white noise.
@@ -195,7 +219,7 @@ class _RandomWalks(_Mean):
         self, key: Key, own: TrendState, var: CurrentVAR, data: Data, gaps: Gaps | None
     ) -> tuple[TrendState, Dated]:
         walks, design = data.mean, data.design
-        laws = walks.conditionals(var, _spreads(walks, own.trend_sd, own.anchor_sd), design, gaps)
+        laws = walks.conditionals(var, own.spreads(walks), design, gaps)
         table = walks.cells.write(walks.table(design, gaps), laws.from_noise(random.normal(key, laws.sd.shape)))
         series, path, _ = walks.split(table, design)
         return own._replace(path=path), series
@@ -210,7 +234,7 @@ class _RandomWalks(_Mean):
                 of_change = stretch.log_density(walks, var, data.design, path)
 
                 def log_density(new: Array) -> tuple[Scalar, None]:
-                    return of_change(new / value - 1, _spreads(walks, *own._replace(**{name: new})[1:3])), None
+                    return of_change(new / value - 1, own._replace(**{name: new}).spreads(walks)), None
 
                 move = metropolis(key, value, log_step, log_density, context.hyperpriors[name], context.gain, 2)
                 return (stretch.applied(path, move.value / value - 1), move.value), move.log_step
@@ -228,17 +252,35 @@ class _RandomWalks(_Mean):
             parts = share * walks.seen * (path @ walks.anchored.T - walks.anchors)
             return Stretch(parts, walks.anchored, share * walks.seen.sum(axis=0))
 
-        if "trend_sd" in context.hyperpriors:
+        if own.step_cov is not None:
+            own = self._with_step_cov(trend_key, own, walks, context)
+        elif "trend_sd" in context.hyperpriors:
             spacings = jnp.maximum(jnp.round(jnp.array(_KNOT_YEARS) * walks.year), 1).astype(int)
             own = moves(trend_key, own, "trend_sd", between_knots, spacings)
         if "anchor_sd" in context.hyperpriors:
             own = moves(anchor_key, own, "anchor_sd", from_anchors, jnp.array([0.0, 1.0]))
         return own
 
+    def _with_step_cov(self, key: Key, own: TrendState, walks: Walks, context: Context) -> TrendState:
+        """Draw the steps' covariance from its inverse Wishart, and move any sampled `trend_sd` given that."""
+        (cov_key, move_key), steps = jax.random.split(key), walks.steps(own.path)
+        scale_root, df = self._step_prior(walks, own.trend_sd)
+        posterior = InverseWishart(linalg.cholesky(scale_root**2 + steps.T @ steps), df + walks.real[1:].sum())
+        cov, start = posterior.draw(cov_key), HyperState(own.trend_sd, (own.trend_steps[0],))
+
+        def log_density(trend_sd: Array) -> tuple[Scalar, None]:
+            return self._step_prior(walks, trend_sd).log_prob(cov), None
+
+        speed, _ = start.moved(move_key, log_density, context.hyperpriors.get("trend_sd"), context.gain)
+        return own._replace(
+            step_cov=cov, trend_sd=speed.value, trend_steps=own.trend_steps.at[0].set(speed.log_steps[0])
+        )
+
     def params(self, own: TrendState, context: Context) -> Params:
         trends, constants = jnp.split(own.path, [len(own.trend_sd)], axis=1)
         found = {"trends": trends[self.lags :], "initial_trends": trends[: self.lags]}
         found |= {"constant_means": constants[0]} if constants.size else {}
+        found |= {} if own.step_cov is None else {STEP_COV: own.step_cov}
         return found | {name: getattr(own, name) for name in ("trend_sd", "anchor_sd") if name in context.hyperpriors}
 
     # After the fit.
@@ -253,8 +295,10 @@ class _RandomWalks(_Mean):
         return TrendForm(var)
 
 
-def _spreads(walks: Walks, trend_sd: Array, anchor_sd: Array) -> Spreads:
-    return Spreads(trend_sd * walks.step_unit, anchor_sd * walks.noise_unit)
+def _spreads(walks: Walks, trend_sd: Array, anchor_sd: Array, step_cov: Array | None) -> Spreads:
+    if step_cov is None:
+        return Spreads(jnp.diag(1 / (trend_sd * walks.step_unit)), anchor_sd * walks.noise_unit)
+    return Spreads(linalg.invert_lower(linalg.cholesky(step_cov)), anchor_sd * walks.noise_unit)
 
 
 def _layout(constants: bool) -> Dims:

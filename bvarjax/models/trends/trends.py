@@ -38,7 +38,7 @@ class Structure(NamedTuple):
 
 
 class Trends(Spec):
-    """The series are y_t = Λ τ_t + c_t, where the trends τ are independent random walks and the cycle c is the VAR.
+    """The series are y_t = Λ τ_t + c_t, where the trends τ are random walks and the cycle c is the VAR.
 
     The trends take the place of the intercept. A series that loads on none of them keeps a constant mean, unless the
     model has intercept=False. The posterior's `trends` is over `time, trend`, and its `coefs` are the cycle's.
@@ -57,6 +57,8 @@ class Trends(Spec):
         start_mean: The prior mean of each trend in the first row, in the data's units: a number, or a mapping by
             trend. By default it is a weighted average of that combination's first years.
         start_sd: The standard deviation of that prior. By default it is that of the combination.
+        step_df: If given, the trends' steps are correlated. Their covariance, the posterior's `trend_step_cov`, is then
+            inverse Wishart with these degrees of freedom, and its mean is the diagonal matrix that `trend_sd` implies.
 
     References:
         Del Negro, Giannone, Giannoni and Tambalotti (2017), Safety, liquidity, and the natural rate of interest.
@@ -75,6 +77,7 @@ class Trends(Spec):
     units: Any = None
     start_mean: Any = None
     start_sd: Any = None
+    step_df: float | None = None
 
     def check(self) -> None:
         if self.loadings is not None:
@@ -90,7 +93,7 @@ class Trends(Spec):
             raise ModelError(f"anchors must map trends to columns, as in {{'pi': 'survey'}}; got {self.anchors!r}.")
         for column in (column for column in self.columns if self.columns.count(column) > 1):
             raise ModelError(f"anchors gives the column {column!r} to two trends. A column can measure only one.")
-        for name, lowest in ("units", 0.0), ("start_mean", -math.inf), ("start_sd", 0.0):
+        for name, lowest in ("units", 0.0), ("start_mean", -math.inf), ("start_sd", 0.0), ("step_df", 0.0):
             if getattr(self, name) is not None:
                 _check_numbers(name, getattr(self, name), lowest)
 
@@ -131,6 +134,8 @@ class Trends(Spec):
                 loadings.loc[str(name), str(trend)] = value
         for trend in (trend for trend in anchors if trend not in loadings):
             raise ModelError(f"anchors names {trend!r}, which is not a trend. {suggest(trend, loadings.columns)}")
+        if self.step_df is not None and not (np.isscalar(self.step_df) and self.step_df > len(given) + 1):  # type: ignore[operator]
+            raise ModelError(f"step_df must be above {len(given) + 1} for {len(given)} trends; got {self.step_df!r}.")
         _check_identified(structure := Structure(loadings, anchors))
         return structure
 

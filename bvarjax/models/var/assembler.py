@@ -171,10 +171,8 @@ class _AssembledVAR(Model):
     def _with_first_mean(self, key: Key, state: State, data: Data, context: Context) -> State:
         assert self.mean is not None
         observation, keys = self.observation, jax.random.split(key)
-        own, gaps = (
-            self.mean.init(keys[0], data, context),
-            observation and observation.normal_gaps(state.observation, data),
-        )
+        own = self.mean.init(keys[0], data, context)
+        gaps = observation and observation.normal_gaps(state.observation, data)
         if (better := self.mean.settled(keys[1], own, self._of_series(state, data), gaps)) is None:
             return state._replace(mean=own)
         return state._replace(mean=better[0], observation=observation and observation.read(better[1], data))

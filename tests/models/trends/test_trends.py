@@ -45,7 +45,7 @@ def test_the_trends_and_gaps_have_the_dense_posterior(gaps, dated, padding):
         frame.iloc[[0, 7, rows - 1], 0] = frame.iloc[np.arange(rows) % 3 != 2, 1] = np.nan
     rules, loadings = {"b": "mean"} if gaps else {}, np.array([[1.0, 0, 0], [0.5, 2, 0], [0, 0, 1]])
     trends = bv.Trends({"x": {"a": 1, "b": 0.5}, "y": {"b": 2}}, {"y": "s"})
-    coefs, step, noise = 0.3 * rng.normal(size=(6, 3)), np.array([0.3, 0.6]), np.array([0.4])
+    coefs, step, noise = 0.3 * rng.normal(size=(6, 3)), np.array([[0.3, 0.0], [-0.2, 0.6]]), np.array([0.4])
     whitener = np.eye(3) + 0.3 * rng.normal(size=(rows - lags + padding if dated else 1, 3, 3))
     with runtime.computing():
         data = (
@@ -57,7 +57,7 @@ def test_the_trends_and_gaps_have_the_dense_posterior(gaps, dated, padding):
 
         def table(normals):
             laws = walks.conditionals(
-                CurrentVAR(coefs[None], Precision(whitener)), Spreads(step, noise), data.design, own
+                CurrentVAR(coefs[None], Precision(whitener)), Spreads(np.linalg.inv(step), noise), data.design, own
             )
             return walks.cells.write(walks.table(data.design, own), laws.from_noise(normals))[:rows].ravel()
 
@@ -71,7 +71,7 @@ def test_the_trends_and_gaps_have_the_dense_posterior(gaps, dated, padding):
     values[0, 3:] = walks.start.sd[:, None] * shocks[0, 3:] + np.outer(walks.start.mean, np.eye(size + 1)[0])
     for row in range(rows):
         if row:
-            values[row, 3:] = values[row - 1, 3:] + np.r_[step, 0][:, None] * shocks[row, 3:]
+            values[row, 3:] = values[row - 1, 3:] + np.pad(step, (0, 1)) @ shocks[row, 3:]
         if row < lags:
             values[row, :3] = first_sd[:, None] * shocks[row, :3] + np.outer(first_mean, np.eye(size + 1)[0])
             continue

@@ -120,3 +120,41 @@ def test_the_sampler_keeps_the_joint_distribution(trends, floor):
     joint.check_joint(
         sweep, states, (np.where(unknown, 0.0, table), survey, cells), statistics, sweeps=5, faults=len(faults)
     )
+
+
+@pytest.mark.slow
+def test_with_correlated_steps_too():
+    rng, df, unit = np.random.default_rng(1), 8, 0.5
+    coefs, cov = SD * rng.normal(size=(COUNT, 2, 2)), joint.inverse_wishart(rng, np.tile(np.eye(2), (COUNT, 1, 1)), DF)
+    trend_sd = rng.uniform(0.2, 1.0, (COUNT, 2))
+    step_cov = joint.inverse_wishart(rng, (df - 3) * (unit * trend_sd[:, None]) ** 2 * np.eye(2), df)
+    path, cycle = joint.random_walk(rng, 0.0, np.eye(2), step_cov, ROWS - 1), joint.normal(rng, cov, ROWS)
+    cycle[:, 0] = FIRST[0, :2] - path[:, 0]
+    for row in range(1, ROWS):
+        cycle[:, row] += (cycle[:, row - 1, None] @ coefs)[:, 0]
+    trends = bv.Trends(trend_sd=bv.Sample(Uniform(0.2, 1.0), 0.5), units=1, start_mean=0, start_sd=1, step_df=df)
+    model = bv.BVAR(1, bv.priors.IndependentNormalWishart(var=SD**2, scale=1.0, df=DF), trends=trends)
+    example = pd.DataFrame(path[0] + cycle[0], columns=["a", "b"])
+    with runtime.computing():
+        problem = model.prepare(Observations(example, example.iloc[:, :0]))
+        sampler = as_float64(problem.model).sampler(Context(marked(problem.model, bv.Sample)))
+        states = joint.replicated(jax.jit(sampler.init)(random.key(0), problem.data), COUNT)
+    states = states._replace(
+        coefs=states.coefs._replace(coefs=coefs),
+        errors=ErrorState(np.linalg.cholesky(cov)),
+        mean=states.mean._replace(path=path, trend_sd=trend_sd, step_cov=step_cov),
+    )
+
+    def sweep(key, state, table, fault):
+        """The fault: the prior of the steps' covariance has the wrong scale."""
+        data = problem.model.with_design(problem.data, lagged(table, 1, False))
+        walks = data.mean._replace(step_unit=data.mean.step_unit * (1 + 0.2 * fault))
+        return sampler.sweep(key, state, data._replace(mean=walks))
+
+    def statistics(states, table):
+        own = states.mean
+        steps = np.linalg.solve(np.linalg.cholesky(own.step_cov), np.diff(own.path, axis=1).mT)
+        found = {"coefs": states.coefs.coefs, "path": own.path, "trend_sd": own.trend_sd, "cov": own.step_cov}
+        return found | {"steps": steps @ steps.mT, "ratio": np.einsum("rii->ri", own.step_cov) / own.trend_sd**2}
+
+    joint.check_joint(sweep, states, path + cycle, statistics, sweeps=5)
