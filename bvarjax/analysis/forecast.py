@@ -13,7 +13,7 @@ from bvarjax.core import runtime
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Names
 from bvarjax.core.var import VAR, Measurement, chunks, take
-from bvarjax.numerics.either_library import correlated, covariance_root
+from bvarjax.numerics.either_library import covariance_root
 
 
 class Start(NamedTuple):
@@ -30,6 +30,14 @@ class Start(NamedTuple):
     def take(self, draws: Any) -> "Start":
         """Some of the draws."""
         return Start(take(self.recent, draws), take(self.noise, draws))
+
+
+class Drawn(NamedTuple):
+    """The standard normals behind one date of the simulated paths."""
+
+    root: np.ndarray  # of the errors' covariance, (draw, n, n)
+    shocks: np.ndarray  # (draw, n)
+    noise: np.ndarray | None  # of the selected series of a panel, (draw, N)
 
 
 class Moments(NamedTuple):
@@ -66,7 +74,7 @@ def parameter_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> It
 
 def unscaled_path(reduced: ReducedForm, horizon: int, drift: bool = True) -> Iterator[VAR]:
     """`parameter_path` without the scales of any tails."""
-    future = reduced.future(reduced.estimate.generator("future")) if drift else itertools.repeat(reduced.at(-1))
+    future = reduced.future(reduced.estimate.generator("future")) if drift else reduced.held()
     return itertools.islice(future, horizon)
 
 
@@ -81,7 +89,12 @@ def held_path(future: Iterable[VAR], horizon: int) -> list[VAR]:
 
 
 def simulate(
-    future: Iterable[VAR], start: Start, exog: np.ndarray, selection: Selection, generator: np.random.Generator | None
+    future: Iterable[VAR],
+    start: Start,
+    exog: np.ndarray,
+    selection: Selection,
+    generator: np.random.Generator | None,
+    drawn: list[Drawn] | None = None,
 ) -> np.ndarray:
     """One path of the selected series per draw, (draw, horizon, N).
 
@@ -91,6 +104,7 @@ def simulate(
         exog: The exogenous regressors at each date ahead, (horizon, regressors).
         selection: The series to report. It does not affect the random numbers.
         generator: The source of the shocks; None sets them to zero, which gives each draw's mean.
+        drawn: A list that receives each date's random numbers.
     """
     (recent, noise), cov = start, None
     for step, (ahead, var) in enumerate(zip(exog, future, strict=False)):
@@ -100,7 +114,8 @@ def simulate(
         if generator is not None:
             if var.cov is not cov:
                 cov, root = var.cov, covariance_root(var.cov)
-            values += correlated(generator, root)
+            shocks = generator.standard_normal(root.shape[:-1])
+            values += (root @ shocks[..., None])[..., 0]
         recent, seen = pushed(recent, values), selection.measurement(var)
         paths[:, step] = seen.offset + (seen.loadings @ values[..., None])[..., 0]
         if (panel := var.measurement) is not None:
@@ -108,6 +123,8 @@ def simulate(
             fresh = np.zeros(shape) if generator is None else generator.standard_normal(shape)
             latest, noise = next_noise(panel, noise, np.sqrt(panel.noise_var) * fresh)
             paths[:, step] += selection.of_panel(latest)
+        if drawn is not None:
+            drawn.append(Drawn(root, shocks, None if panel is None else selection.of_panel(fresh)))
     return paths
 
 

@@ -5,6 +5,7 @@ Revisions come first, weighted as in the old data. Then each release moves the f
 times its surprise: its distance from what the revised data expected.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bvarjax.analysis.smoothing import Parameters, Window
+from bvarjax.analysis.smoothing import Parameters, Smoother, Window
 from bvarjax.analysis.update import Change
 from bvarjax.core import runtime
-from bvarjax.core.types import Values
+from bvarjax.core.types import PyTree, Values
 from bvarjax.numerics.panel_information import windows
 
 _WORK = 1e10  # Draws times cells times the squared width of the band: some ten seconds.
@@ -37,13 +38,33 @@ def impacts(change: Change, exog: np.ndarray, target: np.ndarray) -> tuple[Impac
     revised = old._replace(values=np.where(np.isnan(old.values), np.nan, new.values))
     before, after = smoother.window(revised, exog), smoother.window(new, exog)
     earlier, sums = old.since(smoother.first).values, new.since(smoother.first).weights
-    most = max(int(_WORK / before.cells.ties.size / before.cells.ties.shape[1]), _FEWEST_DRAWS)
-    draws, totals = np.arange(smoother.draws)[:: -(-smoother.draws // most)], []
+    draws = _affordable(smoother, before)
+    return _averaged(smoother, draws, _mean, before, after, earlier, sums, target[smoother.first :]), len(draws)
+
+
+def expected_tables(change: Change, exog: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of every series over the smoother's window, given the old data and given the new."""
+    before, after = (change.smoother.window(each, exog) for each in (change.old, change.new))
+    return _averaged(change.smoother, _affordable(change.smoother, before), _tables, before, after)
+
+
+def _affordable(smoother: Smoother, window: Window) -> np.ndarray:
+    most = max(int(_WORK / window.cells.ties.size / window.cells.ties.shape[1]), _FEWEST_DRAWS)
+    return np.arange(smoother.draws)[:: -(-smoother.draws // most)]
+
+
+def _averaged(smoother: Smoother, draws: np.ndarray, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    totals = []
     with runtime.computing():
         for chunk, count in smoother.parameters(draws):
             shares = (np.arange(len(chunk.coefs)) < count) / len(draws)
-            totals.append(runtime.call(_mean, before, after, earlier, sums, target[smoother.first :], chunk, shares))
-    return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *totals), len(draws)
+            totals.append(runtime.call(function, *arguments, chunk, shares))
+    return jax.tree.map(lambda *parts: np.sum(parts, axis=0), *totals)
+
+
+def _tables(before: Window, after: Window, draws: Parameters, shares: Array) -> tuple[Array, Array]:
+    old, new = jax.lax.map(lambda draw: (before.expected(draw), after.expected(draw)), draws)
+    return jnp.tensordot(shares, old, 1), jnp.tensordot(shares, new, 1)
 
 
 def _mean(

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from bvarjax.core.errors import DataError, ModelError, check_choice, check_integ
 from bvarjax.core.types import Table
 from bvarjax.data import record
 from bvarjax.data.combine import combine
-from bvarjax.data.frequencies import Spacing, lower_frequencies, on_rows, rows_in, spacings, spoken
+from bvarjax.data.frequencies import Spacing, at_own_frequency, lower_frequencies, on_rows, rows_in, spacings, spoken
+from bvarjax.data.units import Conversion
 from bvarjax.data.vintages import Release, Vintages, releases
 
 Lags = int | Mapping[str, int] | None
@@ -58,7 +60,8 @@ class Calendar:
         for name, history in self._releases.items():
             self._check(name, history[-1].values.index)
         self.plain = vintages is None and lags is None and not self.spaced
-        self.outcomes = self._outcomes(release)
+        self._release = _checked_release(release, bool(self._releases))
+        self.outcomes = self.outcomes_in({})[0]
 
     def _check(self, name: str, own: pd.Index) -> None:
         if name not in self.data.columns:
@@ -89,8 +92,8 @@ class Calendar:
     def _latest(self, name: str, origin: Hashable) -> Release:
         """The last vintage that was out by the end of the origin, or a DataError if one is missing there."""
         history = self._releases[name]
-        rows = np.array([getattr(each.published, "ordinal", each.published) for each in history])
-        if not (count := np.sum(rows <= (now := getattr(origin, "ordinal", origin)))):
+        rows = np.array([_ordinal(each.published) for each in history])
+        if not (count := np.sum(rows <= (now := _ordinal(origin)))):
             raise DataError(
                 f"The first vintage of {name!r} is of {history[0].published}, after the origin {origin}. "
                 "Move start later."
@@ -111,21 +114,32 @@ class Calendar:
             for release in used.values():
                 self._check_units(name, release)
 
-    def _outcomes(self, release: int | str) -> pd.DataFrame:
-        if isinstance(release, str):
-            check_choice("release", release, ("data", "first", "latest"))
-        else:
-            check_integer("release", release)
-        if release != "data" and not self._releases:
-            raise ModelError("release chooses among vintages. Give vintages= too.")
-        outcomes = self.data.copy()
-        for name, history in () if release == "data" else self._releases.items():
-            table = np.column_stack([on_rows(each.values, self.data.index) for each in history])
-            counts = np.cumsum(~np.isnan(table), axis=1)
-            wanted = counts[:, -1:] if release == "latest" else 1 if release == "first" else release
-            place = (counts == wanted).argmax(axis=1)
-            outcomes[name] = np.where((counts == wanted).any(axis=1), table[np.arange(len(table)), place], np.nan)
-        return outcomes
+    def outcomes_in(self, units: Mapping[str, str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The outcomes in these units, each worked out within its own vintage; and the row at which each was out.
+
+        A row is given by its position in the data. A figure that no vintage holds is never out.
+        """
+        outcomes, rows, release = self.data.copy(), self.data.index, self._release
+        out = pd.DataFrame({name: np.arange(len(rows)) + float(self._lags.get(name, 0)) for name in outcomes}, rows)
+        for name, entry in record.trusted(self.data, list(units)).items():
+            own = self.data[name]
+            if name in self.spaced and (frequency := self.spaced[name].frequency):
+                own = at_own_frequency(own, frequency)
+            outcomes[name] = on_rows(_converted(own, entry, units[name]), rows)
+        for name, history in self._releases.items():
+            columns = (
+                _converted(each.values, record.check(each.values, each.entry), units.get(name)) for each in history
+            )
+            table = np.column_stack([on_rows(column, rows) for column in columns])
+            if release != "data":
+                counts = np.cumsum(~np.isnan(table), axis=1)
+                wanted = counts[:, -1:] if release == "latest" else 1 if release == "first" else release
+                place = (counts == wanted).argmax(axis=1)
+                outcomes[name] = np.where((counts == wanted).any(axis=1), table[np.arange(len(table)), place], np.nan)
+            holds = np.isclose(table, outcomes[[name]].to_numpy(), rtol=1e-9, atol=1e-12)
+            published = np.array([_ordinal(each.published) - _ordinal(rows[0]) for each in history])
+            out[name] = np.maximum(out[name], np.where(holds.any(axis=1), published[holds.argmax(axis=1)], np.inf))
+        return outcomes, out
 
     def known(self, origin: Hashable) -> pd.DataFrame:
         """The rows up to the origin, as they stood at its end."""
@@ -145,6 +159,28 @@ class Calendar:
         period = [self.spaced[name].ratio if name in self.spaced else 1 for name in names]
         delays = [self.known(origin)[names].notna().to_numpy()[::-1].argmax(axis=0) for origin in origins[-12:]]
         return pd.DataFrame({"delay": np.min(delays, axis=0), "period": period}, names)
+
+
+def _ordinal(row: Any) -> int:
+    return getattr(row, "ordinal", row)
+
+
+def _converted(values: pd.Series, entry: record.Checked, units: str | None) -> pd.Series:
+    if units is None:
+        return values
+    with np.errstate(all="ignore"):
+        converted = Conversion(values, entry.sound(), None, None, units).of_observed()
+    return pd.Series(converted, values.index).where(values.notna())
+
+
+def _checked_release(release: int | str, with_vintages: bool) -> int | str:
+    if isinstance(release, str):
+        check_choice("release", release, ("data", "first", "latest"))
+    else:
+        check_integer("release", release)
+    if release != "data" and not with_vintages:
+        raise ModelError("release chooses among vintages. Give vintages= too.")
+    return release
 
 
 def _lags(lags: Lags, columns: pd.Index) -> dict[str, int]:

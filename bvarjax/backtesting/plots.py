@@ -1,6 +1,6 @@
 """The figures of a backtest. A model has one colour in all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from bvarjax.results.plots import canvas
-
-_KOLMOGOROV_95 = 1.358
 
 
 def cumulative(values: xr.DataArray, title: str, models: pd.Index) -> canvas.Figure:
@@ -25,22 +23,28 @@ def cumulative(values: xr.DataArray, title: str, models: pd.Index) -> canvas.Fig
     return _finished(figure, title, values.indexes["model"], models)
 
 
-def pits(values: xr.DataArray, title: str, models: pd.Index, band: bool) -> canvas.Figure:
-    """Empirical distribution functions of PITs over (variable, time, model); `band` is for independent ones."""
+def pits(values: xr.DataArray, title: str, models: pd.Index, band: Callable[[np.ndarray, str], float]) -> canvas.Figure:
+    """Empirical distribution functions of PITs over (variable, time, model).
+
+    `band` gives the half-width of a variable's band from a model's PITs, or NaN if they are too few.
+    """
     figure, axes = canvas.grid(len(values))
-    ends = np.array([0.0, 1.0])
+    ends, banded = np.array([0.0, 1.0]), False
     for ax, panel in zip(axes, values, strict=True):
-        table = panel.to_pandas().dropna()
+        name, table = panel["variable"].item(), panel.to_pandas().dropna(axis=1, how="all").dropna()
+        reach = pd.Series({model: band(column.to_numpy(), name) for model, column in table.items()}, dtype=float)
         ax.plot(ends, ends, color=canvas.GREY, linewidth=0.7)
-        if band and len(table):
-            reach = _KOLMOGOROV_95 / np.sqrt(len(table))
-            ax.fill_between(ends, ends - reach, ends + reach, color=canvas.GREY, alpha=0.2, linewidth=0)
+        if reach.notna().any():
+            ax.fill_between(ends, ends - reach.max(), ends + reach.max(), color=canvas.GREY, alpha=0.2, linewidth=0)
+            banded = True
         for model, column in table.items():
-            shares = np.r_[np.linspace(0, 1, len(table) + 1), 1]
-            ax.step(np.r_[0, np.sort(column), 1], shares, where="post", **_style(model, models))
+            shares, style = np.r_[np.linspace(0, 1, len(table) + 1), 1], _style(model, models)
+            ax.step(np.r_[0, np.sort(column), 1], shares, where="post", **style)
+            for side in (-1, 1) if reach.nunique() > 1 else ():
+                ax.plot(ends, ends + side * reach[model], color=style["color"], linestyle=":", linewidth=0.7)
         ax.set(xlim=ends, ylim=ends)
-        canvas.title(ax, panel["variable"].item())
-    return _finished(figure, title + ", with a 95% band" * band, values.indexes["model"], models)
+        canvas.title(ax, name)
+    return _finished(figure, title + ", with a 95% band" * banded, values.indexes["model"], models)
 
 
 def hyperparameters(table: pd.DataFrame, models: pd.Index) -> canvas.Figure:

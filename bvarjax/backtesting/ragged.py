@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis import scores
-from bvarjax.analysis.conditional import covariance
+from bvarjax.analysis import pooling, scores
 from bvarjax.analysis.forecast import Start, held_path, parameter_path, simulate
 from bvarjax.analysis.selection import Selection
+from bvarjax.analysis.shock_effects import covariance
 from bvarjax.analysis.update import spaced_series
 from bvarjax.backtesting.record import Target
 from bvarjax.core.errors import ModelError
@@ -30,6 +30,10 @@ class RaggedTarget(Target):
     unknown: np.ndarray
     steps: list[int]
 
+    @property
+    def tables(self) -> tuple[pd.DataFrame, ...]:
+        return self.actual, self.exog, self.outcomes.where(self.unknown)
+
     def _record(
         self, reduced: ReducedForm, exact_mean: np.ndarray | None, found: dict[int, scores.Scores]
     ) -> dict[str, Any]:
@@ -44,10 +48,12 @@ class RaggedTarget(Target):
         by_step = Target(self.actual, self.exog, ahead, self.drift)._record(reduced, exact_mean, found)
         shape = self.unknown.shape
         record = {name: np.full(shape[:1] if "joint" in name else shape, np.nan) for name in scores.Scores._fields}
+        quantiles = np.full((*shape, len(pooling.NORMAL_SCORES)), np.nan)
         for row in np.flatnonzero(self.unknown.any(axis=1)):
             step, asked = self.steps[row], self.unknown[row]
             if plain[row]:
                 scored, kept = {name: values[ahead.index(step)] for name, values in by_step.items()}, asked
+                quantiles[row] = scored["quantiles"]
             else:
                 own = {name: kernels[place] for place, name in enumerate(self.outcomes) if asked[place]}
                 scored, kept = (
@@ -59,7 +65,7 @@ class RaggedTarget(Target):
                     values[row, asked] = np.asarray(scored[name])[kept]
                 elif asked.all():
                     values[row] = scored[name]
-        return {name: values.tolist() for name, values in record.items()}
+        return {name: values.tolist() for name, values in record.items()} | {"quantiles": quantiles.tolist()}
 
     def _of_sums(
         self, reduced: ReducedForm, kernels: dict[str, np.ndarray], step: int, actual: np.ndarray
@@ -85,4 +91,4 @@ class RaggedTarget(Target):
             raise ModelError(f"The forecast overflows {step} rows after the sample. Tighten the prior.")
         if np.ptp(settled, axis=0).any():
             mean, cov = np.broadcast_to(mean.mean(axis=0), mean.shape), cov + np.cov(mean.T, ddof=0)
-        return scores.gaussian_mixture(mean, cov, actual)
+        return scores.gaussian_mixture(mean, cov, actual, reduced.floor_of(kernels))

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis import integrated_score, scores
+from bvarjax.analysis import integrated_score, pooling, scores
 from bvarjax.analysis.explosive import warn_if_explosive
 from bvarjax.analysis.forecast import moments, parameter_path, unscaled_path
 from bvarjax.core.design import lagged
@@ -29,6 +29,11 @@ class Target:
     exog: pd.DataFrame
     horizons: list[int]
     drift: bool
+
+    @property
+    def tables(self) -> tuple[pd.DataFrame, ...]:
+        """The data that the record depends on besides the window, for a checkpoint to compare."""
+        return self.actual, self.exog
 
     def score(self, estimate: Estimate) -> dict[str, Any]:
         """The record of a fitted model."""
@@ -72,20 +77,26 @@ class Target:
     ) -> dict[str, Any]:
         """Each score as a list over the horizons that have an outcome. Those in `found` are known already."""
         horizons = [horizon for horizon in self.horizons if horizon <= len(self.actual)]
+        quantiles = np.full((len(horizons), self.actual.shape[1], len(pooling.NORMAL_SCORES)), np.nan)
         if wanted := [horizon for horizon in horizons if horizon not in found]:
             future = _recentred(parameter_path(reduced, wanted[-1], self.drift), exact_mean)
             exog = self.exog.to_numpy()[: wanted[-1]]
             given = moments(reduced, exog, list(self.actual.columns), joint=True, future=future)
             assert given.cov is not None
+            floor = reduced.floor_of(self.actual.columns)
             warn_if_explosive(reduced, wanted[-1], self.drift, given.mean[:, -1], given.var[:, -1])
             for horizon in wanted:
                 mean, cov = given.mean[:, horizon - 1], given.cov[:, horizon - 1]
                 if not (np.isfinite(mean).all() and np.isfinite(cov).all()):
                     raise ModelError(f"The forecast overflows at horizon {horizon}. Tighten the prior.")
-                found[horizon] = scores.gaussian_mixture(mean, cov, self.actual.to_numpy()[horizon - 1])
+                found[horizon] = scores.gaussian_mixture(mean, cov, self.actual.to_numpy()[horizon - 1], floor)
                 found[horizon] = self._integrated(reduced, horizon, found[horizon])
+                sample = pooling.stratified(mean, given.var[:, horizon - 1])
+                quantiles[horizons.index(horizon)] = pooling.quantiles(sample if floor is None else sample.clip(floor))
+        if not horizons:
+            return {}
         by_score = zip(scores.Scores._fields, *(found[horizon] for horizon in horizons), strict=True)
-        return {name: np.array(values).tolist() for name, *values in by_score}
+        return {name: np.array(values).tolist() for name, *values in by_score} | {"quantiles": quantiles.tolist()}
 
 
 def _recentred(future: Iterator[VAR], mean: np.ndarray | None) -> Iterator[VAR]:

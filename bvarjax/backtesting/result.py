@@ -9,11 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bvarjax.analysis import calibration
 from bvarjax.analysis import scores as statistics
+from bvarjax.analysis.pooling import NORMAL_SCORES, best_weights
 from bvarjax.analysis.selection import listed
+from bvarjax.backtesting import pooled
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.on_demand import special
-from bvarjax.core.types import Names
+from bvarjax.core.spec import FrozenMapping
+from bvarjax.core.types import Dates, Names
+from bvarjax.data.observations import future_dates
+from bvarjax.results.labelled import date_positions
 from bvarjax.results.report import Report
 
 if TYPE_CHECKING:
@@ -36,6 +42,8 @@ _FEWEST = 5  # non-overlapping forecasts for a test
 class Backtest:
     """The result of `bv.backtest`. Averages and tests use the forecasts that every model made.
 
+    A model that never has some score, or some series and horizon, as a survey may not, costs the others nothing there.
+
     Examples:
         >>> table = backtest.table("rmsfe", benchmark="no change")
     """
@@ -44,6 +52,9 @@ class Backtest:
     _hyperparameters: pd.DataFrame
     _step: int
     _timing: pd.DataFrame | None = None  # by variable: the `delay` of its publication and the rows in its `period`
+    _quantiles: np.ndarray | None = None  # of each forecast, where its record has them
+    _known_from: np.ndarray | None = None  # by origin, horizon and variable: the first origin that knew the outcome
+    _pools: Mapping[str, pd.DataFrame] = FrozenMapping()  # each pool's weights
 
     @property
     def forecasts(self) -> xr.Dataset:
@@ -60,19 +71,105 @@ class Backtest:
         """Each hyperparameter's fixed value, optimum or posterior median, by model and origin."""
         return self._hyperparameters.copy()
 
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The weight of each model in each pool, by `pool`, `origin` and `horizon`."""
+        if not self._pools:
+            raise ModelError("This backtest has no pool. Add one with .pool().")
+        return pd.concat(self._pools, names=["pool"])
+
     @functools.cached_property
     def _common(self) -> xr.Dataset:
-        """The forecasts that all models made, of those models that made any."""
-        made = self._forecasts["log_score"].notnull().any(("origin", "horizon", "variable"))
-        kept = self._forecasts.drop_vars(["actual", "time"]).sel(model=made)
+        """The forecasts that all models made, of those models that made any of their kind."""
+        kept = self._forecasts.drop_vars(["actual", "time"])
         kept = kept.assign(error=kept["forecast"] - self._forecasts["actual"].drop_vars("time"))
-        return kept.map(lambda values: values.where(values.notnull().all("model")))
+        kept = kept.sel(model=kept["error"].notnull().any(_DIMS[1:]))
+        return kept.map(lambda values: values.where((values.notnull() | values.isnull().all("origin")).all("model")))
+
+    def pool(
+        self, weights: str | Mapping[str, float] = "equal", *, models: Names | None = None, name: str = "pool"
+    ) -> "Backtest":
+        """The backtest with one more model: the mixture of the others' predictive distributions.
+
+        Args:
+            weights: "equal", a mapping by model, or "log_score". That takes, at each origin and horizon, the weights
+                that maximise the pool's log score over the outcomes published by then, summed over the series.
+            models: The models to pool; by default all that have densities and are not pools.
+            name: What to call the pool.
+
+        Returns:
+            A `Backtest`, whose `weights` holds those that were used.
+
+        References:
+            Geweke and Amisano (2011), Optimal prediction pools.
+
+        Examples:
+            >>> table = backtest.pool("log_score").table("log_score")
+        """
+        if name in self._forecasts.indexes["model"]:
+            raise ModelError(f"The backtest has a model called {name!r} already. Give the pool another name=.")
+        names = self._poolable(list(weights.keys()) if models is None and hasattr(weights, "keys") else models)
+        members = self._forecasts.drop_vars(["actual", "time"]).sel(model=names)
+        shape = members["joint_log_score"].shape
+        assert self._known_from is not None and self._quantiles is not None
+        if not isinstance(weights, Mapping | pd.Series):
+            check_choice("weights", weights, ("equal", "log_score"))
+        if isinstance(weights, str) and weights == "log_score":
+            shares = pooled.learned_weights(members, self._known_from)
+        else:
+            fixed = pooled.fixed_weights(dict.fromkeys(names, 1) if isinstance(weights, str) else weights, names)
+            shares = np.broadcast_to(fixed[:, None, None], shape)
+        found = pooled.pooled(members, self._quantiles[self._forecasts.indexes["model"].get_indexer(names)], shares)
+        forecasts = self._forecasts.reindex(model=[*self._forecasts.indexes["model"], name])
+        for score, values in found.items():
+            forecasts[score].values[-1] = values
+        rows = pd.MultiIndex.from_product([forecasts.indexes["origin"], forecasts.indexes["horizon"]])
+        pools = {**self._pools, name: pd.DataFrame(shares.reshape(len(names), -1).T, rows, names)}
+        quantiles = np.concatenate([self._quantiles, np.full_like(self._quantiles[:1], np.nan)])
+        return dataclasses.replace(self, _forecasts=forecasts, _quantiles=quantiles, _pools=pools)
+
+    def _poolable(self, models: Names | None) -> list[str]:
+        scored = self._forecasts["log_score"].notnull().any(_DIMS[1:]).to_series()
+        names = [name for name in scored.index[scored] if name not in self._pools] if models is None else listed(models)
+        for name in names or [None]:
+            check_choice("A model to pool", name, scored.index)
+            if not scored[name]:
+                raise ModelError(f"{name!r} has no densities in this backtest, so it cannot be pooled.")
+        return list(dict.fromkeys(names))
+
+    def _best_weights(self, models: list[str]) -> np.ndarray:
+        """The weights that maximise the log score of these models' pool, over all outcomes, horizons and series."""
+        log_scores = self._forecasts["log_score"].sel(model=self._poolable(models)).to_numpy()
+        return best_weights(log_scores.reshape(len(models), -1).T)
+
+    def without(self, dates: Dates) -> "Backtest":
+        """The backtest without the outcomes at these dates. The models still saw them when estimated later.
+
+        Args:
+            dates: A date, a list, or a slice that includes both its ends. "2020" stands for all its quarters or months.
+
+        Returns:
+            A `Backtest`. A pool that is added afterwards does not learn from those outcomes.
+
+        Examples:
+            >>> table = backtest.without(slice("2008Q4", "2009Q2")).table("rmsfe")
+        """
+        forecasts, time = self.forecasts, self._forecasts["time"].to_numpy()
+        every = pd.Index(list(time.ravel())).unique().sort_values()
+        every = future_dates(every[:1] - 1, int(np.ptp(getattr(every, "asi8", every))) + 1)
+        dropped = np.isin(every.get_indexer(time.ravel()), date_positions(every, dates, "dates")).reshape(time.shape)
+        forecasts["actual"].values[dropped] = np.nan
+        for name in set(forecasts.data_vars) - {"actual", "forecast", "std"}:
+            forecasts[name].values[:, dropped] = np.nan
+        if not (forecasts["forecast"] - forecasts["actual"]).notnull().any():
+            raise ModelError(f"dates={dates!r} leaves no outcome to score.")
+        return dataclasses.replace(self, _forecasts=forecasts)
 
     @property
     def scores(self) -> xr.Dataset:
         """`rmsfe`, `bias`, `log_score` and `crps` over `model, horizon, variable`; `joint_log_score` and `count`."""
         common = self._common
-        count = common["error"].isel(model=0, drop=True).count("origin")
+        count = common["error"].count("origin").max("model")
 
         def mean(values: xr.DataArray) -> xr.DataArray:
             return values.sum("origin", min_count=1) / values.count("origin")
@@ -145,6 +242,27 @@ class Backtest:
         """
         return self._test(statistics.berkowitz, self._common["normal_score"], strict=True)
 
+    def rossi_sekhposyan(self, statistic: str = "supremum") -> xr.Dataset:
+        """The `statistic` and `p_value` of the test that the PITs are uniform, which allows for their overlap.
+
+        Args:
+            statistic: "supremum", the largest distance from the diagonal in `plot_pits` times the root of the number
+                of forecasts; or "cramer_von_mises", the mean square of that scaled distance.
+
+        Returns:
+            Both, for each model, horizon and variable.
+
+        References:
+            Rossi and Sekhposyan (2019), Alternative tests for correct specification of conditional predictive
+            densities.
+
+        Examples:
+            >>> p_values = backtest.rossi_sekhposyan()["p_value"]
+        """
+        check_choice("statistic", statistic, calibration.STATISTICS)
+        test = functools.partial(calibration.rossi_sekhposyan, statistic=statistic)
+        return self._test(test, self._common["pit"], strict=True)
+
     def summary(self, benchmark: str | None = None) -> Report:
         """Every score as a table. With a benchmark the other models are relative to it, with stars for the tests.
 
@@ -167,10 +285,11 @@ class Backtest:
         if benchmark is not None:
             facts["benchmark"] = f"{benchmark}, in levels; the others are ratios (RMSFE, CRPS) or differences"
             facts["*, **, ***"] = "Diebold-Mariano p-value below 0.1, 0.05, 0.01"
-            tables |= {_TITLES[score]: self._starred(score, benchmark) for score in _LOSSES}
-        calibration = self._test(statistics.berkowitz, self._common["normal_score"])["p_value"]
-        if calibration.notnull().any():
-            tables["Berkowitz p-value"] = _wide(calibration).map("{:.3f}".format, na_action="ignore")
+            place = self._common.indexes["model"].get_loc(self._model("benchmark", benchmark))
+            tables |= {_TITLES[score]: self._starred(score, benchmark) for score in _LOSSES if self._has(score)[place]}
+        p_values = self._test(statistics.berkowitz, self._common["normal_score"])["p_value"]
+        if p_values.notnull().any():
+            tables["Berkowitz p-value"] = _wide(p_values).map("{:.3f}".format, na_action="ignore")
         return Report(f"Backtest of {', '.join(self._common.indexes['model'])}", facts, tables)
 
     def to_frame(self) -> pd.DataFrame:
@@ -208,18 +327,24 @@ class Backtest:
         """
         from bvarjax.backtesting import plots
 
-        names = self._common.indexes["model"]
-        benchmark = self._model("benchmark", names[0] if benchmark is None else benchmark)
+        names, has_score = self._common.indexes["model"], self._has(score)
+        benchmark = self._model("benchmark", names[has_score.argmax()] if benchmark is None else benchmark)
+        if not has_score[names.get_loc(benchmark)]:
+            raise ModelError(f'{benchmark!r} has no {score}. Choose another benchmark, or score="rmsfe".')
         what = "squared error" if score == "rmsfe" else "CRPS" if score == "crps" else score.replace("_", " ")
-        if len(names) == 1:
+        if has_score.sum() == 1:
             values, title = self._loss(score) * (1 if score in _RATIOS else -1), f"Cumulative {what}"
         else:
             values, title = self._gain(benchmark, score), f"Cumulative gain in {what} over {benchmark}"
         horizon = self._horizon(horizon)
+        values = values.sel(model=values.indexes["model"].isin(names[has_score]))
         return plots.cumulative(self._panels(values, horizon, variables), f"{title}, horizon {horizon}", names)
 
     def plot_pits(self, *, horizon: int | None = None, variables: Names | None = None) -> "Figure":
         """The distribution function of each model's PITs. A calibrated model follows the diagonal.
+
+        A model that leaves the 95% band fails `rossi_sekhposyan`. Where forecasts overlap, each model has its own band,
+        which is dotted, and the widest is shaded.
 
         Args:
             horizon: By default the shortest.
@@ -235,7 +360,15 @@ class Backtest:
 
         horizon = self._horizon(horizon)
         panels, title = self._panels(self._common["pit"], horizon, variables), f"PITs at horizon {horizon}"
-        return plots.pits(panels, title, self._common.indexes["model"], band=self._overlap(horizon) == 1)
+        panels = panels.dropna("model", how="all")
+        if not panels.size:
+            raise ModelError(f"No model has a density at horizon {horizon}, so there are no PITs.")
+
+        def band(pits: np.ndarray, variable: str) -> float:
+            overlap = self._overlap(horizon, self._common.indexes["variable"].get_loc(variable))
+            return calibration.band(pits, overlap) if len(pits) >= (_FEWEST * overlap if overlap > 1 else 1) else np.nan
+
+        return plots.pits(panels, title, self._common.indexes["model"], band)
 
     def plot_hyperparameters(self, names: Any = None) -> "Figure":
         """The named hyperparameters by origin; by default the first twelve that change.
@@ -268,6 +401,11 @@ class Backtest:
     def _model(self, argument: str, name: str) -> str:
         check_choice(argument, name, self._common.indexes["model"])
         return name
+
+    def _has(self, score: str) -> np.ndarray:
+        """True for each model that has this score anywhere."""
+        loss = self._loss(score)
+        return loss.notnull().any([dim for dim in loss.dims if dim != "model"]).to_numpy()
 
     def _loss(self, score: str) -> xr.DataArray:
         check_choice("score", score, _LOSSES)
@@ -306,7 +444,7 @@ class Backtest:
             series, overlap = series[~np.isnan(series)], self._overlap(horizon, *index[2:])
             if len(series) >= _FEWEST * overlap:
                 results[:, *index] = test(series, overlap)
-            elif strict and (len(series) or self._timing is None):
+            elif strict and len(series):
                 raise ModelError(
                     f"A test at horizon {horizon} needs {_FEWEST * overlap} forecasts; there are {len(series)}. "
                     "Move start earlier, or leave that horizon out."
@@ -329,7 +467,8 @@ class Backtest:
         p_values = _wide(tested.reindex(model=self._common.indexes["model"]))
         stars = p_values.map(lambda p: ("*" * sum(p < level for level in (0.1, 0.05, 0.01))).ljust(3))
         tiny = 0.01 if score in _RATIOS else 0.0
-        return table.map(lambda value: f"{value:.3f}" if abs(value) >= tiny else f"{value:.2e}") + stars
+        text = table.map(lambda value: f"{value:.3f}" if abs(value) >= tiny else f"{value:.2e}") + stars
+        return text.where(table.notna(), "")
 
 
 def _wide(values: xr.DataArray) -> pd.DataFrame:
@@ -353,21 +492,28 @@ def gather(
     horizons: list[int],
     actual: pd.DataFrame,
     timing: pd.DataFrame | None = None,
+    out_from: pd.DataFrame | None = None,
 ) -> Backtest | None:
-    """The backtest of each model's records by origin, where a failed fit has None; None if all failed."""
+    """The backtest of each model's records by origin, where a failed fit has None; None if all failed.
+
+    `out_from` is the position in `actual` of the row at whose end each outcome was out; by default its own.
+    """
     shape = len(records), len(origins), len(horizons), actual.shape[1]
     arrays = {name: np.full(shape[:3] if "joint" in name else shape, np.nan) for name in statistics.Scores._fields}
-    tuned = {}
+    arrays["quantiles"], tuned = np.full((*shape, len(NORMAL_SCORES)), np.nan), {}
     for i, (model, row) in enumerate(records.items()):
         for j, record in enumerate(row):
             if record is not None:
                 tuned[model, origins[j]] = record["hyperparameters"]
                 for name, array in arrays.items():
-                    if name in record:  # A record of format 1 has no joint_log_score_error.
+                    if name in record:  # A record of format 1 may lack some.
                         array[i, j, : len(record[name])] = np.array(record[name], float)
     if not tuned:
         return None
-    arrays["pit"] = special.ndtr(arrays["normal_score"])
+    quantiles, arrays["pit"] = arrays.pop("quantiles"), special.ndtr(arrays["normal_score"])
+    if out_from is None:
+        out_from = pd.DataFrame(np.indices(actual.shape)[0], actual.index)
+    rows = np.stack([out_from.reindex(origins + horizon).to_numpy(float) for horizon in horizons], axis=1)
     outcomes = np.stack([actual.reindex(origins + horizon).to_numpy() for horizon in horizons], axis=1)
     variables = {name: (_DIMS[: array.ndim], array) for name, array in arrays.items()} | {
         "actual": (_DIMS[1:], outcomes)
@@ -376,4 +522,5 @@ def gather(
     coords = dict(zip(_DIMS, (list(records), origins, horizons, list(actual.columns)), strict=True))
     hyperparameters = pd.DataFrame(list(tuned.values()), pd.MultiIndex.from_tuples(list(tuned), names=_DIMS[:2]))
     step = actual.index.get_loc(origins[1]) if len(origins) > 1 else 1
-    return Backtest(xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)}), hyperparameters, step, timing)
+    forecasts = xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)})
+    return Backtest(forecasts, hyperparameters, step, timing, quantiles, np.ceil(rows / step))

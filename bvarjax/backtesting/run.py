@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
 from bvarjax.analysis.selection import listed
+from bvarjax.backtesting import outside
 from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
 from bvarjax.backtesting.calendar import Calendar, Lags, latest
-from bvarjax.backtesting.ragged import RaggedTarget
+from bvarjax.backtesting.outside import Outside
 from bvarjax.backtesting.record import Target
 from bvarjax.backtesting.result import Backtest, gather
-from bvarjax.backtesting.windows import in_real_time, split
+from bvarjax.backtesting.scenario import ByOrigin, ScenarioTarget, check_origins, conditions_at
+from bvarjax.backtesting.windows import in_real_time, split, unpublished
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
@@ -33,6 +36,7 @@ from bvarjax.data.recipes import names_by_column
 from bvarjax.data.regression import check_exog_over
 from bvarjax.data.transforms import Codes, from_levels
 from bvarjax.data.vintages import Vintages
+from bvarjax.results.conditions import Units, named_units
 from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON
 
@@ -41,7 +45,7 @@ __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
 
 @runtime.one_call
 def backtest(
-    models: Mapping[str, Model | Benchmark] | Model | Benchmark,
+    models: Mapping[str, Model | Benchmark | Outside] | Model | Benchmark,
     data: Table | None = None,
     *,
     start: Dates,
@@ -70,6 +74,8 @@ def backtest(
     publication_lags: Lags = None,
     release: int | str = "data",
     transform: Codes | None = None,
+    conditions: ByOrigin | None = None,
+    units: Units = None,
 ) -> Backtest:
     """Re-estimate each model at each forecast origin, and score its forecasts.
 
@@ -77,7 +83,7 @@ def backtest(
     data. Each fit is scored where it ran and then dropped. The arguments from `executor` on are those of `fit_many`.
 
     Args:
-        models: Models by name. `bv.OLS(lags)` and `bv.NoChange()` may be among them.
+        models: Models by name. `bv.OLS(lags)`, `bv.NoChange()` and `bv.Outside(table)` may be among them.
         data: As for `bv.fit`; by default the latest of the `vintages`.
         start: The first date forecast; the first origin is the date before it.
         horizons: The numbers of dates ahead. A single number h means 1 to h. In a list, 0 is the origin itself,
@@ -111,6 +117,9 @@ def backtest(
         release: Which figure is the outcome of a series with vintages: that in "data", the "first" or "latest" that
             was published, or a number, 2 being the second vintage that holds the date.
         transform: As in `bv.fit`. The data and the vintages are then levels, and each vintage is transformed by itself.
+        conditions: A function from an origin to its list of `bv.Condition`, or a mapping by origin. Every model but an
+            `Outside` meets those that are on its series.
+        units: A name of `bv.transform`, such as "yoy_pct", or a mapping by series: the units that are scored.
 
     Returns:
         A `Backtest`, with every forecast and its scores.
@@ -124,7 +133,10 @@ def backtest(
     shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     goal = {"min_ess": min_ess, "max_seconds": max_seconds}
     plan = Plan(shared | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
-    named, steps = _named(models), _horizons(horizons)
+    every, steps = _named(models), _horizons(horizons)
+    named = {name: model for name, model in every.items() if not isinstance(model, Outside)}
+    if not (conditions is None or callable(conditions) or isinstance(conditions, Mapping)):
+        raise ModelError("conditions must be a function from an origin to a list of bv.Condition, or a dict by origin.")
     plans = {name: _own_plan(plan, name, own) for name, own in _by_model("settings", settings, named).items()}
     check_integer("step", step)
     check_choice("drift", drift, (True, False))
@@ -133,19 +145,34 @@ def backtest(
     final = frame if codes is None else from_levels(frame, codes)
     calendar = Calendar(final, named.values(), vintages, publication_lags, release, codes)
     plain = calendar.plain and steps[0] > 0
-    samples = _samples(named, frame, None if exog is None else regressors, columns, plain, codes)
-    scored = _scored(samples, variables)
+    samples = _samples(named or every, frame, None if exog is None else regressors, columns, plain, codes)
+    scored = _scored(every, samples, variables)
     dates = _forecast_dates(samples, start, end, steps[-1], window)
     origins = dates[: len(dates) - steps[0] : step]
     calendar.check_origins(origins)
+    asked = named_units(units, pd.Index(scored) if isinstance(units, str) else final.columns)
+    actual, out_from = (each.loc[dates, scored] for each in calendar.outcomes_in(_among(asked, scored)))
+    check_origins(conditions, origins)
+    assumed = {origin: conditions_at(conditions, origin, final, steps[-1], asked) for origin in origins}
+    frequencies = {name: spacing.frequency for name, spacing in calendar.spaced.items()}
+
+    def to_score(origin: Hashable) -> tuple[pd.DataFrame, np.ndarray]:
+        """The outcomes at each horizon that has any, and which of them the origin does not know."""
+        rows = actual.iloc[[row for step in steps if (row := dates.get_loc(origin) + step) < len(dates)]]
+        return rows, unpublished(calendar, calendar.known(origin), rows.index, scored)
 
     outcomes: dict[str, Outcome] = {}
     jobs: list[Job] = []
-    for name, model in named.items():
+    for name, model in every.items():
+        if isinstance(model, Outside):
+            found = outside.records(model, name, origins, to_score)
+            outcomes |= {_item(name, origin): Outcome(each) for origin, each in zip(origins, found, strict=True)}
+            continue
         sample, windows = samples[name], []
         for origin in origins:
             item = _item(name, origin)
             with outcomes.setdefault(item, Outcome()).recording():
+                target: Target | ScenarioTarget
                 if plain:
                     past, future = split(model, sample, origin, window, dates[-1], steps[-1])
                     target = Target(future.series[scored], future.exog, steps, drift)
@@ -154,6 +181,11 @@ def backtest(
                     past, target = in_real_time(model, calendar, sample, ahead, window, scored, steps, drift)
                     if not target.unknown.any():
                         continue
+                if _among(asked, scored) or assumed[origin]:
+                    own_exog = (
+                        sample.exog[past.exog.columns].loc[past.exog.index[-1] :] if past.exog.size else past.exog
+                    )
+                    target = ScenarioTarget(*to_score(origin), frequencies, own_exog, assumed[origin], asked, drift)
                 if isinstance(model, Benchmark):
                     with runtime.computing():
                         outcomes[item].value = target.score_benchmark(model.reduce(past))
@@ -162,9 +194,8 @@ def backtest(
         shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, _ in windows]
         for (item, origin, past, target), padding in zip(windows, paddings(shapes), strict=True):
             assert isinstance(model, Model)
-            tables: tuple[pd.DataFrame, ...] = target.actual, target.exog
-            tables += (target.outcomes.where(target.unknown),) if isinstance(target, RaggedTarget) else ()
-            options = {"horizons": steps, "drift": bool(drift)}
+            options = {"horizons": steps, "drift": bool(drift), "units": asked or None}
+            options["conditions"] = list(assumed[origin]) or None
             own = plans.get(name, plan).seeded(str(origin))
             choices = {
                 "window": window and int(window),
@@ -172,33 +203,35 @@ def backtest(
                 "columns": list(past.series),
                 "exog": list(past.exog),
             }
-            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, tables, options, choices))
+            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, target.tables, options, choices))
     if not jobs and all(outcome.value is None and outcome.error is None for outcome in outcomes.values()):
         raise ModelError("Every value asked for is published by its origin. Give publication_lags, or later horizons.")
     if on_error == "raise":
         _check_first_windows(named, origins[0], outcomes, jobs)
     outcomes |= plan.complete(jobs, "backtest")
 
-    records = {name: [outcomes[_item(name, origin)].value for origin in origins] for name in named}
-    actual = calendar.outcomes.loc[dates, scored]
-    return plan.deliver(
-        outcomes, lambda: gather(records, origins, steps, actual, None if plain else calendar.timing(origins, scored))
-    )
+    records = {name: [outcomes[_item(name, origin)].value for origin in origins] for name in every}
+    timing, out_from = None if plain else calendar.timing(origins, scored), out_from - final.index.get_loc(dates[0])
+    return plan.deliver(outcomes, lambda: gather(records, origins, steps, actual, timing, out_from))
+
+
+def _among(units: Mapping[str, str], names: list[str]) -> dict[str, str]:
+    return {name: units[name] for name in names if name in units}
 
 
 def _item(name: str, origin: Dates) -> str:
     return f"{name} at {origin}"
 
 
-def _named(models: Any) -> dict[str, Model | Benchmark]:
-    if isinstance(models, Model | Benchmark):
+def _named(models: Any) -> dict[str, Model | Benchmark | Outside]:
+    if isinstance(models, Model | Benchmark | Outside):
         return {type(models).__name__: models}
     if not isinstance(models, Mapping) or not models:
         raise ModelError(f"models must be a dict of models by name, such as {{'bvar': bv.BVAR(4)}}; got {models!r}.")
     for name, model in models.items():
         if not isinstance(name, str):
             raise ModelError(f"The models' names must be text; got {name!r}.")
-        check_kind(f"models[{name!r}]", model, Model, Benchmark)
+        check_kind(f"models[{name!r}]", model, Model, Benchmark, Outside)
     return dict(models)
 
 
@@ -259,8 +292,9 @@ def _samples(
     return samples
 
 
-def _scored(samples: Mapping[str, Observations], variables: Names) -> list[str]:
-    first, *others = (sample.series.columns for sample in samples.values())
+def _scored(models: Mapping[str, Any], samples: Mapping[str, Observations], variables: Names) -> list[str]:
+    anchors = {name: list(getattr(model, "anchors", ())) for name, model in models.items()}
+    first, *others = (sample.series.columns.difference(anchors[name], sort=False) for name, sample in samples.items())
     if not (common := [name for name in first if all(name in other for other in others)]):
         raise ModelError("The models have no series in common, so there is nothing to score. Check columns.")
     return common if variables is None else _chosen("variables", variables, common)

@@ -52,10 +52,7 @@ def in_real_time(
     origin, columns = dates[0], sample.series.columns
     known, outcomes = calendar.known(origin), calendar.outcomes.reindex(dates)[scored]
     horizons = [horizon for horizon in horizons if horizon < len(dates)]
-    unknown = known[scored].reindex(dates).isna().to_numpy(copy=True)
-    for place, name in enumerate(scored):
-        if name in calendar.spaced:
-            unknown[:, place] &= _ends(calendar, name)[calendar.data.index.get_indexer(dates)]
+    unknown = unpublished(calendar, known, dates, scored)
 
     rows = known.index[-(window or len(known)) :].append(dates[1:])
     series, final = known[columns].reindex(rows), calendar.outcomes[columns].reindex(rows)
@@ -76,6 +73,15 @@ def in_real_time(
     ahead = sorted({step for step, horizon in zip(steps, horizons, strict=True) if step > 0 and unknown[horizon].any()})
     asked = outcomes.iloc[horizons], unknown[horizons], steps
     return checked, RaggedTarget(future.series[scored], future.exog, ahead, drift, *asked)
+
+
+def unpublished(calendar: Calendar, known: pd.DataFrame, dates: pd.Index, scored: list[str]) -> np.ndarray:
+    """True for each of these dates and series that has a value which is not among those `known`."""
+    unknown = known[scored].reindex(dates).isna().to_numpy(copy=True)
+    for place, name in enumerate(scored):
+        if name in calendar.spaced:
+            unknown[:, place] &= _ends(calendar, name)[calendar.data.index.get_indexer(dates)]
+    return unknown
 
 
 def _ends(calendar: Calendar, name: str) -> np.ndarray:

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, NoReturn
 
+from bvarjax.backtesting.outside import Outside
 from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
 from bvarjax.cli import output
@@ -29,11 +30,20 @@ class Comparison:
     Attributes:
         benchmark: The model that the others are measured against, if any.
         formats: The formats of the figures; none for no figures.
+        pool: The weights of a pool to add, if any.
+        without: The dates whose outcomes are left out, if any.
     """
 
     arguments: dict[str, Any]
     benchmark: str | None
     formats: list[str]
+    pool: str | dict[str, float] | None = None
+    without: Any = None
+
+    def completed(self, result: Backtest) -> Backtest:
+        """The result without those outcomes, and with the pool."""
+        result = result if self.without is None else result.without(self.without)
+        return result if self.pool is None else result.pool(self.pool)
 
     def check(self) -> None:
         """Let the backtest check its arguments and first windows, and stop it before it samples."""
@@ -46,6 +56,8 @@ class Comparison:
         output.write_csv(result.to_frame(), folder / "forecasts.csv")
         output.write_csv(result.scores.to_dataframe(["model", "horizon", "variable"]), folder / "scores.csv")
         output.write_csv(result.hyperparameters, folder / "hyperparameters.csv")
+        if self.pool is not None and "pool" in result.forecasts.indexes["model"]:
+            output.write_csv(result.weights, folder / "weights.csv")
         for score in ("rmsfe", "log_score", "crps", "joint_log_score") if self.benchmark else ():
             output.write_csv(result.table(score, self.benchmark), folder / f"relative-{score}.csv")
         return result.summary(self.benchmark)
@@ -53,7 +65,9 @@ class Comparison:
     def write_figures(self, result: Backtest, folder: Path) -> None:
         """Draw the cumulative scores, the PITs, and the hyperparameters if any of them moves."""
         if self.formats:
-            output.write_figures(result.plot(self.benchmark), {}, folder / "cumulative", self.formats)
+            by_point = isinstance(self.arguments["models"].get(self.benchmark), Outside)
+            figure = result.plot(self.benchmark, "rmsfe" if by_point else "log_score")
+            output.write_figures(figure, {}, folder / "cumulative", self.formats)
             output.write_figures(result.plot_pits(), {}, folder / "pits", self.formats)
             with contextlib.suppress(ModelError):
                 output.write_figures(result.plot_hyperparameters(), {}, folder / "hyperparameters", self.formats)

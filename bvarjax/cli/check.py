@@ -34,13 +34,15 @@ def check(config: Config) -> None:
             config.backtest.check()
 
 
-def rehearse(job: Job) -> None:
+def rehearse(job: Job, needed: bool = False) -> Fit | None:
     """Try the job's analyses on a handful of draws. The full run reuses what this compiles.
 
     A complaint about the draws themselves, such as that none meets a restriction, says nothing about the full run.
+    A job without steps is tried only if its fit is `needed`.
     """
-    if not job.steps:
-        return
+    fit = None
+    if not job.steps and not needed:
+        return None
     with _unless_about_draws(), _named(f"models.{job.name}"):
         fit = fitting.fit(job.model, job.data.series, exog=job.data.exog, **job.settings | _TRIAL)
         for step in job.steps:
@@ -58,6 +60,14 @@ def rehearse(job: Job) -> None:
                 if step.plot and step.formats:
                     with output.figure(result, step.plot):
                         pass
+    return fit
+
+
+@contextlib.contextmanager
+def trying(where: str) -> Iterator[None]:
+    """Rehearse something else in the same way."""
+    with _unless_about_draws(), _named(where):
+        yield
 
 
 @contextlib.contextmanager

@@ -10,11 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import optax
+import pandas as pd
 
 from bvarjax.backtesting.benchmarks import Benchmark
+from bvarjax.backtesting.outside import Outside
 from bvarjax.backtesting.run import backtest
 from bvarjax.cli.backtest import Comparison
 from bvarjax.cli.output import FORMATS, FileNames
+from bvarjax.cli.round import TABLES, Round, read_round
 from bvarjax.cli.source import Data, Source
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.model import Model
@@ -69,23 +72,25 @@ class Job:
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """What a run is to do: the jobs to fit to the full sample, then any backtest."""
+    """What a run is to do: the jobs to fit to the full sample, then any backtest, then any forecast round."""
 
     jobs: list[Job]
     backtest: Comparison | None
+    round: Round | None = None
 
 
 def read_config(path: Path, *data: Path) -> Config:
     """Parse a config, build its models and read its data, which `data` replaces."""
     tables, methods = _parse(path), analysis_methods()
-    codec.check_keys(tables, dict.fromkeys(("data", "fit", "backtest", *methods), False) | {"models": True}, str(path))
+    optional = dict.fromkeys(("data", "fit", "backtest", *TABLES, *methods), False)
+    codec.check_keys(tables, optional | {"models": True}, str(path))
     source = Source(path.parent, data).updated(_table(tables.get("data", {}), "data"), "data")
     fits = tables.get("fit") is not False
     settings = _arguments(tables.get("fit", {}) if fits else {}, fitting.fit, "fit", source, "model", "data", "exog")
     models = _table(tables["models"], "models")
     if not models or not all(isinstance(table, dict) for table in models.values()):
         raise ModelError("Each model needs a table with a name of your choice, such as [models.baseline].")
-    folders = FileNames("backtest")
+    folders = FileNames("backtest", *["round"] * ("round" in tables))
     jobs = {name: _job(name, folders.claim(name), table, source, settings) for name, table in models.items()}
 
     fitted = {name: job for name, job in jobs.items() if fits and isinstance(job.model, Model)}
@@ -97,11 +102,14 @@ def read_config(path: Path, *data: Path) -> Config:
             step = _step(method, _table(table, method), source)
             for job in _chosen(fitted, table, method):
                 job.steps.append(dataclasses.replace(step, file=files[job.name].claim(step.file)))
+    own_round = read_round(
+        tables, list(fitted), source, lambda own, function, where: _arguments(own, function, where, source)
+    )
     if "backtest" in tables:
-        return Config(list(fitted.values()), _comparison(tables["backtest"], jobs, source, settings))
+        return Config(list(fitted.values()), _comparison(tables["backtest"], jobs, source, settings), own_round)
     if unused := [name for name in jobs if name not in fitted]:
         raise ModelError(f"models.{unused[0]} is not fitted, so without a [backtest] there is nothing to do with it.")
-    return Config(list(fitted.values()), None)
+    return Config(list(fitted.values()), None, own_round)
 
 
 def analysis_methods() -> list[str]:
@@ -169,8 +177,10 @@ def _job(name: str, folder: str, table: dict[str, Any], source: Source, settings
     own = _arguments(table.pop("fit", {}), fitting.fit, f"{where}.fit", source, "model", "data", "exog")
     if "type" not in table:
         raise ModelError(f'{where} needs a type, such as type = "BVAR".')
-    model = _decode(table, where, source, (Model, Benchmark))
-    check_kind(where, model, Model, Benchmark)
+    if table["type"] == "Outside" and isinstance(table.get("table"), str):
+        table["table"] = pd.read_csv(source.resolve(table["table"]), dtype=str, encoding="utf-8-sig")
+    model = _decode(table, where, source, (Model, Benchmark, Outside))
+    check_kind(where, model, Model, Benchmark, Outside)
     settings = settings | own
     if settings.get("checkpoint") is not None:  # Models that share a checkpoint have a folder each in it.
         settings["checkpoint"] = source.resolve(settings["checkpoint"]) / ("" if "checkpoint" in own else folder)
@@ -197,7 +207,10 @@ def _chosen(jobs: dict[str, Job], table: dict[str, Any], where: str) -> list[Job
 
 def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict[str, Any]) -> Comparison:
     """A model's own `fit` and `data.columns` become the backtest's `settings` and `columns`."""
-    shown, supplied = ("models", "benchmark", "plot", "format"), ("models", "data", "exog", "executor")
+    shown, supplied = (
+        ("models", "benchmark", "plot", "format", "pool", "without"),
+        ("models", "data", "exog", "executor"),
+    )
     valid = {key: required for key, required in codec.parameters(backtest).items() if key not in supplied}
     codec.check_keys(_table(table, "backtest"), valid | dict.fromkeys(shown, False), "backtest")
     given = {key: value for key, value in table.items() if key not in shown}
@@ -208,6 +221,8 @@ def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict
         if job.source.keys | {"columns": None} != source.keys | {"columns": None}:
             raise ModelError(f"A backtest has one data set, so models.{job.name}.data may only choose columns.")
         arguments["models"][job.name] = job.model
+        if isinstance(job.model, Outside):
+            continue
         own["columns"][job.name] = list(job.data.series)
         own["settings"][job.name] = {
             key: value for key, value in job.own.items() if key not in ("progress", "checkpoint")
@@ -219,9 +234,13 @@ def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict
             "" if "checkpoint" in given else "backtest"
         )
     if "benchmark" in table:
-        check_choice("backtest.benchmark", table["benchmark"], arguments["models"])
+        check_choice("backtest.benchmark", table["benchmark"], [*arguments["models"], *["pool"] * ("pool" in table)])
+    if not isinstance(table.get("pool", {}), dict):
+        check_choice("backtest.pool", table["pool"], ("equal", "log_score"))
     check_choice("backtest.plot", table.get("plot", True), (True, False))
-    return Comparison(arguments, table.get("benchmark"), _formats(table, "backtest"))
+    return Comparison(
+        arguments, table.get("benchmark"), _formats(table, "backtest"), table.get("pool"), table.get("without")
+    )
 
 
 def _formats(table: dict[str, Any], where: str) -> list[str]:

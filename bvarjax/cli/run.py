@@ -9,11 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from bvarjax.backtesting.result import Backtest
 from bvarjax.backtesting.run import backtest
 from bvarjax.batch.plan import BatchError
 from bvarjax.cli import output
 from bvarjax.cli.backtest import Comparison
-from bvarjax.cli.check import rehearse
+from bvarjax.cli.check import rehearse, trying
 from bvarjax.cli.config import Config, Job, Step
 from bvarjax.cli.messages import describe
 from bvarjax.core.errors import DataError, ModelError
@@ -33,6 +34,8 @@ class Run:
         self._summary: list[str] = []
         self._where = "data"
         self._evidence: dict[Hashable, tuple[Evidence, pd.DataFrame]] = {}
+        self._fits: dict[str, Fit] = {}  # those that a round needs
+        self._scored: Backtest | None = None
 
     def note(self, message: Any, *_: Any, **__: Any) -> None:
         """Show a warning and keep it for the summary; stands in for `warnings.showwarning`."""
@@ -45,19 +48,25 @@ class Run:
         if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
             raise ModelError(f"{nearest} is not a folder that can be written to. Choose another with --out.")
         names = ["summary.txt", *(job.folder for job in config.jobs), *["backtest"] * bool(config.backtest)]
+        names += ["round"] * bool(config.round)
         for path in (self.folder / name for name in names):
             if not overwrite and (path.is_file() or any(path.glob("[!.]*"))):
                 raise ModelError(f"{path} exists. Pass --overwrite to replace it, or choose another folder with --out.")
 
     def carry_out(self, config: Config) -> None:
-        """Fit, save and analyse each model, then backtest. A step that fails does not stop the others."""
+        """Fit, save and analyse each model, backtest, and run the round. A step that fails does not stop the others."""
+        needed, trials = config.round.models if config.round else set(), {}
         for job in config.jobs:
             print(f"Checking {job.name}", flush=True)
-            rehearse(job)
+            if (trial := rehearse(job, job.name in needed)) is not None and job.name in needed:
+                trials[job.name] = trial
+        if config.round is not None:
+            config.round.carry_out(trials, None, None, trying)
         for job in config.jobs:
             print(f"Fitting {job.name}", flush=True)
             with self._attempt(job.name):
-                self._fit(job)
+                if (fit := self._fit(job)) is not None and job.name in needed:
+                    self._fits[job.name] = fit
         if len(self._evidence) > 1:
             with self._attempt("comparison"):
                 self._compare()
@@ -65,8 +74,15 @@ class Run:
             print("Backtesting", flush=True)
             with self._attempt("backtest"):
                 self._backtest(config.backtest)
+        if config.round is not None:
+            print("Forecasting the round", flush=True)
+            with self._attempt("round"):
+                (folder := self.folder / "round").mkdir(parents=True, exist_ok=True)
+                found = config.round.carry_out(self._fits, self._scored, folder, self._attempt)
+                self._summary += ["== round ==", *found]
 
-    def _fit(self, job: Job) -> None:
+    def _fit(self, job: Job) -> Fit | None:
+        """Fit a model and take its steps, and return the fit after any updates."""
         folder = self.folder / job.folder
         folder.mkdir(parents=True, exist_ok=True)
         fit = fitting.fit(job.model, job.data.series, exog=job.data.exog, **job.settings)
@@ -81,7 +97,8 @@ class Run:
             with self._attempt(where := f"{job.name}/{step.file}"):
                 fit = self._analyse(fit, step, folder)
             if step.method == "update" and where in self.failures:
-                return  # The later steps would describe the old data.
+                return None  # The later steps would describe the old data.
+        return fit
 
     def _analyse(self, fit: Fit, step: Step, folder: Path) -> Fit:
         """Write one step's result, and return the fit that later steps work on."""
@@ -116,6 +133,8 @@ class Run:
             if (result := error.results) is None:
                 raise
             self._fail(str(error).rpartition("\n")[0])  # Its last line is advice for Python.
+        with self._attempt("backtest"):
+            self._scored = result = comparison.completed(result)
         self._summary.append(f"== backtest ==\n\n{comparison.write_tables(result, folder)}")
         comparison.write_figures(result, folder)
 

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from bvarjax.analysis.conditional import effects
 from bvarjax.analysis.history import errors, sample_path
 from bvarjax.analysis.selection import Selection
+from bvarjax.analysis.shock_effects import effects
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import Spec

@@ -1,18 +1,18 @@
 """Labelled posterior draws of a derived quantity."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from bvarjax.analysis.selection import listed
+from bvarjax.core.types import Names
+from bvarjax.results.differences import difference
+from bvarjax.results.labelled import Labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-import dataclasses
-from collections.abc import Callable, Mapping
-
-from bvarjax.core.types import Names
-from bvarjax.results.labelled import Labelled
+Limits: TypeAlias = tuple[float | None, float | None]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +32,12 @@ class Draws(Labelled):
 
     _baseline: Callable[[], "Draws"] | None = None  # of a conditional forecast, made only if it is plotted
 
+    def __sub__(self, other: "Draws") -> "Draws":
+        """The difference draw by draw, at the labels that both have, as in `scenario - baseline`."""
+        if not isinstance(other, Draws):
+            return NotImplemented
+        return Draws(difference(self.draws, other.draws))
+
     def plot(
         self,
         *,
@@ -43,6 +49,9 @@ class Draws(Labelled):
         figsize: tuple[float, float] | None = None,
         title: str | None = None,
         scenarios: Mapping[str, "Draws"] | None = None,
+        names: Mapping[Any, str] | None = None,
+        limits: Limits | Mapping[Any, Limits] | None = None,
+        target: float | Mapping[Any, float] | None = None,
         **labels: Any,
     ) -> "Figure":
         """The figure that suits these draws: a fan chart, response grid, paths, stacked shares or a heat map.
@@ -57,6 +66,10 @@ class Draws(Labelled):
             title: A heading for the figure.
             scenarios: Forecasts to lay over this one, by name. Without them a conditional forecast is laid over its
                 own baseline; `{}` shows it alone.
+            names: What to call some of the series and shocks.
+            limits: The ends of the vertical axis, for all panels or by series; None leaves an end free. By default a
+                fan chart leaves extreme observations off its scale, and writes their values at its edge.
+            target: A value to mark with a line, for all panels or by series.
             **labels: Any other selection, as for `sel`.
 
         Returns:
@@ -77,4 +90,5 @@ class Draws(Labelled):
             own = {dim: self.draws[dim] for dim in ("time", "variable")}
             baseline = self._baseline()
             shown, scenarios = dataclasses.replace(baseline, draws=baseline.draws.sel(own)), {"scenario": self}
-        return choose.plot(shown, labels, choose.Options(bands, history, ncols, figsize, title, scenarios))
+        options = choose.Options(bands, history, ncols, figsize, title, scenarios, names, limits, target)
+        return choose.plot(shown, labels, options)

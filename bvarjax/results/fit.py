@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -19,13 +19,14 @@ from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
 from bvarjax.inference.estimate import extend
-from bvarjax.results import history, labelling, nowcasts, paths, reported, storage, structural, summary
+from bvarjax.results import forecast_files, forecasts, history, labelling, nowcasts, paths, storage, structural, summary
+from bvarjax.results.conditions import Condition, Units
 from bvarjax.results.draws import Draws
 from bvarjax.results.evidence import Evidence, evidence
+from bvarjax.results.forecasts import Forecast
 from bvarjax.results.news import News, news
 from bvarjax.results.replicas import replicas
 from bvarjax.results.report import Report
-from bvarjax.results.reporting import Units
 from bvarjax.results.scenarios import Scenario
 from bvarjax.results.sensitivity import Sensitivity, sensitivity
 
@@ -192,7 +193,7 @@ class Fit:
         horizon: int,
         *,
         exog: Table | None = None,
-        conditions: Table | None = None,
+        conditions: Condition | Sequence[Condition] | Table | None = None,
         shocks: Names | None = None,
         identification: Identification | None = None,
         drift: bool = True,
@@ -202,16 +203,15 @@ class Fit:
         learn: bool = False,
         frequency: str | None = None,
         units: Units = None,
-    ) -> Draws:
+    ) -> Forecast:
         """Draws from the predictive distribution, over `time` and `variable`.
 
         Args:
             horizon: The number of dates ahead.
             exog: The future path of the exogenous regressors, if the model has any.
-            conditions: Future dates by series, as a DataFrame or a mapping: a value, a `bv.Between`, or NaN where
-                free. Every draw meets them, and they inform earlier dates as well as later ones. The result's
-                `diagnostics` give their plausibility.
-            shocks: The only shocks that may move to meet the conditions; by default all may.
+            conditions: A list of `bv.Condition`; or a DataFrame or mapping of future dates by series, with a value, a
+                `bv.Between`, a `bv.Around` or NaN. They inform earlier dates too. `diagnostics` has their plausibility.
+            shocks: The only shocks that may move to meet a condition that names none; by default all may.
             identification: What those shocks are; by default `bv.identify.Cholesky()`.
             drift: Whether drifting parameters go on drifting, or are held at the last date.
             method: "iterated", or for a `BVAR` "direct": the model is estimated again for each horizon, and the
@@ -223,10 +223,10 @@ class Fit:
                 runs from the first period that a series has not completed to the one in which `horizon`, which
                 still counts the data's rows, ends. Observed values enter as they are.
             units: A name of `bv.transform`, such as "level" or "yoy_growth", or a mapping by series. A series without
-                a recorded transformation counts as a level. `conditions` are in this frequency and these units.
+                a recorded transformation counts as a level. A table of `conditions` is read as it is reported.
 
         Returns:
-            `Draws`, by default in the units of the data, with the observed series for the plot.
+            A `Forecast`: `Draws` that can be reported otherwise, tilted, shocked and saved.
 
         References:
             Waggoner and Zha (1999), Conditional forecasts in dynamic multivariate models, for conditions.
@@ -236,13 +236,8 @@ class Fit:
             >>> scenario = fit.forecast(8, conditions={"tbill": {"2010Q2": 2.0}})
             >>> years = fit.forecast(8, frequency="Y", units={"unemployment": "diff"})
         """
-        under = functools.partial(reported.forecast, self._reduced, horizon, exog)
-        options = drift, method, variables, cumulate, frequency, units
-        result = under(Scenario(conditions, shocks, identification, learn), *options)
-        if shocks is not None:  # A shock that hardly moves the conditioned series in some draw is huge there.
-            result._check_mean()
-        baseline = None if conditions is None else functools.partial(under, Scenario(None, None, None), *options)
-        return dataclasses.replace(result, _baseline=baseline)
+        scenario, shown = Scenario((), identification, learn, drift), (variables, cumulate, frequency, units)
+        return forecasts.forecast(self, horizon, exog, conditions, shocks, scenario, method, *shown)
 
     @one_call
     def imputed(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
@@ -282,7 +277,15 @@ class Fit:
 
     @one_call
     def news(
-        self, data: Table, variable: str, date: Dates, frequency: str | None = None, *, exog: Table | None = None
+        self,
+        data: Table,
+        variable: str,
+        date: Dates,
+        frequency: str | None = None,
+        *,
+        exog: Table | None = None,
+        units: Units = None,
+        groups: Mapping[str, Names] | None = None,
     ) -> News:
         """How much each new or revised value in `data` moves the mean of one forecast.
 
@@ -292,6 +295,8 @@ class Fit:
             date: The date that is forecast, which may lie in the sample.
             frequency: As for `forecast`; by default that in which `date` is written.
             exog: The exogenous regressors from the fit's end to that date and over the new data.
+            units: As for `forecast`, such as "yoy_pct".
+            groups: Lists of series by a name, such as "surveys", for the result's `by_group()` and its plot.
 
         Returns:
             `News` with the forecast `before` and `after`. Its `to_frame()` has a row for each release and revision,
@@ -305,7 +310,7 @@ class Fit:
             >>> len(news.to_frame())
             3
         """
-        return news(self._reduced, data, variable, date, frequency, exog)
+        return news(self._reduced, data, variable, date, frequency, exog, units, groups)
 
     @one_call
     def irf(
@@ -695,14 +700,14 @@ class Fit:
         return f"Fit of {self.model!r}, {dates[0]} to {dates[-1]}"
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `fit.save(path)` wrote, in this release or an earlier one. Nothing in the file is evaluated.
+def load(path: str | os.PathLike[str]) -> Any:
+    """The fit or forecast that `save` wrote, in this release or an earlier one. Nothing in the file is evaluated.
 
     Args:
         path: The file.
 
     Returns:
-        The `Fit`, which gives the same answers as the one that was saved.
+        The `Fit` or `Forecast`, which gives the same answers as the one that was saved.
 
     Raises:
         DataError: If the file is absent, damaged, not a saved fit, or in a newer format.
@@ -712,4 +717,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
         >>> bv.load("fit.nc").model
         bv.BVAR(lags=2)
     """
+    if forecast_files.is_forecast(path):
+        return forecasts.assembled(*forecast_files.load(path, Fit))
     return Fit(storage.load(path))

@@ -1,72 +1,400 @@
-"""Labelled forecasts."""
+"""A forecast, and what can be done with it afterwards."""
 
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bvarjax.analysis.explosive import warn_if_explosive
-from bvarjax.analysis.forecast import Start, parameter_path, simulate
-from bvarjax.analysis.selection import Selection, cumulated
-from bvarjax.core.errors import ModelError, check_choice, check_integer
-from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.types import Names, Table
-from bvarjax.data.observations import future_dates, future_exog
-from bvarjax.results.conditions import on_values, targets
-from bvarjax.results.direct import direct_forecast
+from bvarjax.analysis.selection import Selection, listed, positions
+from bvarjax.core.errors import ModelError, check_choice, check_integer, muted, warn
+from bvarjax.core.runtime import one_call
+from bvarjax.core.spec import FrozenMapping
+from bvarjax.core.types import Dates, Names, Table
+from bvarjax.data.dates import period_frequency
+from bvarjax.data.observations import future_exog
+from bvarjax.identify import Cholesky
+from bvarjax.identify.base import Identification
+from bvarjax.results import forecast_files, history, simulation
+from bvarjax.results.compositions import Formula, with_series
+from bvarjax.results.conditions import Condition, Units, checked_weights, named_units
 from bvarjax.results.draws import Draws
-from bvarjax.results.labelling import MAX_HORIZON, by_draw, noting_sums, require_finite, require_room
-from bvarjax.results.scenarios import Scenario, conditional_paths
+from bvarjax.results.judgement import Judgement, dated_sizes, from_first_date
+from bvarjax.results.labelling import MAX_HORIZON
+from bvarjax.results.reporting import Reporting, whole_periods
+from bvarjax.results.scenarios import Scenario
+from bvarjax.results.simulation import Fitted, Paths, Simulation
+from bvarjax.results.targets import dated, targets
+from bvarjax.results.tilt import tilted
+from bvarjax.results.views import View, shown
+
+_CHOLESKY = Cholesky()
 
 
-def row_by_row(
-    reduced: ReducedForm,
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Forecast(Draws):
+    """The result of `Fit.forecast` and `bv.pool`: `Draws` that remember their fit, their paths and their conditions.
+
+    It never changes. Each method returns a new forecast from the same draws.
+
+    Attributes:
+        draws: A DataArray over `chain`, `draw`, `time` and `variable`.
+        history: The observed series before it, at the same frequency and in the same units.
+        diagnostics: The plausibility of any conditions, and the effective draws after any reweighting.
+
+    Examples:
+        >>> baseline = fit.forecast(9, conditions=[bv.Condition("tbill", {"2009Q4": 0.2})])
+        >>> tighter = baseline.shocked({"tbill": [1, 1]})
+        >>> table = (tighter.to("Y") - baseline.to("Y")).to_frame()
+    """
+
+    _simulation: Simulation
+    _view: View
+    _judgements: tuple[Judgement, ...] = ()
+    _members: Mapping[str, float] = FrozenMapping()  # the weights of a pool
+    _before: Callable[[], Simulation] | None = None  # what its plot lays it over
+
+    @property
+    def fit(self) -> Any:
+        """The `Fit` that it came from. A pool has none."""
+        if self._members:
+            raise ModelError(f"A pool has no single fit: it mixes {', '.join(self._members)}.")
+        return next(self._simulation.leaves()).fit
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The conditions that it was given or tilted to, with a period for each value."""
+        return [each for step in self._judgements for each in step.conditions]
+
+    def _changed(self, **changes: Any) -> "Forecast":
+        state = {name: getattr(self, f"_{name}") for name in ("simulation", "view", "judgements", "members", "before")}
+        state["diagnostics"] = self.diagnostics
+        return assembled(**state | changes)
+
+    def __sub__(self, other: Draws) -> Draws:
+        """The difference draw by draw, as in `scenario - baseline`."""
+        result = super().__sub__(other)
+        if isinstance(other, Forecast) and not np.array_equal(self._simulation.copies, other._simulation.copies):
+            warn(
+                "Only one of these forecasts was tilted or pooled in this way, so their draws are not pairs. The mean "
+                "of the difference is right, but its median and bands mean nothing. Subtract the medians instead."
+            )
+        return result
+
+    @one_call
+    def to(self, frequency: str | None = None, units: Units = None) -> "Forecast":
+        """The same draws at another frequency or in other units. Nothing is simulated again.
+
+        What is not given stays as it is shown. With neither argument, both return to those of the data.
+
+        Args:
+            frequency: "M", "Q" or "Y", as in `Fit.forecast`. A last period that the paths do not complete is left out.
+            units: A name of `bv.transform`, such as "level" or "yoy_pct", or a mapping by series.
+
+        Returns:
+            A `Forecast`.
+
+        Examples:
+            >>> years = fit.forecast(9).to("Y", units={"unemployment": "diff"})
+        """
+        view = self._view._replace(sums={})
+        if frequency is None and units is None:
+            return self._changed(view=view._replace(frequency=None, units={}))
+        if frequency is not None:
+            view = view._replace(frequency=period_frequency(frequency))
+        if units is not None:
+            valid = self._simulation.names.unique() if isinstance(units, Mapping) else pd.Index(view.names)
+            view = view._replace(units=named_units(units, valid))
+        return self._changed(view=view)
+
+    @one_call
+    def tilt(self, conditions: Condition | list[Condition] | Table) -> "Forecast":
+        """The same draws, reweighted as little as will meet the conditions, and then resampled.
+
+        Args:
+            conditions: As in `Fit.forecast`, and also on derived series. A number or a `bv.Around` sets a mean, and its
+                `sd` a standard deviation. A `bv.Between` sets the `probability` of its interval, by default one.
+
+        Returns:
+            A `Forecast` whose `diagnostics` give the "effective draws" and the weights' "divergence" from equal ones.
+
+        Raises:
+            ModelError: If no weights can meet the conditions. It names those at fault.
+
+        References:
+            Robertson, Tallman and Whiteman (2005), Forecasting using relative entropy.
+
+        Examples:
+            >>> risk = bv.Condition("inflation", {"2010Q2": bv.Between(None, 0, probability=0.3)})
+            >>> round(float(fit.forecast(4).tilt([risk]).sel(variable="inflation", time="2010Q2").probability(0)), 2)
+            0.3
+        """
+        ahead, view = self._simulation.ahead, self._view
+        if view.sums:
+            raise ModelError("tilt needs a forecast that is not cumulated. Use units= in place of cumulate.")
+        if not (given := dated(conditions, ahead, self._simulation.dates(view.names, view.frequency), view.units)):
+            return self
+        for each in (each for each in given if each.shocks is not None):
+            raise ModelError(f"tilt moves no shocks, and the Condition on {each.subject} names some. Leave them out.")
+        moved, found = tilted(self._simulation, targets(given, ahead))
+        earlier = {f"{key} before tilting" if key in found else key: own for key, own in self.diagnostics.items()}
+        return self._after(Judgement("tilt", given), moved, earlier | found)
+
+    @one_call
+    def shocked(self, sizes: Mapping[str, Any], identification: Identification = _CHOLESKY) -> "Forecast":
+        """The same draws plus their responses to structural shocks. Any conditions are not imposed again.
+
+        Args:
+            sizes: For each shock, standard deviations: a number or a list from the first date on, or a mapping by date.
+            identification: A member of `bv.identify`.
+
+        Returns:
+            A `Forecast`. Subtract this one from it for the scenario's effect, with bands of its own.
+
+        Examples:
+            >>> baseline = fit.forecast(8)
+            >>> effect = baseline.shocked({"tbill": [2, 1]}) - baseline
+        """
+        ahead, diagnostics = self._simulation.ahead, dict(self.diagnostics)
+        if any(leaf.ahead.dtype != ahead.dtype or leaf.ahead[0] != ahead[0] for leaf in self._simulation.leaves()):
+            raise ModelError("The pooled forecasts start at different rows. Shock each of them, and pool the results.")
+        by_date = dated_sizes(sizes, ahead)
+
+        def changed(leaf: Paths) -> Paths:
+            paths, found = leaf.shocked(from_first_date(by_date, ahead), identification)
+            diagnostics.update({f"{key} of the shocks" if key in diagnostics else key: v for key, v in found.items()})
+            return paths
+
+        step = Judgement("shock", sizes=by_date, identification=identification)
+        return self._after(step, self._simulation.with_leaves(changed), diagnostics)
+
+    def _after(self, step: Judgement, moved: Simulation, diagnostics: dict[str, Any]) -> "Forecast":
+        before, judgements = functools.partial(_itself, self._simulation), (*self._judgements, step)
+        return self._changed(simulation=moved, judgements=judgements, before=before, diagnostics=diagnostics)
+
+    @one_call
+    def assign(self, /, **series: Formula) -> "Forecast":
+        """The forecast with derived series, such as a real rate or a total, each with its history.
+
+        A function gets its inputs in the units that this forecast shows. It is applied again after `to`, `tilt` and
+        `shocked`, at the frequency that is then shown, so an identity holds in every draw of every table. For `units`,
+        the new series counts as a level.
+
+        Args:
+            **series: By name, a function of a mapping from names to arrays of draws by dates, or a mapping from series
+                to their weights in a sum. A later one may use an earlier one.
+
+        Returns:
+            A `Forecast`.
+
+        Examples:
+            >>> real = fit.forecast(8).assign(real_rate=lambda s: s["tbill"] - s["inflation"])
+        """
+        result = self
+        if self._view.sums:
+            raise ModelError("assign needs a forecast that is not cumulated. Use units= in place of cumulate.")
+        for name, formula in series.items():
+            if isinstance(formula, Mapping | pd.Series):
+                formula = checked_weights(formula, repr(name))
+            elif not callable(formula):
+                raise ModelError(f"{name!r} needs a function, as in lambda s: s['a'] - s['b']; got {formula!r}.")
+            view, before = result._view, result._before
+            units = {other: own for other, own in view.units.items() if other != name}
+            result = result._changed(
+                simulation=with_series(result._simulation, name, formula, view.units),
+                view=view._replace(names=tuple(dict.fromkeys((*view.names, name))), units=units),
+                before=before and functools.partial(_assigned, before, name, formula, view.units),
+            )
+        return result
+
+    @one_call
+    def historical_decomposition(
+        self,
+        identification: Identification = _CHOLESKY,
+        *,
+        at: Dates | None = None,
+        variables: Names | None = None,
+        split_exog: bool = False,
+    ) -> Draws:
+        """`Fit.historical_decomposition`, run on through the forecast. Each draw's parts add up to its path.
+
+        Args:
+            identification: A member of `bv.identify`.
+            at: A date, a list, a slice or "all"; by default every date of the sample and the forecast.
+            variables: The series to report; by default those of the forecast that are not derived.
+            split_exog: Whether each exogenous regressor has a part of its own.
+
+        Returns:
+            `Draws` over `time, variable, shock`, in the rows and units of the data.
+
+        Examples:
+            >>> parts = fit.forecast(8, conditions={"tbill": 2.0}).historical_decomposition(at=slice("2007", None))
+        """
+        first = next(self._simulation.leaves())
+        names = [name for name in self._view.names if name in first.names] if variables is None else variables
+        return self._by_leaf(
+            lambda leaf: history.decomposition(leaf.fit._reduced, identification, at, names, split_exog, leaf)
+        )
+
+    @one_call
+    def shocks(self, identification: Identification = _CHOLESKY) -> Draws:
+        """The structural shocks behind the paths, in standard deviations: what it takes to meet the conditions.
+
+        Args:
+            identification: A member of `bv.identify`.
+
+        Returns:
+            `Draws` over the rows ahead, as `time`, and `shock`.
+
+        Examples:
+            >>> needed = fit.forecast(4, conditions={"tbill": 2.0}, shocks="tbill").shocks().mean()
+        """
+        return self._by_leaf(lambda leaf: history.shocks(leaf.fit._reduced, identification, leaf.ahead, leaf))
+
+    def _by_leaf(self, compute: Callable[[Paths], Draws]) -> Draws:
+        found = {leaf: compute(leaf) for leaf in self._simulation.leaves()}
+        first = next(iter(found.values()))
+        labels = {str(dim): first.draws.get_index(dim) for dim in first.draws.dims[2:]}
+        for dim, index in labels.items():
+            if not all(index.equals(each.draws.get_index(dim)) for each in found.values()):
+                raise ModelError(f"The pooled models differ in {dim}. Choose dates with at=, or ask each model.")
+        values = self._simulation.mixed(lambda leaf: found[leaf].draws.to_numpy().reshape(-1, *first.draws.shape[2:]))
+        return dataclasses.replace(first, draws=self._view.labelled(str(first.draws.name), values, **labels))
+
+    def sel(self, **labels: Any) -> Any:
+        """A part, by label, as in `Draws.sel`.
+
+        Args:
+            **labels: What to keep, by `time` and `variable`.
+
+        Returns:
+            A `Forecast` of the chosen series; or plain `Draws`, if dates were chosen.
+
+        Examples:
+            >>> years = fit.forecast(9).sel(variable="inflation").to("Y")
+        """
+        part = super().sel(**labels)
+        if "time" in labels:
+            return Draws(part.draws, part.history, part.diagnostics, part._baseline)
+        names = tuple(listed(part.draws["variable"].to_numpy().tolist()))
+        return dataclasses.replace(part, _view=self._view._replace(names=names))
+
+    @one_call
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the forecast, its conditions and its fit as one netCDF file, for `bv.load`. The write is atomic.
+
+        A derived series keeps its values. If it came from a function, assign it again before `shocked`.
+
+        Args:
+            path: The file.
+
+        Examples:
+            >>> fit.forecast(9).save("round.nc")
+            >>> years = bv.load("round.nc").to("Y")
+        """
+        state = forecast_files.State(self._simulation, self._view, self._judgements, self._members, self.diagnostics)
+        forecast_files.save(state, self.draws, path)
+
+
+def assembled(
+    simulation: Simulation,
+    view: View,
+    judgements: tuple[Judgement, ...] = (),
+    members: Mapping[str, float] = FrozenMapping(),
+    diagnostics: Mapping[str, Any] = FrozenMapping(),
+    before: Callable[[], Simulation] | None = None,
+) -> Forecast:
+    """The forecast that shows a simulation in this way."""
+    baseline = before and functools.partial(_baseline, before, view)
+    return Forecast(
+        *shown(simulation, view),
+        dict(diagnostics),
+        baseline,
+        _simulation=simulation,
+        _view=view,
+        _judgements=judgements,
+        _members=members,
+        _before=before,
+    )
+
+
+def _itself(simulation: Simulation) -> Simulation:
+    return simulation
+
+
+def _assigned(before: Callable[[], Simulation], name: str, formula: Formula, units: Mapping[str, str]) -> Simulation:
+    return with_series(before(), name, formula, units)
+
+
+def _unconditional(paths: Paths) -> Simulation:
+    scenario = Scenario(drift=paths.scenario.drift, latent=paths.scenario.latent)
+    return simulation.simulated(paths.fit, paths.exog, list(paths.names.unique()), scenario)[0]
+
+
+def _baseline(before: Callable[[], Simulation], view: View) -> Draws:
+    with muted():
+        return Draws(*shown(before(), view))
+
+
+def under(fit: Fitted, exog: np.ndarray, scenario: Scenario, view: View) -> Forecast:
+    """A fit's forecast under a scenario."""
+    paths, diagnostics, in_sample = simulation.simulated(fit, exog, view.names, scenario)
+    if not scenario.conditions:
+        return assembled(paths, view)
+    found: Simulation = paths
+    if in_sample:  # The other distributions are met already, and must stay so.
+        found, weights = tilted(paths, [target for target in targets(scenario.conditions, paths.ahead) if target.soft])
+        diagnostics = diagnostics | {"effective draws": weights["effective draws"]}
+    step = Judgement("condition", scenario.conditions, identification=scenario.identification)
+    return assembled(found, view, (step,), diagnostics=diagnostics, before=functools.partial(_unconditional, paths))
+
+
+def forecast(
+    fit: Fitted,
     horizon: int,
-    exog: Table,
+    exog: Table | None,
+    conditions: Any,
+    shocks: Names | None,
     scenario: Scenario,
-    drift: bool,
     method: str,
-    variables: Names,
+    variables: Names | None,
     cumulate: Names,
-) -> Draws:
-    """A forecast at the frequency of the data's rows and in their units."""
+    frequency: str | None,
+    units: Units,
+) -> Forecast:
+    """The body of `Fit.forecast`. The `scenario` lacks its conditions."""
     check_integer("horizon", horizon, 1, MAX_HORIZON)
-    check_choice("drift", drift, (True, False))
     check_choice("method", method, ("iterated", "direct"))
-    estimate, selection = reduced.estimate, Selection(reduced, variables)
-    exog, sums = future_exog(estimate.observations, exog, horizon), selection.sums(cumulate)
-    if method == "direct" and (scenario.conditions is not None or sums.any()):
+    reduced, observations = fit._reduced, fit._estimate.observations
+    selection, frequency = Selection(reduced, variables), None if frequency is None else period_frequency(frequency)
+    sums = {name: int(count) for name, count in zip(selection.names, selection.sums(cumulate), strict=True) if count}
+    if (frequency is not None or units is not None) and (method != "iterated" or sums):
+        raise ModelError("frequency and units need whole paths as they are drawn. Leave out method and cumulate.")
+    if method == "direct" and (conditions is not None or sums):
         raise ModelError("conditions and cumulate need whole paths, which only method='iterated' draws.")
-    dates = future_dates(reduced.dates, horizon)
-    diagnostics: dict[str, Any] = {}
-    require_room(estimate, "forecast", horizon * len(selection) * (3 if sums.any() else 1))
-    with np.errstate(all="ignore"):
-        if method == "direct":
-            paths = selection.of_panel(direct_forecast(estimate, exog, drift))
-        elif scenario.conditions is not None and (wanted := targets(scenario.conditions, dates, dates)):
-            names, conditions = on_values(wanted, dates)
-            paths, diagnostics, _ = conditional_paths(reduced, exog, names, conditions, scenario, drift, selection)
-            _unconditional(reduced, exog, drift, selection)  # The conditions only correct such paths.
-        else:
-            paths = _unconditional(reduced, exog, drift, selection)
-        require_finite("forecast", cumulated(paths, sums))
-    draws = by_draw(estimate, "forecast", paths, time=dates, variable=selection.names)
-    return noting_sums(Draws(draws, _past(selection, sums), diagnostics), sums)
-
-
-def _unconditional(reduced: ReducedForm, exog: np.ndarray, drift: bool, selection: Selection) -> np.ndarray:
-    """A path for each draw, with a warning if the explosive ones dominate."""
-    future = parameter_path(reduced, len(exog), drift)
-    paths = simulate(future, Start.of(reduced), exog, selection, reduced.estimate.generator("forecast"))
-    warn_if_explosive(reduced, len(exog), drift, paths[:, -1])
-    return paths
-
-
-def _past(selection: Selection, sums: np.ndarray) -> pd.DataFrame:
-    """The data, cumulated like the forecast: each running sum is zero at the last date."""
-    observed = selection.observed()
-    values = observed.to_numpy(copy=True)
-    for done in range(sums.max()):
-        later = np.cumsum(values[:0:-1, sums > done], axis=0)[::-1]
-        values[:-1, sums > done], values[-1, sums > done] = -later, 0.0
-    return pd.DataFrame(values, observed.index, observed.columns)
+    if conditions is None and (shocks is not None or scenario.identification is not None or scenario.learn):
+        raise ModelError("shocks, identification and learn say how conditions are met. Give conditions= too.")
+    asked = named_units(units, reduced.series.append(reduced.variables).unique())
+    view = View(tuple(selection.names), fit._estimate.settings.num_chains, frequency, asked, sums)
+    latent = isinstance(variables, str) and variables == "var" and "var" not in reduced.series
+    scenario = dataclasses.replace(scenario, latent=latent)
+    horizon = whole_periods(observations.series.index, horizon, frequency)
+    ahead = future_exog(observations, exog, horizon)
+    if method == "direct":
+        positions(reduced.series, view.names, "variables")
+        return assembled(simulation.direct(fit, ahead, scenario), view)
+    if conditions is not None:
+        reporting = Reporting(reduced, horizon)
+        given = dated(conditions, reporting.ahead, reporting.dates(view.names, frequency), asked)
+        given = tuple(each if each.shocks is not None else dataclasses.replace(each, shocks=shocks) for each in given)
+        scenario = dataclasses.replace(scenario, conditions=given)
+    chosen = shocks is not None or any(each.shocks is not None for each in scenario.conditions)
+    if scenario.identification is not None and not chosen:
+        raise ModelError("identification matters only if some shocks are chosen. Name them: shocks=[...].")
+    result = under(fit, ahead, scenario, view)
+    if chosen:  # A shock that hardly moves the conditioned series in some draw is huge there.
+        result._check_mean()
+    return result

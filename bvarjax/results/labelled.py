@@ -17,6 +17,9 @@ from bvarjax.core.var import chunks
 from bvarjax.data.dates import boundary
 from bvarjax.data.observations import locate
 
+SHOWN_AS = "shown_as"
+"""The key in a forecast's `attrs` that gives each series' units in words."""
+
 _SAMPLE = ("chain", "draw")
 _REMEDIES = {
     "forecast": " In a scenario, let more shocks meet the conditions, or bound the chosen shock's effect away "

@@ -50,7 +50,8 @@ def long_run_mean(reduced: ReducedForm, at: Dates, variables: Names, exog: Any) 
             raise ModelError(f"exog must give a number for each regressor it names, as in {{{names[0]!r}: 0.0}}.")
         held[positions(names, list(exog.keys()), "exog")] = values
     compute = _among_stable(reduced, selection, lambda var, seen: long_run.long_run_mean(var, seen, held))
-    return by_date(reduced, "long-run mean", compute, at, {"variable": selection.names}, path=True)
+    dated = reduced.moving_mean is not None
+    return by_date(reduced, "long-run mean", compute, at, {"variable": selection.names}, path=True, dated=dated)
 
 
 def persistence(reduced: ReducedForm, horizon: Any, at: Dates, variables: Names) -> Draws:
@@ -70,7 +71,7 @@ def _among_stable(
     """The quantity at a date, with the places of unstable draws taken by stable ones. `noise` must be stable too."""
 
     def compute(date: int) -> tuple[np.ndarray | None, Facts]:
-        var = reduced.at(date)
+        var = reduced.resting(date)
         stable = stability.stable_draws(var)
         if noise and var.measurement is not None:
             stable &= stability.stable_draws(selection.measurement(var).noise()).reshape(-1, len(selection)).all(axis=1)

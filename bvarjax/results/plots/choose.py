@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bvarjax.analysis.selection import listed
-from bvarjax.core.errors import DataWarning, ModelError, check_integer, warn
-from bvarjax.results.labelled import Labelled
+from bvarjax.core.errors import DataWarning, ModelError, check_choice, check_integer, warn
+from bvarjax.results.conditions import is_number
+from bvarjax.results.labelled import SHOWN_AS, Labelled
 from bvarjax.results.plots import canvas, lines, replicas, shares, tables
 from bvarjax.results.plots.options import Options
 
@@ -16,6 +17,8 @@ _PANELS = 20
 _GRID_SIDE = 6
 _OVERLAID = 5
 _MOST_PANELS = 400
+_NAMED = ("variable", "variable2", "series", "equation", "shock", "factor", "exog")
+_WITH_SCALES = (lines.fan, lines.response_grid, lines.paths)
 
 __all__ = ["Options", "plot"]
 
@@ -25,6 +28,7 @@ def plot(result: Labelled, labels: dict[str, Any], options: Options) -> canvas.F
     for name, lowest in (("history", 0), ("ncols", 1)):
         if getattr(options, name) is not None:
             check_integer(name, getattr(options, name), lowest)
+    _check_marks(options, result)
     result = _with_dimensions(result.sel(**labels))
     draw, limits = _kind(result)
     notes = []
@@ -37,10 +41,57 @@ def plot(result: Labelled, labels: dict[str, Any], options: Options) -> canvas.F
         raise ModelError(f"That is {count:,} curves in one figure; the limit is {_MOST_PANELS}. Select fewer.")
     if options.scenarios is not None:
         options = options._replace(scenarios=_matched(options.scenarios, result))
-    figure = draw(result, options)
+    if (options.limits is not None or options.target is not None) and draw not in _WITH_SCALES:
+        raise ModelError("limits and target are for fan charts, responses and paths, and this figure is none of them.")
+    figure = draw(*_renamed(result, options))
     if text := options.heading(notes):
         canvas.heading(figure, text)
     return figure
+
+
+def _check_marks(options: Options, result: Labelled) -> None:
+    """Check `names`, `limits` and `target`, whose keys are series or shocks."""
+    valid = [str(label) for dim in _NAMED if dim in result.draws.coords for label in np.ravel(result.draws[dim])]
+    valid += list(result.draws.attrs.get(SHOWN_AS, ()))
+    if options.names is not None and not isinstance(options.names, Mapping):
+        raise ModelError(f'names must map series to text, as in {{"gdp": "Real GDP"}}; got {options.names!r}.')
+    for argument in ("names", "limits", "target"):
+        given = getattr(options, argument)
+        for name, value in given.items() if isinstance(given, Mapping) else [(None, given)] * (given is not None):
+            if name is not None:
+                check_choice(f"A key of {argument}", str(name), dict.fromkeys(valid))
+            if argument == "target" and not is_number(value):
+                raise ModelError(f"target must be a number, or map series to numbers; got {value!r}.")
+            ends = [end for end in listed(value) if end is not None]
+            if argument == "limits" and not (
+                len(listed(value)) == 2 and all(map(is_number, ends)) and ends == sorted(set(ends))
+            ):
+                raise ModelError(f"limits must be a lower and an upper end, or map series to those; got {value!r}.")
+
+
+def _renamed(result: Labelled, options: Options) -> tuple[Labelled, Options]:
+    """The draws and the options under the names that are to be shown."""
+    names = {str(name): str(text) for name, text in (options.names or {}).items()}
+
+    def keyed(given: Any) -> Any:
+        return {names.get(str(k), str(k)): own for k, own in given.items()} if isinstance(given, Mapping) else given
+
+    def renamed(each: Labelled) -> Labelled:
+        draws = each.draws.copy(deep=False)
+        for dim in (dim for dim in _NAMED if dim in draws.dims and names):
+            labels = [names.get(str(label), label) for label in draws.get_index(dim)]
+            if len(set(labels)) < len(labels):
+                raise ModelError(f"names gives two labels of {dim} the same name. Make them differ.")
+            draws = draws.assign_coords({dim: labels})
+        draws.attrs = {key: keyed(own) for key, own in draws.attrs.items()}
+        draws.attrs["cumulated"] = [names.get(name, name) for name in draws.attrs.get("cumulated", ())]
+        history = None if each.history is None else each.history.rename(columns=names)
+        return dataclasses.replace(each, draws=draws, history=history)
+
+    scenarios = options.scenarios and {name: renamed(each) for name, each in options.scenarios.items()}
+    return renamed(result), options._replace(
+        scenarios=scenarios, limits=keyed(options.limits), target=keyed(options.target)
+    )
 
 
 def _matched(scenarios: Mapping[str, Labelled], baseline: Labelled) -> dict[str, Labelled]:
@@ -56,7 +107,7 @@ def _matched(scenarios: Mapping[str, Labelled], baseline: Labelled) -> dict[str,
         for dim, wanted in labels.items():
             if absent := [label for label in wanted if label not in draws.get_index(dim)]:
                 raise ModelError(f"Scenario {name!r} has no {dim} {absent[0]}. Forecast it as the baseline was.")
-        ours, theirs = (each.attrs.get("terms", {}) for each in (baseline.draws, draws))
+        ours, theirs = (each.attrs.get(SHOWN_AS, {}) for each in (baseline.draws, draws))
         for series in (series for series in labels["variable"] if ours.get(series) != theirs.get(series)):
             warn(
                 f"Scenario {name!r} shows {series!r} as {theirs.get(series)!r}, and the baseline as "

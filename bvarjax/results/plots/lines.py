@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from bvarjax.results.labelled import Labelled
-from bvarjax.results.plots import canvas
+from bvarjax.results.plots import canvas, marks
 from bvarjax.results.plots.canvas import COLOURS, GREY, INK, Figure
 from bvarjax.results.plots.options import Options, levels, panels
 
@@ -40,9 +40,13 @@ def fan(result: Labelled, options: Options) -> Figure:
             if len(past) and np.isfinite(observed[-1]) and dates[0] == past.index[-1] + 1:
                 values = np.column_stack([np.full(len(values), observed[-1]), values])
             _bands(ax, x[-values.shape[1] :], values, layer)
+        marks.fit_fan(ax, observed, np.array([part, *(summary for _, summary in over)]))
+        marks.mark(ax, name, options)
+        marks.note_off_scale(ax, x, observed)
         canvas.title(ax, _marked(result, name))
     handles, labels = _key(coverage, ["baseline", *scenarios] if scenarios else ())
-    canvas.legend(figure, [Line2D([], [], color=INK, linewidth=1.1), *handles], ["observed", *labels])
+    lines, texts = marks.key(options, [name for name, _ in parts])
+    canvas.legend(figure, [Line2D([], [], color=INK, linewidth=1.1), *handles, *lines], ["observed", *labels, *texts])
     return figure
 
 
@@ -62,6 +66,7 @@ def response_grid(result: Labelled, options: Options) -> Figure:
         cause = f"{columns[column]} shock" if across == "shock" else columns[column]
         ax.axhline(0, color=GREY, linewidth=0.7)
         _overlay(ax, summary.isel({"variable": row, across: column}), "horizon", "time")
+        marks.mark(ax, result.draws.get_index("variable")[row], options)
         if wrapped:
             canvas.title(ax, f"{rows[row]} to {cause}" if len(columns) > 1 or len(rows) == 1 else rows[row])
         elif not row:
@@ -83,12 +88,15 @@ def paths(result: Labelled, options: Options) -> Figure:
     summary = result.mean().expand_dims(quantile=[0.5]) if binary else result.quantile(levels(coverage))
     certain = bool((summary.max("quantile") == summary.min("quantile")).all())  # as principal components are
     parts = panels(summary, "quantile", "time", "horizon")
-    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize, wide=True)
+    figure, axes = canvas.grid(len(parts), options.ncols, options.figsize, wide=result.draws.name != "difference")
     for ax, (name, part) in zip(axes, parts, strict=True):
         _overlay(ax, part.sortby("time"), "time", "horizon")
-        canvas.title(ax, name)
+        canvas.title(ax, _marked(result, name))
         if binary:
             ax.set_ylim(-0.02, 1.02)
+        if result.draws.name == "difference":
+            ax.axhline(0, color=GREY, linewidth=0.7, zorder=0)
+        marks.mark(ax, str(part["variable"].item()) if "variable" in part.coords else name, options)
     figure.supylabel("probability" if binary else str(result.draws.name), fontsize=9, parse_math=False)
     if not binary:
         canvas.legend(figure, *_key(() if certain else coverage, [f"horizon {horizon}" for horizon in horizons]))

@@ -21,6 +21,9 @@ class Options(NamedTuple):
     figsize: tuple[float, float] | None = None
     title: str | None = None
     scenarios: Mapping[str, Labelled] | None = None
+    names: Mapping[Any, str] | None = None
+    limits: Any = None
+    target: Any = None
 
     def heading(self, omissions: Sequence[str]) -> str:
         """The user's title, or else a note of what the figure leaves out."""

@@ -9,17 +9,17 @@ from bvarjax.results.plots.canvas import COLOURS, GREY, INK, Figure
 _BARS = 12
 
 
-def waterfall(
-    table: pd.DataFrame, before: float, after: float, title: str, figsize: tuple[float, float] | None
-) -> Figure:
-    """The revisions together, then each series' releases from the largest impact down."""
-    released = table["kind"] == "release"
-    bars = table.loc[released, "impact"].groupby(level="variable").sum().sort_values(key=abs, ascending=False)
-    if len(bars) > _BARS:
-        rest = bars.iloc[_BARS - 1 :]
-        bars = pd.concat([bars.iloc[: _BARS - 1], pd.Series({f"{len(rest)} others": rest.sum()})])
-    if not released.all():
-        bars = pd.concat([pd.Series({"revisions": table.loc[~released, "impact"].sum()}), bars])
+def largest(impacts: pd.Series) -> pd.Series:
+    """The impacts from the largest down, with the smallest added together if there are many."""
+    bars = impacts.sort_values(key=abs, ascending=False)
+    if len(bars) <= _BARS:
+        return bars
+    rest = bars.iloc[_BARS - 1 :]
+    return pd.concat([bars.iloc[: _BARS - 1], pd.Series({f"{len(rest)} others": rest.sum()})])
+
+
+def waterfall(bars: pd.Series, before: float, after: float, title: str, figsize: tuple[float, float] | None) -> Figure:
+    """A bar for each impact, in the order given."""
     impacts, places = bars.to_numpy(), np.arange(len(bars) + 2)
     levels = before + np.concatenate([[0.0], np.cumsum(impacts)])
     figure, [ax] = canvas.grid(1, figsize=figsize or (6.5, 1.2 + 0.3 * len(places)))
