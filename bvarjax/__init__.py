@@ -13,6 +13,7 @@ from bvarjax.core.released import Aliases as _Aliases
 if _typing.TYPE_CHECKING:
     from bvarjax import datasets, drift, identify, parts, priors, pure, statespace, tails, volatility
     from bvarjax.backtesting.benchmarks import OLS, NoChange
+    from bvarjax.backtesting.outside import Outside
     from bvarjax.backtesting.result import Backtest
     from bvarjax.backtesting.run import backtest
     from bvarjax.batch.many import BatchError, fit_many
@@ -28,12 +29,16 @@ if _typing.TYPE_CHECKING:
     from bvarjax.models.regimes.model import RegimeVAR
     from bvarjax.models.trends.trends import Trends
     from bvarjax.models.tvp.model import TVPVAR
-    from bvarjax.results.conditions import Between
+    from bvarjax.results.conditions import Around, Between, Condition
     from bvarjax.results.draws import Draws
     from bvarjax.results.fit import Fit, load
+    from bvarjax.results.forecasts import Forecast
     from bvarjax.verbs.comparison import compare
     from bvarjax.verbs.fitting import fit, log_marginal_likelihood
     from bvarjax.verbs.lag_choice import select_lags
+    from bvarjax.verbs.pooling import pool
+    from bvarjax.verbs.reporting import report
+    from bvarjax.verbs.revision import revision
 
 __version__ = "0.3.0"
 
@@ -43,18 +48,22 @@ __all__ = [
     "FAVAR",
     "OLS",
     "TVPVAR",
+    "Around",
     "Backtest",
     "BatchError",
     "Between",
+    "Condition",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "Draws",
     "Fit",
+    "Forecast",
     "KernelVAR",
     "ModelError",
     "NoChange",
     "Optimize",
+    "Outside",
     "RegimeVAR",
     "Sample",
     "Trends",
@@ -69,10 +78,13 @@ __all__ = [
     "load",
     "log_marginal_likelihood",
     "parts",
+    "pool",
     "priors",
     "pure",
     "read",
     "read_vintages",
+    "report",
+    "revision",
     "select_lags",
     "statespace",
     "tails",
@@ -112,6 +124,13 @@ _FOR_MODELS = {
     "TVPVAR": "models.tvp.model",
     "RegimeVAR": "models.regimes.model",
     "Trends": "models.trends.trends",
+    "Condition": "results.conditions",
+    "Around": "results.conditions",
+    "Forecast": "results.forecasts",
+    "revision": "verbs.revision",
+    "pool": "verbs.pooling",
+    "report": "verbs.reporting",
+    "Outside": "backtesting.outside",
     "Between": "results.conditions",
     "Draws": "results.draws",
     "Fit": "results.fit",
