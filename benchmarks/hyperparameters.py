@@ -69,7 +69,9 @@ def optimising(data: pd.DataFrame, prior: Any, repeats: int) -> None:
     problem = bv.BVAR(LAGS, prior).prepare(observe(data))
     tune(problem)
     seconds, (_, status) = cpu_seconds(lambda: tune(problem))
-    count = sum(np.size(mark.start) for mark in vars(problem.model.coefs.prior).values() if isinstance(mark, bv.Optimize))
+    count = sum(
+        np.size(mark.start) for mark in vars(problem.model.coefs.prior).values() if isinstance(mark, bv.Optimize)
+    )
     arguments = jax.device_put((as_float64(problem.model), problem.data))
     gradient = runtime.compiled(_gradient, *arguments)
     gradient(*arguments)  # This waits for the compiler.

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Design, Labels
@@ -20,7 +19,7 @@ from bvarjax.core.sampler import Context, CurrentVAR, Sampler
 from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.spec import Spec, hyperparameters
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import PyTree, Values
+from bvarjax.core.types import ModelData, SamplerState, Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +38,7 @@ class Problem:
     """
 
     model: "Model"
-    data: PyTree
+    data: ModelData
     dims: Dims
     coords: dict[str, pd.Index]
     defaults: Settings
@@ -104,11 +103,11 @@ class Model(Spec):
         """The rows of the observations that `prepare` binds the model to."""
         return observations
 
-    def objective(self, data: PyTree) -> Array:
+    def objective(self, data: ModelData) -> Scalar:
         """What `Optimize` maximises, before hyperpriors: the log marginal likelihood, or its stand-in."""
         raise NotImplementedError
 
-    def constants(self, data: PyTree) -> dict[str, Array]:
+    def constants(self, data: ModelData) -> Params:
         """Closed forms to store, given the optimised hyperparameters."""
         return {}
 
@@ -116,7 +115,7 @@ class Model(Spec):
         """The chain to run, or None if the reduced form makes its own draws on demand."""
         raise NotImplementedError
 
-    def declare(self, data: PyTree, trace: Trace) -> CurrentVAR:
+    def declare(self, data: ModelData, trace: Trace) -> CurrentVAR:
         """State the prior to `trace`, parameter by parameter, and return the VAR that those make."""
         raise ModelError("Only a bv.BVAR or bv.TVPVAR has a normalised prior and a likelihood in its parameters alone.")
 
@@ -124,14 +123,14 @@ class Model(Spec):
         """How the parameters go on after the sample: an `origin` and a `transition`, or None if they stay."""
         return None
 
-    def integrand(self, data: PyTree, trace: Coordinates) -> None:
+    def integrand(self, data: ModelData, trace: Coordinates) -> None:
         """Declare the unknowns of the marginal likelihood, and add their joint density with the data."""
         raise ModelError(
             "The marginal likelihood is available only for a bv.BVAR or bv.TVPVAR. "
             "Compare other models by their forecasts, with bv.backtest."
         )
 
-    def log_joint(self, context: Context, key: Key, state: PyTree, data: PyTree) -> tuple[Scalar, Params]:
+    def log_joint(self, context: Context, key: Key, state: SamplerState, data: ModelData) -> tuple[Scalar, Params]:
         """The log density of a chain's state and the data, for its derivative in the fixed hyperparameters.
 
         Terms without a hyperparameter may be left out. Also return "coefs" and "cov", if they move with the
@@ -139,11 +138,11 @@ class Model(Spec):
         """
         raise NotImplementedError
 
-    def with_design(self, data: PyTree, design: Design) -> PyTree:
+    def with_design(self, data: ModelData, design: Design) -> ModelData:
         """The data with another sample of the same shape in them. What the prior took from the first one stays."""
         return data._replace(design=design)
 
-    def with_series(self, data: PyTree, series: Dated, exog: Values) -> PyTree:
+    def with_series(self, data: ModelData, series: Dated, exog: Values) -> ModelData:
         """The unpadded data with other values in the observed table. What the prior took from the first ones stays."""
         raise ModelError("This model's chain cannot be run on other values of its data. Use bv.fit.")
 
@@ -158,7 +157,7 @@ class Model(Spec):
         """The fitted model as VAR draws, which is all that analysis sees of it."""
         raise NotImplementedError
 
-    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Scalar:
         """The body of the public, pure function. The model is not yet bound, and anything may be traced."""
         raise ModelError(f"{self!r} has no closed-form marginal likelihood. bv.BVAR's conjugate priors do.")
 

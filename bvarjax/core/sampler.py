@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.on_demand import chex
 from bvarjax.core.shapes import Dated, DatedCoefs, DatedScale, DatedSquare, Key, Mask, Params, Scalar
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData, SamplerState
 
-Block = Callable[[Key, Any, Any], Any]
+Block = Callable[[Key, SamplerState, ModelData], SamplerState]
 """A Gibbs block: (key, state, data) -> state."""
 
 
@@ -24,7 +24,7 @@ class Context(NamedTuple):
     """What a sampler is told besides its data."""
 
     hyperpriors: dict[str, Hyperprior]  # of the hyperparameters to sample; the others stay as they are
-    gain: Array | float = 0.0  # how fast proposals adapt: falling through warm-up, and zero after it
+    gain: Scalar | float = 0.0  # how fast proposals adapt: falling through warm-up, and zero after it
     changing_data: bool = False  # whether another block replaces the data between sweeps
 
 
@@ -120,20 +120,20 @@ class Sampler(NamedTuple):
         params: The parameters alone, as the model's statement names them.
     """
 
-    init: Callable[[Key, Any], Any]  # (key, data) -> state
+    init: Callable[[Key, ModelData], SamplerState]
     blocks: Sequence[Block]
-    record: Callable[[Any, Any], Params]  # (state, data)
-    current: Callable[[Any, Any, int], CurrentVAR] = _undefined  # (state, data, dates)
-    params: Callable[[Any, Any], Params] = _undefined  # (state, data)
+    record: Callable[[SamplerState, ModelData], Params]
+    current: Callable[[SamplerState, ModelData, int], CurrentVAR] = _undefined  # (state, data, dates)
+    params: Callable[[SamplerState, ModelData], Params] = _undefined
 
-    def sweep(self, key: Key, state: PyTree, data: PyTree) -> PyTree:
+    def sweep(self, key: Key, state: SamplerState, data: ModelData) -> SamplerState:
         """Run every block once."""
         for block, block_key in zip(self.blocks, jax.random.split(key, len(self.blocks)), strict=True):
             before, state = state, block(block_key, state, data)
             chex.assert_trees_all_equal_shapes(*jax.tree.map(jnp.asarray, (before, state)))
         return state
 
-    def nested(self, field: str, data_of: Callable[[Any, Any], PyTree]) -> Block:
+    def nested(self, field: str, data_of: Callable[[SamplerState, ModelData], ModelData]) -> Block:
         """A sweep as one block of a larger sampler, whose state holds ours in `field` and decides our data.
 
         This is how a block replaces the data that others see: `data_of(state, data)` builds ours, usually by

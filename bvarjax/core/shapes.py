@@ -4,6 +4,8 @@ from typing import Any, TypeAlias
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from bvarjax.core.types import AnyArray
+
 Key: TypeAlias = PRNGKeyArray
 Scalar: TypeAlias = Float[Array, ""]
 BySeries: TypeAlias = Float[Array, " series"]
@@ -20,6 +22,8 @@ DatedSquare: TypeAlias = Float[Array, "#dates series series"]
 
 DatedScale: TypeAlias = Float[Array, " dates #series"]
 """A factor for each date and series, or a single column that serves all series."""
+
+Covariances: TypeAlias = Float[AnyArray, "draws series series"]
 
 Stacked: TypeAlias = Float[Array, " coefs"]
 StackedSquare: TypeAlias = Float[Array, "coefs coefs"]

@@ -1,10 +1,13 @@
 """What every model reduces to: draws of a VAR at one date."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
+
+from bvarjax.core.shapes import Coefs, Covariances, Scalar, Square
+from bvarjax.core.types import AnyArray, Subset
 
 
 class Measurement(NamedTuple):
@@ -19,7 +22,7 @@ class Measurement(NamedTuple):
     noise_var: np.ndarray  # (draw, N)
     noise_coefs: np.ndarray | None = None  # (draw, q, N), lag 1 first
 
-    def take(self, draws: Any) -> "Measurement":
+    def take(self, draws: Subset) -> "Measurement":
         """Some of the draws, by slice or position."""
         return Measurement(*(take(array, draws) for array in self))
 
@@ -33,8 +36,8 @@ class Measurement(NamedTuple):
 class VAR(NamedTuple):
     """y = x @ coefs + N(0, cov), where x holds the constant, lag 1 of each variable, lag 2, ..., then exogenous."""
 
-    coefs: Any  # (draw, k, n)
-    cov: Any  # (draw, n, n)
+    coefs: Float[AnyArray, "draws regressors series"]
+    cov: Covariances
     lags: int
     intercept: bool
     measurement: Measurement | None = None
@@ -45,21 +48,21 @@ class VAR(NamedTuple):
         return self.coefs.shape[-1]
 
     @property
-    def constant(self) -> Any:
+    def constant(self) -> Float[AnyArray, "draws series"]:
         """The intercepts, (draw, n); zeros without them."""
         return self.coefs[..., 0, :] * float(self.intercept)
 
     @property
-    def lag_coefs(self) -> Any:
+    def lag_coefs(self) -> Float[AnyArray, "draws lags*series series"]:
         """The coefficients on the lags, (draw, lags * n, n)."""
         return self.coefs[..., int(self.intercept) : self.intercept + self.lags * self.size, :]
 
     @property
-    def exog_coefs(self) -> Any:
+    def exog_coefs(self) -> Float[AnyArray, "draws exog series"]:
         """The coefficients on the exogenous regressors, (draw, regressors, n)."""
         return self.coefs[..., self.intercept + self.lags * self.size :, :]
 
-    def take(self, draws: Any) -> "VAR":
+    def take(self, draws: Subset) -> "VAR":
         """Some of the draws, by slice or position; all of them for None."""
         measurement = None if self.measurement is None else self.measurement.take(draws)
         return self._replace(coefs=take(self.coefs, draws), cov=take(self.cov, draws), measurement=measurement)
@@ -79,7 +82,7 @@ class VAR(NamedTuple):
         return np.concatenate(moduli).reshape(self.coefs.shape[:-2])
 
 
-def take(array: Any, draws: Any) -> Any:
+def take(array: AnyArray, draws: Subset) -> AnyArray:
     """Some draws of an array, unless it is absent or has one entry that all draws share."""
     return array if array is None or draws is None or len(array) == 1 else array[draws]
 
@@ -93,7 +96,7 @@ def chunks(count: int, numbers_each: float) -> Iterator[slice]:
 class NIWMoments(NamedTuple):
     """A normal-inverse-Wishart law of a VAR's parameters, in the form that draws and predictions use."""
 
-    mean: Array  # M, (k, n)
-    var_root: Array  # R⁻¹, whose outer product is K⁻¹, (k, k)
-    scale_root: Array  # the lower Cholesky factor of S, (n, n)
-    df: Array
+    mean: Coefs  # M
+    var_root: Float[Array, "regressors regressors"]  # R⁻¹, whose outer product is K⁻¹
+    scale_root: Square  # the lower Cholesky factor of S
+    df: Scalar

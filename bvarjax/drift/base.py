@@ -7,20 +7,20 @@ defaults here are those of the random walk, whose states are the coefficients th
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
+from bvarjax.core.shapes import Dated, DatedCoefs, Key, Mask, Now, Params, StackedPath, StackedSquare
 from bvarjax.core.spec import Spec
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Chosen, Coords
 from bvarjax.drift.covariance import Law
 from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks
 from bvarjax.numerics.drifting_var import Observed
@@ -32,10 +32,10 @@ class Given(NamedTuple):
     """What a law's own steps condition on."""
 
     law: Law
-    step_root: Array  # of Q
-    obs: Array  # whitened, (T, n)
-    loadings: Array  # of `obs` on the coefficients, (T, n, m)
-    mask: Array  # (T,)
+    step_root: StackedSquare  # of Q
+    obs: Dated  # whitened
+    loadings: Float[Array, "dates series coefs"]  # of `obs` on the coefficients
+    mask: Mask
     context: Context
     var: Observed | None = None  # the same data, where a faster smoother can use their shared regressors
 
@@ -44,8 +44,8 @@ class System(NamedTuple):
     """The arguments of `filter_walk` and `draw_path`."""
 
     walk: Walk
-    obs: Array
-    loadings: Array
+    obs: Dated
+    loadings: Float[Array, "dates series states"]
 
 
 Own = TypeVar("Own")
@@ -60,13 +60,13 @@ class Drift(Spec, Generic[Own]):
 
     namespace: ClassVar[str] = "bv.drift"
 
-    stable_samplers: ClassVar[tuple[Any, ...]] = (True, "multi-move")
+    stable_samplers: ClassVar[tuple[bool | str, ...]] = (True, "multi-move")
     """The values of `stable` that work. They need `collapsed` to be a single, reversible Metropolis step."""
 
     gaussian: ClassVar[bool] = True
     """Whether the path is normal given the hyperparameters and covariances, so that it has a Kalman likelihood."""
 
-    constant: Any = dataclasses.field(default=None, kw_only=True)
+    constant: Chosen = dataclasses.field(default=None, kw_only=True)
 
     def check(self) -> None:
         names = self.constant if isinstance(self.constant, tuple) else (self.constant,)
@@ -136,33 +136,35 @@ class Drift(Spec, Generic[Own]):
 
     # The Gibbs steps.
 
-    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Any:
+    def init(self, key: Key, law: Law, mask: Mask, context: Context) -> Own:
         """The first `own`."""
-        return ()
+        return cast(Own, ())
 
     def system(self, own: Own, given: Given) -> System:
         """The model of the observations given everything but the states."""
         return System(Walk(given.law.start_mean, given.law.start_root, given.step_root), given.obs, given.loadings)
 
-    def to_path(self, own: Own, law: Law, states: Array) -> tuple[Array, Own]:
+    def to_path(self, own: Own, law: Law, states: StackedPath) -> tuple[StackedPath, Own]:
         """The path that the system's states make, and `own` with whatever else must be kept of them."""
         return states, own
 
-    def to_states(self, own: Own, law: Law, path: Array) -> Array:
+    def to_states(self, own: Own, law: Law, path: StackedPath) -> Float[Array, "dates+1 states"]:
         """The inverse of `to_path`."""
         return path
 
-    def collapsed(self, key: Array, own: Own, given: Given) -> Own:
+    def collapsed(self, key: Key, own: Own, given: Given) -> Own:
         """Move `own` with the states integrated out. They are drawn next."""
         return own
 
     def update(
-        self, key: Array, own: Own, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[Own, Array]:
+        self, key: Key, own: Own, path: StackedPath, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Own, StackedPath]:
         """Move `own` given the path, or together with it on the `log_likelihood` of a path."""
         return own, path
 
-    def shocks(self, key: Array, own: Own, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(
+        self, key: Key, own: Own, path: StackedPath, given: Given
+    ) -> tuple[Float[Array, "dates coefs"], Float[Array, " dates"]]:
         """The N(0, Q) shocks behind the path, (T, m), and 1.0 at each date that has one."""
         return path[1:] - path[:-1], given.mask
 
@@ -170,6 +172,6 @@ class Drift(Spec, Generic[Own]):
         """The parameters in `own`, as `declare` names them, and any sampled hyperparameters."""
         return {}
 
-    def record(self, own: Own, law: Law, path: Array, design: Design, context: Context) -> Params:
+    def record(self, own: Own, law: Law, path: StackedPath, design: Design, context: Context) -> Params:
         """What to keep of `own`."""
         return self.params(own, context)

@@ -6,9 +6,10 @@ those a priori, for the ordinary Gibbs steps to redraw. Q is taken relative to i
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Key, Mask, Scalar, Square, StackedSquare
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.numerics import linalg, random
@@ -33,13 +34,19 @@ def _root_chart(root: Array, df: Array, drifts: Array) -> Chart:
     return Chart(jnp.zeros(root.shape), at)
 
 
-def cov_chart(scale_root: Array, df: ArrayLike, root: Array) -> Chart:
+def cov_chart(scale_root: Square, df: ArrayLike, root: Square) -> Chart:
     """For the Cholesky factor of a small covariance with an inverse Wishart prior."""
     relative = _root_chart(linalg.solve_lower(scale_root, root), jnp.asarray(df), jnp.ones(len(root), bool))
     return relative.then(lambda moved: scale_root @ moved)
 
 
-def walk_chart(law: Law, scale: Array, step_root: Array, path: Array, mask: Array) -> Chart:
+def walk_chart(
+    law: Law,
+    scale: Scalar,
+    step_root: Float[Array, "*stack states states"],
+    path: Float[Array, "*stack dates+1 states"],
+    mask: Mask,
+) -> Chart:
     """For (Q's root, the path), or a stack: Q, the path's mean, and the longest waves in its standardised steps."""
     drifts, count = law.drifts, mask.sum()
     scale_root = jnp.asarray(scale)[..., None] * law.scale_root
@@ -66,7 +73,7 @@ def walk_chart(law: Law, scale: Array, step_root: Array, path: Array, mask: Arra
     return Chart((of_root.origin, jnp.zeros(law.start_mean.shape), jnp.zeros(amplitudes.shape)), at)
 
 
-def step_cov_chart(key: Array, law: Law, scale: Array, step_root: Array) -> Chart:
+def step_cov_chart(key: Key, law: Law, scale: Scalar, step_root: StackedSquare) -> Chart:
     """For a large Q, as a matrix. The key picks the directions of a full one."""
     scale_root = jnp.asarray(scale)[..., None] * law.scale_root
     if not law.diagonal:
@@ -80,7 +87,7 @@ def step_cov_chart(key: Array, law: Law, scale: Array, step_root: Array) -> Char
     return Chart(jnp.zeros(len(var)), at)
 
 
-def _factor_chart(key: Array, law: Law, scale_root: Array, step_root: Array) -> Chart:
+def _factor_chart(key: Key, law: Law, scale_root: Array, step_root: Array) -> Chart:
     """The steps' covariance along a few random directions, and the slopes of all other directions on those.
 
     With few degrees of freedom, a few factors carry most of the drift, and any directions catch them. By the

@@ -5,14 +5,13 @@ that block is inverse Wishart too. The sampler holds Q with zeros elsewhere, and
 only when the prior has parameters to redraw.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Key, Mask, Scalar, StackedSquare
 from bvarjax.drift.covariance import Law, Scaler, draw_step_root
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg
@@ -29,8 +28,8 @@ def restricted(law: Law, constant: ArrayLike) -> Law:
 
 
 def update_drifting_block(
-    key: Array, law: Law, scaler: Scaler, scale: HyperState, shocks: Array, mask: Array
-) -> tuple[HyperState, Array]:
+    key: Key, law: Law, scaler: Scaler, scale: HyperState, shocks: Float[Array, "dates coefs"], mask: Mask
+) -> tuple[HyperState, StackedSquare]:
     """`update_cov` for a law whose constant elements need not come last."""
     cov_key, scale_key = jax.random.split(key)
     root = draw_step_root(cov_key, law, scaler.spread(scale.value), shocks * mask[:, None] * law.drifts, mask.sum())
@@ -38,7 +37,9 @@ def update_drifting_block(
     return scaler.given_cov(scale_key, scale, law, root), root
 
 
-def completed(key: Array, law: Law, constant: Any, scale: Array, step_root: Array) -> Array:
+def completed(
+    key: Key, law: Law, constant: tuple[bool, ...] | None, scale: Scalar, step_root: StackedSquare
+) -> StackedSquare:
     """The root of a whole Q, drawn from the unrestricted `law` given its block for the drifting coefficients.
 
     With those first, the regression of the rest on them and what it leaves are independent of that block.

@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior, Sample
 from bvarjax.core.on_demand import dist
-from bvarjax.core.shapes import Key, Params, Scalar, StackedSquare
-from bvarjax.core.types import PyTree
+from bvarjax.core.shapes import Key, Mask, Params, Scalar, StackedSquare
+from bvarjax.core.types import AnyArray, PyTree
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState, accepted
 from bvarjax.numerics import densities, linalg, random
@@ -47,10 +47,10 @@ class Law(NamedTuple):
     those come last. With one `df` per element Q is diagonal, and each variance a one-dimensional inverse Wishart.
     """
 
-    start_mean: Array  # (..., m)
-    start_root: Array  # (..., m, m)
-    scale_root: Array  # the lower Cholesky factor of Ψ, (..., m, m)
-    df: Array  # ν, (...) or (..., m)
+    start_mean: Float[Array, "*stack states"]  # (..., m)
+    start_root: Float[Array, "*stack states states"]  # (..., m, m)
+    scale_root: Float[Array, "*stack states states"]  # the lower Cholesky factor of Ψ, (..., m, m)
+    df: Float[Array, "..."]  # ν, (...) or (..., m)
 
     @property
     def diagonal(self) -> bool:
@@ -58,30 +58,30 @@ class Law(NamedTuple):
         return jnp.ndim(self.df) == jnp.ndim(self.start_mean)
 
     @property
-    def element_df(self) -> Array:
+    def element_df(self) -> Float[Array, "*stack states"]:
         """ν, in a shape that broadcasts over the elements."""
         return self.df if self.diagonal else jnp.asarray(self.df)[..., None]
 
     @property
-    def drifts(self) -> Array:
+    def drifts(self) -> Bool[Array, "*stack states"]:
         """True for each element that drifts."""
         return jnp.diagonal(self.scale_root, axis1=-2, axis2=-1) > 0
 
-    def typical_step_root(self, scale: Array) -> Array:
+    def typical_step_root(self, scale: Float[Array, "..."]) -> Float[Array, "*stack states states"]:
         """The root of K Ψ K / ν, the centre of Q's prior."""
         return jnp.asarray(scale)[..., None] * self.scale_root / jnp.sqrt(self.element_df)[..., None]
 
-    def filled(self, matrix: Array) -> Array:
+    def filled(self, matrix: Float[Array, "*stack states states"]) -> Float[Array, "*stack states states"]:
         """`matrix` with ones on the diagonal where nothing drifts, which makes it invertible."""
         return matrix + jnp.eye(matrix.shape[-1]) * ~self.drifts[..., None]
 
-    def log_density(self, scale: Array, step_root: Array) -> Array:
+    def log_density(self, scale: Float[Array, "..."], step_root: Float[Array, "*stack states states"]) -> Scalar:
         """The log density of Q, or of its diagonal if that is all there is."""
         return densities.inverse_wishart(
             step_root, jnp.asarray(scale)[..., None] * self.scale_root, self.df, self.diagonal
         )
 
-    def log_start(self, start: Array) -> Array:
+    def log_start(self, start: Float[Array, "*stack states"]) -> Scalar:
         """The log density of the state at date 0."""
         return densities.normal((start - self.start_mean)[..., None, :], self.start_root)
 
@@ -125,7 +125,9 @@ class StepCovariance(NamedTuple):
         return linalg.gram(drifts[:, None] * linalg.solve_upper(bartlett.T, root.T).T)
 
 
-def draw_step_root(key: Array, law: Law, scale: Array, steps: Array, count: Array) -> Array:
+def draw_step_root(
+    key: Key, law: Law, scale: Float[Array, "..."], steps: Float[Array, "*stack dates states"], count: Scalar
+) -> Float[Array, "*stack states states"]:
     """Draw Q's root given `count` steps (..., T, m), where padded dates are zero, and k for each element."""
     root = jnp.asarray(scale)[..., None] * law.scale_root
     if law.diagonal:
@@ -142,16 +144,16 @@ class Scaler(NamedTuple):
     """The moves of one k. Each leaves everything as it is when k is fixed, that is, has no hyperprior."""
 
     hyperprior: Hyperprior | None
-    gain: Any
-    groups: Any = None  # each element's position in k; None if k is one number
+    gain: AnyArray
+    groups: AnyArray = None  # each element's position in k; None if k is one number
     power: float = 1.0  # K = diag(k ** power)
 
-    def spread(self, value: Array) -> Array:
+    def spread(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
         """The diagonal of K."""
         value = value if self.power == 1 else value**self.power
         return value if self.groups is None else value[self.groups]
 
-    def init(self, key: Array, value: Array) -> HyperState:
+    def init(self, key: Key, value: Float[Array, "..."]) -> HyperState:
         """A first k."""
         return HyperState.start(key, value, self.hyperprior, moves=2)
 
@@ -166,7 +168,9 @@ class Scaler(NamedTuple):
 
         return Chart(jnp.zeros_like(free), at)
 
-    def given_cov(self, key: Array, scale: HyperState, law: Law, step_root: Array) -> HyperState:
+    def given_cov(
+        self, key: Key, scale: HyperState, law: Law, step_root: Float[Array, "*stack states states"]
+    ) -> HyperState:
         """Redraw k given Q: the step of Amir-Ahmadi, Matthes and Wang."""
         if self.hyperprior is None:
             return scale
@@ -184,8 +188,12 @@ class Scaler(NamedTuple):
         return scale.moved(key, log_likelihood, self.hyperprior, self.gain, move=GIVEN_COV, repeats=4)[0]
 
     def collapsed(
-        self, key: Array, scale: HyperState, step_root: Array, run_filter: Callable[[Array], Any]
-    ) -> tuple[HyperState, Array, Any]:
+        self,
+        key: Key,
+        scale: HyperState,
+        step_root: Float[Array, "*stack states states"],
+        run_filter: Callable[[Array], Any],
+    ) -> tuple[HyperState, Float[Array, "*stack states states"], Any]:
         """Move (k, Q) with the path integrated out. The path must be drawn next, from the filter's output.
 
         `run_filter` takes a root of Q and returns something with a `log_likelihood`.
@@ -205,15 +213,15 @@ class Scaler(NamedTuple):
 
 
 def reshaped(
-    key: Array,
+    key: Key,
     law: Law,
-    scale: Array,
-    current: tuple[Array, Any],
-    log_step: Array,
+    scale: Float[Array, "..."],
+    current: tuple[Float[Array, "*stack states states"], Any],
+    log_step: Scalar,
     run_filter: Callable[[Array], Any],
-    gain: Array,
+    gain: Scalar,
     repeats: int,
-) -> tuple[Array, Any, Array]:
+) -> tuple[Float[Array, "*stack states states"], Any, Scalar]:
     """Move all of Q given k, with the path integrated out. The path must be drawn next, from the filter's output.
 
     With few degrees of freedom the data say little about Q while a path pins it down, so the textbook draw crawls.
@@ -236,7 +244,7 @@ def reshaped(
         diagonal = jnp.diagonal(bartlett, axis1=-2, axis2=-1)
         return filtered.log_likelihood.sum() + jnp.sum(dfs * jnp.log(diagonal) - diagonal**2 / 2)
 
-    def step(carry: tuple[Any, Array], key: Array) -> tuple[tuple[Any, Array], None]:
+    def step(carry: tuple[Any, Array], key: Key) -> tuple[tuple[Any, Array], None]:
         (bartlett, _, filtered), log_step = carry
         (normal_key, accept_key), length = jax.random.split(key), jax.nn.sigmoid(log_step)
         noise = length * active * random.normal(normal_key, root.shape)
@@ -254,8 +262,8 @@ def reshaped(
 
 
 def update_cov(
-    key: Array, law: Law, scaler: Scaler, scale: HyperState, steps: Array, mask: Array
-) -> tuple[HyperState, Array]:
+    key: Key, law: Law, scaler: Scaler, scale: HyperState, steps: Float[Array, "*stack dates states"], mask: Mask
+) -> tuple[HyperState, Float[Array, "*stack states states"]]:
     """Draw Q's root given the steps (..., T, m) of the observed dates, then k given Q."""
     cov_key, scale_key = jax.random.split(key)
     step_root = draw_step_root(cov_key, law, scaler.spread(scale.value), steps * mask[:, None], mask.sum())

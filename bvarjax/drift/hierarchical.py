@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Markov
 from bvarjax.core.design import Anchor, Design, Labels
@@ -18,10 +18,10 @@ from bvarjax.core.groups import grouping
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
+from bvarjax.core.shapes import DatedCoefs, Key, Mask, Now, Params, StackedPath, StackedSquare
 from bvarjax.core.spec import hyper
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Numbers
 from bvarjax.drift.base import Drift, Given, System
 from bvarjax.drift.covariance import COLLAPSED, Law, Scaler, StepCovariance, sampled_scale, update_cov
 from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks, unstacked
@@ -36,8 +36,8 @@ _EXTRA_DF = 20.0  # Trends of collinear regressors are weakly identified, and ne
 class CommonTrends(NamedTuple):
     """θ at dates 0..T, the root of R, and k_r."""
 
-    path: Array
-    step_root: Array
+    path: Float[Array, "dates+1 trends"]
+    step_root: Float[Array, "trends trends"]
     scale: HyperState
 
 
@@ -60,7 +60,7 @@ class Hierarchical(Drift[CommonTrends]):
         >>> model = bv.TVPVAR(2, drift=bv.drift.Hierarchical("equation"))
     """
 
-    loadings: Any = hyper(default="regressor", lower=-math.inf, tunable=False)
+    loadings: Numbers = hyper(default="regressor", lower=-math.inf, tunable=False)
     k_r: Hyper = hyper(default=sampled_scale)
 
     def check(self) -> None:
@@ -137,7 +137,7 @@ class Hierarchical(Drift[CommonTrends]):
         lasting = unstacked(trends @ now["trend_loadings"][0].T, now["coefs"].shape[-1])
         return {"trends": trends, "coefs": now["coefs_start"] + lasting + next_shocks(now, noise)}
 
-    def init(self, key: Array, law: Law, mask: Array, context: Context) -> CommonTrends:
+    def init(self, key: Key, law: Law, mask: Mask, context: Context) -> CommonTrends:
         scale, path = _scaler(context).init(key, self.k_r), jnp.zeros((len(mask) + 1, self.loadings.shape[1]))
         return CommonTrends(path, self._trend_law().typical_step_root(scale.value), scale)
 
@@ -153,17 +153,19 @@ class Hierarchical(Drift[CommonTrends]):
         loadings = jnp.concatenate([given.loadings, given.loadings @ self.loadings, given.loadings], axis=-1)
         return System(walk, given.obs, loadings)
 
-    def to_path(self, own: CommonTrends, law: Law, states: Array) -> tuple[Array, CommonTrends]:
+    def to_path(
+        self, own: CommonTrends, law: Law, states: Float[Array, "dates+1 states"]
+    ) -> tuple[StackedPath, CommonTrends]:
         start, trends, shocks = jnp.split(states, np.cumsum(self.loadings.shape), axis=1)
         return start + trends @ self.loadings.T + shocks, own._replace(path=trends)
 
-    def to_states(self, own: CommonTrends, law: Law, path: Array) -> Array:
+    def to_states(self, own: CommonTrends, law: Law, path: StackedPath) -> Float[Array, "dates+1 states"]:
         return jnp.hstack([jnp.broadcast_to(path[0], path.shape), own.path, self._passing(own, path)])
 
     def _passing(self, own: CommonTrends, path: Array) -> Array:
         return path - path[0] - own.path @ self.loadings.T
 
-    def collapsed(self, key: Array, own: CommonTrends, given: Given) -> CommonTrends:
+    def collapsed(self, key: Key, own: CommonTrends, given: Given) -> CommonTrends:
         """Move (k_r, R) together on the Kalman likelihood."""
         hyperprior, scale = given.context.hyperpriors.get("k_r"), own.scale
         if hyperprior is None:
@@ -179,21 +181,23 @@ class Hierarchical(Drift[CommonTrends]):
         return at(moved.value)._replace(scale=moved)
 
     def update(
-        self, key: Array, own: CommonTrends, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[CommonTrends, Array]:
+        self, key: Key, own: CommonTrends, path: StackedPath, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[CommonTrends, StackedPath]:
         """Draw R given the trends, and k_r given R."""
         steps = jnp.diff(own.path, axis=0)
         scale, step_root = update_cov(key, self._trend_law(), _scaler(given.context), own.scale, steps, given.mask)
         return CommonTrends(own.path, step_root, scale), path
 
-    def shocks(self, key: Array, own: CommonTrends, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(
+        self, key: Key, own: CommonTrends, path: StackedPath, given: Given
+    ) -> tuple[Float[Array, "dates coefs"], Float[Array, " dates"]]:
         return self._passing(own, path)[1:], given.mask
 
     def params(self, own: CommonTrends, context: Context) -> Params:
         sampled = {"k_r": own.scale.value} if "k_r" in context.hyperpriors else {}
         return sampled | {"trends": own.path[1:], "trend_cov": own.step_root @ own.step_root.T}
 
-    def record(self, own: CommonTrends, law: Law, path: Array, design: Design, context: Context) -> Params:
+    def record(self, own: CommonTrends, law: Law, path: StackedPath, design: Design, context: Context) -> Params:
         return self.params(own, context) | {"coefs_start": unstacked(path[0], design.y.shape[1])}
 
 

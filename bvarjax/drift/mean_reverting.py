@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.errors import ModelError, check_choice
@@ -17,7 +17,7 @@ from bvarjax.core.hyper import Hyper, Hyperprior, Sample
 from bvarjax.core.marks import expanded, start_of
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import DatedCoefs, Key, Now, Params, StackedSquare
+from bvarjax.core.shapes import DatedCoefs, Key, Mask, Now, Params, Stacked, StackedPath, StackedSquare
 from bvarjax.core.spec import hyper
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
@@ -49,21 +49,21 @@ class _SpikeAndSlab(NamedTuple):
     def expand(self, shape: tuple[int, ...]) -> "_SpikeAndSlab":
         return self._replace(shape=shape)
 
-    def sample(self, key: Key) -> Array:
+    def sample(self, key: Key) -> Stacked:
         keys, slab = jax.random.split(key, 3), cast(Any, self.slab.distribution).expand(self.shape)
         spike = _SPIKE_SD * jnp.abs(random.normal(keys[0], self.shape))
         return jnp.where(random.uniform(keys[1], self.shape) < 0.5, spike, slab.sample(keys[2]))
 
-    def parts(self, value: Array) -> tuple[Array, Array]:
+    def parts(self, value: Stacked) -> tuple[Stacked, Stacked]:
         spike = math.log(math.sqrt(2 / math.pi) / _SPIKE_SD) - (value / _SPIKE_SD) ** 2 / 2
         inside = (value > self.slab.lower) & (value < self.slab.upper)
         slab = self.slab.log_density(jnp.where(inside, value, (self.slab.lower + self.slab.upper) / 2))
         return spike, jnp.where(inside, slab, -jnp.inf)
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Stacked) -> Stacked:
         return jnp.logaddexp(*self.parts(value)) - math.log(2)
 
-    def draw_inclusion(self, key: Array, value: Array) -> Array:
+    def draw_inclusion(self, key: Key, value: Stacked) -> Bool[Array, " coefs"]:
         spike, slab = self.parts(value)
         return random.uniform(key, value.shape) < jax.nn.sigmoid(slab - spike)
 
@@ -137,7 +137,7 @@ class MeanReverting(Drift[Persistence]):
         gaps = unstacked(now["persistence"] * stacked(now["coefs"] - centre), centre.shape[-1])
         return {"coefs": centre + gaps + next_shocks(now, noise)}
 
-    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Persistence:
+    def init(self, key: Key, law: Law, mask: Mask, context: Context) -> Persistence:
         diagonal = HyperState.start(key, self.persistence, context.hyperpriors.get("persistence"), 3, log_step=0.0)
         return Persistence(diagonal, jnp.ones(diagonal.value.shape, bool) if self.ssvs else ())
 
@@ -163,15 +163,17 @@ class MeanReverting(Drift[Persistence]):
         )
         return System(walk, given.obs, jnp.tile(given.loadings, 2))
 
-    def to_path(self, own: Persistence, law: Law, states: Array) -> tuple[Array, Persistence]:
+    def to_path(
+        self, own: Persistence, law: Law, states: Float[Array, "dates+1 states"]
+    ) -> tuple[StackedPath, Persistence]:
         size = len(law.start_mean)
         return states[:, -size:] + (law.start_mean if self.mean == "prior" else states[:, :size]), own
 
-    def to_states(self, own: Persistence, law: Law, path: Array) -> Array:
+    def to_states(self, own: Persistence, law: Law, path: StackedPath) -> Float[Array, "dates+1 states"]:
         gaps = path - self._centre(law, path)
         return gaps if self.mean == "prior" else jnp.hstack([jnp.broadcast_to(path[0], path.shape), gaps])
 
-    def collapsed(self, key: Array, own: Persistence, given: Given) -> Persistence:
+    def collapsed(self, key: Key, own: Persistence, given: Given) -> Persistence:
         """A common persistence moves on the Kalman likelihood."""
         hyperprior = given.context.hyperpriors.get("persistence")
         if hyperprior is None or self._each:
@@ -184,8 +186,8 @@ class MeanReverting(Drift[Persistence]):
         return Persistence(own.diagonal.moved(key, log_likelihood, hyperprior, given.context.gain, move=_COLLAPSED)[0])
 
     def update(
-        self, key: Array, own: Persistence, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[Persistence, Array]:
+        self, key: Key, own: Persistence, path: StackedPath, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Persistence, StackedPath]:
         """A filter for each of many persistences costs too much: they move given the path, then given its shocks."""
         hyperprior, law, gain = given.context.hyperpriors.get("persistence"), given.law, given.context.gain
         if hyperprior is None or not self._each:
@@ -216,14 +218,16 @@ class MeanReverting(Drift[Persistence]):
         inclusion = mixture.draw_inclusion(keys[2], second.value) if self.ssvs else ()
         return Persistence(second, inclusion), path
 
-    def shocks(self, key: Array, own: Persistence, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(
+        self, key: Key, own: Persistence, path: StackedPath, given: Given
+    ) -> tuple[Float[Array, "dates coefs"], Float[Array, " dates"]]:
         gaps = path - self._centre(given.law, path)
         return gaps[1:] - _transition(own.diagonal.value, given.law) * gaps[:-1], given.mask
 
     def params(self, own: Persistence, context: Context) -> Params:
         return {"persistence": own.diagonal.value} if "persistence" in context.hyperpriors else {}
 
-    def record(self, own: Persistence, law: Law, path: Array, design: Design, context: Context) -> Params:
+    def record(self, own: Persistence, law: Law, path: StackedPath, design: Design, context: Context) -> Params:
         found = self.params(own, context) | {"coefs_centre": unstacked(self._kept_centre(law, path), design.y.shape[1])}
         return found | ({"persistence_inclusion": own.inclusion.astype(float)} if self.ssvs else {})
 

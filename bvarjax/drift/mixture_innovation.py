@@ -1,13 +1,14 @@
 """Coefficients that change only at breaks."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import logit
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Anchor, Design, Labels
 from bvarjax.core.estimate import Dims
@@ -16,10 +17,10 @@ from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import DatedCoefs, Now, Params, StackedSquare
+from bvarjax.core.shapes import DatedCoefs, DatedScale, Key, Mask, Now, Params, Scalar, StackedPath, StackedSquare
 from bvarjax.core.spec import hyper
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Chosen, Coords
 from bvarjax.drift.base import Drift, Given, System
 from bvarjax.drift.covariance import Law
 from bvarjax.drift.paths import CoefficientPath, declare_start, unstacked
@@ -37,7 +38,7 @@ _SHIFTS = 2
 class Breaks(NamedTuple):
     """The indicators (T, groups), zero at padded dates, and their probability."""
 
-    indicators: Array
+    indicators: DatedScale
     prob: HyperState
 
 
@@ -58,11 +59,11 @@ class MixtureInnovation(Drift[Breaks]):
         >>> model = bv.TVPVAR(2, drift=bv.drift.MixtureInnovation(groups="equation"))
     """
 
-    stable_samplers: ClassVar[tuple[Any, ...]] = ()
+    stable_samplers: ClassVar[tuple[bool | str, ...]] = ()
     gaussian: ClassVar[bool] = False
 
     break_prob: Hyper = hyper(default=lambda: Sample(dist.Beta(1.0, 19.0), start=0.03), upper=1.0)
-    groups: Any = None
+    groups: Chosen = None
 
     def check(self) -> None:
         super().check()
@@ -112,7 +113,7 @@ class MixtureInnovation(Drift[Breaks]):
         moves = breaks[:, now["break_group_of"][0]] if "break_group_of" in now else breaks
         return {"coefs": coefs + unstacked(moves * correlated(noise, now["drift_root"]), coefs.shape[-1])}
 
-    def init(self, key: Array, law: Law, mask: Array, context: Context) -> Breaks:
+    def init(self, key: Key, law: Law, mask: Mask, context: Context) -> Breaks:
         prob = HyperState.start(key, self.break_prob, None, log_step=0.0)
         indicators = mask[:, None] * (random.uniform(key, (len(mask), prob.value.size)) < prob.value)
         return Breaks(indicators, prob)
@@ -121,7 +122,7 @@ class MixtureInnovation(Drift[Breaks]):
         system = super().system(own, given)
         return system._replace(walk=system.walk._replace(step_scale=own.indicators[:, self._groups(given.law)]))
 
-    def collapsed(self, key: Array, own: Breaks, given: Given) -> Breaks:
+    def collapsed(self, key: Key, own: Breaks, given: Given) -> Breaks:
         """Redraw every indicator, then try to move some breaks."""
         pass_key, shift_key = jax.random.split(key)
         log_odds = jnp.where(given.mask[:, None] > 0, logit(own.prob.value), -jnp.inf)
@@ -133,8 +134,8 @@ class MixtureInnovation(Drift[Breaks]):
         return own._replace(indicators=shift_breaks(shift_key, indicators, given.mask.sum(), log_likelihood))
 
     def update(
-        self, key: Array, own: Breaks, path: Array, given: Given, log_likelihood: Callable[[Array], Array]
-    ) -> tuple[Breaks, Array]:
+        self, key: Key, own: Breaks, path: StackedPath, given: Given, log_likelihood: Callable[[Array], Array]
+    ) -> tuple[Breaks, StackedPath]:
         """Redraw the probability of a break given the indicators."""
         hyperprior, gain = given.context.hyperpriors.get("break_prob"), given.context.gain
         prob, _ = own.prob.moved(
@@ -142,7 +143,9 @@ class MixtureInnovation(Drift[Breaks]):
         )
         return own._replace(prob=prob), path
 
-    def shocks(self, key: Array, own: Breaks, path: Array, given: Given) -> tuple[Array, Array]:
+    def shocks(
+        self, key: Key, own: Breaks, path: StackedPath, given: Given
+    ) -> tuple[Float[Array, "dates coefs"], Float[Array, " dates"]]:
         """Where only some groups break, the shock that the others did not take is drawn given the rest of it."""
         steps, broke = jnp.diff(path, axis=0), own.indicators.max(axis=1)
         if self.groups is None:
@@ -166,7 +169,9 @@ def _bernoulli(indicators: Array, prob: Array, mask: Array) -> Array:
     return jnp.sum(count * jnp.log(prob) + (mask.sum() - count) * jnp.log1p(-prob))
 
 
-def shift_breaks(key: Array, indicators: Array, length: Array, log_likelihood: Callable[[Array], Array]) -> Array:
+def shift_breaks(
+    key: Key, indicators: DatedScale, length: Scalar, log_likelihood: Callable[[Array], Array]
+) -> DatedScale:
     """Metropolis steps that each move one break to a free date nearby, among the first `length`.
 
     One indicator at a time, a clear break of uncertain date could move only by being doubled or dropped first.

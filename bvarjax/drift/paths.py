@@ -1,6 +1,6 @@
 """The distribution of a path of coefficients given Q, which every law of motion is a case of."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.shapes import Coefs, DatedCoefs, Key, Now, Scalar, Stacked, StackedSquare
 from bvarjax.core.trace import Trace
+from bvarjax.core.types import AnyArray
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import densities, linalg, random
 from bvarjax.numerics.distributions import Custom
@@ -17,17 +18,17 @@ from bvarjax.numerics.either_library import Noise, correlated
 from bvarjax.numerics.roots import lower_root
 
 
-def stacked(coefs: Any) -> Any:
+def stacked(coefs: Float[AnyArray, "*stack regressors series"]) -> Float[AnyArray, "*stack coefs"]:
     """Coefficients (..., regressors, series), stacked equation by equation along the last axis."""
     return coefs.mT.reshape(*coefs.shape[:-2], -1)
 
 
-def unstacked(stack: Any, series: int) -> Any:
+def unstacked(stack: Float[AnyArray, "*stack coefs"], series: int) -> Float[AnyArray, "*stack regressors series"]:
     """The inverse of `stacked`."""
     return stack.reshape(*stack.shape[:-1], series, -1).mT
 
 
-def next_shocks(now: Now, noise: Noise) -> Any:
+def next_shocks(now: Now, noise: Noise) -> Float[AnyArray, "draws regressors series"]:
     """One date's N(0, Q) shocks for each draw, in the shape of the coefficients."""
     return unstacked(correlated(noise, now["drift_root"]), now["coefs"].shape[-1])
 

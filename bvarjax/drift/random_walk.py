@@ -1,6 +1,6 @@
 """Coefficients that follow a random walk."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from bvarjax.core.shapes import Now
 from bvarjax.drift.base import Drift
@@ -21,7 +21,7 @@ class RandomWalk(Drift[tuple[()]]):
         >>> model = bv.TVPVAR(2, drift=bv.drift.RandomWalk(constant="const"))
     """
 
-    stable_samplers: ClassVar[tuple[Any, ...]] = (True, "multi-move", "single-move")
+    stable_samplers: ClassVar[tuple[bool | str, ...]] = (True, "multi-move", "single-move")
 
     @property
     def shears(self) -> bool:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Dated, Key, Mask, Scalar
 from bvarjax.drift.covariance import Law
 from bvarjax.numerics import linalg, random
 
@@ -23,12 +24,14 @@ from bvarjax.numerics import linalg, random
 class Regression(NamedTuple):
     """The data as whitener @ (y - B x) ~ N(0, I), where the rows of B, end to end, are a date of the path."""
 
-    y: Array  # (T, n)
-    x: Array  # (T, k)
-    whitener: Array  # (T, n, n)
-    mask: Array  # (T,)
+    y: Dated
+    x: Float[Array, " dates #regressors"]
+    whitener: Float[Array, "dates series series"]
+    mask: Mask
 
-    def normal_equations(self, path: Array, course: Array) -> tuple[Array, Array]:
+    def normal_equations(
+        self, path: Float[Array, "dates states"], course: Float[Array, " dates"]
+    ) -> tuple[Float[Array, "states states"], Float[Array, " states"]]:
         """The precision and score of c, were `course[t] * c` added to `path[t]`. A date adds Σ⁻¹ ⊗ x x'."""
         (dates, n), x = self.y.shape, course[:, None] * self.x
         precisions = jnp.broadcast_to(jnp.sum(self.whitener[..., None] * self.whitener[:, :, None], 1), (dates, n, n))
@@ -40,13 +43,19 @@ class Regression(NamedTuple):
 
 
 def sheared(
-    key: Array, law: Law, scale: Array, step_root: Array, path: Array, data: Regression, repeats: int = 2
-) -> Array:
+    key: Key,
+    law: Law,
+    scale: Scalar,
+    step_root: Float[Array, "states states"],
+    path: Float[Array, "dates+1 states"],
+    data: Regression,
+    repeats: int = 2,
+) -> Float[Array, "dates+1 states"]:
     """The random-walk path after the move. Q moves with it but is not returned, so it must be drawn next."""
     root, drifts = jnp.asarray(scale)[..., None] * law.scale_root, law.drifts
     start_precision = _precision(law.start_root + jnp.diag(jnp.diag(law.start_root) == 0))
 
-    def step(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+    def step(carry: tuple[Array, Array], key: Key) -> tuple[tuple[Array, Array], None]:
         path, step_precision = carry
         direction, noise = random.normal(key, (2, len(root)))
         # The direction is uniform in the coordinates in which Q's prior has the identity as its scale.

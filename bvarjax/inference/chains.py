@@ -27,7 +27,7 @@ from bvarjax.core.marks import marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.program import Program
 from bvarjax.core.sampler import Context, Sampler
-from bvarjax.core.types import PyTree, Values
+from bvarjax.core.types import AnyArray, ModelData, SamplerState, Values
 from bvarjax.inference.states import States, matched, named, stacked
 from bvarjax.numerics import random
 
@@ -41,10 +41,10 @@ class Chain(NamedTuple):
     """What defines one chain, as a pytree of arrays."""
 
     model: Model
-    data: PyTree
+    data: ModelData
     hyperpriors: dict[str, Hyperprior]
     seed: ArrayLike
-    number: Any
+    number: AnyArray
     num_warmup: ArrayLike
 
     @classmethod
@@ -69,7 +69,7 @@ class Chain(NamedTuple):
         return jax.random.split(jax.random.fold_in(random.key(self.seed), self.number))
 
 
-def start(chain: Chain) -> Any:
+def start(chain: Chain) -> SamplerState:
     """The chain's first state."""
     state = chain.sampler().init(chain.keys()[0], chain.data)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -80,7 +80,9 @@ def adaptation_gain(sweeps: Array) -> Array:
     return (1.0 + sweeps) ** -0.5
 
 
-def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Array) -> tuple[Any, dict[str, Array]]:
+def advance(
+    chain: Chain, state: SamplerState, done: Array, count: Array, stride: Array
+) -> tuple[SamplerState, dict[str, Array]]:
     """Continue after sweep `done`: `count` times, run `stride` sweeps and record the state.
 
     The records fill the first `count` rows of buffers whose fixed length is the most that `count` may be.
@@ -89,11 +91,11 @@ def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Arra
     shapes = jax.eval_shape(record, state, chain.data)
     capacity = min(max(_CHUNK_NUMBERS // sum(shape.size for shape in shapes.values()), 1), _CHUNK_DRAWS)
 
-    def sweep(number: Array, state: PyTree) -> Any:
+    def sweep(number: Array, state: SamplerState) -> SamplerState:
         gain = jnp.where(number < chain.num_warmup, adaptation_gain(number), 0.0)
         return chain.sampler(gain).sweep(jax.random.fold_in(key, number), state, chain.data)
 
-    def keep(row: Array, carry: tuple[Any, dict[str, Array]]) -> tuple[Any, dict[str, Array]]:
+    def keep(row: Array, carry: tuple[SamplerState, dict[str, Array]]) -> tuple[SamplerState, dict[str, Array]]:
         state = jax.lax.fori_loop(done + row * stride, done + (row + 1) * stride, sweep, carry[0])
         return state, jax.tree.map(lambda rows, new: rows.at[row].set(new), carry[1], record(state, chain.data))
 
@@ -101,7 +103,7 @@ def advance(chain: Chain, state: PyTree, done: Array, count: Array, stride: Arra
     return jax.lax.fori_loop(0, count, keep, (state, buffers))
 
 
-def unpadded(problem: Problem, name: str, array: Values, lead: int = 0) -> Any:
+def unpadded(problem: Problem, name: str, array: Values, lead: int = 0) -> AnyArray:
     """`array` cut to the lengths of its coordinates, after `lead` leading axes."""
     cuts = [slice(len(problem.coords[dim])) for dim in problem.dims.get(name, ())]
     return array[(*[slice(None)] * lead, *cuts)]
@@ -129,7 +131,7 @@ def check_room(problem: Problem, chain: Chain, settings: Settings) -> None:
         _require_room(settings, sum(map(math.prod, rows.values())))
 
 
-def allocate(problem: Problem, settings: Settings, buffers: dict[str, Any]) -> dict[str, np.ndarray]:
+def allocate(problem: Problem, settings: Settings, buffers: dict[str, AnyArray]) -> dict[str, np.ndarray]:
     """Room for the kept draws of records shaped like `buffers`, or a ModelError if there is none."""
     rows = _rows(problem, {name: buffer.shape[1:] for name, buffer in buffers.items()})
     _require_room(settings, sum(map(math.prod, rows.values())))
@@ -153,7 +155,7 @@ def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, s
         )
 
 
-def capacity(buffers: dict[str, Any]) -> int:
+def capacity(buffers: dict[str, AnyArray]) -> int:
     """The most draws that one call of `advance` can keep, from the shapes of its buffers."""
     return next(iter(buffers.values())).shape[0]
 
@@ -161,7 +163,7 @@ def capacity(buffers: dict[str, Any]) -> int:
 class Chunk(NamedTuple):
     """What one call of `advance` recorded."""
 
-    state: PyTree
+    state: SamplerState
     buffers: dict[str, np.ndarray]
     sweeps: np.ndarray  # the number of the sweep behind each filled row
     length: int  # how many sweeps the call made
@@ -177,7 +179,12 @@ class Chunk(NamedTuple):
 
 
 def drive(
-    step: Callable[..., Any], state: PyTree, settings: Settings, most: int, done: int = 0, until: int | None = None
+    step: Callable[..., Any],
+    state: SamplerState,
+    settings: Settings,
+    most: int,
+    done: int = 0,
+    until: int | None = None,
 ) -> Iterator[Chunk]:
     """Call `step(state, done, count, stride)`, for one chain or a batch of them, up to sweep `until` or the last."""
     until, budget = settings.sweeps if until is None else until, 4
@@ -257,7 +264,7 @@ class Chains:
         settings, stop, most = position.settings, threading.Event(), capacity(self._step.out_info[1])
         caller = runtime.Caller.current()
 
-        def work(number: int) -> PyTree:
+        def work(number: int) -> SamplerState:
             leaves = [position.states[name][number] for name in named(self._begin.out_info)]
             state = jax.tree.unflatten(jax.tree.structure(self._begin.out_info), leaves)
             step = functools.partial(self._step, self._chain(number, settings))

@@ -20,8 +20,9 @@ from bvarjax.core.marks import exactly_optimised, marked
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.on_demand import optax
+from bvarjax.core.shapes import Params
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.evidence.ascent import climb
@@ -190,7 +191,7 @@ def verdict(model: Model, optimum: Optimum) -> dict[str, Any]:
     return status if optimised else {}
 
 
-def closed_forms(model: Model, data: PyTree) -> dict[str, Any]:
+def closed_forms(model: Model, data: ModelData) -> Params:
     """The model's constants, as a function to compile."""
     return model.constants(data)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import AnyArray, PyTree
 from bvarjax.numerics import random
 
 TARGET_ACCEPTANCE = 0.44
@@ -18,9 +18,9 @@ T = TypeVar("T")
 class Range(Protocol):
     """A prior with a map from the real line onto its support: a `Hyperprior`, or a `HyperVector` of several."""
 
-    def constrain(self, free: Any, /) -> Array: ...
-    def unconstrain(self, value: Any, /) -> Array: ...
-    def log_free(self, free: Any, /) -> Array: ...
+    def constrain(self, free: AnyArray, /) -> Array: ...
+    def unconstrain(self, value: AnyArray, /) -> Array: ...
+    def log_free(self, free: AnyArray, /) -> Array: ...
 
 
 class Move(NamedTuple):

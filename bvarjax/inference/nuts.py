@@ -5,7 +5,7 @@ has only the step size to learn.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.on_demand import hmc
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData
 from bvarjax.numerics import linalg, random
 
 TARGET_ACCEPTANCE = 0.85
@@ -46,7 +46,7 @@ class NUTS:
     """
 
     def __init__(
-        self, log_likelihood: Callable[[Values, Any], Array], hyperpriors: dict[str, Hyperprior], start: Values
+        self, log_likelihood: Callable[[Values, ModelData], Array], hyperpriors: dict[str, Hyperprior], start: Values
     ) -> None:
         self._log_likelihood, self._hyperpriors, self._start = log_likelihood, hyperpriors, start
 
@@ -57,12 +57,12 @@ class NUTS:
         """The hyperparameters at a point."""
         return {name: self._hyperpriors[name].constrain(part) for name, part in self._unravel(free).items()}
 
-    def potential(self, free: Array, data: PyTree) -> Array:
+    def potential(self, free: Array, data: ModelData) -> Array:
         """Minus the log posterior density of a point."""
         log_prior = sum(self._hyperpriors[name].log_free(part).sum() for name, part in self._unravel(free).items())
         return -(self._log_likelihood(self.values(free), data) + log_prior)
 
-    def init(self, data: Any) -> NUTSState:
+    def init(self, data: ModelData) -> NUTSState:
         """The first state. Differences of gradients compile much faster than a Hessian, and serve as well."""
         free, _ = ravel_pytree({name: p.unconstrain(self._start[name]) for name, p in self._hyperpriors.items()})
         points = free + _DIFFERENCE * jnp.eye(len(free) + 1, len(free), -1)
@@ -72,12 +72,12 @@ class NUTS:
         log_step = jnp.log(0.8 * len(free) ** -0.25)
         return NUTSState(free, potentials[0], gradients[0] @ root, root, log_step, jnp.ones(()), jnp.zeros((), int))
 
-    def refreshed(self, state: NUTSState, data: PyTree) -> NUTSState:
+    def refreshed(self, state: NUTSState, data: ModelData) -> NUTSState:
         """The state with the potential and its gradient under new data."""
         potential, gradient = jax.value_and_grad(self.potential)(state.free, data)
         return state._replace(potential=potential, gradient=gradient @ state.metric_root)
 
-    def step(self, key: Array, state: NUTSState, data: PyTree, gain: ArrayLike) -> NUTSState:
+    def step(self, key: Array, state: NUTSState, data: ModelData, gain: ArrayLike) -> NUTSState:
         """One trajectory. The step size adapts at the rate `gain`; at zero the posterior is left invariant."""
         momentum_key, tree_key = jax.random.split(key)
         root = state.metric_root

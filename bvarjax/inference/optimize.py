@@ -17,7 +17,7 @@ from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.model import Model
 from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData
 from bvarjax.inference.metropolis import either
 
 MAX_STEPS = 5000
@@ -54,7 +54,7 @@ def maximiser(optimizer: optax.GradientTransformation | None) -> Callable[..., O
 
 def maximise(
     model: Model,
-    data: PyTree,
+    data: ModelData,
     hyperpriors: dict[str, Hyperprior],
     optimizer: optax.GradientTransformation | None = None,
 ) -> Optimum:
@@ -77,7 +77,7 @@ def maximise(
     return Optimum(constrain(end.free), unravel(end.gradient), unravel(1.0 * loose), -end.loss, end.steps)
 
 
-def _descend(solver: Any, loss: Callable[[Array], Array], start: Array) -> _Search:
+def _descend(solver: optax.GradientTransformationExtraArgs, loss: Callable[[Array], Array], start: Array) -> _Search:
     def step(search: _Search) -> _Search:
         updates, state = solver.update(
             search.gradient, search.state, search.free, value=search.loss, grad=search.gradient, value_fn=loss

@@ -18,7 +18,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.shapes import Key, Params
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData, SamplerState
 from bvarjax.inference.chains import plain_run
 from bvarjax.numerics import random
 
@@ -35,7 +35,7 @@ def scored_draws(problem: Problem, model: Model, settings: Settings) -> dict[str
 
 
 class _ScoredState(NamedTuple):
-    var: PyTree
+    var: SamplerState
     words: Array  # of the key that draws what `Model.log_joint` integrates out
 
 
@@ -49,13 +49,13 @@ class _Scored(Model):
         start, unravel = ravel_pytree({name: value for name, (value, _) in given if name not in context.hyperpriors})
         own = cast(Sampler, self.var.sampler(context))
 
-        def init(key: Key, data: PyTree) -> _ScoredState:
+        def init(key: Key, data: ModelData) -> _ScoredState:
             return _ScoredState(own.init(key, data), jax.random.key_data(key))
 
-        def sweep(key: Key, state: _ScoredState, data: PyTree) -> _ScoredState:
+        def sweep(key: Key, state: _ScoredState, data: ModelData) -> _ScoredState:
             return _ScoredState(own.sweep(key, state.var, data), jax.random.key_data(jax.random.fold_in(key, 0)))
 
-        def record(state: _ScoredState, data: PyTree) -> Params:
+        def record(state: _ScoredState, data: ModelData) -> Params:
             def joint(point: Array) -> tuple[Array, Params]:
                 model = with_values(self.var, unravel(point))
                 return model.log_joint(context, random.from_key_data(state.words), state.var, data)

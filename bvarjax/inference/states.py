@@ -6,13 +6,12 @@ or regroup its states freely, and need only list here what it renames.
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from bvarjax.core.errors import ModelError
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import AnyArray, SamplerState
 
 States = dict[str, np.ndarray]
 """The leaves of a state, each with the chains along its first axis."""
@@ -21,14 +20,14 @@ _BY_POSITION = "#"  # Format 1 knew a leaf only by its place, and such a leaf is
 _STOOD_LAST = re.compile(r"(var\.)?coefs\.(drift|restriction|schedule)\b")
 
 
-def named(state: PyTree) -> dict[str, Any]:
+def named(state: SamplerState) -> dict[str, AnyArray]:
     """The leaves by name, in the order of the tree."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in jax.tree.leaves_with_path(state)
     }
 
 
-def stacked(states: Sequence[PyTree]) -> States:
+def stacked(states: Sequence[SamplerState]) -> States:
     """The states of several chains."""
     return named(jax.tree.map(lambda *leaves: np.stack(leaves), *states))
 
@@ -38,7 +37,7 @@ def by_position(leaves: Sequence[np.ndarray]) -> States:
     return {f"{_BY_POSITION}{place}": leaf for place, leaf in enumerate(leaves)}
 
 
-def matched(stored: Mapping[str, np.ndarray], template: PyTree) -> States:
+def matched(stored: Mapping[str, np.ndarray], template: SamplerState) -> States:
     """Stored states under the names of `template`, which has their shapes, or a ModelError if they do not fit."""
     wanted = named(template)
     if len(stored) == len(wanted) and all(name.startswith(_BY_POSITION) for name in stored):

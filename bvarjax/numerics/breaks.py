@@ -9,28 +9,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
+from bvarjax.core.shapes import Dated, DatedScale, Key, Stacked, StackedSquare
 from bvarjax.numerics.linalg import cholesky, solve_lower
 from bvarjax.numerics.random import uniform
 from bvarjax.numerics.roots import lower_root
 from bvarjax.numerics.smoother import Walk
 
 
-class _Evidence(NamedTuple):
+class _Likelihood(NamedTuple):
     """A log likelihood in the state x: score'x - x' precision x / 2."""
 
-    precision: Array
-    score: Array
+    precision: StackedSquare
+    score: Stacked
 
 
-def _blurred(evidence: _Evidence, root: Array) -> tuple[_Evidence, Array]:
-    """The likelihood of x when the evidence is about x + root @ N(0, I), and the log of its value at zero."""
-    weighted = root.T @ evidence.precision
+def _blurred(likelihood: _Likelihood, root: Array) -> tuple[_Likelihood, Array]:
+    """The likelihood of x when the later data bear on x + root @ N(0, I), and the log of its value at zero."""
+    weighted = root.T @ likelihood.precision
     factor = cholesky(weighted @ root + jnp.eye(len(root)))
-    solved = solve_lower(factor, jnp.column_stack([weighted, evidence.score @ root]))
+    solved = solve_lower(factor, jnp.column_stack([weighted, likelihood.score @ root]))
     gain, error = solved[:, :-1], solved[:, -1]
-    blurred = _Evidence(evidence.precision - gain.T @ gain, evidence.score - error @ gain)
+    blurred = _Likelihood(likelihood.precision - gain.T @ gain, likelihood.score - error @ gain)
     return blurred, error @ error / 2 - jnp.sum(jnp.log(jnp.diag(factor)))
 
 
@@ -45,8 +47,14 @@ def _observe(moments: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple
 
 @jax.jit
 def draw_breaks(
-    key: Array, breaks: Array, log_odds: Array, groups: Array, walk: Walk, obs: Array, design: Array
-) -> Array:
+    key: Key,
+    breaks: DatedScale,
+    log_odds: DatedScale,
+    groups: Int[Array, " coefs"],
+    walk: Walk,
+    obs: Dated,
+    design: Float[Array, "dates series coefs"],
+) -> DatedScale:
     """One Gibbs pass over the indicators, date by date and group by group.
 
     Args:
@@ -63,13 +71,13 @@ def draw_breaks(
     def step_root(indicators: Array) -> Array:
         return indicators[groups, None] * walk.step_root
 
-    def backward(later: _Evidence, inputs: tuple[Array, ...]) -> tuple[_Evidence, _Evidence]:
+    def backward(later: _Likelihood, inputs: tuple[Array, ...]) -> tuple[_Likelihood, _Likelihood]:
         value, rows, indicators = inputs
-        now = _Evidence(later.precision + rows.T @ rows, later.score + value @ rows)
+        now = _Likelihood(later.precision + rows.T @ rows, later.score + value @ rows)
         return lax.cond(indicators.any(), lambda: _blurred(now, step_root(indicators))[0], lambda: now), now
 
-    nothing = _Evidence(jnp.zeros((size, size)), jnp.zeros(size))
-    _, evidence = lax.scan(backward, nothing, (obs, design, breaks), reverse=True)
+    nothing = _Likelihood(jnp.zeros((size, size)), jnp.zeros(size))
+    _, likelihood = lax.scan(backward, nothing, (obs, design, breaks), reverse=True)
 
     def forward(moments: tuple[Array, Array], inputs: tuple[Any, ...]) -> tuple[tuple[Array, Array], Array]:
         (mean, root), (value, rows, indicators, threshold, now) = moments, inputs
@@ -94,4 +102,4 @@ def draw_breaks(
         root = lax.cond(indicators.any(), lambda: lower_root(wide), lambda: root)
         return lax.scan(_observe, (mean, root), (value, rows))[0], indicators
 
-    return lax.scan(forward, (nothing.score, walk.start_root), (obs, design, breaks, thresholds, evidence))[1]
+    return lax.scan(forward, (nothing.score, walk.start_root), (obs, design, breaks, thresholds, likelihood))[1]

@@ -3,16 +3,17 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Scalar
 from bvarjax.numerics import linalg
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def filled(root: Array) -> Array:
+def filled(root: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """The factor with ones on the diagonal for the elements that do not vary, which makes it invertible."""
     return root + jnp.eye(root.shape[-1]) * (jnp.diagonal(root, axis1=-2, axis2=-1) == 0)[..., None]
 
@@ -23,14 +24,16 @@ def _filled(root: Array) -> tuple[Array, Array, Array]:
     return jnp.diagonal(root, axis1=-2, axis2=-1) > 0, whole, jnp.log(jnp.diagonal(whole, axis1=-2, axis2=-1))
 
 
-def normal(rows: Array, root: Array, mask: ArrayLike = 1.0) -> Array:
+def normal(rows: Float[Array, "count *stack n"], root: Float[Array, "*stack n n"], mask: ArrayLike = 1.0) -> Scalar:
     """Of independent N(0, root root') `rows` (..., T, m), at the dates where `mask` is one."""
     varies, filled, log_diagonal = _filled(root)
     terms = linalg.solve_lower(filled, rows.mT) ** 2 / 2 + log_diagonal[..., None] + LOG_ROOT_TWO_PI
     return -jnp.sum(terms * varies[..., None] * mask)
 
 
-def inverse_wishart(root: Array, scale_root: Array, df: ArrayLike, diagonal: bool = False) -> Array:
+def inverse_wishart(
+    root: Float[Array, "*stack n n"], scale_root: Float[Array, "*stack n n"], df: ArrayLike, diagonal: bool = False
+) -> Scalar:
     """Of root root' under IW(scale_root scale_root', df), or of a stack of them.
 
     With `diagonal`, each variance is a one-dimensional inverse Wishart with its own `df`.

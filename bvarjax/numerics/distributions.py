@@ -36,22 +36,22 @@ class Normal(NamedTuple):
     mean: Float[Array, "..."]
     sd: Float[Array, "..."]
 
-    def standardised(self, value: Array) -> Array:
+    def standardised(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Each element in standard deviations from its mean; zero where it is fixed."""
         return (value - self.mean) / jnp.where(self.sd > 0, self.sd, jnp.inf)
 
-    def log_density(self, value: Array) -> Scalar:
+    def log_density(self, value: Float[Array, "*shape"]) -> Scalar:
         """The log density of the free elements."""
         terms = jnp.log(jnp.where(self.sd > 0, self.sd, 1.0)) + self.standardised(value) ** 2 / 2 + LOG_ROOT_TWO_PI
         return -jnp.sum(terms * (self.sd > 0))
 
-    def log_prob(self, value: Array) -> Scalar:
+    def log_prob(self, value: Float[Array, "*shape"]) -> Scalar:
         return self.log_density(value)
 
-    def draw(self, key: Key) -> Array:
+    def draw(self, key: Key) -> Float[Array, "*shape"]:
         return self.mean + self.sd * random.normal(key, jnp.shape(self.sd))
 
-    def unknown(self, trace: Coordinates, name: str) -> Array:
+    def unknown(self, trace: Coordinates, name: str) -> Float[Array, "*shape"]:
         active = jnp.asarray(self.sd > 0)
         value = jnp.where(active, free_where(trace, name, active, lambda record: record[name]), self.mean)
         trace.add(self.log_density(value))
@@ -87,16 +87,16 @@ class Path(NamedTuple):
     def _by_path(self, value: Array) -> Array:
         return value.reshape(self.dates, *self.law.mean.shape)
 
-    def log_prob(self, value: Array) -> Scalar:
+    def log_prob(self, value: Float[Array, " dates *shape"]) -> Scalar:
         gaps = (self._by_path(value) - self.law.mean).swapaxes(0, 1)
         steps = gaps[:, 1:] - self.law.transition[..., None] * gaps[:, :-1]
         return densities.normal(gaps[:, :1], self.law.first_root) + densities.normal(steps, self.law.step_root)
 
-    def draw(self, key: Key) -> Array:
+    def draw(self, key: Key) -> Float[Array, " dates *shape"]:
         noise = random.normal(key, (self.dates, *self.law.mean.shape))
         return path_from_noise(self.law, noise).reshape(self.dates, *self.shape)
 
-    def unknown(self, trace: Coordinates, name: str) -> Array:
+    def unknown(self, trace: Coordinates, name: str) -> Float[Array, " dates *shape"]:
         offset = jnp.broadcast_to(trace.offsets.get(name, 0.0), self.shape).reshape(self.law.mean.shape)
         law = self.law._replace(mean=self.law.mean - offset)
         gaps = trace.path(name, law, lambda record: self._by_path(record[name]) - offset)
@@ -169,7 +169,7 @@ class Custom(NamedTuple):
         return cls(lambda value: jnp.sum(log_prob(value)), draw or undrawn, unknown)
 
 
-def free_where(trace: Coordinates, name: str, active: Bool[Array, "..."], read: Read) -> Array:
+def free_where(trace: Coordinates, name: str, active: Bool[Array, "..."], read: Read) -> Float[Array, "*shape"]:
     """Real coordinates where `active`, whose density the caller adds. The others are idle standard normals."""
 
     def padded(record: Params) -> Array:
@@ -194,7 +194,7 @@ def covariance_coordinates(trace: Coordinates, name: str, size: int) -> Square:
     return jnp.eye(size).at[below].set(slopes) * jnp.exp(log_sd)
 
 
-def positive_cube(free: Array) -> tuple[Array, Array]:
+def positive_cube(free: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """About free³, bent near zero so that it stays positive, and its log derivative.
 
     The cube root of a gamma variable is nearly normal, so this is a good coordinate for one.
@@ -203,6 +203,6 @@ def positive_cube(free: Array) -> tuple[Array, Array]:
     return root**3, jnp.log(3 * root**2) + jax.nn.log_sigmoid(_BEND * free)
 
 
-def cube_coordinate(cube_root: Array) -> Array:
+def cube_coordinate(cube_root: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The inverse of `positive_cube`, from the cube root of its value."""
     return cube_root + jnp.log(-jnp.expm1(-_BEND * cube_root)) / _BEND

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
+from bvarjax.core.shapes import Key, Scalar
 from bvarjax.numerics import linalg, random
 
 _LEAST_ORDER = 5  # A smaller factorisation is written out, and fused with the draws it takes minutes to compile.
@@ -20,10 +22,10 @@ _LEAST_ORDER = 5  # A smaller factorisation is written out, and fused with the d
 class Standardised(NamedTuple):
     """A path's standard normal shocks."""
 
-    start: Array  # (k,)
-    steps: Array  # (T, k)
+    start: Float[Array, " regressors"]
+    steps: Float[Array, "dates regressors"]
 
-    def course(self) -> Array:
+    def course(self) -> Float[Array, "dates regressors"]:
         """The sums of the steps up to each date, (T, k)."""
         return lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(self.start), self.steps)[1]
 
@@ -31,16 +33,16 @@ class Standardised(NamedTuple):
 class Candidates(NamedTuple):
     """Values among which each coefficient's variances are to be chosen, (k, count). The first is the present one."""
 
-    start_var: Array
-    step_sd: Array  # of either sign
-    log_weight: Array
+    start_var: Float[Array, "regressors candidates"]
+    step_sd: Float[Array, "regressors candidates"]  # of either sign
+    log_weight: Float[Array, "regressors candidates"]
 
 
 class Equation(NamedTuple):
     """The data."""
 
-    obs: Array  # (T,)
-    x: Array  # (T, k)
+    obs: Float[Array, " dates"]
+    x: Float[Array, "dates regressors"]
 
     def _filter(self, start_var: Array, step_var: Array) -> tuple[Array, Array, Array]:
         """At each date: the forecast error, its variance, and its covariance with the coefficients."""
@@ -56,12 +58,14 @@ class Equation(NamedTuple):
         errors, variances, crosses = lax.scan(date, (0 * start_var, jnp.diag(start_var + step_var)), self)[1]
         return errors, variances, crosses
 
-    def log_likelihood(self, start_var: Array, step_var: Array) -> Array:
+    def log_likelihood(self, start_var: Float[Array, " regressors"], step_var: Float[Array, " regressors"]) -> Scalar:
         """With the path integrated out, and without the constant -log(2π)/2 for each date."""
         errors, variances, _ = self._filter(start_var, step_var)
         return -jnp.sum(jnp.log(variances) + errors**2 / variances) / 2
 
-    def draw(self, key: Array, start_var: Array, step_var: Array) -> Standardised:
+    def draw(
+        self, key: Key, start_var: Float[Array, " regressors"], step_var: Float[Array, " regressors"]
+    ) -> Standardised:
         """The shocks from their posterior (Durbin and Koopman 2002): a draw from the prior, then a correction."""
         noise = random.normal(key, (len(self.obs) + 1, len(start_var) + 1))
         prior, start_sd, step_sd = Standardised(noise[0, 1:], noise[1:, 1:]), jnp.sqrt(start_var), jnp.sqrt(step_var)
@@ -76,7 +80,9 @@ class Equation(NamedTuple):
         first, scores = lax.scan(date, 0 * start_var, (self.x, *filtered), reverse=True)
         return Standardised(prior.start + start_sd * first, prior.steps + step_sd * scores)
 
-    def choose(self, key: Array, course: Array, candidates: Candidates) -> tuple[Array, Array]:
+    def choose(
+        self, key: Key, course: Float[Array, "dates regressors"], candidates: Candidates
+    ) -> tuple[Int[Array, " regressors"], Float[Array, " regressors"]]:
         """Draw each coefficient's candidate in turn, given the `course` and with every start integrated out.
 
         Given the course, `step_sd` is a coefficient on x * course. With C = I + x diag(start_var) x', the likelihood
@@ -126,6 +132,8 @@ class Equation(NamedTuple):
         return chosen, linalg.solve_upper(root.T, mean + noise)[:count]
 
 
-def picked(values: Array, chosen: Array) -> Array:
+def picked(
+    values: Float[Array, "regressors candidates"], chosen: Int[Array, " regressors"]
+) -> Float[Array, " regressors"]:
     """Each row's value at its chosen position."""
     return jnp.take_along_axis(values, chosen[:, None], axis=1)[:, 0]

@@ -12,8 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Dated, DatedSquare, Key, Mask, Scalar, Stacked, StackedPath, StackedSquare
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.smoother import Filtered, Walk, in_blocks, start_and_steps
 
@@ -25,19 +27,19 @@ _in_blocks = partial(in_blocks, most=_BLOCK_ROWS)
 class Observed(NamedTuple):
     """y[t] = B_t x[t] + N(0, error_cov[t]), where the rows of B_t, end to end, are the state."""
 
-    y: Array  # (T, n), and zero where `mask` is
-    x: Array  # (T, k), likewise
-    mask: Array  # (T,)
-    error_cov: Array  # (T, n, n), or (1, n, n) if it is constant
+    y: Dated  # and zero where `mask` is
+    x: Float[Array, "dates regressors"]  # likewise
+    mask: Mask
+    error_cov: DatedSquare  # or (1, n, n) if it is constant
 
 
 class _Blocks(NamedTuple):
     """The observations before any is seen. Each step has `dates` of them in n series, so `rows` in all."""
 
-    x: Array  # (step, dates, k)
-    surprise: Array  # (step, rows), the observation less its mean
-    cross: Array  # (step, rows, m), its covariance with the coefficients of its date, or of any later one
-    noise: Array  # (step, rows, rows)
+    x: Float[Array, "steps dates regressors"]
+    surprise: Float[Array, "steps rows"]  # the observation less its mean
+    cross: Float[Array, "steps rows coefs"]  # its covariance with the coefficients of its date, or of any later one
+    noise: Float[Array, "steps rows rows"]
 
 
 def _later(blocks: _Blocks) -> np.ndarray:
@@ -128,7 +130,7 @@ def _blocks(
     )
 
 
-def log_likelihood(data: Observed, start_mean: Array, start_cov: Array, step_cov: Array) -> Array:
+def log_likelihood(data: Observed, start_mean: Stacked, start_cov: StackedSquare, step_cov: StackedSquare) -> Scalar:
     """Without the constant -log(2π)/2 for each observation. It has a fast gradient, in all but `x`.
 
     The state is N(start_mean, start_cov) at date 0 and takes steps N(0, step_cov).
@@ -145,7 +147,7 @@ def filter_walk(walk: Walk, data: Observed) -> Filtered:
 
 
 @jax.jit
-def draw_path(key: Array, walk: Walk, data: Observed, filtered: Filtered) -> Array:
+def draw_path(key: Key, walk: Walk, data: Observed, filtered: Filtered) -> StackedPath:
     """As `smoother.draw_path`, given this module's `filtered`."""
     dates, n = data.y.shape
     return _path_from_noise(random.normal(key, (dates + 1, len(walk.start_mean) + n)), walk, data, filtered)

@@ -6,17 +6,18 @@ from typing import Any, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from bvarjax.core.shapes import Key
-from bvarjax.core.types import Values
+from bvarjax.core.types import AnyArray
 from bvarjax.numerics import linalg, random
 
 
 class Noise(Protocol):
     """The source of a transition's random numbers: a NumPy generator, or one of the two classes below."""
 
-    def random(self, size: tuple[int, ...], /) -> Any: ...
-    def standard_normal(self, size: tuple[int, ...], /) -> Any: ...
+    def random(self, size: tuple[int, ...], /) -> AnyArray: ...
+    def standard_normal(self, size: tuple[int, ...], /) -> AnyArray: ...
 
 
 class KeyNoise:
@@ -42,7 +43,7 @@ class NoNoise:
         return jnp.zeros(size)
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> Any:
     """The module whose functions suit these arrays: `jax.numpy` if any is JAX's, and otherwise `numpy`.
 
     Args:
@@ -58,12 +59,12 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def inverse(matrices: Any) -> Any:
+def inverse(matrices: Float[AnyArray, "*stack n n"]) -> Float[AnyArray, "*stack n n"]:
     """The inverse of each matrix in a stack."""
     return linalg.inverse(matrices) if namespace(matrices) is jnp else np.linalg.inv(matrices)
 
 
-def covariance_root(cov: Any) -> Any:
+def covariance_root(cov: Float[AnyArray, "*stack n n"]) -> Float[AnyArray, "*stack n n"]:
     """A root of each covariance in a stack, whose rows are exactly zero where the variance is."""
     xp = namespace(cov)
     varies = xp.diagonal(cov, axis1=-2, axis2=-1)[..., None] > 0
@@ -83,6 +84,6 @@ def _any_root(cov: np.ndarray) -> np.ndarray:
         return sd * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
 
 
-def correlated(noise: Noise, root: Values) -> Any:
+def correlated(noise: Noise, root: Float[AnyArray, "*stack n m"]) -> Float[AnyArray, "*stack n"]:
     """One N(0, R R') vector for each root in a stack."""
     return (root @ noise.standard_normal((*root.shape[:-2], root.shape[-1], 1)))[..., 0]

@@ -7,9 +7,11 @@ No step covariance is inverted, so it may be as small as one likes. All is diffe
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Markov
+from bvarjax.core.shapes import Scalar
 from bvarjax.core.types import Values
 from bvarjax.numerics import linalg
 
@@ -35,7 +37,9 @@ def _whitener(information: Array, root: Array) -> Array:
     return lax.rsqrt(precision) if root.shape[-1] == 1 else linalg.invert_lower(linalg.cholesky(precision))
 
 
-def guided_path(noise: Array, law: Markov, guess: Guess) -> tuple[Array, Array]:
+def guided_path(
+    noise: Float[Array, "dates paths states"], law: Markov, guess: Guess
+) -> tuple[Float[Array, "dates paths states"], Scalar]:
     """The paths (T, b, m) that `noise` of that shape makes, and the log of their prior density over this one."""
     own_information = jnp.asarray(guess.information)
     own_score = jnp.asarray(guess.score) - _apply(own_information, law.mean)

@@ -11,8 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
 
 _UNROLLED_SIZE = 4  # Up to here the arithmetic is written out.
 _STACKED_SIZE = 8  # Up to here a stack is swept column by column, all matrices at once.
@@ -31,7 +32,7 @@ def _one_at_a_time(routine: Callable[..., Any], *matrices: Array) -> Any:
 
 
 @jax.jit
-def cholesky(a: Array) -> Array:
+def cholesky(a: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """The lower Cholesky factor of each ``(..., n, n)`` matrix; it holds NaN unless positive definite."""
     return _cholesky((a + a.mT) / 2)
 
@@ -93,18 +94,18 @@ def _solve(triangle: Array, b: Array, lower: bool) -> Array:
     )
 
 
-def solve_lower(lower: Array, b: Array) -> Array:
+def solve_lower(lower: Float[Array, "*stack n n"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Solve ``lower @ x = b``. ``b`` is a matrix or, with one dimension fewer than ``lower``, a vector."""
     return _solve(lower, b, lower=True)
 
 
-def solve_upper(upper: Array, b: Array) -> Array:
+def solve_upper(upper: Float[Array, "*stack n n"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Solve ``upper @ x = b``. ``b`` is a matrix or, with one dimension fewer than ``upper``, a vector."""
     return _solve(upper, b, lower=False)
 
 
 @jax.custom_jvp
-def triangle_of(rows: Array) -> Array:
+def triangle_of(rows: Float[Array, "rows n"]) -> Float[Array, "n n"]:
     """R of the QR factorisation of one matrix with no fewer rows than columns. Its derivative needs full rank."""
     return _one_at_a_time(lambda rows: jnp.linalg.qr(rows, mode="r"), rows)
 
@@ -117,7 +118,7 @@ def _triangle_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return triangle, (jnp.triu(turned + turned.T) - jnp.diag(jnp.diag(turned))) @ triangle
 
 
-def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
+def perturbed_solve(a: Float[Array, "n n"], b: Float[Array, " n"], noise: Float[Array, " n"]) -> Float[Array, " n"]:
     """A draw from N(a⁻¹ b, a⁻¹), for one symmetric matrix, when `noise` is standard normal."""
     if _is_small(a):
         root = cholesky(a)
@@ -132,13 +133,13 @@ def perturbed_solve(a: Array, b: Array, noise: Array) -> Array:
     return _one_at_a_time(routine, a, b[:, None], noise[:, None])[:, 0]
 
 
-def invert_lower(lower: Array) -> Array:
+def invert_lower(lower: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """The inverse of each lower-triangular ``(..., n, n)`` matrix."""
     return solve_lower(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape))
 
 
 @jax.custom_jvp
-def inverse(a: Array) -> Array:
+def inverse(a: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """The inverse of each ``(..., n, n)`` matrix."""
     return _one_at_a_time(jnp.linalg.inv, a)
 
@@ -150,7 +151,7 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 @jax.custom_jvp
-def log_abs_det(a: Array) -> Array:
+def log_abs_det(a: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
     """The logarithm of the absolute determinant of each ``(..., n, n)`` matrix."""
     return _one_at_a_time(lambda a: jnp.linalg.slogdet(a)[1], a)
 
@@ -160,16 +161,16 @@ def _log_abs_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
     return log_abs_det(*primals), jnp.sum(inverse(*primals).mT * tangents[0], axis=(-2, -1))
 
 
-def eigh(a: Array) -> tuple[Array, Array]:
+def eigh(a: Float[Array, "*stack n n"]) -> tuple[Float[Array, "*stack n"], Float[Array, "*stack n n"]]:
     """The eigenvalues and eigenvectors of each symmetric ``(..., n, n)`` matrix. It has no derivative."""
     return _one_at_a_time(lambda a: tuple(jnp.linalg.eigh(a)), lax.stop_gradient(a))
 
 
-def transposed(a: Array) -> Array:
+def transposed(a: Float[Array, "*stack n m"]) -> Float[Array, "*stack m n"]:
     """``a.mT``, as a copy. On the CPU a product with a transposed view takes two to four times as long."""
     return lax.optimization_barrier(a.mT)
 
 
-def gram(a: Array) -> Array:
+def gram(a: Float[Array, "*stack n m"]) -> Float[Array, "*stack n n"]:
     """``a @ a.mT``."""
     return a @ transposed(a)

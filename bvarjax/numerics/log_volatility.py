@@ -11,8 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import BySeries, Dated, DatedScale, Key
 from bvarjax.numerics.random import normal, uniform
 
 OFFSET = 1e-8
@@ -30,13 +32,13 @@ def _component_log_densities(x: Array) -> Array:
 
 
 @jax.jit
-def mixture_log_density(x: Array) -> Array:
+def mixture_log_density(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The mixture's approximation to the log density of log χ²(1), elementwise."""
     return jax.nn.logsumexp(_component_log_densities(x), axis=0)
 
 
 @jax.jit
-def draw_mixture(key: Array, log_square: Array, log_vol: Array) -> tuple[Array, Array]:
+def draw_mixture(key: Key, log_square: Dated, log_vol: DatedScale) -> tuple[Dated, Dated]:
     """Draw each element's component and return its mean and standard deviation.
 
     Given the component, ``log_square ~ 2 * log_vol + N(mean, sd²)``, with ``log_square`` log(e² + offset).
@@ -56,19 +58,19 @@ class ScalarWalks(NamedTuple):
     ``state[t] = mean + transition * (state[t - 1] - mean) + step_sd * N(0, 1)``.
     """
 
-    start_mean: Array | float
-    start_sd: Array | float
-    step_sd: Array | float
-    transition: Array | float = 1.0
-    mean: Array | float = 0.0
+    start_mean: Float[Array, "#series"] | float
+    start_sd: Float[Array, "#series"] | float
+    step_sd: Float[Array, "#series"] | float
+    transition: Float[Array, "#series"] | float = 1.0
+    mean: Float[Array, "#series"] | float = 0.0
 
 
 class ScalarFiltered(NamedTuple):
     """The result of ``filter_scalar_paths``. The last axis of every field runs over the series."""
 
-    log_likelihood: Array  # (k,)
-    means: Array  # (T + 1, k), given the observations up to each date
-    variances: Array  # (T + 1, k)
+    log_likelihood: BySeries
+    means: Float[Array, "dates+1 series"]  # given the observations up to each date
+    variances: Float[Array, "dates+1 series"]
 
 
 def _predict(walks: ScalarWalks, mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -76,7 +78,7 @@ def _predict(walks: ScalarWalks, mean: Array, variance: Array) -> tuple[Array, A
 
 
 @jax.jit
-def filter_scalar_paths(walks: ScalarWalks, obs: Array, design: Array) -> ScalarFiltered:
+def filter_scalar_paths(walks: ScalarWalks, obs: Dated, design: Dated) -> ScalarFiltered:
     """Filter k series at once: ``obs[t] = design[t] * state[t] + N(0, 1)`` for t = 1..T, both (T, k).
 
     For log volatilities, ``obs = (log_square - mean) / sd`` and ``design = 2 / sd``. A missing observation is
@@ -102,8 +104,8 @@ def filter_scalar_paths(walks: ScalarWalks, obs: Array, design: Array) -> Scalar
 
 @jax.jit
 def draw_scalar_paths(
-    key: Array, walks: ScalarWalks, obs: Array, design: Array, filtered: ScalarFiltered | None = None
-) -> Array:
+    key: Key, walks: ScalarWalks, obs: Dated, design: Dated, filtered: ScalarFiltered | None = None
+) -> Float[Array, "dates+1 series"]:
     """Draw the states of dates 0..T, shape (T + 1, k), backwards from the last (Carter and Kohn 1994).
 
     Pass ``filtered``, from ``filter_scalar_paths`` on the same arguments, to save filtering again.

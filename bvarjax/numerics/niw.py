@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import BySeries, Coefs, Key, Scalar, Square
 from bvarjax.core.var import NIWMoments as Moments
 from bvarjax.numerics import densities, linalg, random
 
@@ -25,19 +26,19 @@ from bvarjax.numerics import densities, linalg, random
 class NIW(NamedTuple):
     """A normal-inverse-Wishart distribution over k regressors and n equations."""
 
-    precision_root: Array  # R, upper triangular (k, k)
-    weighted_mean: Array  # R M, (k, n)
-    scale_root: Array  # C, upper triangular (n, n)
-    df: Array  # ν
+    precision_root: Float[Array, "regressors regressors"]  # R, upper triangular
+    weighted_mean: Coefs  # R M
+    scale_root: Square  # C, upper triangular
+    df: Scalar  # ν
 
     @property
-    def rows(self) -> Array:
+    def rows(self) -> Float[Array, "regressors+series regressors+series"]:
         """The whole triangular factor, (k + n, k + n)."""
         zeros = jnp.zeros_like(self.weighted_mean).T
         return jnp.block([[self.precision_root, self.weighted_mean], [zeros, self.scale_root]])
 
 
-def diagonal(mean: Array, var: Array, scale: Array, df: Array) -> NIW:
+def diagonal(mean: Coefs, var: Float[Array, " regressors"], scale: BySeries, df: Scalar) -> NIW:
     """The distribution under which Σ ~ IW(diag(scale), df) and vec A | Σ ~ N(vec mean, Σ ⊗ diag(var)).
 
     Args:
@@ -56,26 +57,26 @@ def diagonal(mean: Array, var: Array, scale: Array, df: Array) -> NIW:
     return NIW(jnp.diag(root), root[:, None] * mean, jnp.diag(jnp.sqrt(scale)), df)
 
 
-def from_factor(factor: Array, regressors: int, df: Array) -> NIW:
+def from_factor(factor: Float[Array, "regressors+series regressors+series"], regressors: int, df: Scalar) -> NIW:
     """The distribution whose `rows` are the upper triangular `factor`."""
     k = regressors
     return NIW(factor[:k, :k], factor[:k, k:], factor[k:, k:], df)
 
 
-def compress(rows: Array) -> Array:
+def compress(rows: Float[Array, "rows columns"]) -> Float[Array, "columns columns"]:
     """A square upper triangular matrix with the same cross-products as `rows`, and no negative diagonal."""
     short = max(rows.shape[1] - rows.shape[0], 0)
     factor = linalg.triangle_of(jnp.pad(rows, ((0, short), (0, 0))))
     return jnp.where(jnp.diag(factor)[:, None] < 0, -factor, factor)
 
 
-def update(prior: NIW, rows: Array, count: Array | float) -> NIW:
+def update(prior: NIW, rows: Float[Array, "rows regressors+series"], count: Scalar | float) -> NIW:
     """The posterior after `count` observations whose cross-products are those of `rows`, [X Y]."""
     factor = compress(jnp.concatenate([rows, prior.rows]))
     return from_factor(factor, len(prior.precision_root), prior.df + count)
 
 
-def log_marginal_likelihood(prior: NIW, rows: Array, count: Array | float) -> Array:
+def log_marginal_likelihood(prior: NIW, rows: Float[Array, "rows regressors+series"], count: Scalar | float) -> Scalar:
     """The log density of those observations, with A and Σ integrated out (Chan, Jacobi and Zhu 2020):
 
         p(Y) = π^(-nT/2) · |K̂|^(-n/2) Γ_n(ν̂/2) |Ŝ|^(-ν̂/2) / (|K|^(-n/2) Γ_n(ν/2) |S|^(-ν/2))
@@ -86,7 +87,7 @@ def log_marginal_likelihood(prior: NIW, rows: Array, count: Array | float) -> Ar
     return log_integral(prior, rows, count) - _log_normaliser(jnp.log(diagonal), len(prior.scale_root), prior.df)
 
 
-def log_integral(prior: NIW, rows: Array, count: Array | float) -> Array:
+def log_integral(prior: NIW, rows: Float[Array, "rows regressors+series"], count: Scalar | float) -> Scalar:
     """The log marginal likelihood without the prior's normalising constant, which an improper prior lacks."""
     n = len(prior.scale_root)
     return _log_normaliser(_log_diagonal(rows, prior.rows), n, prior.df + count) - 0.5 * n * count * jnp.log(jnp.pi)
@@ -125,7 +126,7 @@ def moments(niw: NIW) -> Moments:
     return Moments(mean, var_root, niw.scale_root.T, niw.df)
 
 
-def log_density(niw: NIW, coefs: Array, cov: Array) -> Array:
+def log_density(niw: NIW, coefs: Coefs, cov: Square) -> Scalar:
     """The log density of A and Σ."""
     root = linalg.cholesky(cov)
     volume = len(cov) * jnp.log(jnp.diag(niw.precision_root)).sum()
@@ -133,12 +134,12 @@ def log_density(niw: NIW, coefs: Array, cov: Array) -> Array:
     return of_coefs + densities.inverse_wishart(root, niw.scale_root.T, niw.df)
 
 
-def mean_cov(niw: Moments) -> Array:
+def mean_cov(niw: Moments) -> Square:
     """The mean of Σ."""
     return niw.scale_root @ niw.scale_root.T / (niw.df - len(niw.scale_root) - 1)
 
 
-def draw(key: Array, niw: Moments) -> tuple[Array, Array]:
+def draw(key: Key, niw: Moments) -> tuple[Coefs, Square]:
     """One exact draw of A and Σ. The Kronecker structure makes it two matrix products."""
     cov_key, coef_key = jax.random.split(key)
     cov_root = random.inverse_wishart_root(cov_key, niw.scale_root, niw.df)

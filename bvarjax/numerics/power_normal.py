@@ -2,13 +2,21 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Key
 from bvarjax.numerics import random
 
 
-def redraw(key: Array, current: Array, power: ArrayLike, centre: Array, tries: int, positive: bool = False) -> Array:
+def redraw(
+    key: Key,
+    current: Float[Array, "*shape"],
+    power: ArrayLike,
+    centre: Float[Array, "*shape"],
+    tries: int,
+    positive: bool = False,
+) -> Float[Array, "*shape"]:
     """An exact draw for each element, by rejection; on z > 0 alone if `positive`.
 
     On each side of zero, log |z| lies under its tangent at that side's mode, so a unit normal about the mode covers

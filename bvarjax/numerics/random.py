@@ -11,16 +11,18 @@ draws are the same under ``vmap``, and up to rounding the leading rows of a draw
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.random import define_prng_impl
 from jax.scipy.special import ndtri
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Key
+from bvarjax.core.types import AnyArray
 from bvarjax.numerics.linalg import solve_upper
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -80,17 +82,17 @@ _SPLITMIX = _defined(name="bvarjax_splitmix64", tag="splitmix")
 _SMOOTH = _defined(name="bvarjax_splitmix64_smooth", tag="smooth")
 
 
-def key(seed: ArrayLike) -> Array:
+def key(seed: ArrayLike) -> Key:
     """A key for which ``jax.random.split``, ``fold_in`` and all of ``jax.random`` use this generator too."""
     return jax.random.key(seed, impl=_SPLITMIX)
 
 
-def from_key_data(words: ArrayLike) -> Array:
+def from_key_data(words: ArrayLike) -> Key:
     """The inverse of ``jax.random.key_data`` for such keys."""
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_SPLITMIX)
 
 
-def smooth(key: Array) -> Array:
+def smooth(key: Key) -> Key:
     """A key from which, as from all that it is split into, gamma draws are differentiable. They are slower."""
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_SMOOTH)
 
@@ -100,7 +102,7 @@ def _unit(words: Array, index: Array) -> Array:
     return ((_hash(words, index, _DRAWS) >> 11) | 1).astype("float64") * 2.0**-53
 
 
-def _series(terms: list[Any], x: Array) -> Array:
+def _series(terms: list[AnyArray], x: Array) -> Array:
     """A polynomial by Estrin's scheme, whose short chains of operations keep the vector units busy."""
     while len(terms) > 1:
         paired = [a + x * b for a, b in zip(terms[::2], terms[1::2], strict=False)]
@@ -128,13 +130,13 @@ def _to_normal(log_radial: Array, angular: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames="shape")
-def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
+def uniform(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Uniform draws on the open unit interval."""
     return _unit(jax.random.key_data(key), _positions(shape))
 
 
 @partial(jax.jit, static_argnames="shape")
-def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
+def normal(key: Key, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
     """Standard normal draws."""
     words, count = jax.random.key_data(key), math.prod(shape)
     spare = count >= _MANY
@@ -162,7 +164,7 @@ def _gamma_quantile(concentration: Array, chance: Array) -> Array:
 
 
 @jax.jit
-def gamma(key: Array, concentration: ArrayLike) -> Array:
+def gamma(key: Key, concentration: ArrayLike) -> Float[Array, "*shape"]:
     """Gamma draws with unit rate, one per element of ``concentration``; NaN where that is not positive.
 
     Rejection sampling after Marsaglia and Tsang (2000, ACM TOMS 26, 363-372), on all elements until the
@@ -196,7 +198,7 @@ def gamma(key: Array, concentration: ArrayLike) -> Array:
 
 
 @jax.jit
-def inverse_wishart_root(key: Array, scale_root: Array, df: ArrayLike) -> Array:
+def inverse_wishart_root(key: Key, scale_root: Float[Array, "*stack n n"], df: ArrayLike) -> Float[Array, "*stack n n"]:
     """The lower Cholesky factor of a draw from IW(scale, df), given that of ``scale``.
 
     Bartlett's decomposition in reverse order: with B lower triangular, standard normal below the diagonal and

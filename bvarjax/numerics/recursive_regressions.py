@@ -14,33 +14,34 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
 
 from bvarjax.core.on_demand import dist
+from bvarjax.core.shapes import BySeries, Coefs, Key, Scalar, Square
 from bvarjax.numerics import linalg, niw, random
 
 
 class Prior(NamedTuple):
     """The prior of the system."""
 
-    precision: Array  # (k,)
-    scale: Array  # (n,)
-    df: Array
+    precision: Float[Array, " regressors"]
+    scale: BySeries
+    df: Scalar
     special: np.ndarray  # the p regressors that each equation treats apart, (n, p)
-    ratio: Array
+    ratio: Scalar
 
 
 class Posterior(NamedTuple):
     """The posterior. Equation i has the coefficients `inverse` @ w, where w is zero from element k + i on."""
 
-    inverse: Array  # R⁻¹, (k + n, k + n)
-    mean: Array  # of each equation's w, (n, k + n)
-    directions: Array  # Z', (n, p, k + n)
-    core_root: Array  # L with L L' = I + c Z'Z, (n, p, p)
-    change: Array  # c
-    squares: Array  # twice the scale of each σ², (n,)
-    df: Array  # twice its shape, (n,)
+    inverse: Float[Array, "regressors+series regressors+series"]  # R⁻¹
+    mean: Float[Array, "series regressors+series"]  # of each equation's w
+    directions: Float[Array, "series lags regressors+series"]  # Z'
+    core_root: Float[Array, "series lags lags"]  # L with L L' = I + c Z'Z
+    change: Scalar  # c
+    squares: BySeries  # twice the scale of each σ²
+    df: BySeries  # twice its shape
 
 
 def _used(size: int, n: int) -> np.ndarray:
@@ -48,7 +49,7 @@ def _used(size: int, n: int) -> np.ndarray:
     return np.tri(n, size, size - n - 1)
 
 
-def update(prior: Prior, rows: Array, count: Array) -> Posterior:
+def update(prior: Prior, rows: Float[Array, "rows regressors+series"], count: Scalar) -> Posterior:
     """The posterior after `count` observations whose cross-products are those of `rows`, [X Y]."""
     k, n = len(prior.precision), len(prior.scale)
     root = jnp.sqrt(jnp.concatenate([prior.precision, prior.scale]))
@@ -64,7 +65,7 @@ def update(prior: Prior, rows: Array, count: Array) -> Posterior:
     return Posterior(inverse, mean, directions, core_root, change, squares, prior.df + count - n + 1 + jnp.arange(n))
 
 
-def log_marginal_likelihood(prior: Prior, rows: Array, count: Array) -> Array:
+def log_marginal_likelihood(prior: Prior, rows: Float[Array, "rows regressors+series"], count: Scalar) -> Scalar:
     """The log density of those observations, with every parameter integrated out."""
     posterior = update(prior, rows, count)
     n, prior_df = len(prior.scale), posterior.df - count
@@ -77,7 +78,7 @@ def log_marginal_likelihood(prior: Prior, rows: Array, count: Array) -> Array:
     return volume + jnp.sum(fit / 2 + gammaln(posterior.df / 2) - gammaln(prior_df / 2))
 
 
-def log_density(prior: Prior, coefs: Array, cov: Array) -> Array:
+def log_density(prior: Prior, coefs: Coefs, cov: Square) -> Scalar:
     """The prior's log density of the reduced form, coefficients (k, n) and covariance (n, n)."""
     k, n = coefs.shape
     root = linalg.cholesky(cov)
@@ -101,7 +102,7 @@ def _reduced(posterior: Posterior, weights: Array) -> tuple[Array, Array]:
     return structural[:-n] @ mixing, mixing
 
 
-def draw(key: Array, posterior: Posterior) -> tuple[Array, Array]:
+def draw(key: Key, posterior: Posterior) -> tuple[Coefs, Square]:
     """One exact draw of the reduced form's coefficients (k, n) and covariance (n, n)."""
     variance_key, noise_key = jax.random.split(key)
     (n, p, size), root = posterior.directions.shape, posterior.core_root
@@ -115,7 +116,7 @@ def draw(key: Array, posterior: Posterior) -> tuple[Array, Array]:
     return coefs, impact.T @ impact
 
 
-def means(posterior: Posterior) -> tuple[Array, Array]:
+def means(posterior: Posterior) -> tuple[Coefs, Square]:
     """The exact means of the reduced form's coefficients and covariance, for the equations are independent."""
     n = len(posterior.df)
     inverse, variances = posterior.inverse[-n:, -n:], posterior.squares / (posterior.df - 2)

@@ -9,15 +9,17 @@ from itertools import pairwise
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
+from bvarjax.core.shapes import Stacked, StackedSquare
 from bvarjax.numerics import linalg
 
 _STRIP = 16  # Matrix products are fastest when their width is a multiple of this.
 _FEWEST_STRIPS, _MOST_STRIPS, _NARROWEST = 3, 8, 4
 
 
-def weighted_gram(x: Array) -> Callable[[Array], Array]:
+def weighted_gram(x: Float[Array, "dates regressors"]) -> Callable[[Array], Array]:
     """X' diag(w) X as a function of w. A large one is computed in strips from the diagonal on, and then mirrored."""
     size = x.shape[1]
     if size < _FEWEST_STRIPS * _STRIP:
@@ -41,24 +43,26 @@ def _precision(gram: Array, sd: Array) -> Array:
     return sd[:, None] * gram * sd + jnp.eye(len(sd))
 
 
-def precision_root(gram: Array, sd: Array) -> Array:
+def precision_root(gram: StackedSquare, sd: Stacked) -> StackedSquare:
     """The lower Cholesky factor of the posterior precision of coefs / sd."""
     return linalg.cholesky(_precision(gram, sd))
 
 
-def coefs_from_noise(noise: Array, gram: Array, score: Array, sd: Array) -> Array:
+def coefs_from_noise(noise: Stacked, gram: StackedSquare, score: Stacked, sd: Stacked) -> Stacked:
     """A posterior draw, less the prior mean, when `noise` is standard normal."""
     return sd * linalg.perturbed_solve(_precision(gram, sd), sd * score, noise)
 
 
-def integrate_out(gram: Array, score: Array, sd: Array) -> tuple[Array, Array]:
+def integrate_out(gram: StackedSquare, score: Stacked, sd: Stacked) -> tuple[StackedSquare, Stacked]:
     """The cross-products that remain when a N(0, sd²) part of each coefficient is counted as noise."""
     explained = linalg.solve_lower(precision_root(gram, sd), sd[:, None] * jnp.column_stack([gram, score]))
     removed = explained[:, :-1].T @ explained
     return gram - removed[:, :-1], score - removed[:, -1]
 
 
-def redraw_inclusion(included: Array, thresholds: Array, gram: Array, score: Array, sd: Array) -> Array:
+def redraw_inclusion(
+    included: Bool[Array, " coefs"], thresholds: Stacked, gram: StackedSquare, score: Stacked, sd: Stacked
+) -> Bool[Array, " coefs"]:
     """One Gibbs pass over which coefficients are N(0, sd²) and which are zero, with all of them integrated out.
 
     Regressor j is included when its log Bayes factor, given the others, exceeds `thresholds[j]`: a standard

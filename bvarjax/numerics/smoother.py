@@ -17,8 +17,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Dated, Key, Scalar
 from bvarjax.numerics.linalg import cholesky, gram, solve_lower, solve_upper, transposed
 from bvarjax.numerics.random import normal
 
@@ -31,23 +33,27 @@ _BLOCK_ROWS = 48  # About how many scalar observations one step of the block fil
 class Walk(NamedTuple):
     """The law of a state of size m before any observation."""
 
-    start_mean: Array  # (m,)
-    start_root: Array  # (m, m)
-    step_root: Array  # (m, m)
-    step_scale: Array | None = None  # (T, m); None is one
-    transition: Array | None = None  # (m,), the diagonal; None is a random walk
+    start_mean: Float[Array, " states"]
+    start_root: Float[Array, "states states"]
+    step_root: Float[Array, "states states"]
+    step_scale: Float[Array, "dates states"] | None = None  # None is one
+    transition: Float[Array, " states"] | None = None  # the diagonal; None is a random walk
 
 
 class Filtered(NamedTuple):
     """The result of ``filter_walk``. Only ``log_likelihood`` has a meaning outside this module."""
 
-    log_likelihood: Array
-    gains: Array  # The slope of the state on each forecast error, which a block filter standardises.
-    spreads: Array  # The variance of each forecast error, or the Cholesky factor for each block of them.
+    log_likelihood: Scalar
+    gains: Float[
+        Array, "steps rows states"
+    ]  # The slope of the state on each forecast error, which a block filter standardises.
+    spreads: Float[
+        Array, " steps *rows"
+    ]  # The variance of each forecast error, or the Cholesky factor for each block of them.
 
 
 @jax.jit
-def filter_walk(walk: Walk, obs: Array, design: Array) -> Filtered:
+def filter_walk(walk: Walk, obs: Dated, design: Float[Array, "dates series states"]) -> Filtered:
     """Run the Kalman filter on ``obs`` (T, n) and ``design`` (T, n, m).
 
     The log likelihood has the path integrated out and omits the constant -log(2π)/2 per observation, so that
@@ -57,7 +63,9 @@ def filter_walk(walk: Walk, obs: Array, design: Array) -> Filtered:
 
 
 @jax.jit
-def draw_path(key: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered | None = None) -> Array:
+def draw_path(
+    key: Key, walk: Walk, obs: Dated, design: Float[Array, "dates series states"], filtered: Filtered | None = None
+) -> Float[Array, "dates+1 states"]:
     """Draw the states of dates 0..T, shape (T + 1, m), from their posterior.
 
     Pass ``filtered``, from ``filter_walk`` on the same arguments, to save the costly pass over covariances.
@@ -93,7 +101,9 @@ def _decay(walk: Walk, x: Array) -> Array:
     return _scale(walk.transition, x)
 
 
-def start_and_steps(walk: Walk, shocks: Array) -> tuple[Array, Array]:
+def start_and_steps(
+    walk: Walk, shocks: Float[Array, "dates+1 states"]
+) -> tuple[Float[Array, " states"], Float[Array, "dates states"]]:
     """The start and the steps that standardised shocks (T + 1, m) produce."""
     steps = _scale(walk.step_scale, shocks[1:] @ transposed(walk.step_root))
     return walk.start_mean + walk.start_root @ shocks[0], steps
@@ -187,7 +197,9 @@ def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtere
     return lax.scan(date, jnp.zeros(design.shape[-1]), (errors / variances, design, gains), reverse=True)[1]
 
 
-def in_blocks(x: Array, rows: int, most: int = _BLOCK_ROWS) -> Array:
+def in_blocks(
+    x: Float[Array, " dates *shape"], rows: int, most: int = _BLOCK_ROWS
+) -> Float[Array, "blocks length *shape"]:
     """Fold dates of `rows` observations into (blocks, dates) of up to `most`, padding the last block with zeros."""
     blocks = -(-len(x) // max(1, most // rows))
     length = -(-len(x) // blocks)

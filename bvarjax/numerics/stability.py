@@ -11,7 +11,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.core.var import VAR
 
@@ -58,13 +59,13 @@ def _decide(lag_coefs: Array, stop_at_first: bool) -> Array:
 
 
 @jax.jit
-def is_stable(lag_coefs: Array) -> Array:
+def is_stable(lag_coefs: Float[Array, "*stack series lags*series"]) -> Bool[Array, "*stack"]:
     """For each [A_1 ... A_p] in a stack (count, n, n p), whether all roots are inside the unit circle."""
     return _decide(lag_coefs, stop_at_first=False)
 
 
 @jax.jit
-def all_stable(lag_coefs: Array) -> Array:
+def all_stable(lag_coefs: Float[Array, "*stack series lags*series"]) -> Bool[Array, ""]:
     """Whether `is_stable` holds for the whole stack. It stops at the first that fails."""
     return _decide(lag_coefs, stop_at_first=True).all()
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates, Markov, Read
 from bvarjax.core.hyper import Hyperprior
@@ -22,10 +22,10 @@ class Decoding(Coordinates):
         super().__init__(hyperpriors, key)
         self.coordinates = coordinates
 
-    def free(self, name: str, read: Read) -> Array:
+    def free(self, name: str, read: Read) -> Float[Array, "*shape"]:
         return self.coordinates[name]
 
-    def path(self, name: str, law: Markov, read: Read) -> Array:
+    def path(self, name: str, law: Markov, read: Read) -> Float[Array, "dates paths states"]:
         noise = self.free(name, lambda record: noise_of_path(law, read(record)))
         self.add(-(noise**2) / 2 - LOG_ROOT_TWO_PI)
         return path_from_noise(law, noise)
@@ -38,7 +38,7 @@ class Encoding(Decoding):
         super().__init__(hyperpriors, key, {})
         self.given = params
 
-    def free(self, name: str, read: Read) -> Array:
+    def free(self, name: str, read: Read) -> Float[Array, "*shape"]:
         self.coordinates[name] = jax.lax.stop_gradient(jnp.asarray(read(self.given)))
         return self.coordinates[name]
 

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool
 
 from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Dims
 from bvarjax.core.groups import select
 from bvarjax.core.marks import require_numbers, require_scalars
+from bvarjax.core.shapes import Params, Scalar
 from bvarjax.core.spec import check_kind, hyper, with_values
-from bvarjax.core.types import Coords, PyTree
+from bvarjax.core.types import Calibrated, Chosen, Coords, Numbers
 from bvarjax.priors.base import Calibration, Statistics
 from bvarjax.priors.conditionally_normal import ConditionallyNormalPrior
 from bvarjax.priors.minnesota import Minnesota
@@ -27,7 +28,7 @@ class Measured(NamedTuple):
     """What such a prior takes from the data."""
 
     summary: Statistics
-    own: PyTree = None
+    own: Calibrated = None
 
 
 class _AroundMinnesota(ConditionallyNormalPrior):
@@ -38,8 +39,8 @@ class _AroundMinnesota(ConditionallyNormalPrior):
 
     _: dataclasses.KW_ONLY
     minnesota: Minnesota = dataclasses.field(default_factory=Minnesota)
-    scale: Any = hyper(default=None, lower=-np.inf, tunable=False)
-    df: Any = hyper(default=None, tunable=False)
+    scale: Numbers = hyper(default=None, lower=-np.inf, tunable=False)
+    df: Numbers = hyper(default=None, tunable=False)
 
     def check(self) -> None:
         check_kind("minnesota", self.minnesota, Minnesota)
@@ -80,14 +81,14 @@ class _AroundMinnesota(ConditionallyNormalPrior):
             anchor = anchor._replace(cov=as_matrix(self.scale, design.columns.variables))
         return Calibration(Measured(summary), anchor)
 
-    def objective(self, calibrated: Measured) -> Array:
+    def objective(self, calibrated: Measured) -> Scalar:
         return self.minnesota.objective(calibrated.summary)
 
-    def constants(self, calibrated: Measured) -> dict[str, Array]:
+    def constants(self, calibrated: Measured) -> Params:
         return {} if self.minnesota is None else self.minnesota.constants(calibrated.summary)
 
 
-def positions(argument: str, names: Any, labels: Labels) -> tuple[int, ...]:
+def positions(argument: str, names: Chosen, labels: Labels) -> tuple[int, ...]:
     """Where the named coefficients stand when stacked equation by equation.
 
     `names` is what `groups.select` takes, or a mapping from an equation to its regressors, among which a variable
@@ -102,7 +103,7 @@ def positions(argument: str, names: Any, labels: Labels) -> tuple[int, ...]:
     return tuple(np.flatnonzero(select(argument, names, labels)).tolist())
 
 
-def _in_equation(argument: str, equation: str, names: Any, labels: Labels) -> list[str]:
+def _in_equation(argument: str, equation: str, names: Chosen, labels: Labels) -> list[str]:
     if equation not in labels.variables:
         raise ModelError(f"{argument} names the equation {equation!r}. {suggest(equation, labels.variables)}")
     regressors = []
@@ -112,7 +113,7 @@ def _in_equation(argument: str, equation: str, names: Any, labels: Labels) -> li
     return [f"{equation}:{regressor}" for regressor in regressors]
 
 
-def chosen(stacked: tuple[int, ...], columns: Columns) -> Array:
+def chosen(stacked: tuple[int, ...], columns: Columns) -> Bool[Array, "regressors series"]:
     """True at these `positions`, (k, n)."""
     stack = np.arange(columns.variables * columns.count)
     return jnp.asarray(np.isin(stack, stacked).reshape(columns.variables, columns.count).T)

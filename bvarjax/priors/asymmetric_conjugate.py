@@ -1,17 +1,18 @@
 """The conjugate prior that shrinks own lags and other variables' lags separately."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, optimized
 from bvarjax.core.marks import require_scalars
+from bvarjax.core.shapes import Coefs, Key, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Numbers
 from bvarjax.numerics import recursive_regressions as recursive
 from bvarjax.priors.base import ClosedFormPrior, Statistics
 from bvarjax.priors.conjugate import EXOG_VAR
@@ -46,7 +47,7 @@ class AsymmetricConjugate(ClosedFormPrior):
     intercept_var: Hyper = hyper(default=lambda: optimized(100.0, 3.0))
     cov_df: Hyper = hyper(default=lambda: optimized(3.0, 1.0))
     cov_scale: Hyper = hyper(default=lambda: optimized(3.0, 1.0))
-    own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
+    own_lag_mean: Numbers = hyper(default="auto", lower=-jnp.inf, tunable=False)
 
     def check(self) -> None:
         check_own_lag_mean(self.own_lag_mean)
@@ -76,21 +77,21 @@ class AsymmetricConjugate(ClosedFormPrior):
         x, y = jnp.split(data.rows, [columns.count], axis=1)
         return prior, jnp.concatenate([x, y - x @ self._centre(data)], axis=1), data.count
 
-    def log_marginal_likelihood(self, data: Statistics) -> Array:
+    def log_marginal_likelihood(self, data: Statistics) -> Scalar:
         return recursive.log_marginal_likelihood(*self._system(data))
 
-    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+    def log_prior(self, coefs: Coefs, cov: Square, data: Statistics) -> Scalar:
         return recursive.log_density(self._system(data)[0], coefs - self._centre(data), cov)
 
-    def posterior(self, data: Statistics) -> tuple[Array, recursive.Posterior]:
+    def posterior(self, data: Statistics) -> tuple[Coefs, recursive.Posterior]:
         return self._centre(data), recursive.update(*self._system(data))
 
-    def draw(self, key: Array, posterior: tuple[Array, recursive.Posterior]) -> tuple[Array, Array]:
+    def draw(self, key: Key, posterior: tuple[Coefs, recursive.Posterior]) -> tuple[Coefs, Square]:
         centre, system = posterior
         deviation, cov = recursive.draw(key, system)
         return centre + deviation, cov
 
-    def closed_forms(self, data: Statistics) -> dict[str, Array]:
+    def closed_forms(self, data: Statistics) -> Params:
         centre, system = self.posterior(data)
         deviation, cov = recursive.means(system)
         own = own_lag_mean(self.own_lag_mean, data.scales)

@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.estimate import Dims
+from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import axes, with_axes
 from bvarjax.core.sampler import FIXED, Context
-from bvarjax.core.shapes import Coefs, Key, Params, Square
+from bvarjax.core.shapes import Coefs, Dated, Key, Mask, Params, Scalar, Square, Stacked, StackedPath, StackedSquare
 from bvarjax.core.spec import Spec
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords, PyTree
+from bvarjax.core.types import Calibrated, Chosen, Coords, Latent, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import HyperState
@@ -46,8 +47,8 @@ class Prior(Spec):
 class Statistics:
     """All that a closed form needs of the data. Its size does not depend on the sample's length."""
 
-    rows: Array  # any rows with the cross-products of [X Y], (rows, k + n)
-    count: Array  # T
+    rows: Float[Array, "rows regressors+series"]  # any rows with the cross-products of [X Y]
+    count: Scalar  # T
     scales: Scales
     columns: Columns = dataclasses.field(metadata={"static": True})
 
@@ -80,11 +81,11 @@ class ClosedFormPrior(Prior):
     def check_sample(self, design: Design, labels: Labels) -> None:
         """Raise a DataError if these data leave the posterior improper."""
 
-    def log_marginal_likelihood(self, data: Statistics) -> Array:
+    def log_marginal_likelihood(self, data: Statistics) -> Scalar:
         """The log density of the data, with coefficients and covariance integrated out."""
         raise NotImplementedError
 
-    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+    def log_prior(self, coefs: Coefs, cov: Square, data: Statistics) -> Scalar:
         """The normalised log density of the coefficients (k, n) and the covariance (n, n)."""
         raise ModelError(f"{self!r} does not define log_prior, its normalised density.")
 
@@ -92,11 +93,11 @@ class ClosedFormPrior(Prior):
         """The posterior's parameters, in the form that `draw` takes."""
         raise NotImplementedError
 
-    def draw(self, key: Array, posterior: PyTree) -> tuple[Array, Array]:
+    def draw(self, key: Key, posterior: PyTree) -> tuple[Coefs, Square]:
         """One draw of the coefficients (k, n) and the covariance (n, n)."""
         raise NotImplementedError
 
-    def closed_forms(self, data: Statistics) -> dict[str, Array]:
+    def closed_forms(self, data: Statistics) -> Params:
         """What the fit keeps of the posterior, such as "mean_coefs" and "mean_cov"."""
         raise NotImplementedError
 
@@ -141,19 +142,19 @@ class NIWPrior(ClosedFormPrior):
         """The prior for data on these scales."""
         raise NotImplementedError
 
-    def log_marginal_likelihood(self, data: Statistics) -> Array:
+    def log_marginal_likelihood(self, data: Statistics) -> Scalar:
         return niw.log_marginal_likelihood(self.distribution(data.scales, data.columns), data.rows, data.count)
 
-    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+    def log_prior(self, coefs: Coefs, cov: Square, data: Statistics) -> Scalar:
         return niw.log_density(self.distribution(data.scales, data.columns), coefs, cov)
 
     def posterior(self, data: Statistics) -> niw.Moments:
         return niw.moments(niw.update(self.distribution(data.scales, data.columns), data.rows, data.count))
 
-    def draw(self, key: Array, posterior: niw.Moments) -> tuple[Array, Array]:
+    def draw(self, key: Key, posterior: niw.Moments) -> tuple[Coefs, Square]:
         return niw.draw(key, posterior)
 
-    def closed_forms(self, data: Statistics) -> dict[str, Array]:
+    def closed_forms(self, data: Statistics) -> Params:
         posterior = self.posterior(data)
         return {
             "mean_coefs": posterior.mean,
@@ -166,7 +167,7 @@ class NIWPrior(ClosedFormPrior):
 class Calibration(NamedTuple):
     """What a prior for drifting coefficients takes from the data."""
 
-    coefs: Any  # a pytree for the prior's own use
+    coefs: Calibrated  # for the prior's own use
     anchor: Anchor  # for the prior on the errors
 
 
@@ -178,9 +179,9 @@ def calibrated(prior: Any, design: Design) -> Calibration:
 class Whitened(NamedTuple):
     """The data as obs = loadings @ coefficients + N(0, I)."""
 
-    obs: Array  # (T, n)
-    loadings: Array  # (T, n, m)
-    mask: Array  # (T,)
+    obs: Dated
+    loadings: Float[Array, "dates series coefs"]
+    mask: Mask
 
 
 class DriftPrior(Prior):
@@ -209,9 +210,9 @@ class DriftPrior(Prior):
     if TYPE_CHECKING:  # Not fields here, so that each subclass orders its own.
 
         @property
-        def k_q(self) -> Any: ...
+        def k_q(self) -> Hyper: ...
         @property
-        def groups(self) -> Any: ...
+        def groups(self) -> Chosen: ...
 
     def training_rows(self, design: Design, labels: Labels) -> int:
         """How many leading dates the prior uses up, after checking that the sample has them. May be traced."""
@@ -224,50 +225,56 @@ class DriftPrior(Prior):
         """Read the prior off the whole sample, training rows included. Traceable."""
         raise NotImplementedError
 
-    def init_drifting(self, key: Array, calibrated: PyTree, context: Context) -> Any:
+    def init_drifting(self, key: Key, calibrated: Calibrated, context: Context) -> Latent:
         """The prior's first state."""
         return ()
 
-    def law(self, state: PyTree, calibrated: PyTree) -> Law:
+    def law(self, state: Latent, calibrated: Calibrated) -> Law:
         """The law of the coefficients, given the prior's state."""
         raise NotImplementedError
 
     def update_drifting(
         self,
-        key: Array,
-        state: PyTree,
-        calibrated: PyTree,
-        start: Array,
-        step_root: Array,
-        scale: Array,
+        key: Key,
+        state: Latent,
+        calibrated: Calibrated,
+        start: Stacked,
+        step_root: StackedSquare,
+        scale: Scalar,
         context: Context,
-    ) -> Any:
+    ) -> Latent:
         """Redraw the state given the coefficients at date 0, the root of Q, and k_q for each coefficient."""
         return state
 
     def interweave(
-        self, key: Array, state: PyTree, calibrated: PyTree, path: Array, step_root: Array, evidence: Whitened
-    ) -> tuple[Any, Array, Array]:
+        self,
+        key: Key,
+        state: Latent,
+        calibrated: Calibrated,
+        path: StackedPath,
+        step_root: StackedSquare,
+        data: Whitened,
+    ) -> tuple[Latent, StackedPath, StackedSquare]:
         """An optional move of the state together with a random-walk path and Q's root, for faster mixing."""
         return state, path, step_root
 
-    def chart(self, state: PyTree, calibrated: PyTree) -> Chart:
+    def chart(self, state: Latent, calibrated: Calibrated) -> Chart:
         """Optional coordinates for the state. They may only scale the rows of the law's two roots, alike."""
         return Chart.fixed(state)
 
-    def log_prior_drifting(self, state: PyTree, calibrated: PyTree) -> Array | float:
+    def log_prior_drifting(self, state: Latent, calibrated: Calibrated) -> Scalar | float:
         """The normalised log density of the prior's own parameters. `law` holds that of the start and of Q."""
         return 0.0
 
-    def record_drifting(self, state: PyTree, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: Latent, context: Context) -> Params:
         """What to keep of the state."""
         return {}
 
-    def drifting_params(self, state: PyTree, context: Context) -> Params:
+    def drifting_params(self, state: Latent, context: Context) -> Params:
         """The parameters in the state, as `declare_drifting` names them, and any sampled hyperparameters."""
         return self.record_drifting(state, context) | ({"prior_state": state} if _holds_numbers(state) else {})
 
-    def declare_drifting(self, trace: Trace, calibrated: PyTree) -> PyTree:
+    def declare_drifting(self, trace: Trace, calibrated: Calibrated) -> Latent:
         """State the prior's own parameters, and return its state. By default all that is known is their density."""
         first = self.init_drifting(trace.key, calibrated, FIXED)
         if not _holds_numbers(first):
@@ -278,7 +285,7 @@ class DriftPrior(Prior):
             copied = isinstance(own, HyperState) and own.value.shape == new.value.shape
             return own._replace(value=own.value + new.value - jax.lax.stop_gradient(new.value)) if copied else own
 
-        def tied(state: PyTree) -> PyTree:
+        def tied(state: Latent) -> Latent:
             if len(jax.tree.leaves(state)) != len(jax.tree.leaves(first)):
                 return state
             return jax.tree.map(following, state, first, is_leaf=lambda node: isinstance(node, HyperState))
@@ -287,5 +294,5 @@ class DriftPrior(Prior):
         return tied(trace.sample("prior_state", prior))
 
 
-def _holds_numbers(state: PyTree) -> bool:
+def _holds_numbers(state: Latent) -> bool:
     return any(jnp.size(leaf) for leaf in jax.tree.leaves(state))

@@ -1,10 +1,10 @@
 """The role of a prior under which constant coefficients are independent normals, given its latent variables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Columns, Design, Labels
@@ -12,10 +12,10 @@ from bvarjax.core.errors import ModelError
 from bvarjax.core.marks import start_of
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context
-from bvarjax.core.shapes import BySeries, Coefs, Params, Scalar
+from bvarjax.core.shapes import BySeries, Coefs, Key, Params, Scalar
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import Calibrated, Latent
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
@@ -30,10 +30,10 @@ from bvarjax.volatility.constant import _Constant
 class CoefState(NamedTuple):
     """The coefficients and everything above them."""
 
-    coefs: Array  # (k, n)
-    latent: PyTree  # the prior's own variables
-    sampled: Array  # its sampled hyperparameters, as a HyperVector
-    log_steps: Array  # the proposal scales of their two moves, (2, hyperparameters)
+    coefs: Coefs
+    latent: Latent  # the prior's own variables
+    sampled: Float[Array, " sampled"]  # its sampled hyperparameters, as a HyperVector
+    log_steps: Float[Array, "2 sampled"]  # the proposal scales of their two moves
 
 
 class ConditionallyNormalPrior(Prior):
@@ -60,55 +60,55 @@ class ConditionallyNormalPrior(Prior):
         summary = statistics(design)
         return Calibration(summary, Anchor(jnp.diag(summary.scales.residual_var), jnp.asarray(1.0)))
 
-    def normal(self, latent: PyTree, calibrated: PyTree) -> Normal:
+    def normal(self, latent: Latent, calibrated: Calibrated) -> Normal:
         """The prior of the coefficients given the latent variables."""
         raise NotImplementedError
 
-    def objective(self, calibrated: PyTree) -> Array:
+    def objective(self, calibrated: Calibrated) -> Scalar:
         """What `Optimize` maximises, since these models have no marginal likelihood in closed form."""
         raise ModelError(f"{self!r} has nothing to optimise. Use bv.Sample.")
 
-    def constants(self, calibrated: PyTree) -> dict[str, Array]:
+    def constants(self, calibrated: Calibrated) -> Params:
         """What the fit keeps of the prior."""
         return {}
 
-    def init_latent(self, calibrated: PyTree) -> Any:
+    def init_latent(self, calibrated: Calibrated) -> Latent:
         """The first latent variables."""
         return ()
 
-    def log_latent(self, latent: PyTree) -> Array | float:
+    def log_latent(self, latent: Latent) -> Scalar | float:
         """The normalised log prior of the latent variables."""
         return 0.0
 
-    def record_latent(self, latent: PyTree) -> dict[str, Array]:
+    def record_latent(self, latent: Latent) -> Params:
         """What to keep of the latent variables."""
         return {}
 
-    def latent_params(self, latent: PyTree) -> Params:
+    def latent_params(self, latent: Latent) -> Params:
         """The latent variables as `declare_latent` names them."""
         return {"latent": latent} if jax.tree.leaves(latent) else {}
 
-    def declare_latent(self, trace: Trace, calibrated: PyTree) -> PyTree:
+    def declare_latent(self, trace: Trace, calibrated: Calibrated) -> Latent:
         """State the prior of the latent variables, and return them. By default all that is known is their density."""
         if not jax.tree.leaves(first := self.init_latent(calibrated)):
             return first
 
-        def log_prob(latent: PyTree) -> Scalar:
+        def log_prob(latent: Latent) -> Scalar:
             normal = self.normal(latent, calibrated)
             state = CoefState(normal.mean, latent, jnp.zeros(0), jnp.zeros((2, 0)))
             return self.log_prior_coefs(state, calibrated, FIXED) - normal.log_density(normal.mean)
 
         return trace.sample("latent", Custom.without_coordinates(self, log_prob))
 
-    def regression(self, latent: PyTree, design: Design) -> Design:
+    def regression(self, latent: Latent, design: Design) -> Design:
         """The regression whose coefficients `normal` describes, if the latent variables change it."""
         return design
 
-    def implied(self, coefs: Coefs, latent: PyTree, columns: Columns) -> Coefs:
+    def implied(self, coefs: Coefs, latent: Latent, columns: Columns) -> Coefs:
         """The VAR's own coefficients, from those of that regression."""
         return coefs
 
-    def declare(self, trace: Trace, calibrated: PyTree, columns: Columns) -> Coefs:
+    def declare(self, trace: Trace, calibrated: Calibrated, columns: Columns) -> Coefs:
         """State the whole prior, and return the coefficients."""
         latent, shape = self.declare_latent(trace, calibrated), (columns.count, columns.variables)
         normal = Normal(*(jnp.broadcast_to(each, shape) for each in self.normal(latent, calibrated)))
@@ -116,8 +116,8 @@ class ConditionallyNormalPrior(Prior):
         return trace.params["coefs"]
 
     def draw_coefs(
-        self, key: Array, coefs: Array, latent: PyTree, calibrated: PyTree, likelihood: Likelihood
-    ) -> tuple[Array, Any]:
+        self, key: Key, coefs: Coefs, latent: Latent, calibrated: Calibrated, likelihood: Likelihood
+    ) -> tuple[Coefs, Latent]:
         """Redraw the coefficients and the latent variables."""
         normal = self.normal(latent, calibrated)
 
@@ -132,11 +132,11 @@ class ConditionallyNormalPrior(Prior):
         shapes = {name: jnp.shape(start_of(v)) for name, (v, _) in hyperparameters(self).items() if name != "k_q"}
         return HyperVector({name: prior for name, prior in context.hyperpriors.items() if name in shapes}, shapes)
 
-    def first_sampled(self, key: Array, context: Context) -> Array:
+    def first_sampled(self, key: Key, context: Context) -> Float[Array, " sampled"]:
         """Where a chain starts those hyperparameters."""
         return self.sampled(context).start(key, {name: v for name, (v, _) in hyperparameters(self).items()}).value
 
-    def init_coefs(self, key: Array, calibrated: PyTree, context: Context) -> CoefState:
+    def init_coefs(self, key: Key, calibrated: Calibrated, context: Context) -> CoefState:
         """The first state, with the coefficients at their prior mean."""
         latent, first = (
             self.init_latent(calibrated),
@@ -144,13 +144,13 @@ class ConditionallyNormalPrior(Prior):
         )
         return CoefState(self.normal(latent, calibrated).mean, latent, first.value, jnp.stack(first.log_steps))
 
-    def log_prior_coefs(self, state: CoefState, calibrated: PyTree, context: Context) -> Array:
+    def log_prior_coefs(self, state: CoefState, calibrated: Calibrated, context: Context) -> Scalar:
         """The normalised log density of the coefficients and the latent variables, given the hyperparameters."""
         prior = with_values(self, self.sampled(context).named(state.sampled))
         return prior.normal(state.latent, calibrated).log_density(state.coefs) + prior.log_latent(state.latent)
 
     def update_coefs(
-        self, key: Array, state: CoefState, calibrated: PyTree, likelihood: Likelihood, context: Context
+        self, key: Key, state: CoefState, calibrated: Calibrated, likelihood: Likelihood, context: Context
     ) -> CoefState:
         """Redraw the coefficients and latent variables, then any sampled hyperparameters."""
         (coef_key, move_key), sampled = jax.random.split(key), self.sampled(context).named(state.sampled)
@@ -159,7 +159,7 @@ class ConditionallyNormalPrior(Prior):
         return self.move_sampled(move_key, state, calibrated, likelihood, context) if sampled else state
 
     def move_sampled(
-        self, key: Array, state: CoefState, calibrated: PyTree, likelihood: Likelihood, context: Context
+        self, key: Key, state: CoefState, calibrated: Calibrated, likelihood: Likelihood, context: Context
     ) -> CoefState:
         """Move the sampled hyperparameters twice.
 
@@ -187,7 +187,7 @@ class ConditionallyNormalPrior(Prior):
         second = vector.move(keys[1], first.value, state.log_steps[1], given_standardised, context.gain, repeats=2)
         return CoefState(second.extra, latent, second.value, jnp.stack([first.log_step, second.log_step]))
 
-    def record_coefs(self, state: CoefState, context: Context) -> dict[str, Array]:
+    def record_coefs(self, state: CoefState, context: Context) -> Params:
         """The draws that the fit keeps."""
         return {"coefs": state.coefs, **self.record_latent(state.latent), **self.sampled(context).named(state.sampled)}
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Columns, Design, Labels
@@ -16,10 +16,10 @@ from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Sample
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context
-from bvarjax.core.shapes import Key, Params
+from bvarjax.core.shapes import Key, Params, Scalar, Stacked, StackedPath, StackedSquare
 from bvarjax.core.spec import hyper
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords, PyTree
+from bvarjax.core.types import Chosen, Coords, PyTree
 from bvarjax.drift.covariance import Law
 from bvarjax.inference.hamiltonian import Chart
 from bvarjax.inference.metropolis import accepted
@@ -39,26 +39,26 @@ _BEND, _BEND_WIDTH, _LARGE_SLOPE = 0.5, 2.0, 0.2  # of `_shifted_along_bend`
 class Calibrated(NamedTuple):
     """The prior of τ for these data. Each array is over (equation, regressor), or broadcasts to that."""
 
-    unit: Array  # a standardised coefficient of one, in the user's units
-    learned: Array  # True where τ is drawn: everywhere but at the intercepts
-    lag: Array  # (lags, k), 1.0 where a regressor is of at least that lag
-    shape: Array
-    rate: Array  # before it is divided by ζ
+    unit: Float[Array, "series regressors"]  # a standardised coefficient of one, in the user's units
+    learned: Bool[Array, " regressors"]  # True where τ is drawn: everywhere but at the intercepts
+    lag: Float[Array, "lags regressors"]  # 1.0 where a regressor is of at least that lag
+    shape: Scalar
+    rate: Float[Array, " regressors"]  # before it is divided by ζ
 
 
 class PriorVariances(NamedTuple):
     """log τ (n, k), and log δ (lags,), which stays zero unless the hyperprior is the objective one."""
 
-    log_var: Array
-    log_delta: Array
+    log_var: Float[Array, "series regressors"]
+    log_delta: Float[Array, " lags"]
 
 
 class VariancePrior(NamedTuple):
     """The inverse gamma prior of each τ given δ, over (equation, regressor)."""
 
-    learned: Array
-    shape: Array
-    rate: Array
+    learned: Bool[Array, "*equations regressors"]
+    shape: Float[Array, "*equations regressors"]
+    rate: Float[Array, "*equations regressors"]
 
     @classmethod
     def of(cls, state: PriorVariances, calibrated: Calibrated) -> "VariancePrior":
@@ -66,12 +66,12 @@ class VariancePrior(NamedTuple):
         parts = calibrated.learned, calibrated.shape, _rate(state, calibrated)
         return cls(*(jnp.broadcast_to(part, state.log_var.shape) for part in parts))
 
-    def log_density(self, log_var: Array) -> Array:
+    def log_density(self, log_var: Float[Array, "*equations regressors"]) -> Float[Array, "*equations regressors"]:
         """The density of each log τ, up to a constant."""
         return -self.shape * log_var - self.rate * jnp.exp(-log_var)
 
 
-def standard_units(design: Design, measured: Scales) -> Array:
+def standard_units(design: Design, measured: Scales) -> Float[Array, "series regressors"]:
     """A coefficient of one between standardised series, in the user's units, over (equation, regressor)."""
     columns, mask = design.columns, design.mask[:, None]
     mean = design.y.sum(axis=0) / mask.sum()
@@ -106,7 +106,7 @@ class DataBased(DriftPrior):
     hyperprior: str = "subjective"
     threshold: str = "hard"
     k_q: Hyper = hyper(default=lambda: Sample(dist.LogNormal(math.log(1e-3), 2.5), start=1e-3))
-    groups: Any = None
+    groups: Chosen = None
 
     def check(self) -> None:
         check_choice("hyperprior", self.hyperprior, _INVERSE_GAMMA)
@@ -130,7 +130,7 @@ class DataBased(DriftPrior):
         calibrated = Calibrated(unit, learned, 1.0 * (lag >= lags), jnp.asarray(shape), rates)
         return Calibration(calibrated, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
 
-    def init_drifting(self, key: Array, calibrated: Calibrated, context: Context) -> PriorVariances:
+    def init_drifting(self, key: Key, calibrated: Calibrated, context: Context) -> PriorVariances:
         log_var = jnp.where(calibrated.learned, -2 * jnp.log(calibrated.lag.sum(axis=0)), math.log(_INTERCEPT_VAR))
         return PriorVariances(jnp.broadcast_to(log_var, calibrated.unit.shape), jnp.zeros(len(calibrated.lag)))
 
@@ -142,12 +142,12 @@ class DataBased(DriftPrior):
 
     def update_drifting(
         self,
-        key: Array,
+        key: Key,
         state: PriorVariances,
         calibrated: Calibrated,
-        start: Array,
-        step_root: Array,
-        scale: Array,
+        start: Stacked,
+        step_root: StackedSquare,
+        scale: Scalar,
         context: Context,
     ) -> PriorVariances:
         law, shape = self.law(state, calibrated), state.log_var.shape
@@ -158,12 +158,12 @@ class DataBased(DriftPrior):
 
     def update_variances(
         self,
-        key: Array,
+        key: Key,
         state: PriorVariances,
         calibrated: Calibrated,
-        start: Array,
-        pull: Array,
-        half_df: Array | float,
+        start: Stacked,
+        pull: Float[Array, "series regressors"],
+        half_df: Float[Array, "series regressors"] | float,
     ) -> PriorVariances:
         """τ given β_0 and Q, then δ given τ. Both are generalised inverse Gaussian, because Q's prior holds τ.
 
@@ -178,19 +178,19 @@ class DataBased(DriftPrior):
 
     def interweave(
         self,
-        key: Array,
+        key: Key,
         state: PriorVariances,
         calibrated: Calibrated,
-        path: Array,
-        step_root: Array,
-        evidence: Whitened,
-    ) -> tuple[PriorVariances, Array, Array]:
+        path: StackedPath,
+        step_root: StackedSquare,
+        data: Whitened,
+    ) -> tuple[PriorVariances, StackedPath, StackedSquare]:
         """Scale each τ together with its row of Q's root and with its coefficient's path.
 
         Given Q, τ hardly moves. The path is scaled about zero, which suits a coefficient near zero, and then
         about its average, which suits one that the data pin down.
         """
-        shape, mask = state.log_var.shape, evidence.mask[:, None]
+        shape, mask = state.log_var.shape, data.mask[:, None]
         rate, learned = (jnp.broadcast_to(a, shape).ravel() for a in (_rate(state, calibrated), calibrated.learned))
 
         def one(residuals: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -210,8 +210,8 @@ class DataBased(DriftPrior):
         def every(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[Any, None]:
             (log_var, path, step_root), (key, about_zero) = carry, inputs
             centre = (1 - about_zero) * jnp.sum(mask * path[1:], axis=0) / mask.sum()
-            residuals = evidence.obs - jnp.sum(evidence.loadings * path[1:, None], axis=-1)
-            effects = (evidence.loadings * (path[1:] - centre)[:, None]).reshape(-1, len(centre)).T
+            residuals = data.obs - jnp.sum(data.loadings * path[1:, None], axis=-1)
+            effects = (data.loadings * (path[1:] - centre)[:, None]).reshape(-1, len(centre)).T
             unit, keys = calibrated.unit.ravel(), jax.random.split(key, len(centre))
             each = keys, effects, log_var, path[0] / unit, centre / unit, rate, learned, about_zero + 0 * unit
             log_factor = jax.lax.scan(one, residuals.ravel(), each)[1]
@@ -237,12 +237,12 @@ class DataBased(DriftPrior):
 
         return Chart(jax.tree.map(jnp.zeros_like, state), at)
 
-    def log_prior_drifting(self, state: PriorVariances, calibrated: Calibrated) -> Array:
+    def log_prior_drifting(self, state: PriorVariances, calibrated: Calibrated) -> Scalar:
         of_var = dist.InverseGamma(calibrated.shape, _rate(state, calibrated)).log_prob(jnp.exp(state.log_var))
         of_delta = dist.Gamma(_delta_shapes(state)).log_prob(jnp.exp(state.log_delta))
         return jnp.sum(of_var * calibrated.learned) + (self.hyperprior == "objective") * of_delta.sum()
 
-    def record_drifting(self, state: PriorVariances, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: PriorVariances, context: Context) -> Params:
         return {"prior_var": jnp.exp(state.log_var).T}
 
     def drifting_params(self, state: PriorVariances, context: Context) -> Params:
@@ -310,7 +310,7 @@ def _rate(state: PriorVariances, calibrated: Calibrated) -> Array:
     return calibrated.rate * jnp.exp(-state.log_delta @ calibrated.lag)
 
 
-def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: Array) -> Array:
+def _log_gig_steps(key: Key, current: Array, power: Array, pull: Array, push: Array) -> Array:
     """Metropolis steps for independent u with density exp(power u - pull e^u - push e^-u).
 
     The step's length comes from the curvature at the mode, which is known, so nothing needs tuning.
@@ -320,7 +320,7 @@ def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: 
     def log_density(u: Array) -> Array:
         return power * u - pull * jnp.exp(u) - push * jnp.exp(-u)
 
-    def step(u: Array, key: Array) -> tuple[Array, None]:
+    def step(u: Array, key: Key) -> tuple[Array, None]:
         normal_key, uniform_key = jax.random.split(key)
         proposal = u + length * random.normal(normal_key, u.shape)
         return accepted(uniform_key, log_density(proposal) - log_density(u), proposal, u)[0], None
@@ -328,7 +328,7 @@ def _log_gig_steps(key: Array, current: Array, power: Array, pull: Array, push: 
     return jax.lax.scan(step, current, jax.random.split(key, 8))[0]
 
 
-def _update_delta(key: Array, state: PriorVariances, calibrated: Calibrated) -> PriorVariances:
+def _update_delta(key: Key, state: PriorVariances, calibrated: Calibrated) -> PriorVariances:
     """Each δ_l given τ, which involves the coefficients of lag l and beyond."""
 
     def one(state: PriorVariances, inputs: tuple[Array, Array]) -> tuple[PriorVariances, None]:

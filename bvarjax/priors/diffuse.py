@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bvarjax.core.design import Columns, Design, Labels
 from bvarjax.core.errors import DataError, ModelError
+from bvarjax.core.shapes import Coefs, Scalar, Square
 from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import niw
 from bvarjax.priors.base import NIWPrior, Statistics
@@ -45,9 +45,9 @@ class Diffuse(NIWPrior):
         size = columns.count + columns.variables
         return niw.from_factor(jnp.zeros((size, size)), columns.count, jnp.asarray(-float(columns.count)))
 
-    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+    def log_prior(self, coefs: Coefs, cov: Square, data: Statistics) -> Scalar:
         raise ModelError("Diffuse is improper, so it has no normalised density. Use bv.priors.Conjugate().")
 
-    def log_marginal_likelihood(self, data: Statistics) -> Array:
+    def log_marginal_likelihood(self, data: Statistics) -> Scalar:
         """Known up to a constant, which is enough to choose a volatility's hyperparameters."""
         return niw.log_integral(self.distribution(data.scales, data.columns), data.rows, data.count)

@@ -1,11 +1,11 @@
 """The horseshoe prior."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Labels
@@ -14,10 +14,10 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import refuse_marks, require_numbers, require_scalars
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import Key, Params
+from bvarjax.core.shapes import Coefs, Key, Params, Scalar
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Numbers
 from bvarjax.numerics import random
 from bvarjax.numerics.distributions import Custom
 from bvarjax.priors.base import Statistics
@@ -53,9 +53,9 @@ class Horseshoe(ConditionallyNormalPrior):
 
     own_scale: Hyper = hyper(default=lambda: Sample(dist.HalfCauchy(1.0), start=0.1))
     cross_scale: Hyper = hyper(default=lambda: Sample(dist.HalfCauchy(1.0), start=0.02))
-    own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
-    lag_decay: Any = hyper(default=0.0, closed=True, tunable=False)
-    intercept_var: Any = hyper(default=None, tunable=False)
+    own_lag_mean: Numbers = hyper(default="auto", lower=-jnp.inf, tunable=False)
+    lag_decay: Numbers = hyper(default=0.0, closed=True, tunable=False)
+    intercept_var: Numbers = hyper(default=None, tunable=False)
 
     def check(self) -> None:
         check_own_lag_mean(self.own_lag_mean)
@@ -71,15 +71,15 @@ class Horseshoe(ConditionallyNormalPrior):
     def layout(self, labels: Labels, columns: Columns) -> tuple[Dims, Coords]:
         return {"own_lag_mean": ("variable",)}, {}
 
-    def constants(self, calibrated: Statistics) -> dict[str, Array]:
+    def constants(self, calibrated: Statistics) -> Params:
         return {"own_lag_mean": own_lag_mean(self.own_lag_mean, calibrated.scales)}
 
-    def init_latent(self, calibrated: Statistics) -> Array:
+    def init_latent(self, calibrated: Statistics) -> Float[Array, "lags*series series"]:
         """λ for each lag's coefficient, (lags · n, n)."""
         columns = calibrated.columns
         return jnp.ones((columns.lags * columns.variables, columns.variables))
 
-    def normal(self, latent: Array, calibrated: Statistics) -> Normal:
+    def normal(self, latent: Float[Array, "lags*series series"], calibrated: Statistics) -> Normal:
         columns, scales = calibrated.columns, calibrated.scales
         mean_squares = jnp.sum(calibrated.rows[:, columns.count :] ** 2, axis=0) / calibrated.count
         wide = _UNSHRUNK_SD * jnp.sqrt(mean_squares / scales.residual_var)
@@ -88,13 +88,13 @@ class Horseshoe(ConditionallyNormalPrior):
         sd = minnesota_sd(calibrated, self.own_scale, cross_scale, intercept, wide, self.lag_decay)
         return Normal(columns.own_lag() * own_lag_mean(self.own_lag_mean, scales), sd.at[columns.lagged].mul(latent))
 
-    def log_latent(self, latent: Array) -> Array:
+    def log_latent(self, latent: Float[Array, "lags*series series"]) -> Scalar:
         return dist.HalfCauchy(1.0).log_prob(latent).sum()
 
-    def latent_params(self, latent: Array) -> Params:
+    def latent_params(self, latent: Float[Array, "lags*series series"]) -> Params:
         return {"local_scale": latent}
 
-    def declare_latent(self, trace: Trace, calibrated: Statistics) -> Array:
+    def declare_latent(self, trace: Trace, calibrated: Statistics) -> Float[Array, "lags*series series"]:
         ones = self.init_latent(calibrated)
 
         def draw(key: Key) -> Array:
@@ -117,8 +117,13 @@ class Horseshoe(ConditionallyNormalPrior):
         return trace.sample("local_scale", Custom(self.log_latent, draw, unknown))
 
     def draw_coefs(
-        self, key: Array, coefs: Array, latent: Array, calibrated: Statistics, likelihood: Likelihood
-    ) -> tuple[Array, Array]:
+        self,
+        key: Key,
+        coefs: Coefs,
+        latent: Float[Array, "lags*series series"],
+        calibrated: Statistics,
+        likelihood: Likelihood,
+    ) -> tuple[Coefs, Float[Array, "lags*series series"]]:
         """The coefficients, then λ by the auxiliary variables of Makalic and Schmidt (2016)."""
         coef_key, local_key = jax.random.split(key)
         coefs, _ = super().draw_coefs(coef_key, coefs, latent, calibrated, likelihood)
@@ -129,7 +134,7 @@ class Horseshoe(ConditionallyNormalPrior):
         return coefs, jax.lax.rsqrt(precision)
 
     def move_sampled(
-        self, key: Array, state: CoefState, calibrated: Statistics, likelihood: Likelihood, context: Context
+        self, key: Key, state: CoefState, calibrated: Statistics, likelihood: Likelihood, context: Context
     ) -> CoefState:
         """Move τ, with the coefficients that the prior dominates stretched to match and the others held still.
 

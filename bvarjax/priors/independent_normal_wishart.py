@@ -1,16 +1,17 @@
 """Normal coefficients, independent of an inverse-Wishart covariance."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.marks import require_numbers
+from bvarjax.core.shapes import Scalar
 from bvarjax.core.spec import hyper
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import Chosen, Latent, Numbers
 from bvarjax.priors.around_minnesota import Measured, _AroundMinnesota, chosen, positions
 from bvarjax.priors.conditionally_normal import Normal
 from bvarjax.priors.minnesota import Minnesota, fixed_cov_evidence
@@ -36,9 +37,9 @@ class IndependentNormalWishart(_AroundMinnesota):
         >>> model = bv.BVAR(2, bv.priors.IndependentNormalWishart(zeros={"inflation": "tbill"}))
     """
 
-    mean: Any = hyper(default=None, lower=-np.inf, tunable=False)
-    var: Any = hyper(default=None, tunable=False, closed=True)
-    zeros: Any = ()
+    mean: Numbers = hyper(default=None, lower=-np.inf, tunable=False)
+    var: Numbers = hyper(default=None, tunable=False, closed=True)
+    zeros: Chosen = ()
 
     def check(self) -> None:
         super().check()
@@ -59,8 +60,8 @@ class IndependentNormalWishart(_AroundMinnesota):
                 )
         return super().bind(labels, columns).bound(zeros=positions("zeros", self.zeros, labels))
 
-    def normal(self, latent: PyTree, calibrated: Measured) -> Normal:
-        def by_regressor(value: Any) -> Array:
+    def normal(self, latent: Latent, calibrated: Measured) -> Normal:
+        def by_regressor(value: Numbers) -> Array:
             return jnp.asarray(value)[:, None] if jnp.ndim(value) == 1 else value
 
         if self.minnesota is None:
@@ -72,6 +73,6 @@ class IndependentNormalWishart(_AroundMinnesota):
         zeros = chosen(self.zeros, calibrated.summary.columns)
         return Normal(*(jnp.where(zeros, 0.0, part) for part in normal))
 
-    def objective(self, calibrated: Measured) -> Array:
+    def objective(self, calibrated: Measured) -> Scalar:
         summary = calibrated.summary
         return fixed_cov_evidence(self.normal((), calibrated), self.minnesota.fixed_var(summary), summary)

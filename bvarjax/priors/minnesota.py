@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Design, Labels
@@ -17,9 +17,9 @@ from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers, optimized
 from bvarjax.core.marks import require_scalars, start_of
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import Coefs, Params, Square
+from bvarjax.core.shapes import BySeries, Coefs, Key, Params, Scalar, Square, Stacked, StackedSquare
 from bvarjax.core.spec import hyper, with_values
-from bvarjax.core.types import Coords, PyTree
+from bvarjax.core.types import Chosen, Coords, Latent, Numbers
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
@@ -32,16 +32,16 @@ from bvarjax.priors.scales import bind_own_lag_mean, check_own_lag_mean, own_lag
 class Posterior(NamedTuple):
     """Independent normal equations."""
 
-    mean: Array  # (k, n)
-    var_roots: Array  # a root of each equation's covariance, (n, k, k)
-    cov: Array  # the fixed Σ
+    mean: Coefs
+    var_roots: Float[Array, "series regressors regressors"]  # a root of each equation's covariance
+    cov: Square  # the fixed Σ
 
 
 class Sampled(NamedTuple):
     """The sampled hyperparameters in a TVP-VAR, as a vector and by name."""
 
     vector: HyperState
-    named: dict[str, Array]
+    named: Params
 
 
 class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
@@ -79,10 +79,10 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
     intercept_var: Hyper = hyper(default=lambda: optimized(100.0, 3.0))
     lag_decay: Hyper = hyper(default=lambda: optimized(2.0, 1.0), closed=True)
     exog_var: Hyper = hyper(default=lambda: optimized(1.0, 3.0))
-    own_lag_mean: Any = hyper(default="auto", lower=-jnp.inf, tunable=False)
-    error_var: Any = hyper(default=None, tunable=False)
+    own_lag_mean: Numbers = hyper(default="auto", lower=-jnp.inf, tunable=False)
+    error_var: Numbers = hyper(default=None, tunable=False)
     k_q: Hyper = hyper(default=sampled_scale)
-    groups: Any = None
+    groups: Chosen = None
 
     def check(self) -> None:
         check_own_lag_mean(self.own_lag_mean)
@@ -113,28 +113,28 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         by_equation = ["intercept_var"] * np.ndim(start_of(self.intercept_var))
         return dict.fromkeys(["own_lag_mean", *by_equation], ("variable",)), {}
 
-    def normal(self, latent: PyTree, calibrated: Statistics) -> Normal:
+    def normal(self, latent: Latent, calibrated: Statistics) -> Normal:
         variances = self.own_var, self.cross_var, self.intercept_var, self.exog_var
         own, cross, intercept, exog = (0.0 if var is None else jnp.sqrt(var) for var in variances)
         sd = minnesota_sd(calibrated, own, cross, intercept, exog, 0.0 if self.lag_decay is None else self.lag_decay)
         return Normal(calibrated.columns.own_lag() * own_lag_mean(self.own_lag_mean, calibrated.scales), sd)
 
-    def objective(self, calibrated: Statistics) -> Array:
+    def objective(self, calibrated: Statistics) -> Scalar:
         return self.log_marginal_likelihood(calibrated)
 
-    def constants(self, calibrated: Statistics) -> dict[str, Array]:
+    def constants(self, calibrated: Statistics) -> Params:
         return {"own_lag_mean": own_lag_mean(self.own_lag_mean, calibrated.scales)}
 
     # The closed form with a fixed, diagonal Σ.
 
-    def fixed_var(self, data: Statistics) -> Array:
+    def fixed_var(self, data: Statistics) -> BySeries:
         """The diagonal of Σ."""
         return data.scales.residual_var if self.error_var is None else self.error_var
 
-    def log_marginal_likelihood(self, data: Statistics) -> Array:
+    def log_marginal_likelihood(self, data: Statistics) -> Scalar:
         return fixed_cov_evidence(self.normal((), data), self.fixed_var(data), data)
 
-    def log_prior(self, coefs: Array, cov: Array, data: Statistics) -> Array:
+    def log_prior(self, coefs: Coefs, cov: Square, data: Statistics) -> Scalar:
         return self.normal((), data).log_density(coefs)
 
     def posterior(self, data: Statistics) -> Posterior:
@@ -146,11 +146,11 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         deviations, var_roots = _each_equation(moments, normal, self.fixed_var(data), data)
         return Posterior(normal.mean + deviations.T, var_roots, jnp.diag(self.fixed_var(data)))
 
-    def draw(self, key: Array, posterior: Posterior) -> tuple[Array, Array]:
+    def draw(self, key: Key, posterior: Posterior) -> tuple[Coefs, Square]:
         noise = random.normal(key, posterior.mean.T.shape)
         return posterior.mean + jnp.sum(posterior.var_roots * noise[:, None], axis=-1).T, posterior.cov
 
-    def closed_forms(self, data: Statistics) -> dict[str, Array]:
+    def closed_forms(self, data: Statistics) -> Params:
         posterior = self.posterior(data)
         return {"mean_coefs": posterior.mean, "mean_cov": posterior.cov} | self.constants(data)
 
@@ -162,7 +162,7 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
 
     # Drifting coefficients.
 
-    def init_drifting(self, key: Array, calibrated: Statistics, context: Context) -> Sampled:
+    def init_drifting(self, key: Key, calibrated: Statistics, context: Context) -> Sampled:
         vector = HyperState.start(key, self.first_sampled(key, context), None)
         return Sampled(vector, self.sampled(context).named(vector.value))
 
@@ -173,12 +173,12 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
 
     def update_drifting(
         self,
-        key: Array,
+        key: Key,
         state: Sampled,
         calibrated: Statistics,
-        start: Array,
-        step_root: Array,
-        scale: Array,
+        start: Stacked,
+        step_root: StackedSquare,
+        scale: Scalar,
         context: Context,
     ) -> Sampled:
         sampled = self.sampled(context)
@@ -191,7 +191,7 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
         vector, _ = state.vector.moved(key, log_likelihood, sampled, context.gain, repeats=2)
         return Sampled(vector, sampled.named(vector.value))
 
-    def record_drifting(self, state: Sampled, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: Sampled, context: Context) -> Params:
         return state.named
 
     def drifting_params(self, state: Sampled, context: Context) -> Params:
@@ -199,8 +199,8 @@ class Minnesota(ConditionallyNormalPrior, ClosedFormPrior, DriftPrior):
 
 
 def minnesota_sd(
-    summary: Statistics, own: ArrayLike, cross: ArrayLike, intercept: Any, exog: Any, lag_decay: Any
-) -> Array:
+    summary: Statistics, own: ArrayLike, cross: ArrayLike, intercept: Numbers, exog: Numbers, lag_decay: Numbers
+) -> Coefs:
     """Prior standard deviations (k, n), from those in units of s. `intercept` and `exog` may vary by equation."""
     columns, s = summary.columns, jnp.sqrt(summary.scales.residual_var)
     first_lag = jnp.where(np.eye(columns.variables, dtype=bool), own, cross * s / s[:, None])
@@ -233,7 +233,7 @@ def _each_equation(function: Any, normal: Normal, error_var: Array, data: Statis
     return jax.lax.map(equation, (normal.sd.T, (y - x @ normal.mean).T, jnp.sqrt(error_var)))
 
 
-def fixed_cov_evidence(normal: Normal, error_var: Array, data: Statistics) -> Array:
+def fixed_cov_evidence(normal: Normal, error_var: BySeries, data: Statistics) -> Scalar:
     """The log marginal likelihood of independent normal coefficients when Σ is diag(error_var)."""
 
     def penalty(sd: Array, root: Array, mean: Array, residuals: Array) -> Array:

@@ -1,17 +1,18 @@
 """The natural conjugate prior with explicit matrices."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.errors import ModelError
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.marks import require_numbers, require_scalars
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Numbers
 from bvarjax.numerics import linalg, niw
 from bvarjax.priors.base import NIWPrior
 from bvarjax.priors.conjugate import EXOG_VAR
@@ -38,10 +39,10 @@ class NormalInverseWishart(NIWPrior):
         >>> model = bv.BVAR(2, bv.priors.NormalInverseWishart(var=10.0, scale=1.0, df=5.0))
     """
 
-    mean: Any = hyper(default=0.0, lower=-np.inf, tunable=False)
-    var: Any = hyper(default=None, lower=-np.inf, tunable=False)
-    scale: Any = hyper(default=None, lower=-np.inf, tunable=False)
-    df: Any = hyper(default=None, tunable=False)
+    mean: Numbers = hyper(default=0.0, lower=-np.inf, tunable=False)
+    var: Numbers = hyper(default=None, lower=-np.inf, tunable=False)
+    scale: Numbers = hyper(default=None, lower=-np.inf, tunable=False)
+    df: Numbers = hyper(default=None, tunable=False)
     tightness: Hyper = hyper(default=1.0)
 
     def check(self) -> None:
@@ -75,7 +76,7 @@ class NormalInverseWishart(NIWPrior):
         return niw.NIW(precision_root, precision_root @ jnp.broadcast_to(self.mean, (k, n)), scale_root, df)
 
 
-def as_matrix(value: Any, order: int) -> Array:
+def as_matrix(value: Numbers, order: int) -> Float[Array, "n n"]:
     """A matrix from itself, its diagonal, or a multiple of the identity."""
     return jnp.asarray(value) if jnp.ndim(value) == 2 else jnp.eye(order) * value
 
@@ -84,13 +85,13 @@ def _is_known(value: object) -> bool:
     return value is not None and not isinstance(value, jax.core.Tracer)
 
 
-def check_df(df: Any, size: int) -> None:
+def check_df(df: Numbers, size: int) -> None:
     """Raise a ModelError unless an inverse Wishart of this order is proper."""
     if _is_known(df) and df <= size - 1:
         raise ModelError(f"df must be above {size - 1} for {size} variables; got {df:g}.")
 
 
-def check_covariance(name: str, value: Any) -> None:
+def check_covariance(name: str, value: Numbers) -> None:
     """Raise a ModelError unless `as_matrix` makes a covariance of `value`."""
     if not _is_known(value):
         return

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import logit
+from jaxtyping import Array, Bool
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Columns, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import refuse_marks, require_scalars
-from bvarjax.core.shapes import Key, Params
+from bvarjax.core.shapes import Coefs, Key, Params, Scalar
 from bvarjax.core.spec import hyper
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Chosen, Coords
 from bvarjax.numerics import random
 from bvarjax.numerics.distributions import Custom
 from bvarjax.numerics.regression import coefs_from_noise, integrate_out, redraw_inclusion
@@ -28,16 +28,16 @@ from bvarjax.priors.likelihood import Likelihood
 class Mixture(NamedTuple):
     """Each coefficient is N(mean, slab²) if it is included, and otherwise N(mean, spike²). All are (k, n)."""
 
-    mean: Array
-    spike: Array | None  # None is zero
-    slab: Array
+    mean: Coefs
+    spike: Coefs | None  # None is zero
+    slab: Coefs
 
 
 class Indicators(NamedTuple):
     """Which coefficients are included, and which are never anything else, (k, n)."""
 
-    included: Array
-    kept: Array
+    included: Bool[Array, "regressors series"]
+    kept: Bool[Array, "regressors series"]
 
 
 class _Selection(_AroundMinnesota):
@@ -45,7 +45,7 @@ class _Selection(_AroundMinnesota):
 
     _: dataclasses.KW_ONLY
     inclusion_prob: Hyper = hyper(default=0.5, upper=1.0)
-    keep: Any = ()
+    keep: Chosen = ()
 
     def check(self) -> None:
         super().check()
@@ -71,11 +71,11 @@ class _Selection(_AroundMinnesota):
         mixture = self.mixture(calibrated)
         return Normal(mixture.mean, _sd(latent.included, mixture.spike, mixture.slab))
 
-    def log_latent(self, latent: Indicators) -> Array:
+    def log_latent(self, latent: Indicators) -> Scalar:
         log_probs = jnp.where(latent.included, jnp.log(self.inclusion_prob), jnp.log1p(-self.inclusion_prob))
         return jnp.sum(log_probs * ~latent.kept)
 
-    def record_latent(self, latent: Indicators) -> dict[str, Array]:
+    def record_latent(self, latent: Indicators) -> Params:
         return {"inclusion": latent.included.astype(float)}
 
     def latent_params(self, latent: Indicators) -> Params:
@@ -99,8 +99,8 @@ class _Selection(_AroundMinnesota):
         return Indicators(kept | (trace.sample("inclusion", Custom(log_prob, draw, unknown)) > 0), kept)
 
     def draw_coefs(
-        self, key: Array, coefs: Array, latent: Indicators, calibrated: Measured, likelihood: Likelihood
-    ) -> tuple[Array, Indicators]:
+        self, key: Key, coefs: Coefs, latent: Indicators, calibrated: Measured, likelihood: Likelihood
+    ) -> tuple[Coefs, Indicators]:
         def block(gram: Array, score: Array, inputs: tuple[Any, ...]) -> tuple[Array, Array]:
             noise, thresholds, included, spike, slab = inputs
             if spike is None:

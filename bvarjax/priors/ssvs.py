@@ -1,13 +1,12 @@
 """Stochastic search variable selection."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from bvarjax.core.design import Design, Labels
 from bvarjax.core.errors import DataError, ModelError, check_choice
 from bvarjax.core.marks import require_numbers, require_scalars
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Numbers
 from bvarjax.data.collinearity import dependence
 from bvarjax.numerics import linalg
 from bvarjax.priors.around_minnesota import Measured
@@ -43,12 +42,12 @@ class SSVS(_Selection):
         >>> model = bv.BVAR(4, bv.priors.SSVS(keep="const"))
     """
 
-    spike: Any = hyper(default=0.1, tunable=False)
-    slab: Any = hyper(default=10.0, tunable=False)
+    spike: Numbers = hyper(default=0.1, tunable=False)
+    slab: Numbers = hyper(default=10.0, tunable=False)
     scaling: str = "ols"
     covariance: bool = False
-    cov_spike: Any = hyper(default=0.1, tunable=False)
-    cov_slab: Any = hyper(default=6.0, tunable=False)
+    cov_spike: Numbers = hyper(default=0.1, tunable=False)
+    cov_slab: Numbers = hyper(default=6.0, tunable=False)
 
     def check(self) -> None:
         super().check()

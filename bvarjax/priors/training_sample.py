@@ -1,7 +1,5 @@
 """Primiceri's prior for drifting coefficients, calibrated on the first years of the data."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +9,7 @@ from bvarjax.core.errors import DataError, check_integer
 from bvarjax.core.groups import check_groups
 from bvarjax.core.hyper import Hyper
 from bvarjax.core.spec import hyper
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import Chosen
 from bvarjax.data.collinearity import dependence, independent
 from bvarjax.drift.covariance import Law, sampled_scale
 from bvarjax.numerics import niw
@@ -44,7 +42,7 @@ class TrainingSample(DriftPrior):
 
     size: int = 40
     k_q: Hyper = hyper(default=sampled_scale)
-    groups: Any = None
+    groups: Chosen = None
 
     def check(self) -> None:
         check_integer("size", self.size)
@@ -98,5 +96,5 @@ class TrainingSample(DriftPrior):
         cov_root = ols.scale_root / np.sqrt(self.size)
         return ols.mean, cov_root, jnp.kron(cov_root, niw.compress(ols.var_root.T).T)
 
-    def law(self, state: PyTree, calibrated: Law) -> Law:
+    def law(self, state: tuple[()], calibrated: Law) -> Law:
         return calibrated

@@ -9,8 +9,8 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaln
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Anchor, Columns, Design, Labels
 from bvarjax.core.estimate import Dims
@@ -36,8 +36,8 @@ _REPEATS = 3
 class Units(NamedTuple):
     """A standardised level of one and a standardised step of one, in the user's units, over (equation, regressor)."""
 
-    level: Array
-    step: Array
+    level: Float[Array, "*equations regressors"]
+    step: Float[Array, "*equations regressors"]
 
     def holding(self, constant: tuple[bool, ...] | None) -> "Units":
         """With a step of zero for each stacked coefficient that is held constant."""
@@ -49,25 +49,25 @@ class Units(NamedTuple):
 class Shrinkage(NamedTuple):
     """Variances that are scale * F(pole, tail), for each equation or for one. 1 / scale has the same F."""
 
-    log_var: Array  # (..., k)
-    log_scale: Array  # (...)
-    pole: Array  # 2a
-    tail: Array  # 2c
+    log_var: Float[Array, "*equations regressors"]  # (..., k)
+    log_scale: Float[Array, "*equations"]  # (...)
+    pole: Float[Array, "*equations"]  # 2a
+    tail: Float[Array, "*equations"]  # 2c
 
-    def log_local(self, log_var: Array) -> Array:
+    def log_local(self, log_var: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The density of log variances (..., k) given the rest."""
         return _log_f(log_var - self.log_scale[..., None], self.pole[..., None], self.tail[..., None])
 
-    def log_density(self) -> Array:
+    def log_density(self) -> Float[Array, "*equations"]:
         """The density of the log variances and the log scale, (...)."""
         return self.log_local(self.log_var).sum(axis=-1) + _log_f(-self.log_scale, self.pole, self.tail)
 
-    def updated(self, key: Array, hyperpriors: dict[str, Hyperprior], kind: str) -> Self:
+    def updated(self, key: Key, hyperpriors: dict[str, Hyperprior], kind: str) -> Self:
         """Metropolis steps for the scale and for each sampled shape, in all equations at once."""
         count = self.log_var.shape[-1] + 1
         sampled = {name: hyperpriors[full] for name in ("pole", "tail") if (full := f"{kind}_{name}") in hyperpriors}
 
-        def step(current: Self, key: Array) -> tuple[Self, None]:
+        def step(current: Self, key: Key) -> tuple[Self, None]:
             keys = jax.random.split(key, 4)
             noise = random.normal(keys[0], (3, *self.log_scale.shape))
             information = count * current.pole * current.tail / (2 * (current.pole + current.tail + 2))
@@ -82,7 +82,7 @@ class Shrinkage(NamedTuple):
 
         return jax.lax.scan(step, self, jax.random.split(key, _REPEATS))[0]
 
-    def _decided(self, key: Array, proposed: Self, log_prior_ratio: Array | float) -> Self:
+    def _decided(self, key: Key, proposed: Self, log_prior_ratio: Array | float) -> Self:
         log_ratio = proposed.log_density() - self.log_density() + log_prior_ratio
         return type(self)(self.log_var, *accepted(key, log_ratio, proposed[1:], self[1:])[0])
 
@@ -98,7 +98,7 @@ class TripleVariances(NamedTuple):
 
     level: Shrinkage  # of τ²
     drift: Shrinkage  # of ξ²
-    log_step: Array  # of θ, (n, k)
+    log_step: Float[Array, "*equations regressors"]  # of θ
 
 
 def _pole() -> Sample:
@@ -163,7 +163,7 @@ class TripleGamma(DriftPrior):
         units = Units(standard_units(design, measured), step)
         return Calibration(units, Anchor(jnp.diag(measured.residual_var), jnp.ones(())))
 
-    def init_drifting(self, key: Array, calibrated: Units, context: Context) -> TripleVariances:
+    def init_drifting(self, key: Key, calibrated: Units, context: Context) -> TripleVariances:
         shape, keys = calibrated.level.shape, jax.random.split(key, len(_SHAPES))
         shapes = [
             HyperState.start(key, jnp.full(shape[0], getattr(self, name)), context.hyperpriors.get(name)).value
@@ -173,7 +173,7 @@ class TripleGamma(DriftPrior):
         drift = Shrinkage(jnp.full(shape, -5.0), jnp.full(shape[0], -5.0), *shapes[2:])
         return TripleVariances(level, drift, drift.log_var)
 
-    def record_drifting(self, state: TripleVariances, context: Context) -> dict[str, Array]:
+    def record_drifting(self, state: TripleVariances, context: Context) -> Params:
         values = state.level.pole, state.level.tail, state.drift.pole, state.drift.tail
         return {name: value for name, value in zip(_SHAPES, values, strict=True) if name in context.hyperpriors}
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from bvarjax.core.design import Labels
 from bvarjax.core.estimate import Dims, Estimate
@@ -39,7 +39,7 @@ class KnownScale(Spec):
         """Whether each of `dates` has a factor of its own, which nothing but that date can measure."""
         raise NotImplementedError
 
-    def scale(self, steps: Array) -> Array:
+    def scale(self, steps: Int[Array, " dates"]) -> Float[Array, "dates 1"]:
         """The scale at `steps` dates from that position, (len(steps), 1). Traceable."""
         raise NotImplementedError
 

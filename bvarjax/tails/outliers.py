@@ -1,11 +1,11 @@
 """Rare, large errors at dates that the model finds."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates, Read
 from bvarjax.core.errors import ModelError
@@ -13,6 +13,7 @@ from bvarjax.core.hyper import Hyper, Hyperprior, Sample, numbers
 from bvarjax.core.on_demand import dist
 from bvarjax.core.shapes import DatedScale, Key, Scalar
 from bvarjax.core.spec import hyper, with_values
+from bvarjax.core.types import Numbers
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
 from bvarjax.tails.random_scale import SCALES, Pull, Tails
@@ -44,7 +45,7 @@ class Outliers(Tails):
 
     probability: Hyper = hyper(default=None, upper=1.0, closed=True)
     common: bool = False
-    sizes: Any = tuple(range(2, 21))
+    sizes: Numbers = tuple(range(2, 21))
     robust_scales: bool = True
 
     def check(self) -> None:
@@ -68,7 +69,9 @@ class Outliers(Tails):
         relative = jnp.exp(jnp.maximum(log_likelihood - log_likelihood.max(axis=0), -700.0))
         return relative[0], relative[1:] / len(self.sizes)
 
-    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(
+        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
+    ) -> Float[Array, " dates *series"]:
         usual, by_size = self._likelihoods(pull)
         usual, by_size = (1 - value) * usual, value * by_size
         remaining = random.uniform(key, scale.shape) * (usual + by_size.sum(axis=0)) - usual
@@ -78,8 +81,14 @@ class Outliers(Tails):
         return drawn
 
     def move(
-        self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
-    ) -> tuple[HyperState, Array]:
+        self,
+        key: Key,
+        state: HyperState,
+        scale: Float[Array, " dates *series"],
+        pull: Pull,
+        hyperprior: Hyperprior,
+        gain: Scalar | float,
+    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
         """With the scales summed out."""
         usual, by_size = self._likelihoods(pull)
         unusual = by_size.sum(axis=0)
@@ -89,7 +98,9 @@ class Outliers(Tails):
 
         return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)[0], scale
 
-    def log_density(self, value: Array, scale: Array) -> Array:
+    def log_density(
+        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
+    ) -> Float[Array, " dates *series"]:
         return jnp.log(jnp.where(scale > 1, value / len(self.sizes), 1 - value))
 
     def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates, Read
 from bvarjax.core.design import Design, Labels
@@ -19,7 +19,7 @@ from bvarjax.core.estimate import Dims, Estimate
 from bvarjax.core.hyper import Hyperprior, Optimize, Sample
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context, Errors, whiten
-from bvarjax.core.shapes import DatedScale, Key, Params, Scalar
+from bvarjax.core.shapes import DatedScale, DatedSquare, Key, Params, Scalar
 from bvarjax.core.spec import Spec, with_values
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import Values
@@ -35,12 +35,12 @@ Quantiles = Callable[[np.ndarray], np.ndarray]
 class Pull(NamedTuple):
     """The likelihood of a scale o at each date, given all others: o^-series exp(-square / (2 o²) - cross / o)."""
 
-    square: Array
-    cross: Array | float
+    square: Float[Array, " dates *series"]
+    cross: Float[Array, " dates"] | float
     series: int  # how many share the scale
-    mask: Array
+    mask: Float[Array, "..."]
 
-    def log_likelihood(self, scale: Values) -> Array:
+    def log_likelihood(self, scale: Values) -> Float[Array, "*shape"]:
         """Its logarithm, which is zero at padded dates."""
         return -self.mask * (self.series * jnp.log(scale) + self.square / (2 * scale**2) + self.cross / scale)
 
@@ -48,7 +48,7 @@ class Pull(NamedTuple):
 class TailsState(NamedTuple):
     """The scales, in one column for each series or one for all."""
 
-    scale: Array  # (T, columns), one at padded dates
+    scale: DatedScale  # one at padded dates
     parameter: HyperState  # of each column's law, (columns,)
 
 
@@ -61,17 +61,27 @@ class Tails(Spec):
     namespace: ClassVar[str] = "bv.tails"
     parameter: ClassVar[str]
 
-    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(
+        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
+    ) -> Float[Array, " dates *series"]:
         """Redraw the scales given the hyperparameter's `value`, by a reversible step."""
         raise NotImplementedError
 
     def move(
-        self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
-    ) -> tuple[HyperState, Array]:
+        self,
+        key: Key,
+        state: HyperState,
+        scale: Float[Array, " dates *series"],
+        pull: Pull,
+        hyperprior: Hyperprior,
+        gain: Scalar | float,
+    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
         """Move one column's hyperparameter, and perhaps its scales. `redraw` always follows."""
         raise NotImplementedError
 
-    def log_density(self, value: Array, scale: Array) -> Array:
+    def log_density(
+        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
+    ) -> Float[Array, " dates *series"]:
         """The normalised log density of each scale."""
         raise NotImplementedError
 
@@ -125,18 +135,20 @@ class Tails(Spec):
         """State the prior of the scales, and return them."""
         return trace.sample(SCALES, _Scales(trace.resolved(self), (dates, 1 if self.shared else series)))
 
-    def init(self, key: Array, length: int, size: int, context: Context) -> TailsState:
+    def init(self, key: Key, length: int, size: int, context: Context) -> TailsState:
         """Scales of one, for `length` dates and `size` series."""
         ones = jnp.ones((length, 1 if self.shared else size))
         value = getattr(self, self.parameter) * ones[0]
         return TailsState(ones, HyperState.start(key, value, context.hyperpriors.get(self.parameter)))
 
-    def update(self, key: Array, state: TailsState, errors: Errors, whitener: Array, context: Context) -> TailsState:
+    def update(
+        self, key: Key, state: TailsState, errors: Errors, whitener: DatedSquare, context: Context
+    ) -> TailsState:
         """Redraw the state, given that the residuals divided by the scales have this whitener."""
         (together_key, key), mask = jax.random.split(key), errors.mask
         hyperprior = context.hyperpriors.get(self.parameter)
 
-        def column_step(key: Array, parameter: HyperState, scale: Array, pull: Pull) -> tuple[Array, HyperState]:
+        def column_step(key: Key, parameter: HyperState, scale: Array, pull: Pull) -> tuple[Array, HyperState]:
             move_key, draw_key = jax.random.split(key)
             if hyperprior is not None:
                 parameter, scale = self.move(move_key, parameter, scale, pull, hyperprior, context.gain)
@@ -161,7 +173,7 @@ class Tails(Spec):
         drawn = jax.lax.scan(series, shocks.T, each)[1]
         return drawn._replace(scale=drawn.scale.T)
 
-    def _jump(self, key: Array, state: TailsState, errors: Errors, whitener: Array) -> tuple[Array, Array]:
+    def _jump(self, key: Key, state: TailsState, errors: Errors, whitener: Array) -> tuple[Array, Array]:
         """Move all the scales of a date at once, and return them with the shocks that they leave.
 
         The scales of closely correlated series can hardly change one at a time. The proposal is their posterior were

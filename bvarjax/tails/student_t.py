@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates, Markov, Read
 from bvarjax.core.hyper import Hyper, Hyperprior, Sample
@@ -41,14 +41,22 @@ class StudentT(Tails):
     common: bool = False
     robust_scales: bool = True
 
-    def redraw(self, key: Array, value: Array, scale: Array, pull: Pull) -> Array:
+    def redraw(
+        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
+    ) -> Float[Array, " dates *series"]:
         """The reciprocal w has the density w^(df + series - 1) exp(-(df + square) w² / 2 - cross w)."""
         root = jnp.sqrt(value + pull.square)
         return root / power_normal.redraw(key, root / scale, value + pull.series - 1, -pull.cross / root, _TRIES, True)
 
     def move(
-        self, key: Array, state: HyperState, scale: Array, pull: Pull, hyperprior: Hyperprior, gain: Array | float
-    ) -> tuple[HyperState, Array]:
+        self,
+        key: Key,
+        state: HyperState,
+        scale: Float[Array, " dates *series"],
+        pull: Pull,
+        hyperprior: Hyperprior,
+        gain: Scalar | float,
+    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
         """Given the scales, df is nearly known. So their logarithms stretch with their prior spread, 1 / √(2 df)."""
 
         def log_likelihood(value: Array) -> tuple[Array, Array]:
@@ -59,7 +67,9 @@ class StudentT(Tails):
 
         return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)
 
-    def log_density(self, value: Array, scale: Array) -> Array:
+    def log_density(
+        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
+    ) -> Float[Array, " dates *series"]:
         return dist.InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
 
     def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:

@@ -1,7 +1,7 @@
 """What a model of the error covariance supplies."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.marks import axes, with_axes
 from bvarjax.core.sampler import Context, Errors, Precision
-from bvarjax.core.shapes import DatedSquare, Key, Mask, Now, Params, Scalar
+from bvarjax.core.shapes import Covariances, DatedSquare, Key, Mask, Now, Params, Scalar
 from bvarjax.core.spec import Spec, hyperparameters
 from bvarjax.core.trace import Drawing, Scoring, Trace
 from bvarjax.core.types import Coords
@@ -55,7 +55,7 @@ class Volatility(Spec):
         """
         raise NotImplementedError
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         """Σ, (draws, n, n), from the parameters at one date and the hyperparameters.
 
         The arrays may be NumPy's or JAX's, so take the functions from their `namespace`.

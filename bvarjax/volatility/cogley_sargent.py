@@ -1,11 +1,11 @@
 """Stochastic volatility with constant contemporaneous relations."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
@@ -15,10 +15,10 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
-from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
+from bvarjax.core.shapes import BySeries, Covariances, Dated, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import AnyArray, Coords, Numbers
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.either_library import Noise, inverse, namespace
@@ -33,8 +33,8 @@ _RELATION_VAR = 4.0  # The relations' prior variance, in sampling variances unde
 class CogleySargentState(NamedTuple):
     """The relations and the log volatilities."""
 
-    relations: Array  # A, (n, n)
-    level: Array  # log σ under the anchor, which never changes, (n,)
+    relations: Square  # A
+    level: BySeries  # log σ under the anchor, which never changes
     log_vol: LogVolatilities
     relation_var: HyperState | None = None  # None unless it is given
 
@@ -68,8 +68,8 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
     stationary: bool = False
     vol_persistence: Hyper = hyper(default=None, lower=-1.0, upper=1.0)
     relation_var: Hyper = hyper(default=None)
-    level: Any = hyper(default=None, lower=-np.inf, tunable=False)
-    level_sd: Any = hyper(default=LEVEL_SD, tunable=False)
+    level: Numbers = hyper(default=None, lower=-np.inf, tunable=False)
+    level_sd: Numbers = hyper(default=LEVEL_SD, tunable=False)
 
     def check(self) -> None:
         check_choice("stationary", self.stationary, (True, False))
@@ -84,7 +84,7 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
             if isinstance(mark := getattr(self, name), Sample) and mark.prior.shape():
                 raise ModelError(f"{name} takes one hyperprior for all variables. Give it scalar parameters.")
 
-    def _per_variable(self) -> dict[str, Any]:
+    def _per_variable(self) -> dict[str, Numbers]:
         values = {name: getattr(self, name) for name in HYPERPARAMETERS}
         return {name: value for name, value in values.items() if isinstance(value, Sample) or np.ndim(start_of(value))}
 
@@ -97,7 +97,7 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
         by_series = [*self._per_variable(), *["log_vol_mean"] * self.stationary]
         return super().layout(labels)[0] | dict.fromkeys(by_series, ("variable",)), {}
 
-    def process(self, level: Array, context: Context) -> IndependentVolatilities:
+    def process(self, level: BySeries, context: Context) -> IndependentVolatilities:
         """The law of the log volatilities, given their level under the anchor."""
         sd_prior, persistence_prior = map(context.hyperpriors.get, HYPERPARAMETERS)
         level = level if self.level is None else jnp.asarray(self.level)
@@ -112,7 +112,7 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
     def origin(self, last: Now) -> Now:
         return {"impact": inverse(last["relations"])}
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return shock_covariance(now["impact"], now["log_vol"])
 
     def transition(self, now: Now, noise: Noise) -> Now:
@@ -128,7 +128,7 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
 
     # The Gibbs block.
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> CogleySargentState:
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> CogleySargentState:
         root = linalg.cholesky(anchor.cov)
         level = jnp.log(jnp.diag(root))
         relations = jnp.diag(root)[:, None] * linalg.invert_lower(root)
@@ -138,7 +138,7 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
         hyperprior = context.hyperpriors.get("relation_var")
         return state._replace(relation_var=HyperState.start(jax.random.fold_in(key, 1), self.relation_var, hyperprior))
 
-    def update(self, key: Array, state: CogleySargentState, errors: Errors, context: Context) -> CogleySargentState:
+    def update(self, key: Key, state: CogleySargentState, errors: Errors, context: Context) -> CogleySargentState:
         relation_key, log_vol_key = jax.random.split(key)
         given = errors._replace(anchor=_widened(errors.anchor, state.relation_var and state.relation_var.value))
         relations = draw_relations(relation_key, state.log_vol.path[1:], state.level, given)
@@ -196,7 +196,9 @@ def _anchored_level(anchor: Anchor) -> BySeries:
     return jnp.log(jnp.diag(linalg.cholesky(anchor.cov)))
 
 
-def shock_covariance(impact: Any, log_vol: Any) -> Any:
+def shock_covariance(
+    impact: Float[AnyArray, "draws series shocks"], log_vol: Float[AnyArray, "draws shocks"]
+) -> Covariances:
     """Σ when independent shocks with these log σ, (draws, m), have this impact, (draws or 1, n, m)."""
     xp = namespace(impact, log_vol)
     if len(impact) == 1 and xp is jnp:  # Over the dates of one draw this is a single matrix product.
@@ -205,12 +207,12 @@ def shock_covariance(impact: Any, log_vol: Any) -> Any:
     return root @ root.mT
 
 
-def weighted_products(residuals: Array, log_vol: Array) -> Array:
+def weighted_products(residuals: Dated, log_vol: Dated) -> Float[Array, "series series series"]:
     """For each shock, the cross-products of the residuals (T, n) over its variance at each date: (m, n, n)."""
     return jnp.einsum("tj,tab->jab", jnp.exp(-2 * log_vol), residuals[:, :, None] * residuals[:, None])
 
 
-def draw_relations(key: Array, log_vol: Array, level: Array, errors: Errors) -> Array:
+def draw_relations(key: Key, log_vol: Dated, level: BySeries, errors: Errors) -> Square:
     """Draw A. Row j has the density exp(-a' M_j a / 2), where M_j holds weighted cross-products of the residuals.
 
     Its prior is N(â, 4 V), the regression of error j on those before it under the anchor, which adds a multiple

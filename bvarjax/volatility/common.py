@@ -1,7 +1,7 @@
 """One stochastic volatility for all series."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
 from bvarjax.core.estimate import Dims
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
-from bvarjax.core.shapes import Dated, DatedSquare, Key, Mask, Now, Params, Scalar, Square
+from bvarjax.core.shapes import Covariances, Dated, DatedSquare, Key, Mask, Now, Params, Scalar, Square
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import Coords
 from bvarjax.numerics import linalg, random
@@ -65,7 +65,7 @@ class Common(_Stationary[CommonState]):
         _CommonScale(self).declare(trace, anchor, dates)
         trace.sample("base_cov", _BASE.prior(anchor))
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return now["base_cov"] * namespace(now["log_vol"]).exp(2 * now["log_vol"][..., None])
 
     def coordinates(self, trace: Coordinates, anchor: Anchor, dates: int) -> None:
@@ -114,7 +114,7 @@ class _CommonScale(GibbsVolatility[CommonPath]):
     def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
         self.common.process(1, FIXED).declare(trace, "log_vol", dates, shape=())
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return self.common.covariance(now)
 
     def transition(self, now: Now, noise: Noise) -> Now:

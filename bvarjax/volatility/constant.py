@@ -1,12 +1,10 @@
 """A constant error covariance, which `volatility=None` stands for in a Gibbs sampler."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from bvarjax.core.design import Anchor
 from bvarjax.core.sampler import Context, Errors
-from bvarjax.core.shapes import DatedSquare, Key, Mask, Now, Params, Square
+from bvarjax.core.shapes import Covariances, DatedSquare, Key, Mask, Now, Params, Square
 from bvarjax.core.trace import Trace
 from bvarjax.drift.charts import cov_chart
 from bvarjax.inference.hamiltonian import Chart
@@ -27,7 +25,7 @@ class _Constant(GibbsVolatility[Square]):
     def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
         trace.sample("cov", self.prior(anchor))
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return now["cov"]
 
     def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> Square:

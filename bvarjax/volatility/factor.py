@@ -1,13 +1,13 @@
 """Stochastic volatility in a few factors of the errors, and in what they leave."""
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
@@ -16,10 +16,10 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
-from bvarjax.core.shapes import BySeries, DatedSquare, Now, Params
+from bvarjax.core.shapes import BySeries, Covariances, DatedSquare, Key, Now, Params
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Numbers
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.distributions import Normal
 from bvarjax.numerics.either_library import namespace
@@ -37,11 +37,11 @@ _BY_COMPONENT = "log_vol", "log_vol_mean", *HYPERPARAMETERS
 class FactorState(NamedTuple):
     """Everything is for errors in their units."""
 
-    loadings: Array  # Λ, (n, r)
-    factors: Array  # (T, r)
-    units: Array  # which never change, (n,)
+    loadings: Float[Array, "series factors"]  # Λ
+    factors: Float[Array, "dates factors"]
+    units: BySeries  # which never change
     log_vol: LogVolatilities  # of each variable's own error, then of each factor
-    log_step: Array  # of the moves of the factors' sizes, (r,)
+    log_step: Float[Array, " factors"]  # of the moves of the factors' sizes
 
 
 class Factor(_Stationary[FactorState]):
@@ -76,9 +76,9 @@ class Factor(_Stationary[FactorState]):
     }
 
     factors: int = 1
-    loading_var: Any = hyper(default=1.0, tunable=False)
-    level_sd: Any = hyper(default=LEVEL_SD, tunable=False)
-    units: Any = hyper(default=None, tunable=False)
+    loading_var: Numbers = hyper(default=1.0, tunable=False)
+    level_sd: Numbers = hyper(default=LEVEL_SD, tunable=False)
+    units: Numbers = hyper(default=None, tunable=False)
     triangular: bool = False
 
     def check(self) -> None:
@@ -104,7 +104,7 @@ class Factor(_Stationary[FactorState]):
         has_mean = np.repeat([True, self.triangular], [size, self.factors])
         return self.process(len(has_mean), context, self.level_sd * has_mean)
 
-    def loading_prior(self, size: int) -> tuple[np.ndarray, Array]:
+    def loading_prior(self, size: int) -> tuple[np.ndarray, Float[Array, "series factors"]]:
         """The means and standard deviations, (n, r)."""
         shape = size, self.factors
         free = np.tri(*shape, k=-1) if self.triangular else np.ones(shape)
@@ -122,7 +122,7 @@ class Factor(_Stationary[FactorState]):
         trace.sample("error_loadings", Normal(*(units[:, None] * each for each in self.loading_prior(len(units)))))
         self._in_data_units(units).declare(trace, "log_vol", dates)
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         loadings, log_vol = now["error_loadings"], now["log_vol"]
         xp, size = namespace(log_vol), loadings.shape[1]
         return shock_covariance(loadings, log_vol[:, size:]) + xp.exp(2 * log_vol[:, :size, None]) * xp.eye(size)
@@ -178,14 +178,14 @@ class Factor(_Stationary[FactorState]):
 
     # The Gibbs block.
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> FactorState:
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> FactorState:
         (loading_key, log_vol_key), units = jax.random.split(key), units_of(self.units, anchor)
         mean, sd = self.loading_prior(len(units))
         loadings = mean + _START_SD * (sd > 0) * random.normal(loading_key, mean.shape)
         log_vol = self.components(len(units), context).init(log_vol_key, length)
         return FactorState(loadings, jnp.zeros((length, self.factors)), units, log_vol, jnp.full(self.factors, -1.0))
 
-    def update(self, key: Array, state: FactorState, errors: Errors, context: Context) -> FactorState:
+    def update(self, key: Key, state: FactorState, errors: Errors, context: Context) -> FactorState:
         factor_key, loading_key, log_vol_key, size_key = jax.random.split(key, 4)
         residuals, mask, size = errors.residuals / state.units, errors.mask[:, None], len(state.units)
         if self.triangular:
@@ -204,7 +204,7 @@ class Factor(_Stationary[FactorState]):
         state = FactorState(loadings, factors, state.units, log_vol, state.log_step)
         return state if self.triangular else self._resize(size_key, state, errors.mask, context)
 
-    def _resize(self, key: Array, state: FactorState, mask: Array, context: Context) -> FactorState:
+    def _resize(self, key: Key, state: FactorState, mask: Array, context: Context) -> FactorState:
         """Grow a factor and its volatility while its loadings shrink, which leaves the likelihood as it is."""
         size = len(state.units)
 
@@ -239,7 +239,7 @@ class Factor(_Stationary[FactorState]):
         return self._in_units(state) | {"log_vol_mean": mean} | sampled_parameters(process, state.log_vol, context)
 
 
-def _regressions(key: Array, values: Array, weights: Array, regressors: Array, sd: Array) -> Array:
+def _regressions(key: Key, values: Array, weights: Array, regressors: Array, sd: Array) -> Array:
     """Draw the N(0, sd²) coefficients, (m, r), of each row of `values` (m, L) on the same `regressors` (L, r)."""
     gram = jnp.tensordot(weights, regressors[:, :, None] * regressors[:, None], 1)
     root = linalg.cholesky(sd[:, :, None] * gram * sd[:, None] + jnp.eye(sd.shape[1]))

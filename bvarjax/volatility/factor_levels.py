@@ -8,8 +8,9 @@ that plateau, and the series' coefficients freeze meanwhile.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
+from bvarjax.core.shapes import Dated, Key, Mask, Scalar
 from bvarjax.inference.metropolis import metropolis
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities
@@ -17,7 +18,9 @@ from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilit
 _LOG_STEPS = np.log([0.15, 5.0])  # The range of the proposals' scales: from a peak's width to a plateau's.
 
 
-def log_likelihood(residuals: Array, mask: Array, loadings: Array, log_vol: Array) -> Array:
+def log_likelihood(
+    residuals: Dated, mask: Mask, loadings: Float[Array, "series factors"], log_vol: Float[Array, "dates components"]
+) -> Scalar:
     """Of errors (T, n) given the log volatilities (T, n + r), up to a constant."""
     own, of_factors = jnp.split(jnp.exp(-2 * log_vol), [len(loadings)], axis=1)
     gram = jnp.tensordot(own, loadings[:, :, None] * loadings[:, None], 1)
@@ -28,7 +31,12 @@ def log_likelihood(residuals: Array, mask: Array, loadings: Array, log_vol: Arra
 
 
 def move_levels(
-    key: Array, process: IndependentVolatilities, state: LogVolatilities, loadings: Array, residuals: Array, mask: Array
+    key: Key,
+    process: IndependentVolatilities,
+    state: LogVolatilities,
+    loadings: Float[Array, "series factors"],
+    residuals: Dated,
+    mask: Mask,
 ) -> LogVolatilities:
     """Shift each path together with its mean, which leaves the path's prior as it is. Draw the factors next."""
     (scale_key, move_key), priors = jax.random.split(key), process._vector.hyperpriors

@@ -7,19 +7,19 @@ long-run distribution, and μ has that prior instead. `level` is a first guess a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.core.on_demand import dist
-from bvarjax.core.shapes import Now
+from bvarjax.core.shapes import Key, Mask, Now, Params, Scalar
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import AnyArray, PyTree
 from bvarjax.inference.hyper_vector import HyperVector
 from bvarjax.inference.metropolis import HyperState, metropolis
 from bvarjax.numerics.distributions import Normal, autoregression, free_where
@@ -32,7 +32,7 @@ LEVEL_SD = 2.0
 class LogVolatilities(NamedTuple):
     """The state of N series."""
 
-    path: Array  # h at dates 0..T, (T + 1, N)
+    path: Float[Array, "dates+1 paths"]  # h at dates 0..T
     sampled: HyperState  # each series' sampled parameters, (N, parameters)
 
 
@@ -42,12 +42,12 @@ class IndependentVolatilities(NamedTuple):
     A parameter that has a hyperprior is sampled for each series, starting near its value; the others stay fixed.
     """
 
-    level: Array  # (N,)
-    step_sd: Any  # ω
-    persistence: Any = None  # ρ; None is a random walk
+    level: Float[Array, " paths"]
+    step_sd: Float[AnyArray, "#paths"]  # ω
+    persistence: Float[AnyArray, "#paths"] = None  # ρ; None is a random walk
     step_sd_prior: Hyperprior | None = None
     persistence_prior: Hyperprior | None = None
-    level_sd: Any = LEVEL_SD  # None fixes a stationary process's μ at `level`
+    level_sd: Float[AnyArray, "#paths"] = LEVEL_SD  # None fixes a stationary process's μ at `level`
 
     @property
     def _vector(self) -> HyperVector:
@@ -57,13 +57,13 @@ class IndependentVolatilities(NamedTuple):
             priors |= {"persistence": self.persistence_prior, "shift": shift}
         return HyperVector({name: prior for name, prior in priors.items() if prior is not None})
 
-    def _given(self) -> dict[str, Array]:
+    def _given(self) -> Params:
         """Each series' level and its fixed or starting parameters; μ is level + shift · level_sd / LEVEL_SD."""
         given = {"level": self.level, "step_sd": self.step_sd, "persistence": self.persistence, "shift": 0.0}
         given["level_sd"] = 0.0 if self.level_sd is None else self.level_sd
         return {name: value * jnp.ones(len(self.level)) for name, value in given.items() if value is not None}
 
-    def _walks(self, given: dict[str, Array], sampled: Array) -> ScalarWalks:
+    def _walks(self, given: Params, sampled: Array) -> ScalarWalks:
         values = given | self._vector.named(sampled)
         if self.persistence is None:
             return ScalarWalks(values["level"], values["level_sd"], values["step_sd"])
@@ -97,13 +97,18 @@ class IndependentVolatilities(NamedTuple):
         trace.add(jnp.log(jnp.where(active, sd, 1.0)))
         trace.fixed["log_vol_mean"] = mean + sd * free
 
-    def init(self, key: Array, length: int) -> LogVolatilities:
+    def init(self, key: Key, length: int) -> LogVolatilities:
         """Constant volatilities for `length` dates."""
         sampled = self._vector.start(key, self._given(), self.level.shape)
         return LogVolatilities(jnp.tile(self.level, (length + 1, 1)), sampled)
 
     def update(
-        self, key: Array, state: LogVolatilities, shocks: Array, mask: Array, gain: Array | float
+        self,
+        key: Key,
+        state: LogVolatilities,
+        shocks: Float[Array, "dates paths"],
+        mask: Float[Array, " dates #paths"],
+        gain: Scalar | float,
     ) -> LogVolatilities:
         """Redraw the state given e, (T, N), which counts only where `mask`, (T, N) or (T, 1), is one.
 
@@ -118,7 +123,7 @@ class IndependentVolatilities(NamedTuple):
             pooled = jnp.sqrt(jnp.sum(design**2, axis=1, keepdims=True))
             obs, design = jnp.sum(obs * design, axis=1, keepdims=True) / jnp.where(pooled > 0, pooled, 1.0), pooled
 
-        def move(key: Array, sampled: HyperState, given: dict[str, Array], obs: Array, design: Array) -> HyperState:
+        def move(key: Key, sampled: HyperState, given: Params, obs: Array, design: Array) -> HyperState:
             def log_likelihood(sampled: Array) -> tuple[Array, None]:
                 return filter_scalar_paths(self._walks(given, sampled), obs, design).log_likelihood, None
 
@@ -131,22 +136,22 @@ class IndependentVolatilities(NamedTuple):
 
     def shifted(
         self,
-        key: Array,
+        key: Key,
         state: LogVolatilities,
-        log_step: Array,
-        mask: Array,
+        log_step: Float[Array, " paths"],
+        mask: Mask,
         log_density: Callable[[Array, PyTree], Array],
         own: PyTree,
-        gain: Array | float,
+        gain: Scalar | float,
         repeats: int = 3,
-    ) -> tuple[LogVolatilities, Array, Array]:
+    ) -> tuple[LogVolatilities, Float[Array, " paths"], Float[Array, " paths"]]:
         """Add a constant to each path, by Metropolis. Return the state, the log proposal scales and the constants.
 
         `log_density(constant, own)` is every other factor of the posterior that one series' constant changes, with
         any Jacobian. The leaves of `own` have the series first.
         """
 
-        def move(key: Array, path: Array, walks: ScalarWalks, log_step: Array, own: PyTree) -> tuple[Array, Array]:
+        def move(key: Key, path: Array, walks: ScalarWalks, log_step: Array, own: PyTree) -> tuple[Array, Array]:
             def log_target(shift: Array) -> tuple[Array, None]:
                 return log_path(walks, path + shift, mask) + log_density(shift, own), None
 
@@ -162,7 +167,7 @@ class IndependentVolatilities(NamedTuple):
         return state._replace(path=state.path + shift), log_step, shift
 
 
-def log_path(walks: ScalarWalks, path: Array, mask: Array) -> Array:
+def log_path(walks: ScalarWalks, path: Float[Array, "dates+1 paths"], mask: Mask) -> Scalar:
     """The log density of each path at date 0 and at the observed dates."""
     steps = dist.Normal(walks.mean + walks.transition * (path[:-1] - walks.mean), walks.step_sd).log_prob(path[1:])
     return dist.Normal(walks.start_mean, walks.start_sd).log_prob(path[0]) + mask @ steps

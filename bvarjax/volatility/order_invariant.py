@@ -1,11 +1,11 @@
 """Stochastic volatility in shocks that every variable may load on."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor, Labels
@@ -13,10 +13,10 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.marks import require_scalars
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
-from bvarjax.core.shapes import DatedSquare, Now, Params, Square
+from bvarjax.core.shapes import BySeries, Covariances, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import Coords, Numbers
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import linalg, power_normal, random
 from bvarjax.numerics.distributions import Normal
@@ -34,10 +34,10 @@ _ANGLES = 0.03, np.pi / 2  # The range of a turn, in radians.
 class InvariantState(NamedTuple):
     """B and the log volatilities, for errors in their units. The rows' order and signs wander."""
 
-    rows: Array  # B, (n, n)
-    units: Array  # which never change, (n,)
+    rows: Square  # B
+    units: BySeries  # which never change
     log_vol: LogVolatilities
-    log_step: Array  # of the moves of the rows' lengths, (n,)
+    log_step: BySeries  # of the moves of the rows' lengths
 
 
 class OrderInvariant(_Stationary[InvariantState]):
@@ -64,8 +64,8 @@ class OrderInvariant(_Stationary[InvariantState]):
 
     dims: ClassVar = {"log_vol": ("time", "variable"), "relations": SQUARE, "log_vol_mean": ("variable",)}
 
-    relation_var: Any = hyper(default=1.0, tunable=False)
-    units: Any = hyper(default=None, tunable=False)
+    relation_var: Numbers = hyper(default=1.0, tunable=False)
+    units: Numbers = hyper(default=None, tunable=False)
 
     def check(self) -> None:
         super().check()
@@ -91,7 +91,7 @@ class OrderInvariant(_Stationary[InvariantState]):
     def origin(self, last: Now) -> Now:
         return {"impact": inverse(last["relations"])}
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return shock_covariance(now["impact"], now["log_vol"])
 
     def whitening(self, params: Params) -> Precision:
@@ -136,12 +136,12 @@ class OrderInvariant(_Stationary[InvariantState]):
 
     # The Gibbs block.
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> InvariantState:
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> InvariantState:
         units = units_of(self.units, anchor)
         rows, log_vol = jnp.diag(units / units_of(None, anchor)), self.process(len(units), context).init(key, length)
         return InvariantState(rows, units, log_vol, jnp.full(len(units), -1.0))
 
-    def update(self, key: Array, state: InvariantState, errors: Errors, context: Context) -> InvariantState:
+    def update(self, key: Key, state: InvariantState, errors: Errors, context: Context) -> InvariantState:
         row_key, turn_key, log_vol_key, length_key, swap_key = jax.random.split(key, 5)
         residuals, mask, size = errors.residuals / state.units, errors.mask, len(state.rows)
         process, log_vol = self.process(size, context), state.log_vol.path[1:]
@@ -165,7 +165,7 @@ class OrderInvariant(_Stationary[InvariantState]):
         )
         return self._swap(swap_key, InvariantState(rows * jnp.exp(shift)[:, None], state.units, paths, log_step))
 
-    def _swap(self, key: Array, state: InvariantState) -> InvariantState:
+    def _swap(self, key: Key, state: InvariantState) -> InvariantState:
         """Exchange pairs of shocks with all that belongs to them. Only the prior mean of B tells them apart."""
         pair_key, accept_key = jax.random.split(key)
         index = jnp.arange(len(state.rows))
@@ -184,7 +184,9 @@ class OrderInvariant(_Stationary[InvariantState]):
         return jnp.exp(-state.log_vol.path[1:])[:, :, None] * (state.rows / state.units)
 
 
-def draw_rows(key: Array, rows: Array, precisions: Array, pulls: Array, dates: Array) -> Array:
+def draw_rows(
+    key: Key, rows: Square, precisions: Float[Array, "series series series"], pulls: Square, dates: Scalar
+) -> Square:
     """Draw each row of B given the others, exactly (after Waggoner and Zha 2003).
 
     det B is proportional to w'b, where w is the row's column of B⁻¹. With K = R R', the elements of R'b are
@@ -210,7 +212,9 @@ def draw_rows(key: Array, rows: Array, precisions: Array, pulls: Array, dates: A
     return jax.lax.scan(redraw, linalg.inverse(rows), each)[1]
 
 
-def turn_pairs(key: Array, rows: Array, precisions: Array, pulls: Array, typical_sd: Array) -> Array:
+def turn_pairs(
+    key: Key, rows: Square, precisions: Float[Array, "series series series"], pulls: Square, typical_sd: BySeries
+) -> Square:
     """Rotate pairs of standardised shocks into each other, which keeps det B.
 
     Given the others a row can hardly turn, even where two volatilities move so alike that the data allow any angle.
@@ -229,12 +233,12 @@ def turn_pairs(key: Array, rows: Array, precisions: Array, pulls: Array, typical
     return _by_pair(accept_key, partner, log_density(turned) - log_density(rows), turned, rows)
 
 
-def _partners(key: Array, size: int) -> Array:
+def _partners(key: Key, size: int) -> Array:
     """A random pairing in which every pair can occur. One or two may be left with themselves."""
     return (jnp.floor(size * random.uniform(key)).astype(int) - jnp.arange(size)) % size
 
 
-def _by_pair(key: Array, partner: Array, gain: Array, proposed: Array, current: Array) -> Array:
+def _by_pair(key: Key, partner: Array, gain: Array, proposed: Array, current: Array) -> Array:
     """Accept or reject each pair's two rows together, given what each gains in log density."""
     taken = accepted(key, gain + gain[partner], True, False)[0]
     return jnp.where(jnp.asarray(taken)[jnp.minimum(jnp.arange(len(partner)), partner)], proposed.T, current.T).T

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
 
 from bvarjax.core.design import Labels
 from bvarjax.core.errors import ModelError, check_integer
@@ -18,7 +18,7 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample, optimized
 from bvarjax.core.marks import expanded, require_scalars
 from bvarjax.core.on_demand import dist
 from bvarjax.core.spec import hyper
-from bvarjax.core.types import Coords, Values
+from bvarjax.core.types import AnyArray, Coords, Values
 from bvarjax.data.dates import boundary, own_period
 from bvarjax.tails.base import KnownScale
 
@@ -81,7 +81,7 @@ class Pandemic(KnownScale):
         first = labels.dates[0] + self.position(labels.dates)
         return {"scales": ("pandemic_date",)}, {"pandemic_date": pd.Index([first + i for i in range(self.periods)])}
 
-    def scale(self, steps: Array) -> Array:
+    def scale(self, steps: Int[Array, " dates"]) -> Float[Array, "dates 1"]:
         return factors(jnp.asarray(self.scales), self.decay, steps)[:, None]
 
     def fitted(self, estimate: Estimate) -> Callable[[np.ndarray], np.ndarray]:
@@ -96,7 +96,7 @@ class Pandemic(KnownScale):
         return lambda positions: factors(scales, estimate.pooled("decay")[:, None], positions - start)
 
 
-def factors(scales: Values, decay: ArrayLike, steps: Values) -> Any:
+def factors(scales: Values, decay: ArrayLike, steps: Values) -> Float[AnyArray, "*draws steps"]:
     """s_t at `steps` dates from the start, (..., steps), from `scales` (..., periods) and `decay` (..., 1)."""
     last = scales.shape[-1] - 1
     excess = (scales[..., steps.clip(0, last)] - 1) * decay ** (steps - last).clip(0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.coordinates import Coordinates, Markov
 from bvarjax.core.design import Anchor, Labels
@@ -15,10 +15,10 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import Hyper, Optimize
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.sampler import Context, Errors, Precision
-from bvarjax.core.shapes import DatedSquare, Key, Mask, Now, Params, Scalar
+from bvarjax.core.shapes import Covariances, DatedSquare, Key, Mask, Now, Params, Scalar
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import Coords
+from bvarjax.core.types import AnyArray, Coords
 from bvarjax.drift.charts import walk_chart
 from bvarjax.drift.covariance import Law, Scaler, StepCovariance, reshaped, sampled_scale, update_cov
 from bvarjax.drift.shear import Regression, sheared
@@ -38,10 +38,10 @@ FEWEST_SHEARED = 5
 class Drifting(NamedTuple):
     """A drifting state, the root of its steps' covariance, and the scale of that covariance's prior."""
 
-    path: Array
-    step_root: Array
+    path: Float[Array, "*rows dates+1 states"]
+    step_root: Float[Array, "*rows states states"]
     scale: HyperState
-    log_step: Array  # of the proposals for the covariance
+    log_step: Scalar  # of the proposals for the covariance
 
 
 class PrimiceriState(NamedTuple):
@@ -115,7 +115,7 @@ class Primiceri(GibbsVolatility[PrimiceriState]):
         roots = {f"relation_root{row}": covariance_root(_unpacked(last["relation_cov"], row)) for row in rows}
         return _factored(last["cov"]) | roots | {"log_vol_root": covariance_root(last["log_vol_cov"])}
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         root = inverse(now["relations"]) * namespace(now["log_vol"]).exp(now["log_vol"])[:, None]
         return root @ root.mT
 
@@ -145,8 +145,8 @@ class Primiceri(GibbsVolatility[PrimiceriState]):
         hyperpriors = context.hyperpriors
         return Scaler(hyperpriors.get("k_s"), context.gain), Scaler(hyperpriors.get("k_w"), context.gain, groups)
 
-    def init(self, key: Array, anchor: Anchor, length: int, context: Context) -> PrimiceriState:
-        def first(key: Array, law: Law, scaler: Scaler, value: Array) -> Drifting:
+    def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> PrimiceriState:
+        def first(key: Key, law: Law, scaler: Scaler, value: Array) -> Drifting:
             scale = scaler.init(key, value)
             path = jnp.repeat(law.start_mean[..., None, :], length + 1, axis=-2)
             return Drifting(path, law.typical_step_root(scale.value), scale, jnp.zeros(()))
@@ -156,7 +156,7 @@ class Primiceri(GibbsVolatility[PrimiceriState]):
         relations = None if self.k_s is None else first(keys[0], relation_law(anchor), scalers[0], self.k_s)
         return PrimiceriState(relations, first(keys[1], log_vol_law(anchor), scalers[1], self.k_w))
 
-    def update(self, key: Array, state: PrimiceriState, errors: Errors, context: Context) -> PrimiceriState:
+    def update(self, key: Key, state: PrimiceriState, errors: Errors, context: Context) -> PrimiceriState:
         keys = jax.random.split(key)
         scalers = self._scalers(context)
         if state.relations is not None:
@@ -200,19 +200,19 @@ class _RelationCovariances(NamedTuple):
     def _joined(self, covs: list[Array]) -> Array:
         return jnp.concatenate([cov[np.tril_indices(len(cov))] for cov in covs])
 
-    def log_prob(self, packed: Array) -> Scalar:
+    def log_prob(self, packed: Float[Array, " packed"]) -> Scalar:
         return jnp.asarray(sum(each.log_prob(_unpacked(packed, row)) for row, each in enumerate(self._each(), 1)))
 
-    def draw(self, key: Key) -> Array:
+    def draw(self, key: Key) -> Float[Array, " packed"]:
         return self._joined([each.draw(jax.random.fold_in(key, row)) for row, each in enumerate(self._each())])
 
-    def unknown(self, trace: Coordinates, name: str) -> Array:
+    def unknown(self, trace: Coordinates, name: str) -> Float[Array, " packed"]:
         priors = dict(enumerate(self._each(), 1))
         trace.revise(lambda record: {f"{name}{row}": _unpacked(record[name], row) for row in priors})
         return self._joined([each.unknown(trace, f"{name}{row}") for row, each in priors.items()])
 
 
-def _unpacked(packed: Any, row: int) -> Any:
+def _unpacked(packed: Float[AnyArray, "*draws packed"], row: int) -> Float[AnyArray, "*draws row row"]:
     """S_row, from the last axis of "relation_cov"."""
     larger, smaller = np.maximum.outer(*[np.arange(row)] * 2), np.minimum.outer(*[np.arange(row)] * 2)
     return packed[..., (row - 1) * row * (row + 1) // 6 + larger * (larger + 1) // 2 + smaller]
@@ -229,7 +229,7 @@ def _covariances(whitener: DatedSquare) -> DatedSquare:
     return jnp.sum(root[:, :, None] * root[:, None], axis=-1)
 
 
-def _factored(cov: Any) -> Now:
+def _factored(cov: Covariances) -> Now:
     """The log volatilities and the relations that make each Σ in a stack."""
     xp, root = namespace(cov), covariance_root(cov)
     sd = xp.diagonal(root, axis1=1, axis2=2)
@@ -276,7 +276,7 @@ def _chart(walk: Drifting, law: Law, mask: Array) -> Chart:
 
 
 def _move_cov(
-    key: Array, state: Drifting, law: Law, scaler: Scaler, run_filter: Callable[[Array], Any]
+    key: Key, state: Drifting, law: Law, scaler: Scaler, run_filter: Callable[[Array], Any]
 ) -> tuple[Drifting, Any]:
     """Move the steps' covariance with the path integrated out: first with its prior's scale, then on its own."""
     scale_key, shape_key = jax.random.split(key)
@@ -289,7 +289,7 @@ def _move_cov(
     return Drifting(state.path, step_root, scale, log_step), filtered
 
 
-def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
+def _update_relations(key: Key, state: Drifting, log_vol: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Step 3. Each error is a regression on minus those before it, with known variances and drifting coefficients."""
     law = relation_law(errors.anchor)
     keys = jax.random.split(key, 3)
@@ -308,7 +308,7 @@ def _update_relations(key: Array, state: Drifting, log_vol: Array, errors: Error
     return Drifting(path, step_root, scale, state.log_step)
 
 
-def _update_log_vol(key: Array, state: Drifting, shocks: Array, errors: Errors, scaler: Scaler) -> Drifting:
+def _update_log_vol(key: Key, state: Drifting, shocks: Array, errors: Errors, scaler: Scaler) -> Drifting:
     """Steps 4 and 5. The mixture indicators come directly before the path (Del Negro and Primiceri 2015)."""
     law = log_vol_law(errors.anchor)
     keys = jax.random.split(key, 4)

@@ -51,7 +51,7 @@ def check_labels(part: object, count: int) -> None:
         refuse(f"bv.volatility.{type(part).__name__}()", reason)
 
 
-def unit_rows(rows: Array) -> Array:
+def unit_rows(rows: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Each row divided by its length."""
     return rows / jnp.sqrt(jnp.sum(rows**2, axis=1, keepdims=True) + 1e-300)
 
@@ -69,7 +69,7 @@ def best_matches(shares: Float[Array, "shocks shocks"]) -> Int[Array, " shocks"]
     return jax.lax.fori_loop(0, len(index), match, (jnp.abs(shares), index))[1]
 
 
-def relabelled(record: Params, cosines: Array, by_path: Sequence[str], before: int = 0) -> Params:
+def relabelled(record: Params, cosines: Float[Array, "n n"], by_path: Sequence[str], before: int = 0) -> Params:
     """The draw with its "rows" in the order and signs of those that `cosines` compares them with.
 
     The arrays in `by_path` are reordered along their last axis, where the rows' paths follow `before` others.
@@ -81,7 +81,7 @@ def relabelled(record: Params, cosines: Array, by_path: Sequence[str], before: i
     return reordered | {"rows": signs[:, None] * record["rows"][order]}
 
 
-def permanent(matrix: Array) -> Scalar:
+def permanent(matrix: Float[Array, "n n"]) -> Scalar:
     """The sum over permutations of products of a positive matrix's elements, built up over sets of columns."""
     size = len(matrix)
     sums = jnp.ones(1)
@@ -94,14 +94,14 @@ def permanent(matrix: Array) -> Scalar:
     return sums[0]
 
 
-def log_signed_sum(gains: Array) -> Scalar:
+def log_signed_sum(gains: Float[Array, "n n"]) -> Scalar:
     """The log of the sum of exp(trace), over every order and sign of the rows of `gains`."""
     terms = jnp.logaddexp(gains, -gains)
     largest = jax.lax.stop_gradient(terms.max(axis=1, keepdims=True))
     return jnp.log(permanent(jnp.exp(terms - largest))) + largest.sum()
 
 
-def log_share(cosines: Array) -> Scalar:
+def log_share(cosines: Float[Array, "n n"]) -> Scalar:
     """The log of a weight that sums to one over every order and sign of the rows, and favours the identity.
 
     With it, one mode stands for all that differ from it by label, however much they overlap.

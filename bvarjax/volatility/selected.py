@@ -1,6 +1,6 @@
 """A constant error covariance whose factor has a spike-and-slab prior, which `SSVS(covariance=True)` stands for."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from bvarjax.core.coordinates import Coordinates
 from bvarjax.core.design import Anchor
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context, Errors
-from bvarjax.core.shapes import BySeries, DatedSquare, Key, Now, Params, Scalar, Square
+from bvarjax.core.shapes import BySeries, Covariances, DatedSquare, Key, Now, Params, Scalar, Square
 from bvarjax.core.trace import Trace
 from bvarjax.numerics import linalg, random
 from bvarjax.volatility.base import SQUARE, GibbsVolatility
@@ -40,7 +40,7 @@ class _Selected(GibbsVolatility[SelectedFactor]):
     def declare(self, trace: Trace, anchor: Anchor, dates: int) -> None:
         trace.sample("cov", _Covariance(self, jnp.sqrt(jnp.diag(anchor.cov))))
 
-    def covariance(self, now: Now) -> Any:
+    def covariance(self, now: Now) -> Covariances:
         return now["cov"]
 
     def init(self, key: Key, anchor: Anchor, length: int, context: Context) -> SelectedFactor:

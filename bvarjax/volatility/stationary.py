@@ -1,18 +1,18 @@
 """What the volatilities that ignore the order of the variables share: AR(1) log volatilities under one prior."""
 
 import dataclasses
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import jax.numpy as jnp
-from jax import Array
 
 from bvarjax.core.design import Anchor
 from bvarjax.core.hyper import Hyper, Optimize, Sample
 from bvarjax.core.marks import refuse_marks, require_scalars
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Context
-from bvarjax.core.shapes import Now
+from bvarjax.core.shapes import BySeries, Now
 from bvarjax.core.spec import hyper
+from bvarjax.core.types import Numbers
 from bvarjax.numerics.either_library import Noise
 from bvarjax.volatility.base import GibbsVolatility
 from bvarjax.volatility.independent import IndependentVolatilities, LogVolatilities, next_log_vol
@@ -34,7 +34,7 @@ class _Stationary(GibbsVolatility[State]):
         refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
         require_scalars(self, *HYPERPARAMETERS)
 
-    def process(self, count: int, context: Context, level_sd: Any = None) -> IndependentVolatilities:
+    def process(self, count: int, context: Context, level_sd: Numbers = None) -> IndependentVolatilities:
         """The law of `count` log volatilities, whose means are zero or N(0, level_sd²)."""
         hyperpriors = context.hyperpriors.get("vol_sd"), context.hyperpriors.get("vol_persistence")
         return IndependentVolatilities(jnp.zeros(count), self.vol_sd, self.vol_persistence, *hyperpriors, level_sd)
@@ -47,13 +47,15 @@ class _Stationary(GibbsVolatility[State]):
         return next_log_vol(now, noise)
 
 
-def sampled_parameters(process: IndependentVolatilities, state: LogVolatilities, context: Context) -> dict[str, Any]:
+def sampled_parameters(
+    process: IndependentVolatilities, state: LogVolatilities, context: Context
+) -> dict[str, Numbers]:
     """The sampled hyperparameters of each log volatility, by the names that users know."""
     walks = process.walks(state)
     values = zip(HYPERPARAMETERS, (walks.step_sd, walks.transition), strict=True)
     return {name: value for name, value in values if name in context.hyperpriors}
 
 
-def units_of(units: Any, anchor: Anchor) -> Array:
+def units_of(units: Numbers, anchor: Anchor) -> BySeries:
     """The unit of each variable's error: the given one, or its standard deviation under the anchor."""
     return jnp.sqrt(jnp.diag(anchor.cov)) if units is None else jnp.asarray(units)

@@ -1,16 +1,14 @@
 """The volatilities that ignore the order and the units of the variables, and what their fits report."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import bvarjax as bv
-from bvarjax.models.var.future import at_date
 from bvarjax.analysis.forecast import parameter_path
 from bvarjax.data.observations import observe
+from bvarjax.models.var.future import at_date
 
 pytestmark = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 ORDER, UNITS, DATES = ["c", "a", "b"], pd.Series({"a": 1e3, "b": 1e-2, "c": 7.0}), [15, 45, 75]

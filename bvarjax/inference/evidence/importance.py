@@ -22,7 +22,7 @@ from bvarjax.core.hyper import Hyperprior, as_float64
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.shapes import Params
 from bvarjax.core.spec import hyperparameters, with_values
-from bvarjax.core.types import PyTree, Values
+from bvarjax.core.types import ModelData, PyTree, Values
 from bvarjax.inference.chains import Chain, plain_run, start
 from bvarjax.numerics import random
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
@@ -41,7 +41,7 @@ class Target(NamedTuple):
     """A bound model with numbers for hyperparameters, its data, and the hyperpriors of those that are sampled."""
 
     model: Model
-    data: PyTree
+    data: ModelData
     hyperpriors: dict[str, Hyperprior]
 
     def values(self) -> dict[str, np.ndarray]:

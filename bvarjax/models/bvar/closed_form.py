@@ -27,7 +27,7 @@ from bvarjax.core.sampler import Block, Context, CurrentVAR, Precision, Sampler
 from bvarjax.core.shapes import Coefs, DatedCoefs, DatedScale, Key, Now, Params, Scalar, Square
 from bvarjax.core.spec import at_start, hyperparameters, with_values
 from bvarjax.core.trace import Trace
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import ModelData, PyTree, SamplerState
 from bvarjax.inference import nuts
 from bvarjax.models.bvar.closed_reduced import ClosedForm
 from bvarjax.models.bvar.marginal import check_size
@@ -250,7 +250,7 @@ class ExactSteps(Steps):
         self.sampled = {name: prior for name, prior in context.hyperpriors.items() if name in start}
         self.nuts = nuts.NUTS(self.log_density, self.sampled, start)
 
-    def log_density(self, values: Params, rows: Any) -> Scalar:
+    def log_density(self, values: Params, rows: ModelData) -> Scalar:
         """What NUTS moves on."""
         return with_values(self.model, values).log_evidence(rows)
 
@@ -261,12 +261,12 @@ class ExactSteps(Steps):
     def _posterior(self, point: nuts.NUTSState | None, rows: Rows) -> PyTree:
         return self.at(point).prior.posterior(self.at(point).divided(rows)[0])
 
-    def draw(self, own: Any, rows: Rows) -> tuple[Coefs, Square]:
+    def draw(self, own: SamplerState, rows: Rows) -> tuple[Coefs, Square]:
         """The coefficients and Σ in a state."""
         posterior = self._posterior(own.point, rows) if own.posterior is None else own.posterior
         return self.model.prior.draw(random.from_key_data(own.words), jax.lax.stop_gradient(posterior))
 
-    def first(self, key: Key, data: Data) -> Any:
+    def first(self, key: Key, data: Data) -> SamplerState:
         """The first state of the VAR, on the sample without its outliers."""
         point = self.nuts.init(data.calibration.coefs) if self.sampled else None
         posterior = self._posterior(point, data.calibration.coefs) if point is None or self.changing else None
@@ -315,7 +315,7 @@ class ExactSteps(Steps):
             model.log_evidence(self._divided(data, self.scale(state) * jnp.exp(shift))) - values * shift
         )
 
-    def shifted(self, own: Any, shift: Scalar) -> Any:
+    def shifted(self, own: SamplerState, shift: Scalar) -> SamplerState:
         """The VAR's state after that change."""
         return own
 
@@ -326,15 +326,15 @@ class ExactSteps(Steps):
         path, shift = volatility.shifted(key, state.errors.volatility, data.design.mask, density, self.context)
         return state._replace(coefs=self.shifted(state.coefs, shift), errors=state.errors._replace(volatility=path))
 
-    def current(self, own: Any, data: Data, dates: int) -> tuple[DatedCoefs, Precision]:
+    def current(self, own: SamplerState, data: Data, dates: int) -> tuple[DatedCoefs, Precision]:
         coefs, cov = self.draw(own, rows := data.calibration.coefs)
         return coefs[None], self.at(own.point).precision(cov, rows, dates)
 
-    def params(self, own: Any, data: Data) -> Params:
+    def params(self, own: SamplerState, data: Data) -> Params:
         found = dict(zip(("coefs", self.model.cov_name), self.draw(own, data.calibration.coefs), strict=True))
         return found if own.point is None else found | self.nuts.values(own.point.free)
 
-    def record(self, own: Any, data: Data) -> Params:
+    def record(self, own: SamplerState, data: Data) -> Params:
         health = (
             {} if own.point is None else {"accept_nuts": own.point.acceptance, "divergences": own.point.divergences}
         )

@@ -19,7 +19,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
 from bvarjax.core.shapes import Dated, Key, Params, Scalar
 from bvarjax.core.spec import hyper
-from bvarjax.core.types import PyTree, Values
+from bvarjax.core.types import AnyArray, ModelData, SamplerState, Values
 from bvarjax.data.frequencies import Aggregation, spacings
 from bvarjax.data.readings import Readings
 from bvarjax.models.factor.panel import Panel, build_panel, check_names, factor_names, trimmed, usable
@@ -90,7 +90,7 @@ class _PanelVAR(Model):
         table = jnp.hstack([data.components, observed])
         return data._replace(var=self.var.with_series(data.var, table, data.exog))
 
-    def log_joint(self, context: Context, key: Key, state: PyTree, data: Data) -> tuple[Scalar, Params]:
+    def log_joint(self, context: Context, key: Key, state: SamplerState, data: Data) -> tuple[Scalar, Params]:
         blocks = self.blocks(context)
         density, moved = self.var.log_joint(self._var_context(context), key, state.var, blocks.var_data(state, data))
         return density + blocks.log_prior_terms(state, data), moved
@@ -160,7 +160,7 @@ class _FactorModel(Model):
     def used(self, observations: Observations) -> Observations:
         return trimmed(observations, self.observed)
 
-    def _data(self, var: Any, panel: Panel, exog: pd.DataFrame, rows: slice, padding: int) -> Data:
+    def _data(self, var: ModelData, panel: Panel, exog: pd.DataFrame, rows: slice, padding: int) -> Data:
         series = panel.series.iloc[rows]
         terms = usable(series, self.error_lags)
         if (few := terms.sum(axis=0) < _FEWEST_TERMS).any():
@@ -171,7 +171,7 @@ class _FactorModel(Model):
             )
         variables = panel.variables.to_numpy()[rows]
 
-        def padded(array: Values) -> Any:
+        def padded(array: Values) -> AnyArray:
             return np.pad(np.asarray(array, float), [(0, padding)] + [(0, 0)] * (np.ndim(array) - 1))
 
         return Data(

@@ -12,6 +12,7 @@ from bvarjax.core.marks import require_scalars
 from bvarjax.core.model import Composite
 from bvarjax.core.on_demand import dist
 from bvarjax.core.spec import check_kind, hyper
+from bvarjax.core.types import Chosen
 from bvarjax.data.frequencies import Aggregation, check_aggregation
 from bvarjax.models.bvar.model import BVAR
 from bvarjax.models.factor.engine import _FactorModel, check_sizes
@@ -48,10 +49,10 @@ class FAVAR(Composite):
     allows_missing: ClassVar[bool] = True
 
     factors: int
-    observed: Any = ()
+    observed: Chosen = ()
     var: BVAR | TVPVAR = dataclasses.field(default_factory=lambda: BVAR(lags=2))
     method: str = "pca"
-    slow: Any = None
+    slow: Chosen = None
     error_lags: int = 0
     drifting_loadings: bool = False
     stochastic_noise: bool = False

@@ -1,14 +1,14 @@
 """The data of a factor model: the sample that it uses, its first estimate of the factors, and their units."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, ModelError, suggest, warn
 from bvarjax.core.observations import Observations
-from bvarjax.core.types import Values
+from bvarjax.core.types import AnyArray, Values
 from bvarjax.data.collinearity import dependence
 from bvarjax.data.observations import check_complete, trim_notice
 from bvarjax.models.factor.components import principal_components, purged
@@ -22,7 +22,7 @@ class Units(NamedTuple):
     variable_mean: Values  # zero for a factor
     variable_sd: Values  # one for a factor
 
-    def restore(self, loadings: Values) -> tuple[Any, Any]:
+    def restore(self, loadings: Values) -> tuple[AnyArray, AnyArray]:
         """Standardised loadings (..., N, n + 1), the constant last, as loadings and offsets from the series' means."""
         slopes = self.series_sd[:, None] * loadings[..., :-1] / self.variable_sd
         return slopes, self.series_sd * loadings[..., -1] - slopes @ self.variable_mean

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from bvarjax.core.design import Design
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import Block, Context, Sampler
-from bvarjax.core.types import PyTree
+from bvarjax.core.types import AnyArray, ModelData, SamplerState
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.models.factor import loadings, noise, paths
 from bvarjax.models.factor.loading_drift import Drift, update_drift
@@ -30,7 +30,7 @@ _START_SPREAD = 0.3  # Of the factors about the principal components, so that R-
 class Data(NamedTuple):
     """The panel at L dates: those that the VAR conditions on, its sample, and any padding."""
 
-    var: Any  # the VAR's own data, with principal components for the factors
+    var: ModelData  # the VAR's own data, with principal components for the factors
     panel: Array  # (L, N), standardised, zero where missing
     usable: Array  # (L, N), one for each term of the likelihood
     components: Array  # (L, K)
@@ -38,17 +38,17 @@ class Data(NamedTuple):
     exog: Array  # (L, regressors)
     mask: Array  # (L,), zero at padded dates
     units: Units
-    weights: Any  # (N, K), the normalisation of latent factors; None holds them at `components`
-    passes: Any = 1  # over the blocks, in one sweep
+    weights: AnyArray  # (N, K), the normalisation of latent factors; None holds them at `components`
+    passes: AnyArray = 1  # over the blocks, in one sweep
     spaced: Spaced | None = None  # the series of lower frequency, whose columns of `panel` are only a start
-    present: Any = None  # (L, N), true at each value that is observed directly
-    scoring: Any = None  # as in `Panel`
+    present: AnyArray = None  # (L, N), true at each value that is observed directly
+    scoring: AnyArray = None  # as in `Panel`
 
 
 class PanelState(NamedTuple):
     """Everything that the sampler draws."""
 
-    var: PyTree
+    var: SamplerState
     factors: Array  # (L, K)
     loadings: Array  # (N, n + 1), standardised, the constant last; averages over time if they drift
     drift: Drift | None
@@ -87,7 +87,7 @@ class Blocks:
     """The blocks for one VAR and one kind of measurement equation."""
 
     var: Sampler
-    with_design: Callable[[PyTree, Design], PyTree]  # the VAR's
+    with_design: Callable[[ModelData, Design], ModelData]  # the VAR's
     lags: int
     intercept: bool
     error_lags: int
@@ -120,7 +120,7 @@ class Blocks:
         table = jnp.concatenate([factors, data.observed], axis=1)
         return design_of(table, data.exog, data.mask, self.lags, self.intercept)
 
-    def var_data(self, state: PanelState, data: Data) -> Any:
+    def var_data(self, state: PanelState, data: Data) -> ModelData:
         """The VAR's data in this state."""
         return data.var if data.weights is None else self.with_design(data.var, self._design(state.factors, data))
 

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from bvarjax.core.design import Design
+from bvarjax.core.types import AnyArray
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.weights import local_weights
 from bvarjax.numerics import niw
@@ -59,7 +61,7 @@ class Regressions:
             prior_rows = jnp.concatenate([root @ centre.var_root, priors.weighted_mean - root @ centre.mean], axis=-1)
             self.prior_products = prior_rows.mT @ prior_rows
 
-    def weights(self, by_distance: Array, date: Any, one_sided: bool) -> tuple[Array, Array]:
+    def weights(self, by_distance: Array, date: AnyArray, one_sided: bool) -> tuple[Array, Array]:
         """The first row of the window around a date, and the weights of the window's rows."""
         before = self.width - 1 if one_sided else self.width // 2
         start = jnp.clip(date - before, 0, len(self.design.y) - self.width)
@@ -115,15 +117,15 @@ class Localised(NamedTuple):
     """What defines the quasi-posterior at every date."""
 
     priors: NIW  # stacked in order of date
-    starts: Any  # the row from which each prior holds
+    starts: AnyArray  # the row from which each prior holds
     design: Design
-    by_distance: Any  # the kernel at distances 0, 1, ..., (T,)
+    by_distance: Float[AnyArray, " dates"]  # the kernel at distances 0, 1, ...
 
     def prior(self, date: ArrayLike) -> NIW:
         """The prior at a row."""
         return pick(self.priors, in_force(self.starts, date))
 
-    def weights(self, date: Any, one_sided: bool) -> Any:
+    def weights(self, date: AnyArray, one_sided: bool) -> AnyArray:
         """The weight of every row, seen from a row."""
         positions = self.by_distance.__array_namespace__().arange(len(self.by_distance))
         return local_weights(self.by_distance, self.design.mask, date - positions, one_sided)

@@ -8,17 +8,18 @@ A chain keeps only the constant part. The varying part is drawn from its conditi
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
+from jaxtyping import Float
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import Block, Sampler
-from bvarjax.core.types import PyTree, Values
+from bvarjax.core.types import AnyArray, ModelData, SamplerState, Values
 from bvarjax.models.kernel.dated_priors import in_force, pick
 from bvarjax.models.kernel.local import Localised, posterior
 from bvarjax.models.kernel.sums import LocalSums
@@ -27,11 +28,11 @@ from bvarjax.numerics.niw import NIW
 
 _SOLVER_TOLERANCE = 1e-8  # relative, on a system whose unknowns are in posterior standard deviations
 
-Reader = Callable[[Any], tuple[Localised, Array]]
+Reader = Callable[[ModelData], tuple[Localised, Array]]
 """From a model's data to the localised sample and s, the residual standard deviations that scale the prior."""
 
 
-def cov_prior(prior: NIW) -> tuple[Any, Any]:
+def cov_prior(prior: NIW) -> tuple[AnyArray, AnyArray]:
     """The scale and degrees of freedom of Σ's own prior. A flat prior on the coefficients takes none away."""
     flat = (prior.precision_root == 0).all()
     return prior.scale_root.T @ prior.scale_root, prior.df + flat * len(prior.precision_root)
@@ -40,9 +41,9 @@ def cov_prior(prior: NIW) -> tuple[Any, Any]:
 class Rotation(NamedTuple):
     """Σ = diag(s) O diag(d) O' diag(s), or a stack of them."""
 
-    sd: Any  # s, (n,)
-    variances: Any  # d, (..., 1, n)
-    axes: Any  # O, (..., n, n)
+    sd: Float[AnyArray, " series"]  # s
+    variances: Float[AnyArray, "*stack 1 series"]  # d
+    axes: Float[AnyArray, "*stack series series"]  # O
 
     @classmethod
     def of(cls, cov: Values, sd: Values) -> "Rotation":
@@ -50,7 +51,7 @@ class Rotation(NamedTuple):
         variances, axes = cov.__array_namespace__().linalg.eigh(cov / sd / sd[:, None])
         return cls(sd, variances[..., None, :], axes)
 
-    def undo(self, rotated: Values) -> Any:
+    def undo(self, rotated: Values) -> AnyArray:
         """Rows in the rotated equations, back in the variables' units."""
         return rotated @ self.axes.mT * self.sd
 
@@ -58,11 +59,11 @@ class Rotation(NamedTuple):
 class Basis(NamedTuple):
     """Coordinates Γ, with B = centre + axes @ rotation.undo(Γ), whose elements are independent given Σ."""
 
-    centre: Any  # the conjugate posterior mean, (k, n)
-    axes: Any  # W, with W'(K + X'DX)W = I, (k, k)
-    turn: Any  # the orthogonal factor of W, (k, k)
-    prior_share: Any  # the diagonal of W'KW, (k, 1)
-    pull: Any  # W'K(M - centre), (k, n)
+    centre: Float[AnyArray, "regressors series"]  # the conjugate posterior mean
+    axes: Float[AnyArray, "regressors regressors"]  # W, with W'(K + X'DX)W = I
+    turn: Float[AnyArray, "regressors regressors"]  # the orthogonal factor of W
+    prior_share: Float[AnyArray, "regressors 1"]  # the diagonal of W'KW
+    pull: Float[AnyArray, "regressors series"]  # W'K(M - centre)
 
     @classmethod
     def of(cls, prior: NIW, design: Design, weights: Array) -> "Basis":
@@ -73,12 +74,12 @@ class Basis(NamedTuple):
         pull = (whitened @ turn).T @ (prior.weighted_mean - prior.precision_root @ local.mean)
         return cls(local.mean, local.var_root @ turn, turn, jnp.clip(share, 0, 1)[:, None], pull)
 
-    def conditional(self, rotation: Rotation) -> tuple[Any, Any]:
+    def conditional(self, rotation: Rotation) -> tuple[AnyArray, AnyArray]:
         """The mean and variance of each element of Γ."""
         variance = 1 / (self.prior_share + (1 - self.prior_share) / rotation.variances)
         return (self.pull / rotation.sd) @ rotation.axes * (1 - 1 / rotation.variances) * variance, variance
 
-    def coefs(self, rotation: Rotation, noise: Values) -> Any:
+    def coefs(self, rotation: Rotation, noise: Values) -> AnyArray:
         """The draw of B given Σ that standard normal `noise` makes, whatever signs the eigenvectors came with."""
         mean, variance = self.conditional(rotation)
         return self.centre + self.axes @ rotation.undo(mean + variance**0.5 * (self.turn.T @ noise @ rotation.axes))
@@ -120,11 +121,11 @@ def draw_residuals(fitted: _Fitted, rotation: Rotation, noise: Array) -> Array:
 def drifting_coefs(read: Reader, one_sided: bool) -> Sampler:
     """Each B_t given Σ, then Σ ~ IW(S + Σ_t e_t e_t', ν + T). The state is (Σ, the fitted dates)."""
 
-    def init(key: Array, data: Any) -> tuple[Array, _Fitted]:
+    def init(key: Array, data: ModelData) -> tuple[Array, _Fitted]:
         sample, sd = read(data)
         return jnp.diag(sd**2 * jnp.exp(random.normal(key, sd.shape))), fit_dates(sample, one_sided)
 
-    def sweep(key: Array, state: tuple[Array, _Fitted], data: PyTree) -> tuple[Array, _Fitted]:
+    def sweep(key: Array, state: tuple[Array, _Fitted], data: ModelData) -> tuple[Array, _Fitted]:
         sample, sd = read(data)
         (cov, fitted), (coef_key, cov_key) = state, jax.random.split(key)
         residuals = draw_residuals(fitted, Rotation.of(cov, sd), random.normal(coef_key, sample.design.y.shape))
@@ -135,10 +136,10 @@ def drifting_coefs(read: Reader, one_sided: bool) -> Sampler:
     return _sampler("cov", init, sweep)
 
 
-def _sampler(name: str, init: Callable[[Array, Any], Any], sweep: Block) -> Sampler:
+def _sampler(name: str, init: Callable[[Array, ModelData], SamplerState], sweep: Block) -> Sampler:
     """A chain that keeps only the constant parameter, which comes first in its state."""
 
-    def constant(state: Any, data: Any) -> dict[str, Array]:
+    def constant(state: SamplerState, data: ModelData) -> dict[str, Array]:
         return {name: state[0]}
 
     return Sampler(init, [sweep], constant, params=constant)
@@ -217,14 +218,14 @@ def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def drifting_cov(read: Reader, one_sided: bool) -> Sampler:
     """Each Σ_t ~ IW(S + Σ_j ϑ_tj e_j e_j', ν + Σ_j ϑ_tj), then B given them. The state is (B, weights, regression)."""
 
-    def init(key: Array, data: Any) -> tuple[Array, LocalSums, _Pooled]:
+    def init(key: Array, data: ModelData) -> tuple[Array, LocalSums, _Pooled]:
         sample, sd = read(data)
         design = sample.design
         sums = LocalSums.of(sample.by_distance, design.mask, one_sided)
         pooled = pool(pick(sample.priors, 0), design, sums, sd)
         return pooled.basis.coefs(pooled.rotation, random.normal(key, pooled.prior_gap.shape)), sums, pooled
 
-    def sweep(key: Array, state: tuple[Array, LocalSums, _Pooled], data: PyTree) -> tuple[Array, LocalSums, _Pooled]:
+    def sweep(key: Array, state: tuple[Array, LocalSums, _Pooled], data: ModelData) -> tuple[Array, LocalSums, _Pooled]:
         sample, _ = read(data)
         design = sample.design
         (coefs, sums, pooled), (cov_key, prior_key, row_key) = state, jax.random.split(key, 3)

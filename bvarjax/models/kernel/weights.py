@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bvarjax.core.errors import ModelError, check_choice
+from bvarjax.core.types import AnyArray
 
 EVALUATED = "custom"
 """What stands for a user's function in a fitted model. The fit keeps the function's weights, which can be saved."""
@@ -15,7 +16,7 @@ EVALUATED = "custom"
 NEGLIGIBLE_ON_SQUARES = 1e-32
 """A weight below this is lost to rounding, even on the square of a residual that is 10⁸ times the others."""
 
-_NAMED: dict[str, Callable[[Any], Any]] = {
+_NAMED: dict[str, Callable[[AnyArray], AnyArray]] = {
     "gaussian": lambda u: u.__array_namespace__().exp(-0.5 * u**2),
     "flat": lambda u: 1.0 * (u <= 1),
 }
@@ -49,7 +50,7 @@ def profile(kernel: Any, bandwidth: float | None, length: int) -> np.ndarray:
     return _checked([kernel(u) for u in scaled] if callable(kernel) else _NAMED[kernel](scaled))
 
 
-def traced_profile(kernel: Any, bandwidth: Any, length: int) -> jax.Array:
+def traced_profile(kernel: Any, bandwidth: AnyArray, length: int) -> jax.Array:
     """The same, up to scale, as a function of a traced bandwidth."""
     return jax.vmap(kernel if callable(kernel) else _NAMED[kernel])(jnp.arange(length) / bandwidth)
 
@@ -64,7 +65,7 @@ def check_differentiable(kernel: object, bandwidth: float, length: int) -> None:
         raise ModelError("This kernel has no gradient in the bandwidth. Fix the bandwidth, or use a smooth kernel.")
 
 
-def local_weights(by_distance: Any, mask: Any, distance: Any, one_sided: bool) -> Any:
+def local_weights(by_distance: AnyArray, mask: AnyArray, distance: AnyArray, one_sided: bool) -> AnyArray:
     """The weights ϑ = w / Σw² of rows that lie `distance` periods before a date, where w sums to one.
 
     They sum to the effective number of observations. Works along the last axis, on NumPy or JAX arrays.

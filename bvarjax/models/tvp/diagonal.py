@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.shapes import Key, StackedSquare
 from bvarjax.drift.covariance import COLLAPSED, GIVEN_COV
@@ -38,18 +38,18 @@ _TO_PRIOR_VAR = 0.7  # The share of a change in log Q_ii that log τ_i takes.
 class _Row(NamedTuple):
     """What belongs to each coefficient, over (equation, regressor) or for one equation."""
 
-    unit: Array
-    log_scale: Array  # of k_q
-    log_var: Array  # of τ
-    log_step: Array  # of Q_ii
+    unit: Float[Array, "*equations regressors"]
+    log_scale: Float[Array, "*equations regressors"]  # of k_q
+    log_var: Float[Array, "*equations regressors"]  # of τ
+    log_step: Float[Array, "*equations regressors"]  # of Q_ii
     prior: VariancePrior
 
-    def log_prior(self) -> Array:
+    def log_prior(self) -> Float[Array, "*equations regressors"]:
         """The density of log τ and log Q_ii, up to a constant."""
         ratio = self.log_scale + self.log_var - self.log_step
         return self.prior.log_density(self.log_var) + HARD_SHAPE * ratio - jnp.exp(ratio)
 
-    def shifted(self, shift: Array) -> "_Row":
+    def shifted(self, shift: Float[Array, " regressors"]) -> "_Row":
         """With log Q_ii moved, and log τ following most of the way."""
         log_var = self.log_var + _TO_PRIOR_VAR * self.prior.learned * shift
         return self._replace(log_var=log_var, log_step=self.log_step + shift)
@@ -58,7 +58,7 @@ class _Row(NamedTuple):
         return Variances(jnp.exp(self.log_var), jnp.exp(self.log_step), self.log_prior().sum())
 
 
-def _update_equation(key: Array, data: Equation, row: _Row) -> tuple[Array, _Row]:
+def _update_equation(key: Key, data: Equation, row: _Row) -> tuple[Array, _Row]:
     keys = jax.random.split(key, 5)
     data = data._replace(x=data.x * row.unit)
     row = row.shifted(exchange_drift(keys[0], data, lambda shift: row.shifted(shift).variances(), EXCHANGES))
@@ -108,13 +108,13 @@ class DiagonalSteps(HamiltonianSteps):
         step_root = jnp.diag((rows.unit * jnp.exp(rows.log_step / 2)).ravel())
         return state._replace(step_root=step_root, prior=state.prior._replace(log_var=rows.log_var))
 
-    def equations(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def equations(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 1."""
         precision, rows = data.precision, self._rows(state, data)
         path, rows = each_equation(key, data.design, precision, state.path, rows, _update_equation)
         return self._with_rows(state._replace(path=path), rows)
 
-    def stretch(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def stretch(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 2. A coefficient whose drift shows in the data keeps it, and its τ makes up for the change in k_q.
 
         The others keep τ, and their paths stretch about their averages. Which are held is drawn at random, with
@@ -150,7 +150,7 @@ class DiagonalSteps(HamiltonianSteps):
         path = (path + growth * course).reshape(state.path.shape)
         return self._with_rows(state._replace(path=path, scale=scale), rows)
 
-    def variances(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def variances(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 3."""
         keys, rows, mask = jax.random.split(key, 3), self._rows(state, data), data.design.mask
         squares = (mask @ jnp.diff(state.path, axis=0) ** 2).reshape(rows.unit.shape) / rows.unit**2

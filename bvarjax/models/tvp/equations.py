@@ -11,10 +11,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import Precision
+from bvarjax.core.shapes import Key, Scalar, StackedPath
 from bvarjax.inference.metropolis import accepted
 from bvarjax.numerics import random
 from bvarjax.numerics.drifting_regression import Equation
@@ -28,13 +29,13 @@ Result = TypeVar("Result")
 
 
 def each_equation(
-    key: Array,
+    key: Key,
     design: Design,
     precision: Precision,
-    path: Array,
+    path: StackedPath,
     own: Own,
     update: Callable[[Array, Equation, Own], tuple[Array, Result]],
-) -> tuple[Array, Result]:
+) -> tuple[StackedPath, Result]:
     """Run `update` on each equation in turn, given the latest paths of the others.
 
     Args:
@@ -65,12 +66,14 @@ def each_equation(
 class Variances(NamedTuple):
     """An equation's variances, and their log prior density in the coordinates that move."""
 
-    start: Array
-    step: Array
-    log_prior: Array
+    start: Float[Array, " regressors"]
+    step: Float[Array, " regressors"]
+    log_prior: Scalar
 
 
-def exchange_drift(key: Array, equation: Equation, at: Callable[[Array], Variances], moves: int) -> Array:
+def exchange_drift(
+    key: Key, equation: Equation, at: Callable[[Array], Variances], moves: int
+) -> Float[Array, " regressors"]:
     """Metropolis moves of the steps' log variances with the path integrated out. The path must be drawn next.
 
     Regressors that resemble each other can carry the same drift, and the posterior then has a mode for each. So
@@ -115,7 +118,7 @@ def exchange_drift(key: Array, equation: Equation, at: Callable[[Array], Varianc
     return jax.lax.scan(move, start, (jax.random.split(key, moves + 1), jnp.arange(moves + 1)))[0][0]
 
 
-def window(key: Array, rows: int, count: int, spacings: tuple[float, float]) -> Array:
+def window(key: Key, rows: int, count: int, spacings: tuple[float, float]) -> Float[Array, "regressors candidates"]:
     """Offsets (rows, count) on a grid of random spacing, whose first is zero.
 
     Zero is equally likely to be any of the grid's points, so drawing a point in proportion to the posterior density

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Int
 
 from bvarjax.core.sampler import Block
 from bvarjax.core.shapes import Key, StackedSquare
@@ -32,7 +32,7 @@ _LONG_STEPS, _MOST_COEFS = 48, 100
 class Schedule(NamedTuple):
     """The sweeps since the last trajectory, and its tuning."""
 
-    waited: Array
+    waited: Int[Array, ""]
     tuning: Tuning
 
 

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import cast
 
-from jax import Array
-
 from bvarjax.core.design import Design, Labels, check_lags
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.hyper import Optimize
 from bvarjax.core.marks import refuse_marks
 from bvarjax.core.model import Composite
+from bvarjax.core.shapes import Scalar
 from bvarjax.core.spec import check_kind, hyperparameters, members, with_values
 from bvarjax.data.frequencies import Aggregation
 from bvarjax.drift.base import Drift
@@ -100,5 +99,5 @@ class TVPVAR(Composite):
             *shape, coefs, errors, _Incomplete(*shape, self.aggregation) if self.allows_missing else None
         )
 
-    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Array:
+    def log_marginal_likelihood(self, design: Design, labels: Labels) -> Scalar:
         return self.engine().log_marginal_likelihood(design, labels)

@@ -17,12 +17,12 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import Block, Context, Precision
-from bvarjax.core.shapes import DatedCoefs, DatedSquare, Key, Params, StackedPath, StackedSquare
-from bvarjax.core.types import PyTree
+from bvarjax.core.shapes import Dated, DatedCoefs, DatedSquare, Key, Params, Scalar, StackedPath, StackedSquare
+from bvarjax.core.types import Latent, PyTree
 from bvarjax.drift.base import Drift, Given
 from bvarjax.drift.constant import completed, restricted, update_drifting_block
 from bvarjax.drift.covariance import Law, Scaler
@@ -54,7 +54,7 @@ class DriftingState(NamedTuple):
     path: StackedPath
     step_root: StackedSquare  # of Q
     scale: HyperState  # k_q
-    prior: PyTree
+    prior: Latent
     drift: PyTree = ()
     restriction: PyTree = ()  # what the moves under `stable` keep
     schedule: PyTree = ()  # of the Hamiltonian move, if there is one
@@ -63,7 +63,7 @@ class DriftingState(NamedTuple):
 Step = Callable[[Key, DriftingState, Seen], DriftingState]
 
 
-def whitened(design: Design, precision: Precision) -> tuple[Array, Array]:
+def whitened(design: Design, precision: Precision) -> tuple[Dated, Float[Array, "dates series coefs"]]:
     """The VAR as observations (T, n) with unit errors, and their loadings (T, n, m) on the stacked coefficients."""
     design, whitener = precision.centred(design), precision.whitener
     by_equation = [column[:, :, None] * design.x[:, None] for column in jnp.unstack(whitener, axis=-1)]
@@ -104,7 +104,7 @@ class DriftingSteps(Steps):
         """A step as a block of the whole sampler."""
         return lambda key, state, data: state._replace(coefs=step(key, state.coefs, self.seen(state.errors, data)))
 
-    def _law(self, prior_state: PyTree, data: Seen | Data) -> Law:
+    def _law(self, prior_state: Latent, data: Seen | Data) -> Law:
         return restricted(self.prior.law(prior_state, data.calibration.coefs), self.drift.constant)
 
     def given(self, state: DriftingState, data: Seen) -> Given:
@@ -115,11 +115,11 @@ class DriftingSteps(Steps):
         law = self._law(state.prior, data)
         return Given(law, state.step_root, *whitened(design, precision), design.mask, self.context, var)
 
-    def path_likelihood(self, path: Array, given: Given, data: Seen) -> Array:
+    def path_likelihood(self, path: StackedPath, given: Given, data: Seen) -> Scalar:
         """The log density of the data given a path, up to a constant."""
         return -jnp.sum((given.obs - jnp.sum(given.loadings * path[1:, None], axis=-1)) ** 2) / 2
 
-    def with_new_path(self, key: Array, state: DriftingState, given: Given, filtered: Filtered) -> DriftingState:
+    def with_new_path(self, key: Key, state: DriftingState, given: Given, filtered: Filtered) -> DriftingState:
         """Draw the path, given the filter's output at this state."""
         system = self.drift.system(state.drift, given._replace(step_root=state.step_root))
         if given.var is None:
@@ -134,12 +134,12 @@ class DriftingSteps(Steps):
         system = self.drift.system(own, given)
         return filter_walk(*system) if given.var is None else drifting_var.filter_walk(system.walk, given.var)
 
-    def path(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def path(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Draw the whole path, and nothing else."""
         given = self.given(state, data)
         return self.with_new_path(key, state, given, self.filtered(state.drift, given))
 
-    def init(self, key: Array, data: Data) -> State:
+    def init(self, key: Key, data: Data) -> State:
         """Constant coefficients and volatilities at their prior means."""
         keys = jax.random.split(key, 4)
         scaler, length = self.scaler, len(data.design.y)
@@ -151,7 +151,7 @@ class DriftingSteps(Steps):
         path = jnp.tile(law.start_mean, (length + 1, 1))
         return State(DriftingState(path, law.typical_step_root(scaler.spread(scale.value)), scale, prior, own), errors)
 
-    def coefs(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def coefs(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 1. Move the law of motion's parameters and (k_q, Q) with the path integrated out, then draw the path."""
         given = self.given(state, data)
         scale_key, path_key, own_key = jax.random.split(key, 3)
@@ -164,16 +164,16 @@ class DriftingSteps(Steps):
         state = state._replace(step_root=step_root, scale=scale, drift=own)
         return self.with_new_path(path_key, state, given, filtered)
 
-    def prior_and_path(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def prior_and_path(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Move the prior's own parameters together with Q and the path."""
         given = self.given(state, data)
-        evidence = Whitened(given.obs, given.loadings, given.mask)
+        seen = Whitened(given.obs, given.loadings, given.mask)
         prior, path, step_root = self.prior.interweave(
-            key, state.prior, data.calibration.coefs, state.path, state.step_root, evidence
+            key, state.prior, data.calibration.coefs, state.path, state.step_root, seen
         )
         return state._replace(prior=prior, path=path, step_root=step_root)
 
-    def drift_state(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def drift_state(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Move the law of motion's parameters given the path."""
         given = self.given(state, data)
         own, path = self.drift.update(
@@ -189,7 +189,7 @@ class DriftingSteps(Steps):
         possible = self.drift.shears and not law.diagonal
         return possible and (len(law.start_mean) > _FEW_COEFS or "k_q" in self.context.hyperpriors)
 
-    def drift_cov(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def drift_cov(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 2. Draw Q given the path, and k_q given Q."""
         given = self.given(state, data)
         shock_key, cov_key, shear_key = jax.random.split(key, 3)
@@ -202,7 +202,7 @@ class DriftingSteps(Steps):
         scale, step_root = update_drifting_block(cov_key, given.law, self.scaler, state.scale, shocks, mask)
         return state._replace(step_root=step_root, scale=scale)
 
-    def prior_state(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def prior_state(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Draw the prior's own parameters."""
         scale = self.scaler.spread(state.scale.value)
         calibrated = data.calibration.coefs

@@ -17,7 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float
 
 from bvarjax.core.shapes import Key, Params
 from bvarjax.models.tvp.equations import Variances, each_equation, exchange_drift, window
@@ -40,11 +40,11 @@ class _Row(NamedTuple):
     own: triple_gamma.TripleVariances
     units: Units
 
-    def step_var(self, log_step: Array) -> Array:
+    def step_var(self, log_step: Float[Array, "*candidates regressors"]) -> Float[Array, "*candidates regressors"]:
         """θ, (..., k), in the units of the levels."""
         return (self.units.step / self.units.level) ** 2 * jnp.exp(log_step)
 
-    def shifted(self, shift: Array) -> "_Row":
+    def shifted(self, shift: Float[Array, " regressors"]) -> "_Row":
         """With ξ² and θ moved together."""
         drift = self.own.drift._replace(log_var=self.own.drift.log_var + shift)
         return self._replace(own=self.own._replace(drift=drift, log_step=self.own.log_step + shift))
@@ -55,7 +55,7 @@ class _Row(NamedTuple):
 
 
 def _update_equation(
-    key: Array, data: Equation, row: _Row
+    key: Key, data: Equation, row: _Row
 ) -> tuple[Array, tuple[triple_gamma.TripleVariances, Standardised]]:
     keys, count = jax.random.split(key, 6), len(row.units.level)
     data = data._replace(x=data.x * row.units.level)
@@ -111,13 +111,13 @@ class ShrunkSteps(DriftingSteps):
         own = DriftingState(jnp.zeros((length + 1, size * count)), None, None, prior, shocks)  # type: ignore[arg-type]
         return State(own, self.errors.init(errors_key, data.calibration.anchor, length, self.context))
 
-    def equations(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def equations(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 1."""
         precision, rows = data.precision, _Row(state.prior, self._units(data))
         path, (prior, shocks) = each_equation(key, data.design, precision, state.path, rows, _update_equation)
         return state._replace(path=path, prior=prior, drift=shocks)
 
-    def shrinkage(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def shrinkage(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Step 2."""
         level_key, drift_key = jax.random.split(key)
         level = state.prior.level.updated(level_key, self.context.hyperpriors, "level")

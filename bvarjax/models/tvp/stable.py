@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array
 
 from bvarjax.core.design import Design
 from bvarjax.core.errors import warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import Hyperprior
-from bvarjax.core.shapes import Now, Params
+from bvarjax.core.shapes import Key, Now, Params, Scalar, StackedPath
 from bvarjax.core.spec import hyperparameters
 from bvarjax.core.var import VAR
 from bvarjax.drift.base import Drift, Given
@@ -47,8 +48,8 @@ _START_SHRINKAGE = 0.95
 class Restriction(NamedTuple):
     """The share of the last sweep's proposals that were stable, and the log proposal scale of `stretch`."""
 
-    accepted: Array
-    log_step: Array
+    accepted: Scalar
+    log_step: Scalar
 
 
 def _noting(state: DriftingState, accepted: Array) -> DriftingState:
@@ -60,7 +61,7 @@ def _lag_coefs(path: Array, design: Design) -> Array:
     return path[1:].reshape(*design.y.shape, -1)[:, :, design.columns.lagged] * design.mask[:, None, None]
 
 
-def _slide(key: Array, current: Array, mean: Array, noise: Array, allowed: Callable[[Array], Array]) -> Array:
+def _slide(key: Key, current: Array, mean: Array, noise: Array, allowed: Callable[[Array], Array]) -> Array:
     """An elliptical slice step (Murray, Adams and MacKay 2010) for a normal law cut to where `allowed` holds.
 
     `noise` is a draw of that law less its `mean`. The step stays put if it finds no point in time.
@@ -96,11 +97,11 @@ class StableSteps(DriftingSteps):
     def shears(self, law: Law) -> bool:
         return False
 
-    def path_likelihood(self, path: Array, given: Given, data: Seen) -> Array:
+    def path_likelihood(self, path: StackedPath, given: Given, data: Seen) -> Scalar:
         stable = all_stable(_lag_coefs(path, data.design))
         return jnp.where(stable, super().path_likelihood(path, given, data), -jnp.inf)
 
-    def init(self, key: Array, data: Data) -> State:
+    def init(self, key: Key, data: Data) -> State:
         """The usual start, with its roots shrunk until they are well inside the unit circle."""
         first, columns = super().init(key, data), data.design.columns
         state = first.coefs
@@ -112,7 +113,7 @@ class StableSteps(DriftingSteps):
         path = jnp.broadcast_to(start.ravel(), state.path.shape)
         return first._replace(coefs=state._replace(path=path, restriction=restriction))
 
-    def whole_path(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def whole_path(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """The multi-move step: move one hyperparameter with the path integrated out, then draw the whole path.
 
         One hyperparameter, chosen at random, because a pass over several is not reversible.
@@ -135,7 +136,7 @@ class StableSteps(DriftingSteps):
         state = jax.tree.map(lambda new, old: new if new is old else jnp.where(accepted, new, old), moved, state)
         return _noting(state, accepted)
 
-    def _one_scale(self, key: Array, state: DriftingState, given: Given, data: Seen) -> tuple[DriftingState, Any]:
+    def _one_scale(self, key: Key, state: DriftingState, given: Given, data: Seen) -> tuple[DriftingState, Any]:
         """Move one element of k_q, and Q with it, on the Kalman likelihood."""
         scaler, scale, (choice_key, move_key) = self.scaler, state.scale, jax.random.split(key)
         if (hyperprior := scaler.hyperprior) is None:
@@ -156,7 +157,7 @@ class StableSteps(DriftingSteps):
         scale = scale.updated(value, COLLAPSED, jnp.where(chosen, move.log_step, log_step))
         return state._replace(scale=scale, step_root=step_root), filtered
 
-    def slides(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def slides(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Move the path part of the way to fresh draws, as far as stability allows.
 
         The plain multi-move sampler does so only in warm-up, to get away from its start.
@@ -189,7 +190,7 @@ class StableSteps(DriftingSteps):
         path, own = lax.cond(wanted, moved, lambda: (state.path, state.drift))
         return state._replace(path=path, drift=own)
 
-    def single_dates(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def single_dates(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """The single-move step: propose each date given its neighbours, all odd dates at once, then all even."""
         given, root, (start_key, key) = self.given(state, data), state.step_root, jax.random.split(key)
         law, (length, rows, size) = given.law, given.loadings.shape
@@ -215,7 +216,7 @@ class StableSteps(DriftingSteps):
         step += root @ (root.T @ linalg.solve_upper(factor.T, linalg.solve_lower(factor, surprise)))
         return _noting(state._replace(path=path.at[0].set(path[1] - step)), count / given.mask.sum())
 
-    def level(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def level(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Shift the whole path: single moves do that very slowly, and not at all for a constant coefficient."""
         given, change, keys = self.given(state, data), state.path - state.path[0], jax.random.split(key)
         law, size = given.law, state.path.shape[1]
@@ -230,7 +231,7 @@ class StableSteps(DriftingSteps):
 
         return state._replace(path=_slide(keys[1], state.path[0], law.start_mean + shift, noise, allowed) + change)
 
-    def stretch(self, key: Array, state: DriftingState, data: Seen) -> DriftingState:
+    def stretch(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
         """Move (k_q, Q) and stretch the path about its start to match, which works when few new paths are stable."""
         given, scaler, scale = self.given(state, data), self.scaler, state.scale
         if scaler.hyperprior is None:
