@@ -6,7 +6,7 @@ import pandas as pd
 
 from bvarjax.data.reading import read
 
-__all__ = ["us_macro", "us_mixed"]
+__all__ = ["simulated_panel", "us_macro", "us_mixed"]
 
 
 def us_macro() -> pd.DataFrame:
@@ -50,3 +50,20 @@ def us_mixed() -> pd.DataFrame:
     """
     with resources.as_file(resources.files(__name__) / "us_mixed.csv") as path:
         return read(path)
+
+
+def simulated_panel() -> pd.DataFrame:
+    """Made-up quarterly `growth`, `inflation` and `rate` of eight countries, A to H, from 2000Q1 to 2019Q4.
+
+    Each follows a VAR with one lag. Its own lags differ from the common ones by a standard deviation of 0.1, and its
+    other lags by 0.05. G starts in 2005 and H in 2012.
+
+    Returns:
+        A DataFrame indexed by `country` and `date`.
+
+    Examples:
+        >>> bv.datasets.simulated_panel().loc["H"].shape
+        (32, 3)
+    """
+    with resources.as_file(resources.files(__name__) / "simulated_panel.csv") as path:
+        return read(path, unit_column="country")

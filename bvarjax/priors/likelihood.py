@@ -52,7 +52,7 @@ class Likelihood(NamedTuple):
         """
         inputs = jax.tree.map(jnp.transpose, inputs)
         if coefs.size <= LARGEST_JOINT_BLOCK:
-            flat = redraw(*self._joint_products(mean), jax.tree.map(jnp.ravel, inputs))
+            flat = redraw(*self.joint_products(mean), jax.tree.map(jnp.ravel, inputs))
             deviations, outputs = jax.tree.map(lambda vector: vector.reshape(coefs.T.shape), flat)
         elif self.diagonal is not None:
             deviations, outputs = self._independently(redraw, self.diagonal.T**2, mean, inputs)
@@ -60,7 +60,7 @@ class Likelihood(NamedTuple):
             deviations, outputs = self._by_equation(redraw, coefs, mean, inputs)
         return mean + deviations.T, jax.tree.map(jnp.transpose, outputs)
 
-    def _joint_products(self, mean: Array) -> tuple[Array, Array]:
+    def joint_products(self, mean: Array) -> tuple[Array, Array]:
         """The cross-products for all coefficients, stacked equation by equation."""
         x, whitener = self.design.x, self.whitener
         precision = jnp.sum(whitener[:, :, :, None] * whitener[:, :, None], axis=1)

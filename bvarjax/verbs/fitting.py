@@ -21,11 +21,12 @@ from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.observations import observe
+from bvarjax.data.panels import observe_for
 from bvarjax.data.regression import check_exog, check_rows
 from bvarjax.data.transforms import Codes
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
-from bvarjax.results import cointegration, regimes  # noqa: F401  (`Fit` chooses among the subclasses that these define)
+from bvarjax.results import cointegration, panel, regimes  # noqa: F401  (`Fit` chooses among the subclasses that these define)
 from bvarjax.results.fit import Fit
 
 
@@ -51,7 +52,7 @@ def fit(
 
     Args:
         model: For example `bv.BVAR(lags=4)`.
-        data: A DataFrame, a Series or an array, with one row per date.
+        data: A DataFrame, a Series or an array, with one row per date. A `PanelVAR` takes one for each unit.
         exog: Exogenous regressors, matched by date, or by position if either table has no dates.
         seed: The same seed gives the same draws, on one machine and release.
         num_samples: Kept draws per chain. The default suits the model, as do the next two.
@@ -86,7 +87,7 @@ def fit(
         500
     """
     check_kind("model", model, Model)
-    observations = observe(data, exog, allow_missing=model.allows_missing, transform=transform)
+    observations = observe_for(model, data, exog, transform)
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
     job = Job("fit", model, observations, paddings([observations.series.shape])[0], given, optimizer, Fit)

@@ -26,6 +26,7 @@ class Options:
     header: int | None
     date_column: list[str] | None  # empty for a file without dates
     name_column: list[str] | None
+    unit_column: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ import pandas as pd
 
 from bvarjax.core.errors import DataError, DataWarning, suggest, warn
 from bvarjax.data.date_labels import fold
+from bvarjax.data.reading.grid import Options
 from bvarjax.data.reading.names import describes_series, role
 
 
@@ -56,6 +57,36 @@ def spread(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
         for variable in values
     }
     return pd.concat(columns, axis=1)
+
+
+def unit_keys(texts: pd.DataFrame, values: list[str], options: Options, dated: bool) -> list[str]:
+    """The column that names a panel's units, then any that name the series within a unit."""
+    unit = str(options.unit_column)
+    if unit not in texts:
+        raise DataError(f"unit_column={unit!r} is not a column. {suggest(unit, [*texts, *values])}")
+    if not dated:
+        raise DataError("A panel needs dates, and none were found. Name their column as date_column=.")
+    if (unnamed := texts[unit] == "").any():
+        raise DataError(f"A row for {texts.index[unnamed][0]} has nothing in {unit!r}. Name its unit, or remove it.")
+    first = texts[texts[unit] == texts[unit].iloc[0]].drop(columns=unit)
+    return [unit, *key_columns(first, values, options.name_column)]
+
+
+def spread_by_unit(values: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
+    """Columns by unit and series. The first of the `keys` names the units."""
+    tables = {}
+    for unit, rows in keys.groupby(keys.iloc[:, 0].to_numpy(), sort=False).indices.items():
+        table = values.iloc[rows]
+        if keys.shape[1] > 1:
+            table = spread(table, keys.iloc[rows, 1:])
+        elif table.index.has_duplicates:
+            raise DataError(
+                f"The unit {unit!r} has several rows for {table.index[table.index.duplicated()][0]}. Remove the "
+                "repeats, or pass the column that names the series as name_column=."
+            )
+        tables[unit] = table
+    wide = pd.concat({unit: tables[unit] for unit in keys.iloc[:, 0].unique()}, axis=1)
+    return wide.reindex(columns=pd.MultiIndex.from_product([wide.columns.unique(0), wide.columns.unique(1)]))
 
 
 def _warn_of_respelling(dates: pd.Index, series: pd.Index) -> None:

@@ -14,6 +14,7 @@ from bvarjax.data import recipes, transforms
 from bvarjax.data.combine import combine
 from bvarjax.data.dates import boundary, period_frequency, quiet_business_days
 from bvarjax.data.frequencies import own_frequencies, rows_in
+from bvarjax.data.panels import UNIT_ATTRS
 from bvarjax.data.reading.files import load
 from bvarjax.data.reading.grid import Grid, Options
 from bvarjax.data.reading.numbers import is_number
@@ -43,6 +44,7 @@ def read(
     date_column: str | Iterable[str] | bool | None = None,
     name_column: str | Iterable[str] | None = None,
     zero: str | Iterable[str] | None = None,
+    unit_column: str | None = None,
 ) -> pd.DataFrame:
     """Read time series from a CSV, TSV, Excel, Stata or Parquet file of up to 100 MB.
 
@@ -69,6 +71,8 @@ def read(
         date_column: The column of dates, or a list such as ["yr", "q"], or False if there are no dates.
         name_column: The column or columns that name the series in a long table.
         zero: Marks that stand for zero, such as "-" in some agencies' tables.
+        unit_column: The column that names the units of a panel, such as "country". The result is then indexed by
+            unit and date, for `bv.PanelVAR`, and each unit is transformed by itself.
 
     Returns:
         Floats on a PeriodIndex, oldest first, with a row of NaN for each period that the file skips.
@@ -106,7 +110,7 @@ def read_by_vintage(path: str | os.PathLike[str], **given: Any) -> tuple[pd.Data
 
 def _one_table(grids: dict[str, Grid], options: Options, mixed: bool) -> Table:
     grid = _choose_sheet(grids)
-    return to_frame(grid, options) if options.frequency else to_mixed_frame(grid, options, mixed)
+    return to_frame(grid, options) if options.frequency or options.unit_column else to_mixed_frame(grid, options, mixed)
 
 
 def _read(table: Callable[[dict[str, Grid], Options, bool], Table], **given: Any) -> pd.DataFrame:
@@ -124,6 +128,7 @@ def _read(table: Callable[[dict[str, Grid], Options, bool], Table], **given: Any
     _require(date_column is not True, "date_column", date_column, "a name or False")
     one_character = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
     _require(separator is None or one_character, "separator", separator, "one character")
+    _require(isinstance(given["unit_column"], str | None), "unit_column", given["unit_column"], "one name")
     options = Options(
         columns=_names(given["columns"], "columns"),
         frequency=None if frequency in (None, "mixed") else period_frequency(frequency),
@@ -134,11 +139,14 @@ def _read(table: Callable[[dict[str, Grid], Options, bool], Table], **given: Any
         header=header,
         date_column=[] if date_column is False else _names(date_column, "date_column"),
         name_column=_names(given["name_column"], "name_column"),
+        unit_column=given["unit_column"],
     )
     try:
         with quiet_business_days():
             grids = load(Path(path).expanduser(), given["sheet"], given["encoding"], separator)
             frame, codes, available = table(grids, options, frequency == "mixed")
+            if options.unit_column is not None:
+                return _panel(frame, available, given)
             for key, value in next(iter(grids.values())).attrs.items():
                 frame.attrs.setdefault(key, value)
             names = _transformations(given["transform"], codes, frame, available)
@@ -148,6 +156,27 @@ def _read(table: Callable[[dict[str, Grid], Options, bool], Table], **given: Any
     if codes and names is None:
         frame.attrs["fred_codes"] = {name: int(codes[name]) for name in frame if codes.get(name, "").isdecimal()}
     return frame
+
+
+def _panel(wide: pd.DataFrame, available: list[str], given: dict[str, Any]) -> pd.DataFrame:
+    """Each unit's transformed rows within the sample, one unit below the other. A unit without any is left out."""
+    first, stop = _positions(wide.index, given["start"], given["end"])
+    tables = {}
+    for unit in wide.columns.unique(0):
+        table = wide[unit].iloc[:stop]
+        if table.iloc[first:].notna().any(axis=None):
+            try:
+                names = _transformations(given["transform"], {}, table, available)
+                table = _sample(table, table.index[first], None, names)
+            except DataError as error:
+                raise DataError(f"In the unit {unit!r}: {error}") from None
+            tables[unit] = table.loc[table.first_valid_index() : table.last_valid_index()]
+    if not tables:
+        raise DataError("No unit has a value in the sample.")
+    panel = pd.concat(tables, names=[given["unit_column"], wide.index.name or "date"])
+    own = {unit: table.attrs for unit, table in tables.items() if table.attrs}
+    panel.attrs = {UNIT_ATTRS: own} if own else {}
+    return panel
 
 
 def _require(condition: bool, argument: str, value: Any, expected: str) -> None:

@@ -13,7 +13,7 @@ from bvarjax.data.reading import header as headers
 from bvarjax.data.reading.across import turn
 from bvarjax.data.reading.date_search import find_dates
 from bvarjax.data.reading.grid import Grid, Options, is_blank, text_of
-from bvarjax.data.reading.long_format import key_columns, spread, without_attributes
+from bvarjax.data.reading.long_format import key_columns, spread, spread_by_unit, unit_keys, without_attributes
 from bvarjax.data.reading.names import role
 from bvarjax.data.reading.numbers import Readings, decimal_mark, is_counter, is_number, is_text, readings
 from bvarjax.data.reading.periods import date_rows, regular, restates_dates, without_disagreeing
@@ -26,7 +26,7 @@ _EMPTY_LINES = ([None, None], ["", None])
 def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str], list[str]]:
     """The wanted series, the transformation codes in the file, and the names of all its series."""
     dates = find_dates(grid, options)
-    if options.date_column is None and (turned := turn(grid, dates, options)):
+    if options.date_column is None and options.unit_column is None and (turned := turn(grid, dates, options)):
         grid, options = turned, dataclasses.replace(options, header=None, name_column=None)
         dates = find_dates(grid, options)
     if dates and options.date_column:
@@ -62,6 +62,8 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     labels = pd.DataFrame({names[c]: list(map(text_of, grid.cells[kept, c])) for c in texts}, index=index)
     available = [names[column] for column in series]
     keys = key_columns(labels, available, options.name_column) if dates else []
+    if options.unit_column is not None:
+        keys = unit_keys(labels, available, options, dated=dates is not None)
     cells = (pair for column in series for pair in zip(grid.cells[rows, column], read[column], strict=True))
     decimal = options.decimal or decimal_mark(cells, grid.separator)
     if not keys:
@@ -74,11 +76,15 @@ def to_frame(grid: Grid, options: Options) -> tuple[pd.DataFrame, dict[str, str]
     frame = values.loc[kept].set_axis(index)
     if not keys and options.columns is None and labels.shape[1] > 1:  # a long table of one series
         frame = without_attributes(frame, pd.Index([""] * len(frame)))
-    if keys:
+    if options.unit_column is not None:
+        frame = spread_by_unit(frame, labels[keys])
+        available = list(frame.columns.unique(1))
+        frame = frame.reindex(columns=select(available, options.columns), level=1)
+    elif keys:
         frame = spread(frame, labels[keys])
         available = list(frame)
         frame = frame[select(available, options.columns)]
-    if grid.guessed_encoding and (accented := [name for name in frame if not name.isascii()]):
+    if grid.guessed_encoding and (accented := [name for name in frame if not "".join(name).isascii()]):
         warn(
             f"The file is not UTF-8 and was read as cp1252. If {accented[0]!r} looks wrong, pass encoding=.",
             DataWarning,
@@ -135,7 +141,9 @@ def _sort_columns(
     series, texts = [], []
     for column, name in ((column, names[column]) for column in read):
         asked = name in (options.columns or [])
-        if name in (options.name_column or []) or (column not in numeric and _TEXT in read[column]):
+        if name in [*(options.name_column or []), options.unit_column] or (
+            column not in numeric and _TEXT in read[column]
+        ):
             texts.append(column)
         elif not name and column in numeric:
             cells = [text_of(cell) for cell in grid.cells[rows, column]]
