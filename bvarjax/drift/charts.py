@@ -1,7 +1,8 @@
 """Coordinates for a random walk and for the covariance Q of its steps, in which a Hamiltonian move can change them.
 
-Each chart holds the directions that mix slowly. It leaves the rest as they are, in terms that are independent of
-those a priori, for the ordinary Gibbs steps to redraw. Q is taken relative to its prior's scale, where it is IW(I, ν).
+Each chart covers only the directions in which Gibbs steps mix slowly. The other directions are parametrised so as to be
+independent of those under the prior. The move holds them fixed, and the ordinary Gibbs steps redraw them. Q is divided
+by its prior's scale, which makes it IW(I, ν).
 """
 
 import jax.numpy as jnp
@@ -47,7 +48,10 @@ def walk_chart(
     path: Float[Array, "*stack dates+1 states"],
     mask: Mask,
 ) -> Chart:
-    """For (Q's root, the path), or a stack: Q, the path's mean, and the longest waves in its standardised steps."""
+    """Coordinates for Q, for the path's average, and for the lowest frequencies of its standardised steps.
+
+    The arguments may be stacks.
+    """
     drifts, count = law.drifts, mask.sum()
     scale_root = jnp.asarray(scale)[..., None] * law.scale_root
     of_root = _root_chart(linalg.solve_lower(law.filled(scale_root), step_root), law.df, drifts)
@@ -88,10 +92,11 @@ def step_cov_chart(key: Key, law: Law, scale: Scalar, step_root: StackedSquare) 
 
 
 def _factor_chart(key: Key, law: Law, scale_root: Array, step_root: Array) -> Chart:
-    """The steps' covariance along a few random directions, and the slopes of all other directions on those.
+    """Coordinates for the steps' covariance in a few random directions, and for the other directions' slopes on those.
 
-    With few degrees of freedom, a few factors carry most of the drift, and any directions catch them. By the
-    partition of an inverse Wishart, that covariance is one too, and the slopes are normal given what is left of Q.
+    When Q has few degrees of freedom, a few factors carry most of the drift, and almost any directions load on them. By
+    the partition of an inverse Wishart matrix, their covariance is inverse Wishart too, and the slopes are normal given
+    the rest of Q.
     """
     (size, _), drifts = step_root.shape, law.drifts
     rank = min(FACTORS, size)

@@ -188,7 +188,10 @@ class MeanReverting(Drift[Persistence]):
     def update(
         self, key: Key, own: Persistence, path: StackedPath, given: Given, log_likelihood: Callable[[Array], Array]
     ) -> tuple[Persistence, StackedPath]:
-        """A filter for each of many persistences costs too much: they move given the path, then given its shocks."""
+        """Move the persistences twice: given the path, and then given its shocks.
+
+        Integrating the path out would take a Kalman filter for each persistence.
+        """
         hyperprior, law, gain = given.context.hyperpriors.get("persistence"), given.law, given.context.gain
         if hyperprior is None or not self._each:
             return own, path

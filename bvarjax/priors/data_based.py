@@ -290,10 +290,10 @@ def _shifted(log_var: Array, shift: Array) -> tuple[Array, Array]:
 
 
 def _shifted_along_bend(log_var: Array, shift: Array) -> tuple[Array, Array]:
-    """log τ after a shift in a coordinate of which it is a hyperbola, and the log of its slope there.
+    """Shift a coordinate that maps to log τ with one slope where τ is small, and a gentler one where it is large.
 
-    Under a flat prior a small τ roams over many units, while a large one carries drift and is known to a fraction of
-    one. Any τ may be either, so no one step in log τ would suit both.
+    Return the new log τ and the log Jacobian. Under a flat prior a small τ can vary by orders of magnitude, while the
+    data measure a large one closely, so no single step size in log τ would suit both.
     """
     mean, half_gap, above = (1 + _LARGE_SLOPE) / 2, (1 - _LARGE_SLOPE) / 2, log_var - _BEND
     place = shift + (mean * above + half_gap * jnp.sqrt(above**2 + _LARGE_SLOPE * _BEND_WIDTH**2)) / _LARGE_SLOPE

@@ -91,7 +91,7 @@ class _Selection(_AroundMinnesota):
             return 1.0 * (kept | (random.uniform(key, kept.shape) < self.inclusion_prob))
 
         def unknown(trace: Coordinates, name: str) -> Array:
-            """The choice for a coefficient that is always kept is idle, and has a distribution of its own."""
+            """The indicators as discrete unknowns. That of a coefficient which is always kept has no effect."""
             chosen = trace.choice(name, 2, lambda record: record[name])
             trace.add(log_prob(chosen) + jnp.sum(kept * jnp.log(jnp.where(chosen > 0, 0.999, 0.001))))
             return 1.0 * chosen

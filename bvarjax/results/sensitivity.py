@@ -225,7 +225,10 @@ def _of_results(
 def _along(
     results: Callable[[Parameters], list[np.ndarray]], at: Parameters, direction: Parameters, reduced: ReducedForm
 ) -> list[np.ndarray]:
-    """Analysis is in NumPy, so it is differenced, by a step that is small beside the errors."""
+    """The derivative of the results in one direction of the parameters.
+
+    The analysis runs in NumPy, so this is a finite difference, with a step that is small beside the VAR's errors.
+    """
     sd = np.sqrt(np.diag(at.cov.mean(axis=0)))
     regressor_sd = np.concatenate([np.ones(int(reduced.intercept)), np.tile(sd, reduced.lags), reduced.exog().std(0)])
     speed = max(

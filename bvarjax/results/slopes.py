@@ -46,9 +46,11 @@ class Parameters(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivative of the mean of any f is the mean of f's along `own`, plus its covariance with `score`.
+    """What is needed to differentiate the posterior mean of any function f of the parameters.
 
-    Both are over (element, draw, ...), with the elements of the hyperparameters in the order of their names.
+    That derivative is the posterior mean of f's own derivative in the direction `own`, plus the posterior covariance of
+    f with `score`. Both are over (element, draw, ...), with the elements of the hyperparameters in the order of their
+    names.
     """
 
     draws: Parameters

@@ -57,7 +57,11 @@ class StudentT(Tails):
         hyperprior: Hyperprior,
         gain: Scalar | float,
     ) -> tuple[HyperState, Float[Array, " dates *series"]]:
-        """Given the scales, df is nearly known. So their logarithms stretch with their prior spread, 1 / √(2 df)."""
+        """Move df together with the scales.
+
+        Given the scales, df is nearly known. So their logarithms are rescaled in proportion to their prior standard
+        deviation, which is about 1 / √(2 df).
+        """
 
         def log_likelihood(value: Array) -> tuple[Array, Array]:
             stretch = jnp.sqrt(state.value / value)
@@ -76,7 +80,10 @@ class StudentT(Tails):
         return jnp.sqrt(self.df / 2 / random.gamma(key, jnp.broadcast_to(self.df / 2, shape)))
 
     def coordinates(self, trace: Coordinates, read: Read, shape: tuple[int, int]) -> tuple[DatedScale, Scalar]:
-        """The cube root of a scale's reciprocal square is nearly normal. That normal guides it, and is divided out."""
+        """The coordinates are the cube roots of 1 / scale², which are nearly normal (Wilson and Hilferty).
+
+        They are declared as a path with that normal prior, whose density the Jacobian then removes.
+        """
         var = jnp.broadcast_to(2 / (9 * self.df), shape[1:])[:, None]
         mean, sd = 1 - var, jnp.sqrt(var)
         law = Markov(mean, sd[..., None], sd[..., None], 0 * mean)

@@ -133,10 +133,10 @@ class _CommonScale(GibbsVolatility[CommonPath]):
         return CommonPath(self.common.process(1, context).init(key, length), jnp.full(1, -2.0))
 
     def update(self, key: Key, state: CommonPath, errors: Errors, context: Context) -> CommonPath:
-        """Only the length of a date's whitened errors bears on σ_t.
+        """Redraw σ_t, which depends on the whitened errors only through their length at each date.
 
-        Their direction is drawn afresh, which keeps any one of them from lying out where the mixture of normals no
-        longer fits log χ²(1).
+        The errors are first rotated at random. That leaves the posterior as it is, and keeps any single one from being
+        so small that the mixture of normals approximates its log χ²(1) poorly.
         """
         direction_key, path_key = jax.random.split(key)
         direction: Dated = random.normal(direction_key, errors.residuals.shape)
@@ -149,7 +149,10 @@ class _CommonScale(GibbsVolatility[CommonPath]):
     def shifted(
         self, key: Key, state: CommonPath, mask: Mask, log_density: Callable[[Scalar], Scalar], context: Context
     ) -> tuple[CommonPath, Scalar]:
-        """Add a constant to log σ, and return it too. The data hardly tell that from a change in the size of Σ."""
+        """A Metropolis move that adds one constant to log σ at all dates. Return the state and the constant.
+
+        The data hardly tell a higher σ from a larger Σ, so Gibbs steps move this level slowly.
+        """
         log_vol, log_step, shift = self.common.process(1, context).shifted(
             key, *state, mask, lambda shift, _: log_density(shift), (), context.gain, repeats=1
         )

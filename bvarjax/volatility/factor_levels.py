@@ -1,8 +1,8 @@
 """A move of the level of each log volatility in a factor model of the errors, with the factors integrated out.
 
-Where a factor can stand for all of one series' error, the likelihood is flat as that series' own volatility falls
-towards zero. Given the factors its own errors are known, and so is their size: a Gibbs sampler only creeps along
-that plateau, and the series' coefficients freeze meanwhile.
+Where a factor can explain all of one series' error, the likelihood is flat as that series' idiosyncratic volatility
+falls towards zero. Given the factors, though, the idiosyncratic errors are known, and with them their size. So a Gibbs
+sampler crosses that flat region very slowly, and the series' coefficients hardly move meanwhile.
 """
 
 import jax

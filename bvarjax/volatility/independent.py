@@ -86,7 +86,11 @@ class IndependentVolatilities(NamedTuple):
         trace.sample(name, autoregression(dates, level, first_sd, self.step_sd, self.persistence))
 
     def fix_mean(self, trace: Coordinates, dates: int) -> None:
-        """Give μ coordinates from its law given a typical path, since near a unit root a path says nothing of it."""
+        """Choose the coordinates of μ for the marginal likelihood.
+
+        μ is standardised by its conditional distribution given the posterior mean of the path. Its spread then follows
+        ρ: near a unit root the path says almost nothing about μ.
+        """
         gaps = trace.centre("log_vol", (dates, len(self.level))) - self.level
         rho, level_sd = self.persistence, self.level_sd * jnp.ones_like(self.level)
         step_var = self.step_sd**2 + (1 - rho) ** 2 / 2  # The path itself is seen with noise.

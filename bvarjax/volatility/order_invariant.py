@@ -32,7 +32,7 @@ _ANGLES = 0.03, np.pi / 2  # The range of a turn, in radians.
 
 
 class InvariantState(NamedTuple):
-    """B and the log volatilities, for errors in their units. The rows' order and signs wander."""
+    """B and the log volatilities, for errors divided by their units. The rows may change order and sign."""
 
     rows: Square  # B
     units: BySeries  # which never change
@@ -215,9 +215,10 @@ def draw_rows(
 def turn_pairs(
     key: Key, rows: Square, precisions: Float[Array, "series series series"], pulls: Square, typical_sd: BySeries
 ) -> Square:
-    """Rotate pairs of standardised shocks into each other, which keeps det B.
+    """Metropolis moves that rotate pairs of standardised shocks, which leaves det B as it is.
 
-    Given the others a row can hardly turn, even where two volatilities move so alike that the data allow any angle.
+    Where two shocks have similar volatilities the data allow almost any rotation of them. Drawing one row of B given
+    the others cannot make such a rotation.
     """
     pair_key, angle_key, accept_key = jax.random.split(key, 3)
     index = jnp.arange(len(rows))

@@ -1,10 +1,12 @@
-"""Coordinates for the marginal likelihood where the data see a path only times another parameter, or without a label.
+"""Coordinates for the marginal likelihood of volatilities whose posterior a normal density would fit badly.
 
-The level of a log volatility trades off against the size of Σ, of a row of relations or of a column of loadings, so the
-posterior is a curved ridge. The level is made an unknown of its own, and the path is measured from it.
+The data identify only the product of a volatility's level with the size of Σ, of a row of relations or of a column of
+loadings, so the posterior lies along a curved ridge. The level is therefore made an auxiliary unknown, and the path is
+measured from it.
 
 Shocks with no order or sign give the same likelihood in each of 2ⁿ n! modes, and an importance density covers only one.
-So the prior is summed over them all, and `log_share` divides the space among them.
+So the prior is summed over all the relabellings, and the weight `log_share` keeps each point from being counted more
+than once.
 """
 
 import itertools
@@ -25,7 +27,10 @@ _SHARPNESS = 8.0  # How strongly a labelling that resembles the draws' own is pr
 
 
 def levels(trace: Coordinates, read: Read, series: int = 1) -> Float[Array, " paths"]:
-    """About the average of each path that `read` finds, if it scales so many series. `tie` must follow."""
+    """Declare an auxiliary unknown near the average of each path that `read` finds.
+
+    `series` is the number of series whose errors each path scales. Call `tie` afterwards.
+    """
 
     def noisy(record: Params) -> Array:
         paths = read(record)
@@ -35,12 +40,15 @@ def levels(trace: Coordinates, read: Read, series: int = 1) -> Float[Array, " pa
 
 
 def tie(trace: Coordinates, gaps: Float[Array, "dates paths"], series: int = 1) -> None:
-    """Give `levels` a proper density given the paths, from the paths' `gaps` from them."""
+    """Add the normal density of the auxiliary `levels` given the paths, so that they integrate out exactly.
+
+    `gaps` are the paths less their levels.
+    """
     trace.add(dist.Normal(0.0, _slack(gaps, series)).log_prob(gaps.mean(axis=0)))
 
 
 def _slack(paths: Array, series: int) -> float:
-    """How closely the data would fix the average of a path that scales so many series."""
+    """About the posterior standard deviation of the average of a log volatility that scales this many series."""
     return (2.0 * series * len(paths)) ** -0.5
 
 
@@ -102,8 +110,9 @@ def log_signed_sum(gains: Float[Array, "n n"]) -> Scalar:
 
 
 def log_share(cosines: Float[Array, "n n"]) -> Scalar:
-    """The log of a weight that sums to one over every order and sign of the rows, and favours the identity.
+    """The log of a weight that sums to one over every order and sign of the rows, and is largest for the given one.
 
-    With it, one mode stands for all that differ from it by label, however much they overlap.
+    The symmetric posterior times this weight has one mode, and its integral is the whole divided by 2ⁿ n!, however much
+    the modes overlap.
     """
     return _SHARPNESS * jnp.trace(cosines) - log_signed_sum(_SHARPNESS * cosines)

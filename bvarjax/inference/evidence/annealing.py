@@ -70,7 +70,10 @@ class Integral(NamedTuple):
 
 
 def integrate(integrand: Integrand, generator: np.random.Generator, effort: float = 1.0) -> Integral:
-    """Pilot runs choose the length of the runs that count, and are then thrown away."""
+    """Estimate the log marginal likelihood.
+
+    Pilot runs choose the number of annealing steps. They are left out of the estimate, which would otherwise be biased.
+    """
     scouts = warmed(integrand, generator)
     for _ in range(_SCOUTING_STEPS):
         scouts.move(1.0, gain=0.1)
@@ -110,10 +113,10 @@ def _runs(
 
 
 def summarised(log_weights: np.ndarray, scores: np.ndarray) -> Integral:
-    """Pool the weights.
+    """Average the importance weights, and give the standard error of the result.
 
-    A sample tends to lack its rare large weights, and then the jackknife's error is too small. So the error is at
-    least that of log-normal weights whose upper half is as spread as the sample's.
+    Rare large weights are often absent from a sample, and the jackknife then understates the error. So the error is
+    never reported as less than it would be for log-normal weights with the spread of the sample's upper half.
     """
     count, shares = len(log_weights), special.softmax(log_weights)
     rest = np.maximum(1 - shares, np.finfo(float).eps)

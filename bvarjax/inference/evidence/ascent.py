@@ -89,7 +89,10 @@ def _init(key: Array, given: Round) -> AscentState:
 
 
 def _walk(key: Array, state: AscentState, given: Round) -> AscentState:
-    """Weigh the particles at the new hyperparameters, and move them. A loop, so that the integrand is compiled once."""
+    """Evaluate the particles at the new hyperparameters, and then apply each of their moves.
+
+    The moves are taken in a loop, so that the integrand is compiled only once.
+    """
     values, kinds = given.values | _constrained(given.climbed, state.free), [stay, *moves(state.particles)]
 
     def step(kind: Array, particles: Particles) -> Particles:
@@ -123,13 +126,19 @@ def _ascend(key: Array, state: AscentState, given: Round) -> AscentState:
 
 
 def _record(state: AscentState, given: Round) -> dict[str, Array]:
-    """The runner would refuse what is not finite, with a remedy that is a sampler's. Adam never recovers from it."""
+    """The hyperparameters and their gradient, with a flag in place of any value that is not finite.
+
+    The chain runner would report such a value with advice that suits a sampler. `_judged` reads the flag instead.
+    """
     found = {"free": ravel_pytree(state.free)[0], "slope": state.slope}
     return jax.tree.map(jnp.nan_to_num, found) | {"finite": jnp.isfinite(found["free"]).all()}
 
 
 def _judged(given: Round, draws: dict[str, np.ndarray]) -> Optimum:
-    """The average of the later steps, with any slope that is more than noise, and whatever is still drifting."""
+    """The optimum, as the average of the later steps, and whether the search has settled.
+
+    It has not if the mean gradient exceeds its Monte Carlo error, or if the two halves of those steps disagree.
+    """
     if not draws["finite"].all():
         raise ModelError(f"The gradient in {', '.join(given.climbed)} is not finite. Start elsewhere.")
     path, means = draws["free"][0], draws["slope"].reshape(_BATCHES, _AVERAGED // _BATCHES, -1).mean(axis=1)

@@ -1,7 +1,8 @@
 """An importance density fitted to posterior draws, as a map from standard normals to a model's unknowns.
 
-Free unknowns are jointly normal. Given them, each path follows its own prior times a Gaussian guess at its likelihood,
-so it stiffens and loosens with its step variance. Discrete unknowns are independent.
+The unknowns that do not vary over time are jointly normal in their unconstrained coordinates. Given those, each path
+has its own prior times a Gaussian approximation to its likelihood, so that the path is smoother when its step variance
+is smaller. Discrete unknowns are independent of each other.
 """
 
 from collections.abc import Callable, Mapping
@@ -219,7 +220,7 @@ def fitted(problem: Problem, target: Target, draws: dict[str, np.ndarray], seed:
 
 
 def _unknowns(target: Target, draws: dict[str, np.ndarray]) -> tuple[dict[str, dict[str, np.ndarray]], PyTree]:
-    """The unknowns of draws from all along the chains, and the centres under which they were read."""
+    """The coordinates of evenly spaced posterior draws, and the posterior means that parts used to define them."""
     total = len(next(iter(draws.values())))
     groups = np.linspace(0, total - 1, min(total, _MOST_DRAWS) // GROUP * GROUP).astype(int).reshape(-1, GROUP)
 
@@ -237,7 +238,10 @@ def _unknowns(target: Target, draws: dict[str, np.ndarray]) -> tuple[dict[str, d
 
 
 def _covariance_root(free: np.ndarray) -> np.ndarray:
-    """The correlations are shrunk as far as lets each half of the draws predict the other best."""
+    """The Cholesky factor of the draws' covariance, with its correlations shrunk towards zero.
+
+    The amount of shrinkage is chosen by two-fold cross-validation.
+    """
     if not free.size:
         return np.zeros((0, 0))
     sd = free.std(axis=0)
@@ -256,7 +260,11 @@ def _covariance_root(free: np.ndarray) -> np.ndarray:
 
 
 def _guesses(direct: Integrand, free: np.ndarray, found: dict[str, dict[str, np.ndarray]]) -> dict[str, Guess]:
-    """At each date, the regression over the draws of the log likelihood's gradient on the state."""
+    """A Gaussian approximation to the likelihood of each path at each date.
+
+    A Gaussian log likelihood has a gradient that is linear in the state, so the gradient is regressed on the state
+    across the posterior draws.
+    """
     density, count = direct.density, len(free)
     noise = (free - free.mean(axis=0)) @ np.linalg.inv(density.root).T
     normals = np.hstack([noise, _side_by_side(found["paths"], count)])

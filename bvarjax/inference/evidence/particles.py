@@ -1,8 +1,12 @@
-"""A group of Markov chains, whose target is an importance density times its weight to some power.
+"""The Markov moves of annealed importance sampling, for a group of particles at once.
 
-Normals move by Hamiltonian steps with lasting momentum (Horowitz 1991), in which the importance density's own part is
-an exact rotation. Rejections are bunched by a drifting slice variable (Neal 2020, arXiv:2001.11950). A share of the
-uniforms is drawn afresh.
+Their target is the importance density times the importance weight raised to a power between zero and one. A particle is
+held as the standard normals and uniforms from which the importance density makes the unknowns.
+
+The normals move by Hamiltonian Monte Carlo with single steps and partial momentum refreshment (Horowitz 1991). Their
+standard normal density is integrated exactly, as a rotation, so only the weight causes rejections. A rejection reverses
+the momentum, so the accept decisions use the non-reversible uniform variable of Neal (2020, arXiv:2001.11950), which
+groups rejections together. The uniforms move by redrawing a random share of them.
 
 The moves take NumPy's arrays or JAX's. Annealing calls the compiled integrand between them, which spares it a second
 compilation, and the optimiser compiles them into its chain.

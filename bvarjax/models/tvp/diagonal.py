@@ -91,7 +91,7 @@ class DiagonalSteps(HamiltonianSteps):
         return [self.equations, self.stretch, self.variances]
 
     def after_move(self, key: Key, state: State, data: Data) -> State:
-        """Step 1 draws each equation given the others, so all are drawn together first."""
+        """Redraw the whole path after the Hamiltonian move, since step 1 conditions on the other equations' paths."""
         return self.block(self.path)(key, state, data)
 
     def _log_scale(self, value: Array, data: Seen) -> Array:
@@ -115,10 +115,12 @@ class DiagonalSteps(HamiltonianSteps):
         return self._with_rows(state._replace(path=path), rows)
 
     def stretch(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
-        """Step 2. A coefficient whose drift shows in the data keeps it, and its τ makes up for the change in k_q.
+        """Step 2: a Metropolis move of k_q that leaves the fit to the data nearly unchanged.
 
-        The others keep τ, and their paths stretch about their averages. Which are held is drawn at random, with
-        odds of the drift's signal to noise, and those odds are part of the density that k_q moves on.
+        For a coefficient whose drift the data measure well, the path and Q_ii are held, and τ_i changes to offset k_q.
+        For any other, τ_i is held, and the path is rescaled about its average. Each coefficient is put in the first
+        group at random, with odds equal to its drift's signal-to-noise ratio, and those probabilities enter the
+        acceptance ratio.
         """
         if (hyperprior := self.context.hyperpriors.get("k_q")) is None:
             return state

@@ -1,9 +1,11 @@
 """A Hamiltonian move of all a TVP-VAR's variances at once, with the path of the coefficients integrated out.
 
-Drift and errors compete to explain the data. Where drift wins, the residuals are little more than draws from their
-own prior, yet they pin the volatility down; a path does the same to Q, and Q to τ and k_q. So Gibbs steps crawl in
-all of these. Each part offers a `Chart` of its slow directions, and one trajectory on the Kalman likelihood moves
-along all of them. It costs as much as several sweeps, so most sweeps go without.
+Gibbs steps mix slowly in these variances, because each is nearly determined by what it is drawn from: the volatility by
+the residuals, Q by the path, and τ and k_q by Q. That holds even where the data say little about any of them, since
+drift and errors can explain the same movements.
+
+Each part gives a `Chart`, which is a set of coordinates for its slowest directions. One trajectory on the Kalman-filter
+likelihood moves all of them together. It costs as much as several sweeps, so it is made only in some.
 """
 
 import dataclasses
@@ -64,7 +66,11 @@ class HamiltonianSteps(DriftingSteps):
         return _with_schedule(state, Schedule(jnp.zeros((), int), Tuning.start(origin)))
 
     def all_variances(self, key: Key, state: State, data: Data) -> State:
-        """The move, if it is due. Under `vmap` a condition would always run it, and this loop does not."""
+        """Make the move if it is due.
+
+        The test is a loop that runs once or not at all, because under `vmap` a conditional would run the move in every
+        sweep.
+        """
         if not (schedule := state.coefs.schedule):
             return state
         move_key, path_key = jax.random.split(key)
@@ -75,7 +81,7 @@ class HamiltonianSteps(DriftingSteps):
         )
 
     def after_move(self, key: Key, state: State, data: Data) -> State:
-        """The move leaves a stale path. Nothing need be done if the next step draws all of it, as `coefs` does."""
+        """Replace the path, which the move integrated out. By default the next step, `coefs`, does that anyway."""
         return state
 
     def _chart(self, key: Key, state: State, data: Data) -> Chart:

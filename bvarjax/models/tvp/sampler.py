@@ -130,7 +130,7 @@ class DriftingSteps(Steps):
         return state._replace(path=path, drift=own)
 
     def filtered(self, own: PyTree, given: Given) -> Filtered:
-        """The filter's output. Its likelihood may be off by a term in the errors' covariances alone."""
+        """Run the Kalman filter. Its log likelihood may omit a term that depends only on the errors' covariances."""
         system = self.drift.system(own, given)
         return filter_walk(*system) if given.var is None else drifting_var.filter_walk(system.walk, given.var)
 
@@ -182,9 +182,10 @@ class DriftingSteps(Steps):
         return state._replace(path=path, drift=own)
 
     def shears(self, law: Law) -> bool:
-        """Whether the path is sheared before Q is drawn, which needs an unrestricted random walk with a full Q.
+        """Whether the move of `drift/shear.py` precedes the draw of Q.
 
-        A small model with a fixed k_q, such as Primiceri's own, is spared the cost.
+        It needs an unrestricted random walk with a full Q. A small model with a fixed k_q, such as Primiceri's own,
+        mixes well without it.
         """
         possible = self.drift.shears and not law.diagonal
         return possible and (len(law.start_mean) > _FEW_COEFS or "k_q" in self.context.hyperpriors)

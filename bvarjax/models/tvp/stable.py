@@ -158,9 +158,9 @@ class StableSteps(DriftingSteps):
         return state._replace(scale=scale, step_root=step_root), filtered
 
     def slides(self, key: Key, state: DriftingState, data: Seen) -> DriftingState:
-        """Move the path part of the way to fresh draws, as far as stability allows.
+        """Elliptical slice steps, which move the path towards new unrestricted draws as far as stability allows.
 
-        The plain multi-move sampler does so only in warm-up, to get away from its start.
+        With stable="multi-move" they are made only in warm-up, to take the chain away from its start.
         """
         given, (noise_key, slide_key) = self.given(state, data), jax.random.split(key)
         walk, obs, loadings = self.drift.system(state.drift, given)
