@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from bvarjax.models.factor.dfm import DFM
     from bvarjax.models.factor.favar import FAVAR
     from bvarjax.models.kernel.model import KernelVAR
+    from bvarjax.models.panel.model import PanelVAR
     from bvarjax.models.regimes.model import RegimeVAR
     from bvarjax.models.trends.trends import Trends
     from bvarjax.models.tvp.model import TVPVAR
@@ -64,6 +65,7 @@ __all__ = [
     "NoChange",
     "Optimize",
     "Outside",
+    "PanelVAR",
     "RegimeVAR",
     "Sample",
     "Trends",
@@ -131,6 +133,7 @@ _FOR_MODELS = {
     "pool": "verbs.pooling",
     "report": "verbs.reporting",
     "Outside": "backtesting.outside",
+    "PanelVAR": "models.panel.model",
     "Between": "results.conditions",
     "Draws": "results.draws",
     "Fit": "results.fit",
