@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.backtesting.benchmarks import Benchmark
+from bvarjax.backtesting.benchmarks import OLS, Benchmark
 from bvarjax.backtesting.record import Target
 from bvarjax.backtesting.result import Backtest, gather
 from bvarjax.batch.job import Job, Outcome
@@ -16,6 +16,7 @@ from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate
+from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.data.collinearity import independent
 from bvarjax.data.panels import joined, naming, separated, wide_names
@@ -24,6 +25,15 @@ from bvarjax.results import units as extracts
 from bvarjax.results.summary import hyperparameter_table
 
 Record = dict[str, Any]
+
+
+def refuse_for_panels(models: Mapping[str, Any], horizons: list[int], **arguments: object) -> None:
+    """Raise a ModelError for what only a backtest on one table takes."""
+    given = [name for name, value in arguments.items() if value is not None]
+    given += ["horizon 0"] * (not horizons[0])
+    given += [f"bv.{type(model).__name__}" for model in models.values() if not isinstance(model, Model | Benchmark)]
+    if given:
+        raise ModelError(f"A backtest on a panel does not take {given[0]}. Leave it out, or backtest one unit's table.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,11 +96,14 @@ class PanelBacktest:
     def _windows(self, origin: Hashable) -> tuple[dict[str, Observations], dict[str, Target]]:
         """The units with enough rows for every model by the origin, and the targets of those that go on after it."""
         lags = max(getattr(model, "lags", 1) for model in self.models.values())
+        one, rows = next(iter(self.units.values())), 2 * lags + 3
+        if any(isinstance(model, OLS) for model in self.models.values()):
+            rows = max(rows, (lags + 1) * (one.series.shape[1] + 1) + one.exog.shape[1])
         first = None if self.window is None else origin - (self.window - 1)  # type: ignore[operator]
         series = {unit: own.series.loc[first:origin] for unit, own in self.units.items()}
-        series = {unit: table for unit, table in series.items() if len(table) >= 2 * lags + 3}
+        series = {unit: table for unit, table in series.items() if len(table) >= rows}
         if len(series) < 2:
-            raise DataError(f"Fewer than two units have {2 * lags + 3} rows by {origin}. Move start later.")
+            raise DataError(f"Fewer than two units have {rows} rows by {origin}. Move start later.")
         exog = {unit: self.units[unit].exog.loc[first:origin] for unit in series}
         # A dummy that does not switch within one unit's window is left out of all.
         used = np.all([independent(table.to_numpy()[lags:], True) for table in exog.values()], axis=0)

@@ -113,6 +113,8 @@ class PanelFit(Fit):
     shocks = _in_every_unit(Fit.shocks)
     fitted = _in_every_unit(Fit.fitted)
     residuals = _in_every_unit(Fit.residuals)
+    simulate = _in_every_unit(Fit.simulate)
+    historical_decomposition = _in_every_unit(Fit.historical_decomposition)
     volatility = _in_every_unit(Fit.volatility)
     long_run_mean = _in_every_unit(Fit.long_run_mean)
     persistence = _in_every_unit(Fit.persistence)
