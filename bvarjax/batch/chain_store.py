@@ -12,6 +12,7 @@ from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Settings
 from bvarjax.inference.chains import Position
 from bvarjax.inference.states import States, by_position
+from bvarjax.results import codec
 from bvarjax.results.files import replacing
 
 FORMAT = 2
@@ -37,6 +38,8 @@ class ChainStore:
 
     def _compare(self, theirs: dict[str, Any]) -> None:
         remedy = "Give another folder as checkpoint=, or delete the file to start again."
+        if theirs["model"] != self.identity["model"] and _rebuilt(theirs) == _rebuilt(self.identity):
+            theirs = theirs | {"model": self.identity["model"]}
         if changed := [key for key, value in self.identity.items() if theirs[key] != value and key not in _DATA]:
             raise ModelError(f"{self.path} holds chains with a different {' and '.join(changed)}. {remedy}")
         if any(theirs[key] != self.identity[key] for key in _DATA):
@@ -102,3 +105,8 @@ def warn_unsaved(path: Path, error: Exception) -> None:
         "interrupted would lose what it has done since. Free some space, or give another folder.",
         DataWarning,
     )
+
+
+def _rebuilt(identity: dict[str, Any]) -> object:
+    """The model encoded again, which gives an argument that was added since the file was written its default."""
+    return codec.encode(codec.decode(identity["model"]))

@@ -18,8 +18,6 @@ import pandas as pd
 from bvarjax.core.coordinates import Coordinates, refuse
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import numbers
-from bvarjax.core.model import Allowance, Problem
-from bvarjax.core.observations import Observations
 from bvarjax.core.reduced import Around, ReducedForm
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.core.shapes import Dated, Key, Scalar
@@ -29,7 +27,7 @@ from bvarjax.models.missing.block import Gaps
 from bvarjax.models.missing.incomplete import Cellwise, _Incomplete
 from bvarjax.models.missing.integrand import FEW_CELLS, log_of_first_rows
 from bvarjax.models.missing.reduced import DRAWS
-from bvarjax.models.var.slots import Data, Prepare, _Observation
+from bvarjax.models.var.slots import Data, _Observation
 from bvarjax.numerics.banded import Cells
 from bvarjax.numerics.distributions import free_where
 from bvarjax.numerics.truncated_band import moved_below
@@ -69,10 +67,7 @@ class _Censored(_Incomplete):
 
     floor: Floor = None
 
-    def bind(
-        self, var: Prepare, observations: Observations, padding: int, allowance: Allowance
-    ) -> tuple[Problem, _Observation | None]:
-        series = observations.series
+    def needed(self, series: pd.DataFrame) -> _Observation:
         floor = floors(self.floor, series.columns)
         below = series.to_numpy() <= floor
         for place in np.flatnonzero(2 * below.sum(axis=0) > series.count()):
@@ -81,12 +76,7 @@ class _Censored(_Incomplete):
                 f"its {series.count().iloc[place]} values, which leaves too few to estimate on. Lower the floor, check "
                 "its units, or add earlier data."
             )
-        if not below.any():
-            return self._uncensored().bind(var, observations, padding, allowance)
-        return super().bind(var, observations, padding, allowance)
-
-    def _uncensored(self) -> _Incomplete:
-        return _Incomplete(self.lags, self.intercept, self.aggregation, self.surveys)
+        return self if below.any() else _Incomplete(self.lags, self.intercept, self.aggregation, self.surveys)
 
     def known(self, series: pd.DataFrame) -> pd.DataFrame:
         return uncensored(series, floors(self.floor, series.columns))

@@ -80,8 +80,9 @@ class _AssembledVAR(Model):
         own = observations if self.mean is None else self.mean.variables(observations)
         if self.observation is None:
             return whole(of_complete(own), None)
-        check = allowance.check and (lambda problem: allowance.check(whole(problem, self.observation)))  # type: ignore[misc]
-        return whole(*self.observation.bind(of_complete, own, padding, allowance._replace(check=check)))  # type: ignore[arg-type]
+        needed = self.observation.needed(own.series)
+        check = allowance.check and (lambda problem: allowance.check(whole(problem, needed)))  # type: ignore[misc]
+        return whole(*needed.bind(of_complete, own, padding, allowance._replace(check=check)))  # type: ignore[arg-type]
 
     def _of_deviations(self, observations: Observations, padding: int) -> Problem:
         """Bind the coefficients and the errors."""

@@ -257,6 +257,10 @@ class _Mean(Spec):
 class _Observation(Spec):
     """Data that leave some of the series' values unknown. `var` is the model of the complete series."""
 
+    def needed(self, series: pd.DataFrame) -> "_Observation":
+        """The part to bind to these data: itself, or a simpler one if they have no use for the rest of it."""
+        return self
+
     def bind(
         self, var: Prepare, observations: Observations, padding: int, allowance: Allowance
     ) -> tuple[Problem, "_Observation | None"]:
