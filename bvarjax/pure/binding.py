@@ -14,7 +14,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.observations import Observations
 from bvarjax.core.spec import Spec, check_kind, hyperparameters, is_ours, with_values
 from bvarjax.core.types import Table
-from bvarjax.data.observations import observe
+from bvarjax.data.panels import observe_for
 from bvarjax.pure.bound import BoundVAR
 from bvarjax.pure.layout import Layout
 from bvarjax.pure.statement import Statement
@@ -49,7 +49,7 @@ def bind(model: Model, data: Table, *, exog: Table | None = None) -> BoundVAR:
         )
     if _traced(model):
         runtime.require_x64()
-    observations = observe(data, exog, allow_missing=model.allows_missing)
+    observations = observe_for(model, data, exog, None)
     observations.series.attrs = {}  # The methods know a table by its values alone.
     given = hyperparameters(model)
     fixed = with_values(model, {name: given[name][0].start for name in marked(model, Optimize)})

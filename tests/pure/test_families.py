@@ -41,6 +41,9 @@ ONE_VAR = {
     "mean reverting": bv.TVPVAR(1, P.DataBased(), None, D.MeanReverting()),
     "breaks": bv.TVPVAR(1, MINNESOTA, None, D.MixtureInnovation()),
     "hierarchical": bv.TVPVAR(1, MINNESOTA, None, D.Hierarchical(np.eye(6, 2))),
+    "trends": bv.BVAR(1, MINNESOTA, V.CogleySargent(), trends=bv.Trends()),
+    "cointegrated": bv.BVAR(1, P.Cointegrated(1)),
+    "regimes": bv.RegimeVAR(1),
     "triple gamma": bv.TVPVAR(1, P.TripleGamma(), V.CogleySargent()),
 }
 
@@ -86,11 +89,9 @@ def test_the_likelihood_paths_and_responses_are_those_of_what_a_fit_keeps(name):
 
     record, likelihood, responses, replicas, forecasts = jax.tree.map(np.asarray, run(jax.random.split(KEY, count)))
     fit = copied(model, var, record, count)
-    coefs, cov, dates = (
-        *(fit.draws(name).draws.to_numpy()[0, 0] for name in ("coefs", "cov")),
-        fit.fitted().draws.shape[2],
-    )
-    coefs, scale = np.broadcast_to(coefs, (dates, 3, 2)), record.get("outlier_scale", np.ones((dates, 2)))
+    dates = len(fit._reduced.dates)
+    coefs, cov = (np.stack([fit._reduced.at(date)[place][0] for date in range(dates)]) for place in (0, 1))
+    scale = record.get("outlier_scale", np.ones((dates, 2)))
     roots = np.linalg.cholesky(cov * scale[:, :, None] * scale[:, None])
 
     def shocks(y):
@@ -150,6 +151,7 @@ INDEPENDENT = P.IndependentNormalWishart(minnesota=MINNESOTA)
 CALIBRATED = {
     "hyperparameter": (bv.BVAR(1, TIGHT), Y),
     "volatility and tails": (bv.BVAR(1, MINNESOTA, V.CogleySargent(0.1), tails=bv.tails.StudentT(6.0)), Y),
+    "trends": (bv.BVAR(1, INDEPENDENT, trends=bv.Trends()), Y),
     "drift": (bv.TVPVAR(1, MINNESOTA, None), Y),
     "mixed frequencies": (
         bv.BVAR(1, INDEPENDENT, aggregation={"y2": "mean"}),
