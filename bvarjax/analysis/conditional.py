@@ -87,17 +87,20 @@ class Problem(NamedTuple):
     def response(self, change: ByCondition) -> Float[np.ndarray, "draw horizon series"]:
         """What the series gain from the least shocks that change the conditions' values by so much."""
         x = substituted(self.root, change)
-        if not self.orthonormal:
-            x = substituted(self.root.mT[:, ::-1, ::-1], x[:, ::-1])[:, ::-1]
-        shocks = np.ascontiguousarray(x)[:, None] @ self.directions
+        for row in () if self.orthonormal else range(x.shape[1] - 1, -1, -1):  # Solve with the root's transpose too.
+            x[:, row] -= np.vecdot(self.root[:, row + 1 :, row], x[:, row + 1 :])
+            x[:, row] /= self.root[:, row, row]
+        shocks = x[:, None] @ self.directions
         return shock_effects.responses_to(self.systems, shocks.reshape(len(x), -1, self.systems[0].impact.shape[-1]))
 
 
 def substituted(root: Roots, values: ByCondition) -> ByCondition:
     """root⁻¹ values for lower triangular roots, with all draws in each step."""
-    out = np.empty(root.shape[:2])
-    for row in range(root.shape[1]):
-        out[:, row] = (values[:, row] - np.vecdot(root[:, row, :row], out[:, :row])) / root[:, row, row]
+    out = np.array(np.broadcast_to(values, root.shape[:2]))
+    diagonal = np.einsum("dii->id", root)
+    for row, (column, pivot) in enumerate(zip(out.T, diagonal, strict=True)):
+        column -= np.vecdot(root[:, row, :row], out[:, :row])
+        column /= pivot
     return out
 
 

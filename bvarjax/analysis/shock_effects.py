@@ -109,23 +109,31 @@ def effects_on(systems: Sequence[System], weights: Weights, dates: int | None = 
     last[np.arange(len(used)), -1, used] = 1.0
     by_distance, constant = _of_errors(systems, last), all(impact is impacts[0] for impact in impacts)
     by_distance = times_each_date(by_distance, impacts) if constant else by_distance
-    out = np.zeros((len(by_distance), len(weights), dates, by_distance.shape[-1]))
-    for row, step, place in np.argwhere(weights[..., used]):
-        out[:, row, : step + 1] += weights[row, step, used[place]] * by_distance[:, place, dates - 1 - step :]
+    out, started = np.zeros((len(by_distance), len(weights), dates, by_distance.shape[-1])), set()
+    for row, step, place in np.argwhere(weights[..., used]).tolist():
+        weight, own = weights[row, step, used[place]], by_distance[:, place, dates - 1 - step :]
+        own = own if weight == 1 else weight * own
+        out[:, row, : step + 1] = out[:, row, : step + 1] + own if row in started else own
+        started.add(row)
     return out if constant else times_each_date(out, impacts)
 
 
 def _of_errors(systems: Sequence[System], weights: Weights) -> Effects:
     """The effect of each date's errors on each sum, by a backward pass."""
-    count, order, size = systems[0].coefs.shape
-    newest_first = np.zeros((count, len(weights), len(systems) * size))
-    for back, system in enumerate(systems[::-1]):
-        now = newest_first[..., back * size : (back + 1) * size]
-        if (own := weights[:, len(systems) - 1 - back]).any():
-            now += own @ system.loadings
-        earlier = newest_first[..., (back + 1) * size : (back + 1) * size + order]
-        earlier += now @ system.coefs[:, : earlier.shape[-1]].mT
-    return newest_first.reshape(count, len(weights), len(systems), size)[:, :, ::-1]
+    (count, order, size), dates = systems[0].coefs.shape, len(systems)
+    out, by_lag = np.zeros((count, len(weights), dates, size)), None
+    constant = all(system.coefs is systems[0].coefs for system in systems)
+    for step in range(dates - 1, -1, -1):
+        if later := systems[step + 1 : step + 1 + order // size]:
+            if by_lag is None or not constant:
+                # How this date's state enters each later one, by the coefficients of that later date.
+                blocks = [(later[min(lag, len(later) - 1)], lag * size) for lag in range(order // size)]
+                by_lag = np.concatenate([system.coefs[:, first : first + size].mT for system, first in blocks], axis=1)
+            ahead = flat(out[:, :, step + 1 : step + 1 + len(later)])
+            np.matmul(ahead, by_lag[:, : ahead.shape[-1]], out=out[:, :, step])
+        if weights[:, step].any():
+            out[:, :, step] += weights[:, step] @ systems[step].loadings
+    return out
 
 
 def responses_to(

@@ -185,7 +185,7 @@ class Condition(Spec):
 
     def units_by_series(self) -> dict[str, str]:
         """The units of those series that are not in the data's."""
-        return named_units(self.units, pd.Index(list(self.weights)))
+        return {} if self.units is None else named_units(self.units, pd.Index(list(self.weights)))
 
 
 Units: TypeAlias = str | Mapping[Any, str] | None

@@ -32,7 +32,7 @@ def on_shadows(targets: Sequence[Target], reporting: Reporting) -> Iterator[Targ
         if high < floor:
             raise ModelError(f"The condition on {target.label} lies below that series' floor, {floor:g}. Raise it.")
         target = target._replace(condition=dataclasses.replace(target.condition, units=None))
-        in_rows = pd.Index([target.period]).dtype == rows.dtype
+        in_rows = getattr(target.period, "freq", None) == getattr(rows, "freq", None)
         if target.soft or low > floor:
             yield target
         elif high == floor and not in_rows:  # An average is at the floor only if each of its rows is.
@@ -64,11 +64,10 @@ class Linear:
         groups: dict[tuple[str, str | None, object], list[tuple[int, float]]] = {}
         for row, target in enumerate(targets):
             units, weights = target.condition.units_by_series(), target.condition.weights
-            frequency = getattr(target.period, "freq", None)
-            in_rows = frequency == getattr(reporting.ahead, "freq", None) and target.period in reporting.ahead
+            frequency, step = getattr(target.period, "freq", None), reporting.steps.get(target.period)
             for name, weight in weights.items():
-                if in_rows and name not in units and (name not in reporting.floors or weights == {name: 1}):
-                    self._direct[row, reporting.ahead.get_loc(target.period), _column(selection, name)] = weight
+                if step is not None and name not in units and (name not in reporting.floors or weights == {name: 1}):
+                    self._direct[row, step, _column(selection, name)] = weight
                 else:
                     groups.setdefault((name, units.get(name), frequency), []).append((row, weight))
         self._joined: list[tuple[Joined, int, np.ndarray, np.ndarray]] = []
@@ -124,4 +123,4 @@ class Linear:
 
 def _column(selection: Selection, name: str) -> int:
     """An observed series comes before a latent variable of the same name."""
-    return list(selection.names).index(name)
+    return selection.names.tolist().index(name)

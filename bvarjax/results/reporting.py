@@ -47,13 +47,17 @@ class Reporting:
 
     Attributes:
         ahead: The rows after the sample.
+        steps: The position of each of those.
         floors: The lowest value that each series with a floor can show.
     """
 
     def __init__(self, reduced: ReducedForm, horizon: int) -> None:
-        self._reduced, self._series = reduced, reduced.estimate.series
+        self._reduced, self._recorded = reduced, reduced.estimate.series
+        # pandas copies a table's record in every operation, so the work is done on one without it.
+        self._series = pd.DataFrame(self._recorded.to_numpy(), self._recorded.index, self._recorded.columns)
         self._spaced, self.ahead = spaced_series(reduced.estimate), future_dates(self._series.index, horizon)
         self._rows = self._series.index.append(self.ahead)
+        self.steps = {date: step for step, date in enumerate(self.ahead)}
         self._entries: dict[str, record.Checked] = {}
         floors = () if reduced.floor is None else zip(reduced.variables, reduced.floor, strict=True)
         self.floors: dict[str, float] = {name: float(floor) for name, floor in floors if np.isfinite(floor)}
@@ -68,12 +72,12 @@ class Reporting:
 
     def _next(self, name: str) -> int:
         """The row after a series' last value."""
-        present = self._series[name].notna().to_numpy() if name in self._series else [True]
+        present = ~np.isnan(self._series[name].to_numpy()) if name in self._series else [True]
         return max(len(self._series) - int(np.argmax(present[::-1])), len(self._series) - self._reduced.row_count)
 
     def own_units(self, name: str) -> str:
         """The transformation on record for a series."""
-        return str(record.entries(self._series).get(name, "level"))
+        return str(record.entries(self._recorded).get(name, "level"))
 
     def conversion(self, name: str, frequency: str | None, units: str | None, back: int | None = None) -> Conversion:
         """That of one series over the sample's last `back` rows, by default all, and the rows ahead."""
@@ -87,7 +91,7 @@ class Reporting:
         """Check the record of those of these series that are converted, with one warning for any that it lacks."""
         new = [name for name in names if name in self._series and name not in self._entries]
         if new := [name for name in new if self._changes(name, frequency, units.get(name))]:
-            self._entries |= record.trusted(self._series, new)
+            self._entries |= record.trusted(self._recorded, new)
 
     def _changes(self, name: str, frequency: str | None, units: str | None) -> bool:
         """Whether the series is asked for in other units, or at a lower frequency than its own."""

@@ -286,7 +286,7 @@ class Conditioning:
         if self._linear.converted:
             self._converge(goals, met.unit, 1e-11 * (size + np.abs(goals)))
         for target, weights, goal in zip(self._targets, conditions.weights, goals.T, strict=True):
-            plain = self._reporting.is_plain(pd.Index([target.period]), None) and not target.condition.units
+            plain = target.period in self._reporting.steps and not target.condition.units
             if plain and np.count_nonzero(weights) == 1:
                 paths[:, weights != 0] = goal[:, None] / weights.sum()
         if self._implied:

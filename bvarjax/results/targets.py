@@ -47,6 +47,8 @@ def period_of(label: Any, rows: pd.Index, argument: str) -> Hashable:
         if not str(label).removeprefix("-").isdecimal():
             raise DataError(f"The data have no dates, so {argument} needs the number of a row; got {label!r}.")
         return int(label)
+    if isinstance(label, pd.Period) and label.freq == rows.freq:
+        return label
     first, last = (boundary(label, rows.freq, end, argument) for end in ("start", "end"))
     if first == last:
         return first
