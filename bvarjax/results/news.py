@@ -179,9 +179,10 @@ def _in_units(
     """
     start, first = len(reduced.estimate.observations.series) - reduced.row_count, len(series) - len(new)
     past = reduced.imputed(reduced.row_count, reduced.series.get_indexer([name]))[:, : first - start, 0].mean(axis=0)
-    settled = series[name].where(np.arange(len(series)) < first).iloc[start:]
-    entry, spacing = record.trusted(series, [name])[name], spaced_series(reduced.estimate).get(name)
-    conversion = Conversion(settled, entry, spacing, getattr(period, "freqstr", None), units)
+    settled = series.copy()
+    settled.iloc[first:] = np.nan  # The level in these rows is to follow from the path, and not from the record.
+    entry, spacing = record.trusted(settled, [name])[name], spaced_series(reduced.estimate).get(name)
+    conversion = Conversion(settled[name].iloc[start:], entry, spacing, getattr(period, "freqstr", None), units)
     place, (nodes, shares) = conversion.periods.get_loc(period), np.polynomial.legendre.leggauss(_NODES)
     with np.errstate(all="ignore"):
         along = [slopes(conversion, np.r_[past, old + (1 + node) / 2 * (new - old)], len(past)) for node in nodes]

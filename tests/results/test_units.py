@@ -84,10 +84,10 @@ def test_without_the_levels_only_growth_rates_are_given():
         record.check(growth - growth.mean(), applied).sound()
 
 
-def test_conditions_are_met_in_their_own_terms():
-    fit, terms = mixed(), {"frequency": "Q", "units": {"consumption": "yoy_growth", "unemployed": "level"}}
+def test_conditions_are_met_in_the_reported_units():
+    fit, shown = mixed(), {"frequency": "Q", "units": {"consumption": "yoy_growth", "unemployed": "level"}}
     conditions = {"consumption": {"2009Q4": 2.0}, "unemployed": {"2009Q2": bv.Between(11_000, 11_500)}}
-    result = fit.forecast(13, conditions=conditions, **terms)
+    result = fit.forecast(13, conditions=conditions, **shown)
     np.testing.assert_allclose(result.sel(time="2009Q4", variable="consumption").draws, 2.0, atol=1e-8)
     inside = result.sel(time="2009Q2", variable="unemployed")
     assert inside.probability(above=11_000, below=11_500) == 1 and inside.std() > 50
@@ -123,7 +123,7 @@ def test_a_condition_on_the_unfinished_quarter_informs_its_past_months():
         ({"conditions": {"gdp": {"2009Q1": 1.0}}}, "2009Q1"),
     ],
 )
-def test_bad_terms_are_named(arguments, message):
+def test_bad_units_and_frequencies_are_named(arguments, message):
     with pytest.raises((bv.DataError, bv.ModelError), match=message):
         mixed().forecast(6, **arguments)
 
