@@ -17,6 +17,7 @@ from bvarjax.backtesting import outside
 from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
 from bvarjax.backtesting.calendar import Calendar, Lags, latest
 from bvarjax.backtesting.outside import Outside
+from bvarjax.backtesting.panel import PanelBacktest, refuse_for_panels
 from bvarjax.backtesting.record import Target
 from bvarjax.backtesting.result import Backtest, gather
 from bvarjax.backtesting.scenario import ByOrigin, ScenarioTarget, check_origins, conditions_at
@@ -32,6 +33,7 @@ from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.data.observations import locate, observe, paired
+from bvarjax.data.panels import is_panel, joined, observe_units
 from bvarjax.data.recipes import names_by_column
 from bvarjax.data.regression import check_exog_over
 from bvarjax.data.transforms import Codes, from_levels
@@ -84,7 +86,7 @@ def backtest(
 
     Args:
         models: Models by name. `bv.OLS(lags)`, `bv.NoChange()` and `bv.Outside(table)` may be among them.
-        data: As for `bv.fit`; by default the latest of the `vintages`.
+        data: As for `bv.fit`; by default the latest of the `vintages`. A panel is scored unit by unit.
         start: The first date forecast; the first origin is the date before it.
         horizons: The numbers of dates ahead. A single number h means 1 to h. In a list, 0 is the origin itself,
             whose unpublished values are nowcast.
@@ -140,6 +142,15 @@ def backtest(
     plans = {name: _own_plan(plan, name, own) for name, own in _by_model("settings", settings, named).items()}
     check_integer("step", step)
     check_choice("drift", drift, (True, False))
+    if is_panel(data) or any(getattr(model, "takes_panel", False) for model in named.values()):
+        tables = observe_units(data, exog, transform)
+        dates = _forecast_dates({"panel": joined(tables)}, start, end, steps[-1], window)
+        series = list(next(iter(tables.values())).series)
+        some = [name for name, own in _by_model("columns", columns, named).items() if list(own) != series] or None
+        real_time = {"vintages": vintages, "publication_lags": publication_lags}
+        refuse_for_panels(every, steps, columns=some, conditions=conditions, units=units, **real_time)
+        scored = series if variables is None else _chosen("variables", variables, series)
+        return PanelBacktest(named, tables, plan, plans, dates, steps, step, window, scored, drift).run()
     frame, regressors = paired(latest(vintages) if data is None else data, exog)
     codes = None if transform is None else names_by_column(transform, frame.columns)
     final = frame if codes is None else from_levels(frame, codes)

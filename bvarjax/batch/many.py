@@ -19,7 +19,7 @@ from bvarjax.core.model import Model
 from bvarjax.core.on_demand import optax
 from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
-from bvarjax.data.observations import observe
+from bvarjax.data.panels import observe_for
 from bvarjax.data.transforms import Codes
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results.fit import Fit
@@ -94,10 +94,7 @@ def fit_many(
     for key, (own_model, data, own_exog) in items.items():
         check_kind("model", own_model, Model)
         with outcomes[str(key)].recording():
-            checked[str(key)] = (
-                own_model,
-                observe(data, own_exog, allow_missing=own_model.allows_missing, transform=transform),
-            )
+            checked[str(key)] = (own_model, observe_for(own_model, data, own_exog, transform))
     shapes = [(*found.series.shape, found.exog.shape[1]) for _, found in checked.values()]
     jobs = [
         Job(name, *checked[name], padding, plan.seeded(name), optimizer, _judged)

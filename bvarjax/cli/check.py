@@ -12,7 +12,7 @@ from bvarjax.cli.config import Config, Job
 from bvarjax.core import runtime
 from bvarjax.core.errors import DataError, DrawsError, ModelError
 from bvarjax.core.estimate import Settings
-from bvarjax.data.observations import observe
+from bvarjax.data.panels import observe_for
 from bvarjax.inference.estimate import settle_all
 from bvarjax.results.fit import Fit
 from bvarjax.verbs import fitting
@@ -28,7 +28,7 @@ def check(config: Config) -> None:
             settle_all(Settings(), job.settings)
             if not isinstance(job.settings.get("optimizer"), optax.GradientTransformation | None):
                 raise ModelError('optimizer must be a table such as { type = "optax.adam", learning_rate = 0.05 }.')
-            job.model.prepare(observe(*job.data, allow_missing=job.model.allows_missing))
+            job.model.prepare(observe_for(job.model, *job.data))
     if config.backtest is not None:
         with _named("backtest"):
             config.backtest.check()

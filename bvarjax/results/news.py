@@ -22,7 +22,7 @@ from bvarjax.data.units import Conversion
 from bvarjax.results.conditions import Units, named_units
 from bvarjax.results.labelling import MAX_HORIZON
 from bvarjax.results.nowcasts import newer
-from bvarjax.results.reporting import Reporting, slopes
+from bvarjax.results.reporting import Reporting, rows_in_year, slopes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -179,8 +179,11 @@ def _in_units(
     """
     start, first = len(reduced.estimate.observations.series) - reduced.row_count, len(series) - len(new)
     past = reduced.imputed(reduced.row_count, reduced.series.get_indexer([name]))[:, : first - start, 0].mean(axis=0)
-    settled = series.copy()
-    settled.iloc[first:] = np.nan  # The level in these rows is to follow from the path, and not from the record.
+    # From the first changed value on, the level must follow from the path and not from the record. A year anchors it.
+    settled, before = series.copy(), reduced.estimate.series[name].reindex(series.index)
+    changed = np.flatnonzero(series[name].notna() & (series[name] != before))
+    anchored = start + int(series[name].notna().iloc[start:].argmax()) + rows_in_year(series.index)
+    settled.iloc[max(changed.min(initial=len(series)), anchored) :] = np.nan
     entry, spacing = record.trusted(settled, [name])[name], spaced_series(reduced.estimate).get(name)
     conversion = Conversion(settled[name].iloc[start:], entry, spacing, getattr(period, "freqstr", None), units)
     place, (nodes, shares) = conversion.periods.get_loc(period), np.polynomial.legendre.leggauss(_NODES)
