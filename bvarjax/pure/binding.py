@@ -50,7 +50,8 @@ def bind(model: Model, data: Table, *, exog: Table | None = None) -> BoundVAR:
     if _traced(model):
         runtime.require_x64()
     observations = observe_for(model, data, exog, None)
-    observations.series.attrs = {}  # The methods know a table by its values alone.
+    # The methods know a table by its values alone, without its transformations. A panel keeps its layout.
+    observations.series.attrs = {key: value for key, value in observations.series.attrs.items() if key == "panel"}
     given = hyperparameters(model)
     fixed = with_values(model, {name: given[name][0].start for name in marked(model, Optimize)})
     try:
