@@ -16,6 +16,10 @@ STATISTICS = ("supremum", "cramer_von_mises")
 _GRID, _REPLICAS = 200, 2000
 
 
+def _block(count: int, overlap: int) -> int:
+    return max(int(np.cbrt(count) + 1e-9), 2 * overlap)
+
+
 def _bootstrapped(pits: Pits, overlap: int) -> Float[np.ndarray, "replica grid"]:
     """Draws of Ψ under the null.
 
@@ -23,7 +27,7 @@ def _bootstrapped(pits: Pits, overlap: int) -> Float[np.ndarray, "replica grid"]
     twice the overlap, and each draw is divided by a chi variable for the error of estimating from few blocks.
     """
     count, generator = len(pits), np.random.default_rng(0)
-    block = max(int(np.cbrt(count) + 1e-9), 2 * overlap)
+    block = _block(count, overlap)
     below = pits[:, None] <= (np.arange(_GRID) + 0.5) / _GRID
     running = np.vstack([np.zeros(_GRID), np.cumsum(below - below.mean(axis=0), axis=0)])
     sums, degrees = running[block:] - running[:-block], 1.5 * count / block
@@ -42,7 +46,10 @@ def rossi_sekhposyan(pits: Pits, overlap: int, statistic: str = "supremum") -> t
     if overlap == 1:
         return float(value), float(test.pvalue)
     draws = _bootstrapped(pits, overlap)
-    null = np.abs(draws).max(axis=1) if statistic == "supremum" else np.mean(draws**2, axis=1)
+    # Blocks miss this share of the variance when autocorrelations fall linearly. In simulations the supremum keeps
+    # its size without that correction.
+    missed = (overlap - 1 / overlap) / (3 * _block(len(pits), overlap))
+    null = np.abs(draws).max(axis=1) if statistic == "supremum" else np.mean(draws**2, axis=1) / (1 - missed)
     return float(value), float((1 + np.sum(null >= value)) / (1 + len(null)))
 
 

@@ -32,12 +32,12 @@ _UNITS = {
 
 
 class Table(NamedTuple):
-    """Text in the first `labels` columns, and then any numbers. The first `observed` of those are data."""
+    """Text in the first `labels` columns, and then any numbers. `observed` is true where a cell holds data."""
 
     title: str
     frame: pd.DataFrame
     labels: int
-    observed: int = 0
+    observed: np.ndarray
     note: str = ""
 
 
@@ -166,7 +166,7 @@ def _gap(scenario: Forecast, baseline: Forecast) -> _Summary:
 
 def _table(title: str, summaries: Mapping[str, _Summary], names: Mapping[str, str]) -> Table:
     """A row for each series, forecast and statistic, and a column for each period."""
-    rows, labels, start = [], [], min(each.statistics["mean"].index[0] for each in summaries.values())
+    rows, labels, firsts, start = [], [], [], min(each.statistics["mean"].index[0] for each in summaries.values())
     for name, (statistics, units, history) in summaries.items():
         back = max(min(rows_in_year(statistics["mean"].index), 4), 2)
         for series in statistics["mean"]:
@@ -175,12 +175,15 @@ def _table(title: str, summaries: Mapping[str, _Summary], names: Mapping[str, st
                 own = table[series]
                 rows.append(pd.concat([past, own]) if len(past) and statistic in ("median", "mean") else own)
                 labels.append((series, _UNITS.get(units[series], units[series]), name, statistic))
+                firsts.append(own.index[0])
     numbers = pd.concat(rows, axis=1, ignore_index=True).sort_index().T
     text = pd.DataFrame(labels, columns=["series", "units", "forecast", "statistic"])
     order = np.argsort(pd.factorize(text["series"])[0], kind="stable")
     text["series"] = [str(names.get(series, series)) for series in text["series"]]
     frame = pd.concat([text, numbers.rename(columns=str)], axis=1).iloc[order]
-    return Table(title, frame, text.shape[1], int(np.sum(numbers.columns < start)))
+    with_data = np.array([summaries[name].history is not None for _, _, name, _ in labels])
+    observed = np.array([numbers.columns < first for first in firsts]) & with_data[:, None]
+    return Table(title, frame, text.shape[1], np.pad(observed, ((0, 0), (text.shape[1], 0)))[order])
 
 
 def _charts(shown: Mapping[str, Forecast], baseline: str, options: Mapping[str, Any]) -> Iterator[Chart]:
@@ -233,7 +236,11 @@ def _conditions(forecasts: Mapping[str, Forecast], names: Mapping[str, str]) -> 
             for shock, sizes in step.sizes.items():
                 rows += [(owner, "shock", shock, d, f"{s:g}", "standard deviations", scheme) for d, s in sizes.items()]
     frame = pd.DataFrame(rows, columns=["forecast", "kind", "series", "period", "value", "units", "through"]).map(str)
-    return Table("Conditions", frame, frame.shape[1], note="" if rows else "The forecasts have no conditions.")
+    return _of_words("Conditions", frame)._replace(note="" if rows else "The forecasts have no conditions.")
+
+
+def _of_words(title: str, frame: pd.DataFrame) -> Table:
+    return Table(title, frame, frame.shape[1], np.zeros(frame.shape, bool))
 
 
 def _models(forecasts: Mapping[str, Forecast]) -> Table:
@@ -256,7 +263,7 @@ def _models(forecasts: Mapping[str, Forecast]) -> Table:
         schemes = dict.fromkeys(step.identification for step in each._judgements if step.identification is not None)
         facts += [("identification", repr(scheme)) for scheme in schemes]
         rows += [(name, key, _fact(value)) for key, value in (*facts, *each.diagnostics.items())]
-    return Table("Model", pd.DataFrame(rows, columns=["forecast", "item", "value"]), 3)
+    return _of_words("Model", pd.DataFrame(rows, columns=["forecast", "item", "value"]))
 
 
 def _fact(value: Any) -> str:

@@ -57,7 +57,7 @@ def _numbers(table: Table) -> str:
     count = table.frame.shape[1] - table.labels
     blocks = np.array_split(np.arange(table.labels, table.frame.shape[1]), -(-count // _PERIODS_ACROSS))
     note = f"{escape(table.note)} Medians, with 90% bands below them."
-    note += " Shaded values are data." * bool(table.observed)
+    note += " Shaded values are data." * bool(table.observed.any())
     return "\n".join([f"<p>{note.strip()}</p>", *(_block(table, columns) for columns in blocks)])
 
 
@@ -72,7 +72,7 @@ def _block(table: Table, columns: np.ndarray) -> str:
                 _number(by_statistic[name][place], digits[start]) if name in by_statistic else ""
                 for name in ("median", "5%", "95%")
             )
-            data = "5%" in by_statistic and middle != "" and not low
+            data = bool(table.observed[start, place])
             band = f"<small>{low} to {high}</small>" * (low != high)
             cells.append(f'<td class="number{" data" * data}">{middle}{band}</td>')
         heading = '<th scope="row">' + f"{series}<small>{units}</small>" * first + "</th>"

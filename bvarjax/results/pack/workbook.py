@@ -1,5 +1,6 @@
 """A pack as an Excel workbook. Names and periods are text, so none is read as a formula or a date."""
 
+import functools
 import io
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,12 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.drawing.image import Image
 from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
 from openpyxl.utils import get_column_letter
+from openpyxl.worksheet.pagebreak import Break
 
 from bvarjax.results.pack.contents import Pack, Table, decimals
 
-_HEADING, _BOLD, _QUIET = Font(bold=True, color="FFFFFF"), Font(bold=True), Font(color="666666")
+_FONT = functools.partial(Font, name="Calibri", size=11, family=2)
+_HEADING, _BOLD, _QUIET = _FONT(bold=True, color="FFFFFF"), _FONT(bold=True), _FONT(color="666666")
 _BLUE, _GREY = (PatternFill("solid", fgColor=colour) for colour in ("1F5A96", "EEEEEE"))
 _RULE = Border(top=Side("thin", color="BBBBBB"))
 _WIDEST, _PIXELS_AN_INCH, _PIXELS_A_ROW = 70, 96, 20
@@ -33,6 +36,7 @@ def write(pack: Pack, path: Path) -> None:
         image.width, image.height = (round(side * _PIXELS_AN_INCH) for side in chart.inches)
         charts.add_image(image, f"A{row + 1}")
         row += image.height // _PIXELS_A_ROW + 3
+        charts.row_breaks.append(Break(row - 1))
     for table in pack.about:
         _table(_sheet(book, table.title), table)
     with path.open("wb") as file:
@@ -73,7 +77,7 @@ def _table(sheet: Any, table: Table) -> None:
             else:
                 cell = sheet.cell(row, column, float(value) if np.isfinite(value) else None)
                 cell.number_format = "#,##0" + "." * bool(digits) + "0" * digits
-                if column <= labels + table.observed:
+                if table.observed[row - 2, column - 1]:
                     cell.fill = _GREY
             if labels < len(values):
                 cell.font = _BOLD if values.statistic == "median" else _QUIET
@@ -81,7 +85,8 @@ def _table(sheet: Any, table: Table) -> None:
                 cell.border = _RULE
         previous = values[0]
     sheet.freeze_panes = sheet.cell(2, labels + 1 if labels < frame.shape[1] else 1).coordinate
+    sheet.print_title_rows = "1:1"
     if len(frame):
         sheet.auto_filter.ref = f"A1:{get_column_letter(labels)}{len(frame) + 1}"
-    if note := table.note or "Shaded values are data." * bool(table.observed):
+    if note := table.note or "Shaded values are data." * bool(table.observed.any()):
         _text(sheet, len(frame) + 3, 1, note).font = _QUIET
