@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bvarjax.analysis.selection import positions
+from bvarjax.analysis.update import brought_forward
 from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.estimate import Estimate
+from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.runtime import one_call
 from bvarjax.core.types import Names
 from bvarjax.data.observations import future_dates
@@ -18,6 +20,7 @@ from bvarjax.identify import Cholesky
 from bvarjax.identify.base import Identification
 from bvarjax.models.bvar.extract import _Extract
 from bvarjax.models.regimes.model import RegimeVAR
+from bvarjax.models.regimes.refiltered import Refiltered
 from bvarjax.results import labelling
 from bvarjax.results.compared import Compared
 from bvarjax.results.draws import Draws
@@ -46,13 +49,23 @@ class RegimeFit(Fit):
         """Without `coefs` and `cov` at every date, which only repeat the regimes'."""
         return labelling.stored(self._estimated.estimate)
 
+    @functools.cached_property
+    def _reduced(self) -> ReducedForm:
+        """After `update`, new data inform the regimes. With gaps or tails those are only forecast."""
+        usual = brought_forward(self._estimate, self._estimated)
+        if usual is self._estimated or usual.tails is not None or self.model.allows_missing:
+            return usual
+        return usual if self.data.isna().any(axis=None) else Refiltered(self._estimate, self._estimated)
+
     @property
     def _regimes(self) -> pd.Index:
         return self._estimate.coords["state"].rename("regime")
 
     @one_call
     def regime_probabilities(self, horizon: int = 0) -> pd.DataFrame:
-        """The probability of each regime at each date, given the whole estimation sample.
+        """The probability of each regime at each date, given the whole sample.
+
+        After `update` that includes the new rows, unless the model has tails or the data may have gaps.
 
         Args:
             horizon: How many dates after that sample to add, as forecasts.
@@ -65,9 +78,10 @@ class RegimeFit(Fit):
             >>> turbulent = switching.regime_probabilities()[1]
         """
         check_integer("horizon", horizon, 0, labelling.MAX_HORIZON)
-        paths, transition = self._estimate.pooled("regime"), self._estimate.pooled("transition")
+        reduced = self._reduced.filtered if isinstance(self._reduced, Refiltered) else self._estimated
+        paths, transition = reduced.estimate.pooled("regime"), reduced.estimate.pooled("transition")
         rows = list(np.column_stack([np.mean(paths == regime, axis=0) for regime in self._regimes]))
-        chances, dates = np.eye(len(self._regimes))[paths[:, -1:]], self._estimated.dates
+        chances, dates = np.eye(len(self._regimes))[paths[:, -1:]], reduced.dates
         for _ in range(horizon):
             chances = chances @ transition
             rows.append(chances.mean(axis=0)[0])

@@ -4,11 +4,12 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from bvarjax.core import runtime
-from bvarjax.core.design import Labels, check_lags
+from bvarjax.core.design import Design, Labels, check_lags, lagged
 from bvarjax.core.errors import DataWarning, ModelError, check_choice, warn
 from bvarjax.core.estimate import Dims, Estimate, Settings
 from bvarjax.core.hyper import Hyper, Optimize, Sample, as_float64
@@ -18,11 +19,13 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.on_demand import dist
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import Context, Sampler
+from bvarjax.core.shapes import Dated
 from bvarjax.core.spec import check_kind, hyper, hyperparameters, with_values
+from bvarjax.core.types import Values
 from bvarjax.data.panels import naming, separated
 from bvarjax.data.regression import regression
-from bvarjax.models.panel.sampler import Steps
-from bvarjax.models.panel.scaling import panel_data
+from bvarjax.models.panel.sampler import PanelData, Steps
+from bvarjax.models.panel.scaling import from_origins, panel_data
 from bvarjax.models.var.errors import _ErrorModel
 from bvarjax.priors.minnesota import Minnesota
 from bvarjax.tails.random_scale import Tails
@@ -157,6 +160,16 @@ class _Panel(Model):
         model = dataclasses.replace(model, dated=tuple(name for name in dims if "time" in dims[name]))
         dims |= minnesota.layout(labels, columns)[0] | {"residual_sd": ("unit", "variable")}
         return Problem(model, data, dims, coords, defaults, constants={"residual_sd": sd})
+
+    def with_series(self, data: PanelData, series: Dated, exog: Values) -> PanelData:
+        def of_unit(series: Dated, exog: Values, start: jax.Array) -> Design:
+            series, exog = (jnp.roll(each, -start, axis=0) for each in (series, exog))
+            return lagged(series, self.lags, self.intercept, exog)
+
+        count = len(data.start)
+        series, exog = (jnp.nan_to_num(wide).reshape(len(wide), count, len(wide.T) // count) for wide in (series, exog))
+        designs = dataclasses.replace(jax.vmap(of_unit, (1, 1, 0))(series, exog, data.start), mask=data.design.mask)
+        return data._replace(design=from_origins(designs, data.scaling))
 
     def sampler(self, context: Context) -> Sampler:
         tightness = {name: getattr(self, name) for name in ("unit_sd", "unit_intercept_sd")}

@@ -172,4 +172,8 @@ class Steps:
 
     def sampler(self) -> Sampler:
         """The chain."""
-        return Sampler(self.init, [self.coefs, self.unit_errors], self.record)
+
+        def params(state: PanelState, data: PanelData) -> Params:
+            return {name: each for name, each in self.record(state, data).items() if not name.startswith("accept_")}
+
+        return Sampler(self.init, [self.coefs, self.unit_errors], self.record, params=params)

@@ -34,9 +34,6 @@ def panel_data(model: Any, designs: Design, typical_designs: Design, start: np.n
 
     each = jax.vmap(scaling)(sd, exog_sd, own.initial_mean, own.initial_exog)
     typical = scaling(usual, usual_exog, jnp.median(own.initial_mean, axis=0), own.initial_exog.mean(axis=0))
-    origin, mask = each.origin[:, None], designs.mask[..., None]
-    level = origin[..., columns.lagged][..., : columns.variables]
-    designs = dataclasses.replace(designs, y=designs.y - mask * level, x=designs.x - mask * origin)
 
     def in_standard_units(persistent: jax.Array) -> Statistics:
         ones = own._replace(residual_var=1 + 0 * usual, exog_var=1 + 0 * usual_exog, persistent=persistent)
@@ -46,4 +43,13 @@ def panel_data(model: Any, designs: Design, typical_designs: Design, start: np.n
     prior = jax.vmap(lambda own: model.minnesota.normal((), in_standard_units(own)))(persistent)
     shape = minnesota_sd(in_standard_units(persistent[0]), 1.0, _CROSS, 0.0, 1.0, 2.0)
     anchor = Anchor(jax.vmap(jnp.diag)(own.residual_var), jnp.ones(len(sd)))
-    return PanelData(designs, anchor, each, typical, prior.mean, prior.sd[0], shape, jnp.asarray(start))
+    return PanelData(
+        from_origins(designs, each), anchor, each, typical, prior.mean, prior.sd[0], shape, jnp.asarray(start)
+    )
+
+
+def from_origins(designs: Design, scaling: Scaling) -> Design:
+    """The units' samples, each measured from its origin and zero where it is only padded."""
+    origin, mask, columns = scaling.origin[:, None], designs.mask[..., None], designs.columns
+    level = origin[..., columns.lagged][..., : columns.variables]
+    return dataclasses.replace(designs, y=mask * (designs.y - level), x=mask * (designs.x - origin))
