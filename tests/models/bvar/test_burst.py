@@ -43,6 +43,7 @@ def test_joint_distribution(x64):
     check_joint(sweep, states, residuals, statistics)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 def test_forecasts_decay_from_the_last_factor_that_has_seen_data():
     data = pd.DataFrame(

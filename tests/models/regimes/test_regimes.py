@@ -69,6 +69,17 @@ def test_responses_by_regime_are_those_of_each_regimes_var(fit):
         fit.regime(0).evidence()
 
 
+def test_newer_data_inform_the_regimes(fit):
+    """The sample's last spell has only begun, and these rows say that it has ended, or goes on."""
+    for level, regime in ([0.0, 0.0], 0), ([5.0, 2.0], 1):
+        newer = fit.update(pd.DataFrame([level] * 5, DATES[-5:] + 5, ["a", "b"]))
+        chances = newer.regime_probabilities()
+        assert chances.index[-1] == DATES[-1] + 5 and chances[regime].iloc[-1] > 0.9
+        assert abs(chances - fit.regime_probabilities()).dropna()[:-5].max(axis=None) < 0.08
+        assert abs(newer.forecast(1).median() - newer.regime(regime).forecast(1).median()).max() < 0.4
+    assert newer.posterior.identical(fit.posterior)
+
+
 def test_labels_agree_when_the_first_series_mean_does_not_tell_the_regimes_apart():
     fit = bv.fit(bv.RegimeVAR(1), simulated(shift=0.0, sd=4.0), **SHORT)
     variances = fit.posterior["regime_cov"].to_numpy()[..., 0, 0]
