@@ -127,6 +127,10 @@ class Problems:
         self._weights, self._labels = conditions.weights, conditions.labels
         self._future, self._selection, self._drawn, self._driving = future, selection, drawn, driving
         self._noisy = shock_effects.noisy_series(self._weights, future[0])
+        self._dates, seen = int(np.nonzero(self._weights)[1].max(initial=0)) + 1, selection.measurement(future[0])
+        used = self._weights.any(axis=(0, 1))
+        variance = loaded_variance(seen.loadings[:, used], future[0].cov) + seen.noise_var[:, used]
+        self._unit = np.sqrt(variance @ np.sum(self._weights[..., used] ** 2, axis=1).T)
         numbers = len(future[0].coefs) * len(future) * (future[0].size + len(self._noisy)) * len(self._weights)
         self._kept = list(self._each()) if keep and numbers < _HELD_NUMBERS else None
 
@@ -140,11 +144,9 @@ class Problems:
             yield self._problem(part)
 
     def _problem(self, part: slice) -> Problem:
-        first, driving, weights = self._future[0].take(part), self._driving, self._weights
-        seen, systems = self._selection.measurement(first), self._systems(part, self._noisy)
-        unit = np.sqrt((loaded_variance(seen.loadings, first.cov) + seen.noise_var) @ np.sum(weights**2, axis=1).T)
-        dates, width = int(np.nonzero(weights)[1].max()) + 1, systems[0].impact.shape[-1]
-        shocks = self._shocks(part, self._noisy, dates)
+        driving, weights = self._driving, self._weights
+        systems, unit, dates = self._systems(part, self._noisy), take(self._unit, part), self._dates
+        shocks, width = self._shocks(part, self._noisy, dates), systems[0].impact.shape[-1]
         if driving is not None and driving.uniform:  # Only the chosen shocks need enter the systems.
             by_date, forth = shocks.reshape(len(shocks), 1, dates, width), self._rotations(part, width)[0]
             free = shock_effects.responses_to(systems[:dates], by_date[:, 0])

@@ -19,11 +19,21 @@ from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
 from bvarjax.inference.estimate import extend
-from bvarjax.results import forecast_files, forecasts, history, labelling, nowcasts, paths, storage, structural, summary
+from bvarjax.results import (
+    forecast_files,
+    forecasting,
+    history,
+    labelling,
+    nowcasts,
+    paths,
+    storage,
+    structural,
+    summary,
+)
 from bvarjax.results.conditions import Condition, Units
 from bvarjax.results.draws import Draws
 from bvarjax.results.evidence import Evidence, evidence
-from bvarjax.results.forecasts import Forecast
+from bvarjax.results.forecasts import Forecast, assembled
 from bvarjax.results.news import News, news
 from bvarjax.results.replicas import replicas
 from bvarjax.results.report import Report
@@ -237,7 +247,7 @@ class Fit:
             >>> years = fit.forecast(8, frequency="Y", units={"unemployment": "diff"})
         """
         scenario, shown = Scenario((), identification, learn, drift), (variables, cumulate, frequency, units)
-        return forecasts.forecast(self, horizon, exog, conditions, shocks, scenario, method, *shown)
+        return forecasting.forecast(self, horizon, exog, conditions, shocks, scenario, method, *shown)
 
     @one_call
     def imputed(self, *, at: Dates | None = None, variables: Names | None = None) -> Draws:
@@ -718,5 +728,5 @@ def load(path: str | os.PathLike[str]) -> Any:
         bv.BVAR(lags=2)
     """
     if forecast_files.is_forecast(path):
-        return forecasts.assembled(*forecast_files.load(path, Fit))
+        return assembled(*forecast_files.load(path, Fit))
     return Fit(storage.load(path))

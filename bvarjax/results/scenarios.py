@@ -117,8 +117,7 @@ class Conditioning:
         self.diagnostics: dict[str, Any] = {}
         self.in_sample: list[Target] = []
         self._implied: list[tuple[Target, list[str]]] = []
-        self._targets = self._independent(targets(scenario.conditions, reporting.ahead))
-        self._linear = self.linear(self._targets)
+        self._targets, self._linear = self._independent(targets(scenario.conditions, reporting.ahead))
         self._soft = np.array([target.soft for target in self._targets], bool)
 
     def linear(self, wanted: Sequence[Target]) -> Linear:
@@ -136,7 +135,7 @@ class Conditioning:
         require_finite("forecast", means)
         return means
 
-    def _independent(self, wanted: list[Target]) -> list[Target]:
+    def _independent(self, wanted: list[Target]) -> tuple[list[Target], Linear]:
         """The values, the distributions and then the intervals, without those that earlier ones settle."""
         for target in wanted:
             if isinstance(target.value, Between) and target.value.probability is not None:
@@ -154,7 +153,8 @@ class Conditioning:
                     f"The condition on {wanted[place].label} lies within the sample's rows. Enter the value in the "
                     "data and forecast from fit.update(data), or drop it."
                 )
-        return [target for place, target in enumerate(wanted) if place not in implied]
+        kept = [target for place, target in enumerate(wanted) if place not in implied]
+        return kept, self.linear(kept) if implied else linear
 
     def run(self) -> "Conditioning":
         """Simulate the paths, and move them to meet the targets."""

@@ -14,10 +14,10 @@ from bvarjax.core.errors import DataError, ModelError, muted
 from bvarjax.core.runtime import one_call
 from bvarjax.core.types import Dates
 from bvarjax.data.observations import future_dates
-from bvarjax.results import forecasts
 from bvarjax.results.compositions import derived_in
 from bvarjax.results.conditions import Around, Condition, Units, named_units
 from bvarjax.results.fit import Fit
+from bvarjax.results.forecasting import under
 from bvarjax.results.forecasts import Forecast
 from bvarjax.results.judgement import Judgement
 from bvarjax.results.scenarios import Scenario
@@ -81,7 +81,7 @@ class _Recipe:
         items = [(call, _still_ahead(step, self.fit)) for call, step in self.items.values()]
         conditions = tuple(each for _, step in items if step.kind == "condition" for each in step.conditions)
         exog = self.exog[self.fit._estimate.observations.exog.columns].reindex(ahead).ffill().to_numpy()
-        result = forecasts.under(self.fit, exog, dataclasses.replace(self.settings, conditions=conditions), view)
+        result = under(self.fit, exog, dataclasses.replace(self.settings, conditions=conditions), view)
         for derived in derived_in(like._simulation):
             if derived.formula is None:
                 continue

@@ -1,6 +1,7 @@
 """Shocks on top of a forecast, derived series, files, revisions and pools."""
 
 import pickle
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -213,3 +214,12 @@ def test_a_monthly_and_a_quarterly_model_are_pooled_by_quarter():
     years = pooled(bv.pool(members).to("Y", "yoy_pct"))[:, 1, 0]
     for each in members.values():
         assert np.isin(years, pooled(each.to("Y", {"gdp": "yoy_pct"}))[:, 1, 0]).mean() == 0.5
+
+
+def test_a_forecast_that_an_earlier_release_saved_still_opens():
+    """The file is never rewritten. It pools a conditional forecast, which has a derived series, with itself."""
+    path = Path(__file__).with_name("forecast_format_1.nc")
+    loaded = bv.load(path)
+    with xr.open_dataset(path, group="predictions", engine="h5netcdf") as opened:
+        np.testing.assert_allclose(loaded.draws, opened["forecast"])
+    assert mean(loaded, date="1995") == pytest.approx(2.0) and loaded.conditions[1].shocks == "c"

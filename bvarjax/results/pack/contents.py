@@ -63,10 +63,8 @@ def contents(forecasts: Mapping[str, Forecast], title: str | None, options: Mapp
     """The pack of some forecasts, of which the first is the baseline. `options` are for the charts."""
     names, (baseline, first) = dict(options.get("names") or {}), next(iter(forecasts.items()))
     tables, differences, charted = [], [], None
-    with muted():
-        views = {frequency: _at(forecasts, frequency) for frequency in _frequencies(first)}
-    for frequency, (shown, fault) in views.items():
-        kind = _TITLES.get((frequency or "-")[0], "Forecast")
+    for frequency in _frequencies(first):
+        (shown, fault), kind = _at(forecasts, frequency), _TITLES.get((frequency or "-")[0], "Forecast")
         if fault:
             warn(f"The pack's {kind.lower()} table leaves out {fault}", DataWarning)
         if not shown:
@@ -105,7 +103,7 @@ def _at(forecasts: Mapping[str, Forecast], frequency: str | None) -> tuple[dict[
         try:
             shown[name] = each._changed(view=each._view._replace(frequency=frequency, sums={}))
         except (DataError, ModelError) as error:
-            fault = f"{name!r}. {error}"
+            fault = f"{name!r} and {fault}" if fault else f"{name!r}. {error}"
     return shown, fault
 
 
