@@ -180,6 +180,10 @@ class PanelFit(Fit):
     def evidence(self, *, seed: int = 0, effort: float = 1.0) -> Any:
         raise ModelError("A PanelVAR has no marginal likelihood here. Compare poolings with bv.backtest.")
 
+    @functools.wraps(Fit.sensitivity)
+    def sensitivity(self, *arguments: Any, **options: Any) -> Any:
+        raise ModelError("A PanelVAR has no sensitivities. Fit it again with other hyperparameters, and compare.")
+
     def __repr__(self) -> str:
         dates = self._estimate.coords["time"]
         return f"Fit of {self.model!r}, {len(self.units)} units, {dates[0]} to {dates[-1]}"

@@ -115,6 +115,7 @@ def test_joint_distribution(regimes, switches, tails, monkeypatch, x64):
     check_joint(sweep, State(own, errors), design, statistics, faults=3)
 
 
+@pytest.mark.slow
 def test_the_regression_given_the_path_is_the_models(x64):
     model = bv.RegimeVAR(1, 2, ("intercept", "lags", "cov"), intercept_shift_var=2.0, **PRIOR)
     problem, rng = model.prepare(observe(SAMPLE, None)), np.random.default_rng(0)
