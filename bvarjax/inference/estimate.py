@@ -113,7 +113,8 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     if ends is None or ends.sample != _checksum(earlier.observations):
         raise ModelError(
             "This fit does not hold the ends of its chains: an earlier release saved it, or its draws are of "
-            "other data. Fit the model again, with a larger num_samples or with min_ess."
+            "other data. Fit the model again, with a larger num_samples or with min_ess. If it is one unit or regime "
+            "of a larger fit, extend that one."
         )
     with muted():
         problem = model.prepare(earlier.observations, ends.padding)
