@@ -27,14 +27,19 @@ def sweep_seconds(model: bv.BVAR, data: pd.DataFrame, sweeps: int) -> float:
         bv.fit(model, data, num_samples=10, num_warmup=0, thin=thin, num_chains=1, progress=False)
         return time.process_time() - start
 
-    seconds(1)
-    return (min(seconds(1 + sweeps // 10) for _ in range(2)) - seconds(1)) / sweeps
+    short = min(seconds(1) for _ in range(4))  # The first compiles.
+    return (min(seconds(1 + sweeps // 10) for _ in range(2)) - short) / sweeps
+
+
+def repeated(data: pd.DataFrame, times: int) -> pd.DataFrame:
+    """A longer sample with the same posterior, nearly."""
+    return pd.concat([data] * times, ignore_index=True)
 
 
 def run(options: Options) -> None:
     """Four series and four lags, over 240 quarters and then 960."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    data, longer, sweeps = simulated(240, 4), simulated(960, 4), 50 if options.quick else 1500
+    data, sweeps = simulated(240, 4), 50 if options.quick else 1500
     for name in list(MODELS)[-1 if options.quick else 0 :]:
         trending = dataclasses.replace(MODELS[name], trends=bv.Trends())
         plain, ours = (sweep_seconds(model, data, sweeps) for model in (MODELS[name], trending))
@@ -42,13 +47,17 @@ def run(options: Options) -> None:
         report(f"{name}: over a sweep without them", ours / plain, "times")
     if options.quick:
         return
-    report("trends: growth with four times the dates", sweep_seconds(trending, longer, sweeps // 3) / ours, "times")
-    floored = dataclasses.replace(MODELS[name], floor={"y1": float(np.quantile(longer["y1"], 0.25))})
-    short, long = (sweep_seconds(floored, table, sweeps // 5) for table in (longer, simulated(3840, 4)))
+    report(
+        "trends: growth with four times the dates",
+        sweep_seconds(trending, repeated(data, 4), sweeps // 3) / ours,
+        "times",
+    )
+    floored = dataclasses.replace(MODELS[name], floor={"y1": float(np.quantile(data["y1"], 0.25))})
+    short, long = (sweep_seconds(floored, repeated(data, times), sweeps // 15) for times in (4, 16))
     report("a floor: growth from 240 censored values to four times as many", long / short, "times")
     if options.data is not None:
         start = time.process_time()
-        fit = bv.fit(r_star.model(), r_star.sample(options.data / "rstar_data.csv"), thin=8, progress=False)
+        fit = bv.fit(r_star.model(), r_star.sample(options.data / "rstar_data.csv"), thin=20, progress=False)
         seconds = time.process_time() - start
         least = min(effective(fit.posterior[name]) for name in fit.posterior)
         report("r-star: CPU time, with compilation", seconds, "s")

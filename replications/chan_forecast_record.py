@@ -1,6 +1,7 @@
 """Joint log scores for 1990-2024 on the five series of Joshua Chan's bvar-toolkit, or on five others from FRED-QD."""
 
 import argparse
+import dataclasses
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from numpyro.distributions import InverseGamma, Normal, TransformedDistribution,
 from numpyro.distributions.transforms import PowerTransform
 
 import bvarjax as bv
+from replications.professionals import TRENDS
 from replications.until_converged import UntilConverged, print_convergence
 
 OTHER_SERIES = {"PAYEMS": "growth", "INDPRO": "growth", "CPIAUCSL": "growth", "GS10": "level", "BAA10YM": "level"}
@@ -35,6 +37,7 @@ MODELS = {
     "invariant-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=OUTLIERS),
     "invariant-common-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.Outliers(common=True)),
     "invariant-t": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.StudentT()),
+    "trends": dataclasses.replace(TRENDS, tails=bv.tails.Outliers(common=True), trends=bv.Trends(), floor=None),
 }
 
 

@@ -1,7 +1,7 @@
 """Forecasts of US growth, inflation, unemployment and the bill rate in real time, against the professionals' survey.
 
-The score is the geometric mean, over the four series and the survey's horizons 1 to 4, of the ratio of root mean squared
-errors to the survey's. The targets are 1985Q1 to 2019Q4, and the outcomes are first releases.
+The score is the geometric mean, over the four series and the survey's horizons 1 to 4, of the ratio of root mean
+squared errors to the survey's. The targets are 1985Q1 to 2019Q4, and the outcomes are first releases.
 """
 
 import argparse
@@ -25,9 +25,8 @@ LOADINGS = {
 }
 TRENDS = bv.BVAR(
     4,
-    bv.priors.Minnesota(),
+    bv.priors.Minnesota(own_var=1.0, cross_var=0.002, lag_decay=3.0, intercept_var=100.0),
     bv.volatility.CogleySargent(),
-    tails=bv.tails.Outliers(common=True),
     trends=bv.Trends(LOADINGS, {"inflation": ANCHOR}),
     floor={"tbill": FLOOR},
 )
@@ -94,8 +93,8 @@ def row(name: str, table: pd.DataFrame) -> str:
 def growth_bias(real: RealTime) -> pd.Series:
     """The mean error of the default VAR's forecasts of growth, by source, at the posterior mean of its coefficients.
 
-    A forecast is linear in the last four quarters. It is split into the sample's mean growth, the effect of each series'
-    distance from its own sample mean, and what the VAR would add even from those means.
+    A forecast is linear in the last four quarters. It is split into the sample's mean growth, the effect of each
+    series' distance from its own sample mean, and what the VAR would add even from those means.
     """
     parts = []
     for origin, targets in real.survey.xs(SERIES[0], level="variable").groupby("origin"):
@@ -123,8 +122,8 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="with data/ and reference/")
     parser.add_argument("models", nargs="*", default=["default", "recommended"], help=f"of {', '.join(ENTRIES)}")
     parser.add_argument("--step", type=int, default=1, help="quarters between origins")
-    parser.add_argument("--draws", type=int, default=600, help="of one chain at each origin")
-    parser.add_argument("--warmup", type=int, default=250)
+    parser.add_argument("--draws", type=int, default=400, help="of one chain at each origin")
+    parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--alone", action="store_true", help="leave out the forecasts that are given the nowcast")
     parser.add_argument("--why", action="store_true", help="first split the default VAR's bias in growth by source")

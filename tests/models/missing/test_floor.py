@@ -189,3 +189,28 @@ def test_the_marginal_likelihood_integrates_the_censored_values(x64):
         - 4.5 * np.log(4 * np.pi)
     )
     assert abs(found.value - exact) < min(4 * np.hypot(found.standard_error, 0.002), 0.1)
+
+
+def test_forecasts_carry_the_shadow_rate_and_report_the_floor():
+    shown, shadow = (pooled(floored().forecast(8, variables=names)) for names in (None, "var"))
+    np.testing.assert_array_equal(shown, np.maximum(shadow, [-np.inf, -np.inf, FLOOR]))
+    assert 0.5 < np.mean(shown[:, 0, 2] == FLOOR) < 1
+    held = {"tbill": {"2009Q4": FLOOR, "2010Q4": FLOOR}}
+    assert np.all(pooled(floored().forecast(8, conditions=held))[:, [0, 4], 2] == FLOOR)
+    with pytest.raises(bv.ModelError, match="below that series' floor"):
+        floored().forecast(8, conditions={"tbill": {"2009Q4": 0.0}})
+
+
+@pytest.mark.slow
+def test_a_backtest_with_trends_a_survey_gaps_and_a_floor_scores_its_forecasts():
+    data = DATA.assign(survey=DATA["inflation"].rolling(12).mean())
+    data.loc["1990Q1", "unemployment"] = np.nan
+    model = dataclasses.replace(MODEL, trends=bv.Trends(anchors={"inflation": "survey"}))
+    result = bv.backtest(
+        model, data, start="2002Q3", end="2009Q2", step=27, num_samples=1000, num_warmup=200, progress=False
+    )
+    assert list(result.forecasts["variable"]) == list(DATA)
+    found = result.forecasts.sel(variable="tbill", horizon=1).isel(model=0, origin=-1)
+    rate = fitted(model, data.loc[:"2009Q1"], num_samples=1000).forecast(1).sel(variable="tbill").draws.to_numpy()
+    assert abs(np.exp(found["log_score"]) - np.mean(rate == FLOOR)) < 4 * np.sqrt(0.25 / 1000)
+    assert FLOOR < found["forecast"] < rate.mean() + 4 * rate.std() / 1000**0.5

@@ -14,6 +14,7 @@ from bvarjax.core import runtime
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.data.observations import observe
 from bvarjax.models.trends.block import Spreads
+from replications import r_star
 from tests.models.missing import dense
 from tests.models.missing.cases import fitted, one_draw, pooled
 
@@ -244,3 +245,10 @@ def test_the_marginal_likelihood_is_the_mean_of_the_likelihood_over_the_prior():
     z = np.linalg.solve(root, np.r_[data["y"][1:].dropna(), data["s"].dropna()][:, None] - values[..., :1])[..., 0]
     exact = special.logsumexp(np.sum(stats.norm.logpdf(z) - np.log(np.einsum("dii->di", root)), axis=1)) - np.log(count)
     assert abs(found.value - exact) < min(4 * np.hypot(found.standard_error, 0.005), 0.1)
+
+
+@pytest.mark.slow
+def test_the_published_r_star(shared):
+    fit = bv.fit(r_star.model(), r_star.sample(shared / "data/rstar_data.csv"), progress=False)
+    table = r_star.compared(fit, shared / "reference/rstar_published_trends.csv")
+    np.testing.assert_allclose(table["here", "median"], table["published", "median"], atol=0.15)
