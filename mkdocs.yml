@@ -10,7 +10,7 @@ nav:
   - Tasks: [tasks.md, analysis.md, forecast-round.md, nowcasting.md, identification.md, evidence.md, backtests.md]
   - Models:
       [models.md, closed-form.md, gibbs-var.md, volatility.md, tvp-var.md, drift.md, kernel-var.md, factor-models.md,
-       panels.md, cointegration.md, regimes.md]
+       trends.md, floor.md, panels.md, cointegration.md, regimes.md]
   - Running: [fitting.md, data.md, batches.md, command-line.md, saved-format.md, upgrading.md]
   - Reference: [reference.md, pure.md, own-parts.md, statespace.md, from-r.md, replications/README.md, benchmarks.md, architecture.md]
 not_in_nav: replications/*
