@@ -113,7 +113,7 @@ class ReducedForm:
         return draws[:, date] if "time" in self.estimate.dims[name] else draws
 
 
-class Around(ReducedForm):
+class WrappedForm(ReducedForm):
     """A reduced form that has another's parameters, and changes what else it needs to."""
 
     def __init__(self, estimate: Estimate, var: ReducedForm) -> None:

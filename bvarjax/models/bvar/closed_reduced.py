@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.var import VAR
 from bvarjax.numerics import niw
 
 
-class ClosedForm(Around):
+class ClosedForm(WrappedForm):
     """The draws, with Σ scaled by date if there is a known `scale`. Then Σ itself is stored as "base_cov"."""
 
     def __init__(self, var: ReducedForm, scale: Callable[[np.ndarray], np.ndarray] | None) -> None:

@@ -12,7 +12,7 @@ from bvarjax.core.completed import Completed
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.var import VAR, Measurement
 from bvarjax.data.frequencies import Spacing
 from bvarjax.data.readings import Readings
@@ -31,7 +31,7 @@ def var_estimate(estimate: Estimate, var: Model) -> Estimate:
     return dataclasses.replace(estimate, model=var, observations=Observations(variables, estimate.observations.exog))
 
 
-class FactorForm(Around):
+class FactorForm(WrappedForm):
     """The VAR's own reduced form, reported for every series. An observed one loads on itself, without noise."""
 
     def __init__(self, estimate: Estimate, var: ReducedForm, spaced: Mapping[str, Spacing]) -> None:

@@ -18,7 +18,7 @@ import pandas as pd
 from bvarjax.core.coordinates import Coordinates, refuse
 from bvarjax.core.errors import DataError, ModelError, suggest
 from bvarjax.core.hyper import numbers
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.sampler import CurrentVAR
 from bvarjax.core.shapes import Dated, Key, Scalar
 from bvarjax.core.types import Values
@@ -164,7 +164,7 @@ def _log_chance_of_first_rows(gaps: Gaps, level: Cellwise, lags: int) -> Scalar:
     return jnp.sum((gaps.cells.date < lags) * jax.scipy.special.log_ndtr((level - mean) / sd))
 
 
-class _FlooredForm(Around):
+class _FlooredForm(WrappedForm):
     """The same draws, with the floor. The next date's law is no longer a Student-t, even where nothing is censored."""
 
     def __init__(self, var: ReducedForm, floor: np.ndarray) -> None:

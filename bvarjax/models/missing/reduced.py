@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.core.completed import Completed
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 
 DRAWS, CELL = "missing_values", "cell"
 """The posterior variable that holds the unobserved values, and its dimension."""
@@ -16,7 +16,7 @@ def cell_names(unknown: np.ndarray, series: pd.DataFrame) -> pd.Index:
     return series.columns[columns] + " at " + series.index[rows - len(unknown)].astype(str)
 
 
-class CompletedForm(Around):
+class CompletedForm(WrappedForm):
     """The VAR's own reduced form, on each draw's completed data."""
 
     def __init__(self, var: ReducedForm, completed: Completed) -> None:

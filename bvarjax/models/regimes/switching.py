@@ -24,7 +24,7 @@ from bvarjax.core.estimate import Estimate
 from bvarjax.core.hyper import as_float64
 from bvarjax.core.model import Problem
 from bvarjax.core.on_demand import dist
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.sampler import Block, Context, CurrentVAR, Errors, Precision, fitted
 from bvarjax.core.shapes import DatedCoefs, DatedScale, Key, Now, Params, Scalar
 from bvarjax.core.spec import hyper
@@ -244,7 +244,7 @@ def _in_regime(now: Now, regime: Values) -> Now:
     return {"regime": regime, "coefs": _picked(now["regime_coefs"], regime), "cov": _picked(now["regime_cov"], regime)}
 
 
-class _Switched(Around):
+class _Switched(WrappedForm):
     """At each date, each draw has the parameters of its own regime there."""
 
     def at(self, date: int) -> VAR:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bvarjax.core.moving_mean import MovingMean, intercept, with_intercept
-from bvarjax.core.reduced import Around, ReducedForm
+from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.shapes import Now
 from bvarjax.core.var import VAR
 from bvarjax.numerics.either_library import Noise, correlated, namespace
@@ -21,7 +21,7 @@ def next_means(now: Now, noise: Noise) -> Now:
     return {"shift": shift, "recent_means": namespace(mean).concatenate([mean, recent[:, :-size]], axis=1)}
 
 
-class TrendForm(Around):
+class TrendForm(WrappedForm):
     """The cycle's reduced form, with the intercept that the trends imply at each date."""
 
     moving_mean: MovingMean
