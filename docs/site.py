@@ -52,6 +52,9 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:notebooks|configs)/)", r"](\1", markdown)
     if page.file.src_uri == "reference.md":
         for name, found in public():
+            if inspect.isclass(found) and issubclass(found, tuple):  # Griffe cannot inspect a named tuple's arguments.
+                markdown += f"\n## {name}\n\n```text\n{inspect.getdoc(found)}\n```\n"
+                continue
             options = f"heading: {name}, toc_label: {name}, " + (
                 "inherited_members: true" if methods(found) else "members: false"
             )
