@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -249,3 +250,29 @@ def test_a_kernel_var_has_a_likelihood_and_no_prior():
     np.testing.assert_allclose(kernel.forecast(dated, Y, 2), var.forecast(params, Y, 2))
     with pytest.raises(bv.ModelError, match="none for the paths"):
         kernel.log_prior(dated)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "build, data",
+    [
+        (lambda value: bv.BVAR(3, P.Minnesota(value), V.CogleySargent()), Y),
+        (lambda value: bv.TVPVAR(1, P.Minnesota(value, k_q=0.1), None), Y),
+        (lambda value: bv.FAVAR(1, observed="y5", var=bv.BVAR(3, P.Conjugate(value)), method="gibbs"), PANEL),
+        (lambda value: bv.KernelVAR(3, P.Conjugate(value), bandwidth=50 * value, varying="coefs"), Y),
+        (lambda value: bv.BVAR(1, P.Conjugate(value), missing="estimate"), GAPS),
+    ],
+    ids=["BVAR", "TVPVAR", "FAVAR", "kernel", "gaps"],
+)
+def test_chains_under_vmap_over_hyperparameters_are_those_of_each_value(build, data):
+    chex.clear_trace_counter()
+
+    def last(value):
+        var = bv.pure.bind(build(value), data)
+        return var.record(swept(var, KEY, data))["cov"]
+
+    batched = jax.jit(jax.vmap(chex.assert_max_traces(last, n=1)))
+    first, second = batched(jnp.array([0.1, 0.3])), batched(jnp.array([0.3, 0.1]))
+    np.testing.assert_allclose(first, second[::-1], rtol=1e-8)
+    np.testing.assert_allclose(first[0], last(0.1), rtol=1e-6)
+    assert not np.allclose(first[0], first[1])
