@@ -34,7 +34,7 @@ def every_model():
     met = {type(model.prior).__name__ for model in combined if isinstance(model, bv.TVPVAR)}
     for model, prior, law in listed:
         if law == "None" and not (model == "TVPVAR" and prior in met):
-            yield getattr(bv, model)(1, getattr(bv.priors, prior)())
+            yield getattr(bv, model)(1, getattr(bv.priors, prior)(*[1] * (prior == "Cointegrated")))
     yield from (bv.TVPVAR(1, volatility=None, drift=getattr(bv.drift, name)()) for name in bv.drift.__all__)
     met = {type(model.volatility).__name__ for model in combined}
     for name in sorted(set(bv.volatility.__all__) - met - {"Pandemic"}):  # That one needs a date, and follows.
@@ -48,6 +48,8 @@ def every_model():
     yield bv.FAVAR(1, ["a"], bv.TVPVAR(1), "gibbs", drifting_loadings=True, stochastic_noise=True)
     yield bv.FAVAR(1, ["a"], bv.BVAR(1))
     yield bv.DFM(1, 1, error_lags=1)
+    yield bv.BVAR(1, trends=bv.Trends(), floor={"a": -1.0})
+    yield bv.RegimeVAR(1)
 
 
 def lower_for_cuda(function, arguments, axes):

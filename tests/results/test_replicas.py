@@ -42,7 +42,8 @@ def test_the_plot_has_the_data_and_three_replicas_on_one_scale(fit):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
 def test_every_family_has_replicas(path):
-    replicas = bv.load(path).simulate()
+    fit = bv.load(path)
+    replicas = (fit.unit("late") if path.stem == "panel" else fit).simulate()
     assert np.isfinite(replicas.draws).all() and replicas.history.shape == replicas.draws.shape[2:]
 
 
