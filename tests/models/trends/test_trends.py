@@ -218,7 +218,9 @@ def test_a_known_trend_is_found_under_other_parts_and_mixed_frequencies(argument
         truth + rng.normal(size=truth.shape), pd.period_range("1990-01", periods=240, freq="M"), ["m", "q"]
     )
     data["q"] = data["q"].rolling(3).mean()[2::3]
-    fit = fitted(bv.BVAR(2, **arguments, aggregation={"q": "mean"}, trends=bv.Trends()), data, num_chains=1)
+    model = bv.BVAR(2, **arguments, aggregation={"q": "mean"}, trends=bv.Trends())
+    # A chain can start with a flat trend and a persistent cycle, and take some hundreds of sweeps to leave them.
+    fit = fitted(model, data, num_chains=1, num_warmup=2000)
     assert np.sqrt(np.mean((fit.mean("trends").to_numpy() - truth[2:]) ** 2)) < truth.std(axis=0).min() / 3
 
 
