@@ -32,6 +32,7 @@ __all__ = [
     "cores",
     "device",
     "explaining_memory",
+    "is_traced",
     "one_call",
     "request_fused_loops",
     "require_memory",
@@ -186,9 +187,14 @@ def _traced(caller: Caller, target: jax.Device, *program: Any) -> Program:
     return Program(*program)
 
 
+def is_traced(tree: object) -> bool:
+    """Whether any array in a pytree is being traced."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def call(function: Callable[..., Any], *args: Any, brief: bool = False) -> Any:
     """Run `function` compiled, and return its result as NumPy arrays. Traced arguments make it part of their trace."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+    if is_traced(args):
         return jax.jit(lambda *args: function(*args))(*args)
     return jax.tree.map(np.asarray, compiled(function, *args, brief=brief)(*args))
 

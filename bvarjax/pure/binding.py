@@ -42,12 +42,12 @@ def bind(model: Model, data: Table, *, exog: Table | None = None) -> BoundVAR:
         True
     """
     check_kind("model", model, Model)
-    if _traced((data, exog)):
+    if runtime.is_traced((data, exog)):
         raise ModelError(
             "bind checks the data and fixes the prior's scales, so data and exog cannot be traced. Bind once, and "
             "pass the traced values to a method as y."
         )
-    if _traced(model):
+    if runtime.is_traced(model):
         runtime.require_x64()
     observations = observe_for(model, data, exog, None)
     # The methods know a table by its values alone, without its transformations. A panel keeps its layout.
@@ -78,10 +78,6 @@ def _statement(problem: Problem, observations: Observations, model: Model) -> St
     layout = Layout.of(problem, observations, unnormalised, None if _all_ours(model) else uuid.uuid4().hex)
     arrays = observations.series.to_numpy(), observations.exog.to_numpy(float)
     return Statement(as_float64(problem.model), problem.data, hyperpriors, *arrays, layout)
-
-
-def _traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _fields(spec: Spec) -> Iterator[tuple[str, object]]:

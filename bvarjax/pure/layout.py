@@ -15,6 +15,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.shapes import Dated, Key, Params
 from bvarjax.data.observations import paired
 from bvarjax.numerics import random
+from bvarjax.tails.random_scale import SCALES
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Layout:
         params = {name: _array(params[name]) for name in params}
         for (name, dims), shape in zip(self.dims, self.shapes, strict=True):
             found = getattr(params.get(name), "shape", shape)
-            if found not in (shape, (*shape[:-1], 1) if name == "outlier_scale" else shape):
+            if found not in (shape, (*shape[:-1], 1) if name == SCALES else shape):
                 raise ModelError(
                     f"params[{name!r}] has the shape {found}, and this model needs {shape}, over {', '.join(dims)}. "
                     "For several draws, use jax.vmap."

@@ -93,9 +93,7 @@ def _statistics(statement: Statement, y: Dated, exog: Values) -> tuple[Statistic
     """The sample's own rows divided by any known scale, under the bound prior's scales, and the log Jacobian."""
     model, rows = statement.model, statement.data.calibration.coefs
     design = lagged(y, model.lags, model.intercept, exog)
-    scale = model.coefs.known_scale(rows, len(design.y))
-    divided = dataclasses.replace(rows.early, rows=jnp.hstack([design.x, design.y]) / scale, count=design.mask.sum())
-    return divided, -y.shape[1] * jnp.log(scale).sum()
+    return rows.rescaled(design, model.coefs.known_scale(rows, len(design.y)))
 
 
 def _log_integral(statement: Statement, y: Dated, exog: Values) -> Scalar:

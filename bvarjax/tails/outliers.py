@@ -16,7 +16,7 @@ from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.types import Numbers
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import random
-from bvarjax.tails.random_scale import SCALES, Pull, Tails
+from bvarjax.tails.random_scale import SCALES, Pull, Scales, Tails
 
 _PRIOR_YEARS, _PRIOR_OUTLIERS = 10, 2.5
 
@@ -69,9 +69,7 @@ class Outliers(Tails):
         relative = jnp.exp(jnp.maximum(log_likelihood - log_likelihood.max(axis=0), -700.0))
         return relative[0], relative[1:] / len(self.sizes)
 
-    def redraw(
-        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
-    ) -> Float[Array, " dates *series"]:
+    def redraw(self, key: Key, value: Float[Array, "..."], scale: Scales, pull: Pull) -> Scales:
         usual, by_size = self._likelihoods(pull)
         usual, by_size = (1 - value) * usual, value * by_size
         remaining = random.uniform(key, scale.shape) * (usual + by_size.sum(axis=0)) - usual
@@ -84,11 +82,11 @@ class Outliers(Tails):
         self,
         key: Key,
         state: HyperState,
-        scale: Float[Array, " dates *series"],
+        scale: Scales,
         pull: Pull,
         hyperprior: Hyperprior,
         gain: Scalar | float,
-    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
+    ) -> tuple[HyperState, Scales]:
         """With the scales summed out."""
         usual, by_size = self._likelihoods(pull)
         unusual = by_size.sum(axis=0)
@@ -98,9 +96,7 @@ class Outliers(Tails):
 
         return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)[0], scale
 
-    def log_density(
-        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
-    ) -> Float[Array, " dates *series"]:
+    def log_density(self, value: Float[Array, "..."], scale: Scales) -> Scales:
         return jnp.log(jnp.where(scale > 1, value / len(self.sizes), 1 - value))
 
     def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:

@@ -4,7 +4,7 @@ The scale multiplies the series' own errors, not orthogonalised shocks, so it do
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ from bvarjax.tails.typical import without_outliers
 
 SCALES = "outlier_scale"
 
+Scales: TypeAlias = Float[Array, " dates *series"]
+"""A scale for each date, of one series or of several."""
+
 Quantiles = Callable[[np.ndarray], np.ndarray]
 """From chances of a larger scale, (draw, n or 1), to the scales that have them under each draw's law."""
 
@@ -35,7 +38,7 @@ Quantiles = Callable[[np.ndarray], np.ndarray]
 class Pull(NamedTuple):
     """The likelihood of a scale o at each date, given all others: o^-series exp(-square / (2 o²) - cross / o)."""
 
-    square: Float[Array, " dates *series"]
+    square: Scales
     cross: Float[Array, " dates"] | float
     series: int  # how many share the scale
     mask: Float[Array, "..."]
@@ -61,9 +64,7 @@ class Tails(Spec):
     namespace: ClassVar[str] = "bv.tails"
     parameter: ClassVar[str]
 
-    def redraw(
-        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
-    ) -> Float[Array, " dates *series"]:
+    def redraw(self, key: Key, value: Float[Array, "..."], scale: Scales, pull: Pull) -> Scales:
         """Redraw the scales given the hyperparameter's `value`, by a reversible step."""
         raise NotImplementedError
 
@@ -71,17 +72,15 @@ class Tails(Spec):
         self,
         key: Key,
         state: HyperState,
-        scale: Float[Array, " dates *series"],
+        scale: Scales,
         pull: Pull,
         hyperprior: Hyperprior,
         gain: Scalar | float,
-    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
+    ) -> tuple[HyperState, Scales]:
         """Move one column's hyperparameter, and perhaps its scales. `redraw` always follows."""
         raise NotImplementedError
 
-    def log_density(
-        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
-    ) -> Float[Array, " dates *series"]:
+    def log_density(self, value: Float[Array, "..."], scale: Scales) -> Scales:
         """The normalised log density of each scale."""
         raise NotImplementedError
 

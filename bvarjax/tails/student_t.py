@@ -14,7 +14,7 @@ from bvarjax.core.spec import hyper
 from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import power_normal, random
 from bvarjax.numerics.distributions import cube_coordinate, positive_cube
-from bvarjax.tails.random_scale import SCALES, Pull, Tails
+from bvarjax.tails.random_scale import SCALES, Pull, Scales, Tails
 
 _TRIES = 3
 
@@ -41,9 +41,7 @@ class StudentT(Tails):
     common: bool = False
     robust_scales: bool = True
 
-    def redraw(
-        self, key: Key, value: Float[Array, "..."], scale: Float[Array, " dates *series"], pull: Pull
-    ) -> Float[Array, " dates *series"]:
+    def redraw(self, key: Key, value: Float[Array, "..."], scale: Scales, pull: Pull) -> Scales:
         """The reciprocal w has the density w^(df + series - 1) exp(-(df + square) w² / 2 - cross w)."""
         root = jnp.sqrt(value + pull.square)
         return root / power_normal.redraw(key, root / scale, value + pull.series - 1, -pull.cross / root, _TRIES, True)
@@ -52,11 +50,11 @@ class StudentT(Tails):
         self,
         key: Key,
         state: HyperState,
-        scale: Float[Array, " dates *series"],
+        scale: Scales,
         pull: Pull,
         hyperprior: Hyperprior,
         gain: Scalar | float,
-    ) -> tuple[HyperState, Float[Array, " dates *series"]]:
+    ) -> tuple[HyperState, Scales]:
         """Move df together with the scales.
 
         Given the scales, df is nearly known. So their logarithms are rescaled in proportion to their prior standard
@@ -71,9 +69,7 @@ class StudentT(Tails):
 
         return state.moved(key, log_likelihood, hyperprior, gain, repeats=2)
 
-    def log_density(
-        self, value: Float[Array, "..."], scale: Float[Array, " dates *series"]
-    ) -> Float[Array, " dates *series"]:
+    def log_density(self, value: Float[Array, "..."], scale: Scales) -> Scales:
         return dist.InverseGamma(value / 2, value / 2).log_prob(scale**2) + jnp.log(2 * scale)
 
     def draw_prior(self, key: Key, shape: tuple[int, int]) -> DatedScale:

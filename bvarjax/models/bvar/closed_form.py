@@ -188,9 +188,8 @@ class _ClosedForm(_Coefficients):
         if not self.scaled:
             trace.add(model.objective(data))
             return
-        scale, early = model.whole_scale(trace, data, errors), data.calibration.coefs.early
-        divided = dataclasses.replace(early, rows=jnp.hstack([design.x, design.y]) / scale, count=design.mask.sum())
-        trace.add(model.prior.log_marginal_likelihood(divided) - design.columns.variables * jnp.log(scale).sum())
+        divided, log_jacobian = data.calibration.coefs.rescaled(design, model.whole_scale(trace, data, errors))
+        trace.add(model.prior.log_marginal_likelihood(divided) + log_jacobian)
 
     def as_unknowns(self, trace: Coordinates, data: Data, errors: _ErrorModel, subject: str) -> CurrentVAR:
         check_size(data.design, subject)

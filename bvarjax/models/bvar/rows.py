@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from bvarjax.core.design import Design
+from bvarjax.core.shapes import DatedScale, Scalar
 from bvarjax.numerics import niw
 from bvarjax.priors.base import Statistics
 
@@ -52,6 +53,12 @@ class Rows(NamedTuple):
             return design, self
         later = dataclasses.replace(self.later, own_lags=None)
         return jax.tree.map(lambda *both: jnp.concatenate(both), design, later), self._replace(start=count)
+
+    def rescaled(self, design: Design, scale: DatedScale) -> tuple[Statistics, Scalar]:
+        """`divided`, for another sample of any length with a scale at every date. The prior's scales stay."""
+        rows = jnp.hstack([design.x, design.y]) / scale
+        log_jacobian = -design.columns.variables * jnp.log(scale).sum()
+        return dataclasses.replace(self.early, rows=rows, count=design.mask.sum()), log_jacobian
 
     def divided(self, scale: Callable[[Array], Array] | None) -> tuple[Statistics, Array | float]:
         """The statistics once each later date is divided by its scale, and the log Jacobian of that division."""
