@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.backtesting.benchmarks import OLS, Benchmark
-from bvarjax.backtesting.record import Target
+from bvarjax.backtesting.record import Judged, Target
 from bvarjax.backtesting.result import Backtest, gather
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import Plan
@@ -20,7 +20,6 @@ from bvarjax.core.model import Model
 from bvarjax.core.observations import Observations
 from bvarjax.data.collinearity import independent
 from bvarjax.data.panels import joined, naming, separated, wide_names
-from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results import units as extracts
 from bvarjax.results.summary import hyperparameter_table
 
@@ -45,7 +44,6 @@ class PanelTarget:
 
     def score(self, estimate: Estimate) -> Record:
         """The record of a fitted panel."""
-        warn_if_unconverged(estimate)
         samples, records = separated(estimate.observations), {}
         for unit, target in self.targets.items():
             own = extracts.of_unit(estimate, unit, samples[unit])
@@ -167,9 +165,9 @@ class PanelBacktest:
         options = {"horizons": self.horizons, "drift": bool(self.drift)}
         choices = {"window": self.window and int(self.window), "variables": self.scored}
         tables = asked.series, asked.exog
-        return Job(
-            item, self.models[name], sample, 0, settings, self.plan.optimizer, target.score, tables, options, choices
-        )
+        forecasts = next(iter(own.values())).forecasts
+        asks = Judged(target.score, forecasts), tables, options, choices, forecasts
+        return Job(item, self.models[name], sample, 0, settings, self.plan.optimizer, *asks)
 
     def _check_first(self, job: Job) -> None:
         """Stop before any work if a model does not suit its first window."""

@@ -1,7 +1,7 @@
 """From one fit to its small record of scores. This runs in the worker, so draws never travel or pile up."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.var import VAR
 from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.numerics import niw
+from bvarjax.results.monitoring import Forecasts
 from bvarjax.results.summary import hyperparameter_table
 
 
@@ -35,9 +36,13 @@ class Target:
         """The data that the record depends on besides the window, for a checkpoint to compare."""
         return self.actual, self.exog
 
+    @property
+    def forecasts(self) -> Forecasts:
+        """Those that must converge, for the scores to."""
+        return Forecasts(tuple(self.horizons) or (1,), tuple(self.actual.columns))
+
     def score(self, estimate: Estimate) -> dict[str, Any]:
         """The record of a fitted model."""
-        warn_if_unconverged(estimate)
         reduced = cast(Model, estimate.model).reduce(estimate)
         law, exact = reduced.next_law(), {}
         if law is not None and self.horizons[0] == 1:
@@ -97,6 +102,23 @@ class Target:
             return {}
         by_score = zip(scores.Scores._fields, *(found[horizon] for horizon in horizons), strict=True)
         return {name: np.array(values).tolist() for name, *values in by_score} | {"quantiles": quantiles.tolist()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Judged:
+    """A target's `score`, after any warning about the chains, and with their worst diagnostics in the record."""
+
+    score: Callable[[Estimate], dict[str, Any]]
+    forecasts: Forecasts
+
+    def __call__(self, estimate: Estimate) -> dict[str, Any]:
+        found, record = warn_if_unconverged(estimate, self.forecasts), self.score(estimate)
+        if found is None:
+            return record
+        settings = estimate.settings if estimate.ends is None else estimate.ends.settings
+        worst = {"r_hat": found["r_hat"].max(), "ess": found["ess"].min(), "ess_tail": found["ess_tail"].min()}
+        worst |= {"sweeps": settings.sweeps, "num_warmup": settings.num_warmup}
+        return record | {"convergence": {name: float(value) for name, value in worst.items()}}
 
 
 def _recentred(future: Iterator[VAR], mean: np.ndarray | None) -> Iterator[VAR]:

@@ -35,6 +35,7 @@ _TITLES = {
 }
 _RATIOS = ("rmsfe", "crps")
 _LOSSES = ("rmsfe", "log_score", "crps", "joint_log_score")
+_CONVERGENCE = ("r_hat", "ess", "ess_tail", "sweeps", "num_warmup")
 _FEWEST = 5  # non-overlapping forecasts for a test
 
 
@@ -55,6 +56,7 @@ class Backtest:
     _quantiles: np.ndarray | None = None  # of each forecast, where its record has them
     _known_from: np.ndarray | None = None  # by origin, horizon and variable: the first origin that knew the outcome
     _pools: Mapping[str, pd.DataFrame] = FrozenMapping()  # each pool's weights
+    _convergence: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     @property
     def forecasts(self) -> xr.Dataset:
@@ -70,6 +72,14 @@ class Backtest:
     def hyperparameters(self) -> pd.DataFrame:
         """Each hyperparameter's fixed value, optimum or posterior median, by model and origin."""
         return self._hyperparameters.copy()
+
+    @property
+    def convergence(self) -> pd.DataFrame:
+        """The worst `r_hat`, `ess` and `ess_tail` of what was monitored, by model and origin.
+
+        `sweeps` is the length of each chain, `num_warmup` included. Models with exact draws have no rows.
+        """
+        return self._convergence.copy()
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -501,10 +511,13 @@ def gather(
     shape = len(records), len(origins), len(horizons), actual.shape[1]
     arrays = {name: np.full(shape[:3] if "joint" in name else shape, np.nan) for name in statistics.Scores._fields}
     arrays["quantiles"], tuned = np.full((*shape, len(NORMAL_SCORES)), np.nan), {}
+    chains = {}
     for i, (model, row) in enumerate(records.items()):
         for j, record in enumerate(row):
             if record is not None:
                 tuned[model, origins[j]] = record["hyperparameters"]
+                if "convergence" in record:
+                    chains[model, origins[j]] = record["convergence"]
                 for name, array in arrays.items():
                     if name in record:  # A record of format 1 may lack some.
                         array[i, j, : len(record[name])] = np.array(record[name], float)
@@ -520,7 +533,13 @@ def gather(
     }
     time = np.stack([np.asarray(origins + horizon) for horizon in horizons], axis=1)
     coords = dict(zip(_DIMS, (list(records), origins, horizons, list(actual.columns)), strict=True))
-    hyperparameters = pd.DataFrame(list(tuned.values()), pd.MultiIndex.from_tuples(list(tuned), names=_DIMS[:2]))
     step = actual.index.get_loc(origins[1]) if len(origins) > 1 else 1
     forecasts = xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)})
-    return Backtest(forecasts, hyperparameters, step, timing, quantiles, np.ceil(rows / step))
+    convergence = _by_origin(chains).reindex(columns=_CONVERGENCE)
+    return Backtest(
+        forecasts, _by_origin(tuned), step, timing, quantiles, np.ceil(rows / step), _convergence=convergence
+    )
+
+
+def _by_origin(rows: Mapping[tuple[str, Any], dict[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=_DIMS[:2]))

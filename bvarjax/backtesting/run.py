@@ -18,7 +18,7 @@ from bvarjax.backtesting.benchmarks import OLS, Benchmark, NoChange
 from bvarjax.backtesting.calendar import Calendar, Lags, latest
 from bvarjax.backtesting.outside import Outside
 from bvarjax.backtesting.panel import PanelBacktest, refuse_for_panels
-from bvarjax.backtesting.record import Target
+from bvarjax.backtesting.record import Judged, Target
 from bvarjax.backtesting.result import Backtest, gather
 from bvarjax.backtesting.scenario import ByOrigin, ScenarioTarget, check_origins, conditions_at
 from bvarjax.backtesting.windows import in_real_time, split, unpublished
@@ -41,6 +41,7 @@ from bvarjax.data.vintages import Vintages
 from bvarjax.results.conditions import Units, named_units
 from bvarjax.results.labelled import date_positions
 from bvarjax.results.labelling import MAX_HORIZON
+from bvarjax.results.monitoring import Forecasts
 
 __all__ = ["OLS", "Backtest", "NoChange", "backtest"]
 
@@ -78,6 +79,7 @@ def backtest(
     transform: Codes | None = None,
     conditions: ByOrigin | None = None,
     units: Units = None,
+    monitor: str = "parameters",
 ) -> Backtest:
     """Re-estimate each model at each forecast origin, and score its forecasts.
 
@@ -99,8 +101,8 @@ def backtest(
         exog: Exogenous regressors. Forecasts take their realised values as known. One that is zero throughout a
             window, or repeats the intercept or earlier regressors there, is left out of that window.
         drift: Whether drifting parameters go on drifting after the origin, or are held.
-        settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin`, `seed`, `min_ess` or
-            `max_seconds`.
+        settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin`, `seed`, `min_ess`,
+            `monitor` or `max_seconds`.
         executor: As in `bv.fit_many`.
         checkpoint: As in `bv.fit_many`.
         on_error: As in `bv.fit_many`.
@@ -122,6 +124,7 @@ def backtest(
         conditions: A function from an origin to its list of `bv.Condition`, or a mapping by origin. Every model but an
             `Outside` meets those that are on its series.
         units: A name of `bv.transform`, such as "yoy_pct", or a mapping by series: the units that are scored.
+        monitor: As in `bv.fit`. With "forecast" it looks at the series and horizons that are scored.
 
     Returns:
         A `Backtest`, with every forecast and its scores.
@@ -133,7 +136,7 @@ def backtest(
         >>> result = bv.backtest({"ols": bv.OLS(2), "no change": bv.NoChange()}, data, start="2005Q1", horizons=4)
     """
     shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    goal = {"min_ess": min_ess, "max_seconds": max_seconds}
+    goal = {"min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
     plan = Plan(shared | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
     every, steps = _named(models), _horizons(horizons)
     named = {name: model for name, model in every.items() if not isinstance(model, Outside)}
@@ -192,7 +195,9 @@ def backtest(
                     past, target = in_real_time(model, calendar, sample, ahead, window, scored, steps, drift)
                     if not target.unknown.any():
                         continue
+                forecasts = target.forecasts
                 if _among(asked, scored) or assumed[origin]:
+                    forecasts = Forecasts(forecasts.horizons) if assumed[origin] else forecasts
                     own_exog = (
                         sample.exog[past.exog.columns].loc[past.exog.index[-1] :] if past.exog.size else past.exog
                     )
@@ -201,9 +206,9 @@ def backtest(
                     with runtime.computing():
                         outcomes[item].value = target.score_benchmark(model.reduce(past))
                 else:
-                    windows.append((item, origin, past, target))
-        shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, _ in windows]
-        for (item, origin, past, target), padding in zip(windows, paddings(shapes), strict=True):
+                    windows.append((item, origin, past, target, forecasts))
+        shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, *_ in windows]
+        for (item, origin, past, target, forecasts), padding in zip(windows, paddings(shapes), strict=True):
             assert isinstance(model, Model)
             options = {"horizons": steps, "drift": bool(drift), "units": asked or None}
             options["conditions"] = list(assumed[origin]) or None
@@ -214,7 +219,8 @@ def backtest(
                 "columns": list(past.series),
                 "exog": list(past.exog),
             }
-            jobs.append(Job(item, model, past, padding, own, optimizer, target.score, target.tables, options, choices))
+            asks = Judged(target.score, forecasts), target.tables, options, choices, forecasts
+            jobs.append(Job(item, model, past, padding, own, optimizer, *asks))
     if not jobs and all(outcome.value is None and outcome.error is None for outcome in outcomes.values()):
         raise ModelError("Every value asked for is published by its origin. Give publication_lags, or later horizons.")
     if on_error == "raise":

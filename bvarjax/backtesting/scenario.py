@@ -18,7 +18,6 @@ from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.data.observations import future_dates
 from bvarjax.data.recipes import recipes
-from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results.conditions import Condition
 from bvarjax.results.fit import Fit
 from bvarjax.results.reporting import Reporting
@@ -115,7 +114,6 @@ class ScenarioTarget:
 
     def score(self, estimate: Estimate) -> dict[str, Any]:
         """The record of a fitted model."""
-        warn_if_unconverged(estimate)
         record = self._record(cast(Model, estimate.model).reduce(estimate))
         return record | {"hyperparameters": hyperparameter_table(estimate)["value"].to_dict()}
 

@@ -18,6 +18,7 @@ from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.observations import Observations
 from bvarjax.data.record import known_sums
+from bvarjax.inference.convergence import MONITOR, PARAMETERS
 from bvarjax.results import codec, storage
 from bvarjax.results.files import replacing
 
@@ -106,6 +107,7 @@ class Checkpoint:
     def _identity(self, job: Job) -> dict[str, Any]:
         settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
         settings |= {"thin": settings.get("thin") or 1, "max_seconds": None}
+        settings |= {MONITOR: None} if settings.get(MONITOR) == PARAMETERS else {}  # as before there was a choice
         given = {key: value for key, value in settings.items() if value is not None}
         return {
             "model": self._models[id(job.model)],

@@ -22,7 +22,7 @@ from bvarjax.core.model import Model, Problem
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree
 from bvarjax.inference import chains
-from bvarjax.inference.estimate import Solved, closed_forms, searched, verdict
+from bvarjax.inference.estimate import Solved, closed_forms, searched, settle_all, verdict
 from bvarjax.inference.optimize import maximiser
 from bvarjax.inference.states import named
 
@@ -130,7 +130,7 @@ def _each(function: Callable[..., Any], arguments: list[tuple[Any, ...]], width:
 def _solve_chunk(items: list[_Item], width: int, mesh: Mesh) -> list[Outcome]:
     """What `estimate` does for one item, for all at once. An item that fails rides along, and is left out."""
     items = [dataclasses.replace(item, outcome=Outcome(warnings=list(item.outcome.warnings))) for item in items]
-    statuses: list[dict[str, Any]] = [{} for _ in items]
+    statuses: list[dict[str, Any]] = [settle_all(Settings(), item.job.settings)[1].status() for item in items]
     if searched(items[0].problem.model):
         arguments = [(item.tuned, item.problem.data, searched(item.problem.model)) for item in items]
         optima = _each(maximiser(items[0].job.optimizer), arguments, width, mesh)

@@ -22,6 +22,7 @@ from bvarjax.core.runtime import Caller
 from bvarjax.inference.chains import Chain, check_room
 from bvarjax.inference.estimate import settle_all
 from bvarjax.inference.lengths import Goal, Store
+from bvarjax.results.monitoring import USUAL, Forecasts
 
 WARNINGS: dict[str, type[Warning]] = {kind.__name__: kind for kind in (ConvergenceWarning, DataWarning)}
 """The warnings that are gathered by item, instead of being raised in a worker."""
@@ -38,6 +39,7 @@ class Job:
         tables: Further data that the result depends on, for a checkpoint to compare. Rows may be appended to them.
         options: Further settings, likewise.
         choices: The arguments that cut the observations and tables from the user's data, to name one that changed.
+        forecasts: Those that `monitor="forecast"` looks at.
         store: Where its chains are saved while they run.
         caller: The user's call that it belongs to. Jobs of one call share their traces.
     """
@@ -52,6 +54,7 @@ class Job:
     tables: tuple[pd.DataFrame, ...] = ()
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    forecasts: Forecasts = USUAL
     store: Store | None = None
     caller: Caller = dataclasses.field(default_factory=Caller.current)
 
@@ -60,14 +63,14 @@ class Job:
         _, goal = settle_all(Settings(), self.settings)
 
         def settled(problem: Problem) -> Settings:
-            return settle_all(problem.defaults, self.settings)[0]
+            return settle_all(problem.defaults, self.settings, problem.independent)[0]
 
         def check(problem: Problem) -> None:
             settings = goal.enough_draws(settled(problem))
             check_room(problem, Chain.of(problem, as_float64(problem.model), settings), settings)
 
         problem = self.model.prepare_within(self.observations, self.padding, Allowance(goal.deadline(), check))
-        return problem, settled(problem), goal
+        return problem, settled(problem), goal._replace(forecaster=self.forecasts)
 
 
 @dataclasses.dataclass

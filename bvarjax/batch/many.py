@@ -21,8 +21,8 @@ from bvarjax.core.spec import check_kind
 from bvarjax.core.types import Table
 from bvarjax.data.panels import observe_for
 from bvarjax.data.transforms import Codes
-from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.results.fit import Fit
+from bvarjax.results.monitoring import warn_if_unconverged
 
 __all__ = ["BatchError", "fit_many"]
 
@@ -46,6 +46,7 @@ def fit_many(
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
     transform: Codes | None = None,
+    monitor: str = "parameters",
 ) -> Any:
     """Fit one model to many data sets, many models to one, or the two in pairs.
 
@@ -71,6 +72,7 @@ def fit_many(
         optimizer: As in `bv.fit`.
         progress: As in `bv.fit`.
         transform: As in `bv.fit`, for every data set.
+        monitor: As in `bv.fit`.
 
     Returns:
         A list of fits in order; or a dict, if the items came in one.
@@ -86,7 +88,7 @@ def fit_many(
         ['all', 'to 2005']
     """
     settings = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    goal = {"min_ess": min_ess, "max_seconds": max_seconds}
+    goal = {"min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
     plan = Plan(settings | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
     items, by_key = _items(model, datasets, exog)
     outcomes = {str(key): Outcome() for key in items}

@@ -56,6 +56,8 @@ class Comparison:
         output.write_csv(result.to_frame(), folder / "forecasts.csv")
         output.write_csv(result.scores.to_dataframe(["model", "horizon", "variable"]), folder / "scores.csv")
         output.write_csv(result.hyperparameters, folder / "hyperparameters.csv")
+        if len(result.convergence):
+            output.write_csv(result.convergence, folder / "convergence.csv")
         if self.pool is not None and "pool" in result.forecasts.indexes["model"]:
             output.write_csv(result.weights, folder / "weights.csv")
         for score in ("rmsfe", "log_score", "crps", "joint_log_score") if self.benchmark else ():

@@ -1,13 +1,13 @@
 """The worst R-hat and effective sample sizes among the elements of each of an estimate's variables."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.errors import warn
+from bvarjax.core.errors import ModelError, muted, warn
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.machine import cores
 from bvarjax.inference import mixing
@@ -18,6 +18,12 @@ SEPARATE_MODES = (
     "The posterior may have separate modes: compare the chains in fit.posterior, and tighten the prior or fix a "
     "hyperparameter."
 )
+MONITOR, PARAMETERS, FORECAST = "monitor", "parameters", "forecast"
+"""The argument that says what must converge, which is also a key in the status of an estimate, and its values."""
+
+Forecaster = Callable[[Estimate], Estimate]
+"""Gives the estimate whose draws are another's predictive means and variances."""
+
 _APART = 1.2  # An R-hat at which chains lie well apart.
 _LONG_RUN = 2000  # The sweeps after which that suggests modes.
 _FEWEST_DRAWS = 4
@@ -98,20 +104,60 @@ def r_hat(estimate: Estimate) -> pd.Series:
     return table(estimate)["r_hat"]
 
 
-def warn_if_unconverged(estimate: Estimate) -> None:
-    """Warn about Markov chains that disagree with each other or with their own past, or that say too little."""
-    if estimate.status["independent draws"]:
-        return
-    found, faults = table(estimate), []
-    sizes = found[["ess", "ess_tail"]].min(axis=1)
+def monitors_forecasts(estimate: Estimate) -> bool:
+    """Whether the forecasts are what must converge. Exact draws need no monitor."""
+    return estimate.status.get(MONITOR) == FORECAST and not estimate.status["independent draws"]
+
+
+def monitored(estimate: Estimate, forecaster: Forecaster | None) -> Estimate:
+    """The estimate with the draws that must converge."""
+    return forecaster(estimate) if forecaster is not None and monitors_forecasts(estimate) else estimate
+
+
+def _faults(found: pd.DataFrame) -> list[str]:
+    """A sentence for each limit that a `table` breaks."""
+    faults, sizes = [], found[["ess", "ess_tail"]].min(axis=1)
     if len(high := found["r_hat"][found["r_hat"] > R_HAT_LIMIT]):
         faults.append(f"R-hat exceeds {R_HAT_LIMIT} for {', '.join(f'{n} ({v:.2f})' for n, v in high.items())}.")
     if len(low := sizes[sizes < ESS_LIMIT].drop(high.index, errors="ignore")):
         listed = ", ".join(f"{name} ({size})" for name, size in low.items())
         faults.append(f"The effective sample size is below {ESS_LIMIT} for {listed}.")
-    if not faults:
-        return
+    return faults
+
+
+def _verdict_on_forecasts(estimate: Estimate, forecaster: Forecaster) -> str:
+    """A sentence on whether the forecasts can be used though some parameter cannot; none if there are no forecasts."""
+    try:
+        with muted():
+            found = table(forecaster(estimate))
+    except (ModelError, NotImplementedError):
+        return ""
+    size, worst = found[["ess", "ess_tail"]].min(axis=None), found["r_hat"].fillna(1.0).max()
+    figures = (
+        f"the least effective sample size of their means and variances is {size:,} and the largest R-hat {worst:.2f}"
+    )
+    if _faults(found):
+        return f" The forecasts cannot be used yet either: {figures}."
+    return f' The forecasts can be used: {figures}. If you need nothing else, pass monitor="forecast".'
+
+
+def warn_if_unconverged(estimate: Estimate, forecaster: Forecaster | None = None) -> pd.DataFrame | None:
+    """Warn about Markov chains that disagree with each other or with their own past, or that say too little.
+
+    Returns:
+        The `table` of what is monitored, or None for exact draws.
+    """
+    if estimate.status["independent draws"]:
+        return None
+    if not (faults := _faults(found := table(monitored(estimate, forecaster)))):
+        return found
     message = f"{' '.join(faults)} Run longer: pass min_ess=400, or raise thin or num_samples, and num_warmup."
-    if high.max() > _APART and (sweeps := estimate.settings.num_samples * estimate.settings.thin) >= _LONG_RUN:
-        message += f" But {high.idxmax()} has not settled in {sweeps:,} sweeps. {SEPARATE_MODES}"
+    r_hats = found["r_hat"]
+    if r_hats.max() > _APART and (sweeps := estimate.settings.num_samples * estimate.settings.thin) >= _LONG_RUN:
+        message += f" But {r_hats.idxmax()} has not settled in {sweeps:,} sweeps. {SEPARATE_MODES}"
+    if monitors_forecasts(estimate):
+        message += " The forecasts cannot be used yet."
+    elif forecaster is not None:
+        message += _verdict_on_forecasts(estimate, forecaster)
     warn(message)
+    return found

@@ -24,7 +24,6 @@ from bvarjax.core.shapes import Params
 from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import ModelData
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded
-from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.evidence.ascent import climb
 from bvarjax.inference.lengths import Goal, Run, Store
 from bvarjax.inference.optimize import Optimum, judge, maximiser
@@ -48,10 +47,11 @@ def settle(defaults: Settings, **given: int | None) -> Settings:
     return defaults._replace(**{name: int(value) for name, value in chosen.items()})
 
 
-def settle_all(defaults: Settings, given: Mapping[str, Any]) -> tuple[Settings, Goal]:
-    """`settle`, and the goal, from those of a verb's arguments that concern them."""
-    settings = settle(defaults, **{name: given.get(name) for name in Settings._fields})
-    return settings, Goal.checked(given.get("min_ess"), given.get("max_seconds"))
+def settle_all(defaults: Settings, given: Mapping[str, Any], exact: bool = False) -> tuple[Settings, Goal]:
+    """`settle`, and the goal, from those of a verb's arguments that concern them. `exact` draws keep their default."""
+    goal = Goal.checked(given.get("min_ess"), given.get("max_seconds"), given.get("monitor"))
+    defaults = defaults if exact else goal.first_stage(defaults)
+    return settle(defaults, **{name: given.get(name) for name in Settings._fields}), goal
 
 
 def estimate(
@@ -83,6 +83,7 @@ def estimate(
             unpadded_problem = model.prepare(observations) if padding else problem
         tuned, outcome = climb(unpadded_problem, tuned, exact, settings.seed)
         status |= outcome
+    status |= goal.status()
     solved = Solved(model, observations, padding, problem, tuned, constants_at(problem, tuned), status)
     if not untuned.samples:
         return solved.assembled(settings)
@@ -95,17 +96,10 @@ def estimate(
     return solved.at(position)
 
 
-def extend(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
-    """The estimate that a run with `num_samples` more draws in each chain would have given."""
-    check_integer("num_samples", num_samples, 1, 2**62)
-    with runtime.computing():
-        longer = extended(earlier, int(num_samples), progress)
-    warn_if_unconverged(longer)
-    return longer
-
-
 def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
-    """`extend` without its checks. Call inside `runtime.computing()`."""
+    """The estimate of a run with `num_samples` more draws in each chain. Call inside `runtime.computing()`."""
+    check_integer("num_samples", num_samples, 1, 2**62)
+    num_samples = int(num_samples)
     model, ends = cast(Model, earlier.model), earlier.ends
     if not earlier.draws:
         total = earlier.settings.num_samples + num_samples

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple, Protocol
 
-from bvarjax.core.errors import ModelError, muted
+from bvarjax.core.errors import ModelError, check_choice, muted
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.inference import convergence
 from bvarjax.inference.chains import Chains, Position
@@ -26,6 +26,7 @@ _GROWTH = 1.25, 2.0  # The least and the most that a stage lengthens the run by.
 _NEARLY_INDEPENDENT = 0.25  # With this many effective draws for each kept one, thinning would lose information.
 _HOPELESS_SWEEPS = 20_000  # for one effective draw
 _FEWEST_DRAWS = 10
+_FIRST_DRAWS = 250  # The fewest of a chain from which its forecasts' effective sample size is first estimated.
 
 
 class Goal(NamedTuple):
@@ -34,18 +35,33 @@ class Goal(NamedTuple):
     min_ess: float | None = None
     max_seconds: float | None = None
     began: float = 0.0  # the `time.monotonic()` from which `max_seconds` counts
+    monitor: str = convergence.PARAMETERS
+    forecaster: convergence.Forecaster | None = None  # of the forecasts that may be monitored
 
     @classmethod
-    def checked(cls, min_ess: float | None, max_seconds: float | None) -> "Goal":
-        """The user's two arguments, or a ModelError."""
+    def checked(cls, min_ess: float | None, max_seconds: float | None, monitor: str | None = None) -> "Goal":
+        """The user's arguments, or a ModelError."""
+        monitor = convergence.PARAMETERS if monitor is None else monitor
+        check_choice("monitor", monitor, (convergence.PARAMETERS, convergence.FORECAST))
         for name, value, limit in ("min_ess", min_ess, 1e12), ("max_seconds", max_seconds, math.inf):
             if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < value <= limit):
                 raise ModelError(f"{name} must be a positive number, such as 400, or None; got {value!r}.")
-        return cls(min_ess, max_seconds, time.monotonic())
+        return cls(min_ess, max_seconds, time.monotonic(), monitor)
 
     def deadline(self) -> float:
         """The `time.monotonic()` at which the run must stop."""
         return math.inf if self.max_seconds is None else self.began + self.max_seconds
+
+    def status(self) -> dict[str, str]:
+        """What an estimate must remember of this, for its warnings and its diagnostics."""
+        return {} if self.monitor == convergence.PARAMETERS else {convergence.MONITOR: self.monitor}
+
+    def first_stage(self, defaults: Settings) -> Settings:
+        """A model's default length suits its slowest parameter. A run for its forecasts starts with a shorter one."""
+        if self.min_ess is None or self.monitor == convergence.PARAMETERS:
+            return defaults
+        draws = max(math.ceil(2 * self.min_ess / defaults.num_chains), _FIRST_DRAWS)
+        return defaults._replace(num_samples=min(draws, defaults.num_samples), thin=1)
 
     def enough_draws(self, settings: Settings) -> Settings:
         """The settings with at least the draws that independent ones would need."""
@@ -127,7 +143,7 @@ class Run:
                 if min_ess is None:
                     return position, None
                 with muted():
-                    standing = Standing.of(estimate_at(position), min_ess)
+                    standing = Standing.of(convergence.monitored(estimate_at(position), self.goal.forecaster), min_ess)
                 bar.set_postfix_str(f"least ESS {standing.ess:,}, R-hat {standing.r_hat:.3f}", refresh=False)
                 bar.total = count * position.sweeps
                 if standing.meets(min_ess):

@@ -14,16 +14,17 @@ from bvarjax.core.errors import ModelError, suggest
 from bvarjax.core.estimate import Estimate
 from bvarjax.core.model import Model
 from bvarjax.core.reduced import ReducedForm
-from bvarjax.core.runtime import one_call
+from bvarjax.core.runtime import computing, one_call
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
-from bvarjax.inference.estimate import extend
+from bvarjax.inference.estimate import extended
 from bvarjax.results import (
     forecast_files,
     forecasting,
     history,
     labelling,
+    monitoring,
     nowcasts,
     paths,
     storage,
@@ -667,7 +668,10 @@ class Fit:
             750
         """
         refuse_updated(self._estimate, "extend")
-        return Fit(extend(self._estimate, num_samples, progress))
+        with computing():
+            longer = extended(self._estimate, num_samples, progress)
+        monitoring.warn_if_unconverged(longer)
+        return Fit(longer)
 
     @one_call
     def save(self, path: str | os.PathLike[str]) -> None:

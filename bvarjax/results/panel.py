@@ -17,7 +17,7 @@ from bvarjax.core.types import Dates
 from bvarjax.data.panels import exog_by_unit, naming, separated
 from bvarjax.inference import convergence
 from bvarjax.models.panel.model import PanelVAR
-from bvarjax.results import labelling, summary, units
+from bvarjax.results import labelling, monitoring, summary, units
 from bvarjax.results.compared import Compared
 from bvarjax.results.draws import Draws
 from bvarjax.results.fit import Fit
@@ -149,7 +149,7 @@ class PanelFit(Fit):
 
     @one_call
     def diagnostics(self) -> Report:
-        return Report(repr(self.model), self._facts(), {"Convergence": convergence.table(self._estimate)})
+        return Report(repr(self.model), self._facts(), monitoring.tables(self._estimate))
 
     @one_call
     def summary(self) -> Report:

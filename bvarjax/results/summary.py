@@ -13,6 +13,7 @@ from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.spec import hyperparameters
 from bvarjax.inference import convergence
 from bvarjax.numerics import stability
+from bvarjax.results import monitoring
 from bvarjax.results.report import Report
 
 _MOST_DATES = 8
@@ -70,8 +71,7 @@ def _health(reduced: ReducedForm) -> dict[str, Any]:
 def diagnostics(reduced: ReducedForm) -> Report:
     """Whether the numbers can be trusted."""
     estimate = reduced.estimate
-    tables = {"Convergence": convergence.table(estimate)} if estimate.draws else {}
-    return Report(repr(estimate.model), {"draws": _sampling(estimate), **_health(reduced)}, tables)
+    return Report(repr(estimate.model), {"draws": _sampling(estimate), **_health(reduced)}, monitoring.tables(estimate))
 
 
 def _outliers(reduced: ReducedForm) -> dict[str, str]:

@@ -24,10 +24,10 @@ from bvarjax.data.observations import observe
 from bvarjax.data.panels import observe_for
 from bvarjax.data.regression import check_exog, check_rows
 from bvarjax.data.transforms import Codes
-from bvarjax.inference.convergence import warn_if_unconverged
 from bvarjax.inference.estimate import estimate
 from bvarjax.results import cointegration, panel, regimes  # noqa: F401  (`Fit` chooses among the subclasses that these define)
 from bvarjax.results.fit import Fit
+from bvarjax.results.monitoring import warn_if_unconverged
 
 
 @runtime.one_call
@@ -47,6 +47,7 @@ def fit(
     optimizer: optax.GradientTransformation | None = None,
     progress: bool = True,
     transform: Codes | None = None,
+    monitor: str = "parameters",
 ) -> Fit:
     """Optimise the hyperparameters marked `Optimize`, then draw from the posterior.
 
@@ -60,16 +61,18 @@ def fit(
         num_chains: Chains run in parallel, one to a core.
         thin: Sweeps per kept draw. By default one, or more for a large or slowly mixing model whose `num_samples` is
             left to its default.
-        min_ess: Go on after `num_samples` until every element of every posterior variable has this bulk effective
+        min_ess: Go on after `num_samples` until every element of what is monitored has this bulk effective
             sample size and an R-hat under 1.01. The draws are thinned on the way, so that memory stays bounded.
         max_seconds: Stop sampling this long after the call, and return what there is, with a warning.
         checkpoint: A folder where the chains are saved as they run. The same call goes on from there, and ends with
-            the draws of an uninterrupted run. `min_ess` and `max_seconds` may change between the calls.
+            the draws of an uninterrupted run. `min_ess`, `monitor` and `max_seconds` may change between the calls.
         optimizer: Any optax optimiser; L-BFGS by default. It takes at most 5,000 steps.
         progress: Whether a run of more than a second shows a progress bar. To a file it writes a line each time the
             run has doubled, or hourly.
         transform: As in `bv.transform`. The data are then levels, and so are those given to `update` and `news`.
             The fit keeps them, so that forecasts can be shown in any units.
+        monitor: What `min_ess` and the warnings look at: all "parameters", or with "forecast" each draw's predictive
+            means and variances 1, 4 and 8 dates ahead. A run for `min_ess` then starts shorter than the default one.
 
     Returns:
         A `Fit`, which holds the draws and answers every further question.
@@ -89,7 +92,7 @@ def fit(
     check_kind("model", model, Model)
     observations = observe_for(model, data, exog, transform)
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds}
+    given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
     job = Job("fit", model, observations, paddings([observations.series.shape])[0], given, optimizer, Fit)
     with runtime.computing():
         prepared = job.prepare()
