@@ -6,7 +6,7 @@ import pandas as pd
 
 from bvarjax.data.reading import read
 
-__all__ = ["simulated_panel", "us_macro", "us_mixed"]
+__all__ = ["simulated_panel", "us_levels", "us_macro", "us_mixed"]
 
 
 def us_macro() -> pd.DataFrame:
@@ -30,6 +30,28 @@ def us_macro() -> pd.DataFrame:
     return frame.set_axis(pd.PeriodIndex(frame.index, freq="Q"))
 
 
+def us_levels() -> pd.DataFrame:
+    """Five US quarterly series in levels, 1959Q1 to 2022Q3. They include the lower bound, 2020 and the inflation after.
+
+    `gdp` is real GDP in billions of 2012 dollars, and `prices` the price index of personal consumption expenditure.
+    `unemployment` is the unemployment rate, `tbill` the three-month Treasury bill rate and `bond_yield` the ten-year
+    Treasury yield; these three are in per cent, and are averages of the quarter's months.
+
+    All are public-domain figures of the US Bureau of Economic Analysis, the Bureau of Labor Statistics and the Federal
+    Reserve Board, by way of FRED (GDPC1, PCECTPI, UNRATE, TB3MS and GS10). They are the vintage of October 2022, from
+    the St. Louis Fed database that Allin Cottrell and Riccardo Lucchetti ship with gretl 2022c.
+
+    Returns:
+        A DataFrame on a quarterly PeriodIndex.
+
+    Examples:
+        >>> growth = bv.transform(bv.datasets.us_levels(), {"gdp": "annualized_growth"})
+        >>> round(float(growth.loc["2020Q2", "gdp"]), 1)
+        -35.5
+    """
+    return _shipped("us_levels.csv")
+
+
 def us_mixed() -> pd.DataFrame:
     """Four monthly US series and quarterly real GDP, July 1967 to September 2009, in levels.
 
@@ -48,8 +70,7 @@ def us_mixed() -> pd.DataFrame:
         >>> bv.datasets.us_mixed().attrs["frequencies"]["gdp"]
         'Q-DEC'
     """
-    with resources.as_file(resources.files(__name__) / "us_mixed.csv") as path:
-        return read(path)
+    return _shipped("us_mixed.csv")
 
 
 def simulated_panel() -> pd.DataFrame:
@@ -65,5 +86,9 @@ def simulated_panel() -> pd.DataFrame:
         >>> bv.datasets.simulated_panel().loc["H"].shape
         (32, 3)
     """
-    with resources.as_file(resources.files(__name__) / "simulated_panel.csv") as path:
-        return read(path, unit_column="country")
+    return _shipped("simulated_panel.csv", unit_column="country")
+
+
+def _shipped(name: str, unit_column: str | None = None) -> pd.DataFrame:
+    with resources.as_file(resources.files(__name__) / name) as path:
+        return read(path, unit_column=unit_column)
