@@ -25,7 +25,7 @@ from bvarjax.drift.base import Drift, Given, System
 from bvarjax.drift.covariance import Law
 from bvarjax.drift.paths import CoefficientPath, declare_start, next_shocks, stacked, unstacked
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.numerics import linalg, random
+from bvarjax.numerics import linalg, random, recursions
 from bvarjax.numerics.either_library import Noise
 from bvarjax.numerics.smoother import Walk, filter_walk
 
@@ -212,8 +212,7 @@ class MeanReverting(Drift[Persistence]):
         shocks = gaps[1:] - _transition(first.value, law) * gaps[:-1]
 
         def given_shocks(value: Array) -> tuple[Array, Array]:
-            transition = _transition(value, law)
-            _, later = jax.lax.scan(lambda gap, shock: (transition * gap + shock,) * 2, gaps[0], shocks)
+            later = recursions.linear(gaps[0], shocks, _transition(value, law))
             moved = jnp.vstack([path[:1], centre + later])
             return log_likelihood(moved), moved
 

@@ -12,7 +12,7 @@ from bvarjax.core.shapes import Coefs, DatedCoefs, Key, Now, Scalar, Stacked, St
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import AnyArray
 from bvarjax.drift.covariance import Law
-from bvarjax.numerics import densities, linalg, random
+from bvarjax.numerics import densities, linalg, random, recursions
 from bvarjax.numerics.distributions import Custom
 from bvarjax.numerics.either_library import Noise, correlated
 from bvarjax.numerics.roots import lower_root
@@ -61,8 +61,7 @@ class CoefficientPath(NamedTuple):
     def _path(self, noise: Array) -> DatedCoefs:
         shocks = noise @ self.step_root.T * (1.0 if self.moves is None else self.moves)
         pushes = shocks + (1 - jnp.asarray(self.persistence)) * self.centre
-        path = jax.lax.scan(lambda last, push: (self.persistence * last + push,) * 2, self.start, pushes)[1]
-        return unstacked(path, self.series)
+        return unstacked(recursions.linear(self.start, pushes, self.persistence), self.series)
 
     def log_prob(self, coefs: DatedCoefs) -> Scalar:
         if self.moves is None:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from bvarjax.core.coordinates import Coordinates, Markov, Read, refuse
 from bvarjax.core.errors import ModelError
 from bvarjax.core.shapes import Key, Params, Scalar, Square
-from bvarjax.numerics import densities, linalg, random
+from bvarjax.numerics import densities, linalg, random, recursions
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 
 _BEND = 5.0
@@ -131,7 +131,7 @@ def autoregression(
 def path_from_noise(law: Markov, noise: Float[Array, "dates paths size"]) -> Float[Array, "dates paths size"]:
     """The paths that standard normals make."""
     steps = jnp.sum(_roots(law, len(noise)) * noise[..., None, :], axis=-1)
-    return law.mean + jax.lax.scan(lambda last, step: (law.transition * last + step,) * 2, 0 * steps[0], steps)[1]
+    return law.mean + recursions.linear(0 * steps[0], steps, law.transition)
 
 
 def noise_of_path(law: Markov, path: Float[Array, "dates paths size"]) -> Float[Array, "dates paths size"]:

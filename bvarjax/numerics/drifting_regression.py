@@ -4,6 +4,7 @@
 
 `start` and `steps` are standard normal. Draws are returned in that form and no variance is ever inverted, so
 variances may be zero or differ by hundreds of orders of magnitude. A missing date is a zero row.
+On an accelerator the block filter of `smoother`, which has those properties too, takes the place of the one here.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from bvarjax.core.shapes import Key, Scalar
-from bvarjax.numerics import linalg, random
+from bvarjax.numerics import linalg, random, recursions, smoother
 
 _LEAST_ORDER = 5  # A smaller factorisation is written out, and fused with the draws it takes minutes to compile.
 
@@ -27,7 +28,7 @@ class Standardised(NamedTuple):
 
     def course(self) -> Float[Array, "dates regressors"]:
         """The sums of the steps up to each date, (T, k)."""
-        return lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(self.start), self.steps)[1]
+        return recursions.linear(jnp.zeros_like(self.start), self.steps)
 
 
 class Candidates(NamedTuple):
@@ -58,8 +59,14 @@ class Equation(NamedTuple):
         errors, variances, crosses = lax.scan(date, (0 * start_var, jnp.diag(start_var + step_var)), self)[1]
         return errors, variances, crosses
 
+    def _as_walk(self, start_var: Array, step_var: Array) -> tuple[smoother.Walk, Array, Array]:
+        walk = smoother.Walk(0 * start_var, jnp.diag(jnp.sqrt(start_var)), jnp.diag(jnp.sqrt(step_var)))
+        return walk, self.obs[:, None], self.x[:, None]
+
     def log_likelihood(self, start_var: Float[Array, " regressors"], step_var: Float[Array, " regressors"]) -> Scalar:
         """With the path integrated out, and without the constant -log(2π)/2 for each date."""
+        if recursions.in_parallel(self.x):
+            return smoother.filter_walk(*self._as_walk(start_var, step_var)).log_likelihood
         errors, variances, _ = self._filter(start_var, step_var)
         return -jnp.sum(jnp.log(variances) + errors**2 / variances) / 2
 
@@ -68,6 +75,10 @@ class Equation(NamedTuple):
     ) -> Standardised:
         """The shocks from their posterior (Durbin and Koopman 2002): a draw from the prior, then a correction."""
         noise = random.normal(key, (len(self.obs) + 1, len(start_var) + 1))
+        if recursions.in_parallel(self.x):
+            system = self._as_walk(start_var, step_var)
+            shocks = smoother.shocks_from_noise(jnp.roll(noise, -1, axis=1), *system, smoother.filter_walk(*system))
+            return Standardised(shocks[0], shocks[1:])
         prior, start_sd, step_sd = Standardised(noise[0, 1:], noise[1:, 1:]), jnp.sqrt(start_var), jnp.sqrt(step_var)
         simulated = jnp.sum(self.x * (start_sd * prior.start + step_sd * prior.course()), axis=1) + noise[1:, 0]
         filtered = Equation(self.obs - simulated, self.x)._filter(start_var, step_var)

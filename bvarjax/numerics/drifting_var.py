@@ -16,12 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.core.shapes import Dated, DatedSquare, Key, Mask, Scalar, Stacked, StackedPath, StackedSquare
-from bvarjax.numerics import linalg, random
-from bvarjax.numerics.smoother import Filtered, Walk, in_blocks, start_and_steps
+from bvarjax.numerics import linalg, random, recursions
+from bvarjax.numerics.smoother import Filtered, Walk, start_and_steps
 
-_BLOCK_ROWS = 32  # About how many scalar observations one step takes in.
+_BLOCK_ROWS = 32  # About how many scalar observations one step takes in on a CPU.
 _Arrays = tuple[Array, ...]
-_in_blocks = partial(in_blocks, most=_BLOCK_ROWS)
 
 
 class Observed(NamedTuple):
@@ -117,14 +116,16 @@ def _blocks(
 ) -> _Blocks:
     """`times` is the matrix product: `_known_times` has the faster gradient, but no forward derivative."""
     (dates, n), k, x = data.y.shape, data.x.shape[1], data.x
+    most = recursions.BLOCK_ROWS if recursions.in_parallel(x) else _BLOCK_ROWS
+    in_blocks = partial(recursions.in_blocks, rows=n, most=most)
     covs = jnp.stack([start_cov, step_cov]).reshape(2, n, k, n, k).transpose(0, 2, 1, 4, 3).reshape(2 * k, -1)
-    regressors = _in_blocks(jnp.hstack([x, np.arange(1, dates + 1)[:, None] * x]), n)
+    regressors = in_blocks(jnp.hstack([x, np.arange(1, dates + 1)[:, None] * x]))
     count, length, _ = regressors.shape
-    error_cov = _in_blocks(jnp.broadcast_to(data.error_cov, (dates, n, n)), n)
-    error_cov = jnp.where(_in_blocks(data.mask, n)[..., None, None] > 0, error_cov, np.eye(n))
+    error_cov = in_blocks(jnp.broadcast_to(data.error_cov, (dates, n, n)))
+    error_cov = jnp.where(in_blocks(data.mask)[..., None, None] > 0, error_cov, np.eye(n))
     return _Blocks(
-        x=_in_blocks(x, n),
-        surprise=_in_blocks(data.y - x @ start_mean.reshape(n, k).T, n).reshape(count, -1),
+        x=in_blocks(x),
+        surprise=in_blocks(data.y - x @ start_mean.reshape(n, k).T).reshape(count, -1),
         cross=times(regressors.reshape(-1, 2 * k), covs).reshape(count, length * n, -1),
         noise=(jnp.eye(length)[:, None, :, None] * error_cov[:, :, :, None]).reshape(count, length * n, -1),
     )
@@ -158,22 +159,21 @@ def _path_from_noise(noise: Array, walk: Walk, data: Observed, filtered: Filtere
     (dates, n), size = data.y.shape, len(walk.start_mean)
     start, steps = start_and_steps(walk, noise[:, :size])
     errors = jnp.sum(linalg.cholesky(data.error_cov) * noise[1:, None, size:], axis=-1)
-    fitted = jnp.sum(_summed(start, steps).reshape(dates, n, -1) * data.x[:, None], axis=-1)
+    fitted = jnp.sum(recursions.linear(start, steps).reshape(dates, n, -1) * data.x[:, None], axis=-1)
     # Nothing bounds a volatility at a date that is not seen, so its covariance may have no root.
     weights = _weights(jnp.where(data.mask[:, None] > 0, data.y - fitted - errors, 0.0), data.x, filtered)
-    scores = _summed(jnp.zeros(size), (weights[:, :, None] * data.x[:, None]).reshape(dates, -1), reverse=True)
+    scores = recursions.linear(
+        jnp.zeros(size), (weights[:, :, None] * data.x[:, None]).reshape(dates, -1), reverse=True
+    )
     start += walk.start_root @ (scores[0] @ walk.start_root)
-    return jnp.concatenate([start[None], _summed(start, steps + scores @ linalg.gram(walk.step_root))])
-
-
-def _summed(start: Array, steps: Array, reverse: bool = False) -> Array:
-    return lax.scan(lambda total, step: (total + step,) * 2, start, steps, reverse=reverse)[1]
+    return jnp.concatenate([start[None], recursions.linear(start, steps + scores @ linalg.gram(walk.step_root))])
 
 
 def _weights(surprise: Array, x: Array, filtered: Filtered) -> Array:
     """`surprise`, (T, n), times the inverse of the covariance of all the observations."""
     (dates, n), (_, gains, inverses) = surprise.shape, filtered
-    x, zero = _in_blocks(x, n), jnp.zeros(gains.shape[-1])
+    in_blocks = partial(recursions.in_blocks, rows=n, most=inverses.shape[-1])
+    x, zero = in_blocks(x), jnp.zeros(gains.shape[-1])
 
     def forward(mean: Array, inputs: _Arrays) -> tuple[Array, Array]:
         x, inverse, gains, surprise = inputs
@@ -185,5 +185,5 @@ def _weights(surprise: Array, x: Array, filtered: Filtered) -> Array:
         weights = (errors - gains @ score) @ inverse
         return score + _seen(x.T, weights), weights
 
-    errors = lax.scan(forward, zero, (x, inverses, gains, _in_blocks(surprise, n)))[1]
+    errors = lax.scan(forward, zero, (x, inverses, gains, in_blocks(surprise)))[1]
     return lax.scan(backward, zero, (x, inverses, gains, errors), reverse=True)[1].reshape(-1, n)[:dates]

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.core.shapes import BySeries, Dated, DatedScale, Key
+from bvarjax.numerics import recursions
 from bvarjax.numerics.random import normal, uniform
 
 OFFSET = 1e-8
@@ -94,12 +95,26 @@ def filter_scalar_paths(walks: ScalarWalks, obs: Dated, design: Dated) -> Scalar
 
     ones = jnp.ones(obs.shape[1:])
     start = jnp.stack([walks.start_mean * ones, walks.start_sd**2 * ones])
-    moments = jnp.concatenate([start[None], lax.scan(date, start, (obs, design))[1]])
+    if recursions.in_parallel(design):
+        later = _moments_at_once(walks, start, obs, design)
+    else:
+        later = lax.scan(date, start, (obs, design))[1]
+    moments = jnp.concatenate([start[None], later])
     means, variances = moments[:, 0], moments[:, 1]
     mean, variance = _predict(walks, means[:-1], variances[:-1])
     error_var = 1 + design**2 * variance
     log_likelihood = -jnp.sum(jnp.log(error_var) + (obs - design * mean) ** 2 / error_var, axis=0) / 2
     return ScalarFiltered(log_likelihood, means, variances)
+
+
+def _moments_at_once(walks: ScalarWalks, start: Array, obs: Array, design: Array) -> Array:
+    """The filter's means and variances. Each variance is a ratio in the one before, and each mean is then linear."""
+    (drift, step_var), decay = _predict(walks, jnp.zeros(()), jnp.zeros(())), walks.transition**2
+    kept = 1 / (1 + design**2 * step_var)
+    variances = recursions.fractional(start[1], kept * decay, kept * step_var, kept * decay * design**2)
+    kept = 1 / (1 + design**2 * (decay * jnp.concatenate([start[1:], variances[:-1]]) + step_var))
+    means = recursions.linear(start[0], kept * drift + variances * design * obs, kept * walks.transition)
+    return jnp.stack([means, variances], axis=1)
 
 
 @jax.jit
@@ -119,5 +134,4 @@ def draw_scalar_paths(
     sds = jnp.sqrt(jnp.where(informative, ratio * walks.step_sd**2, variances[:-1]))
     intercepts = means[:-1] - slopes * next_mean + sds * noise[:-1]
     last = means[-1] + jnp.sqrt(variances[-1]) * noise[-1]
-    _, path = lax.scan(lambda later, x: (x[0] + x[1] * later,) * 2, last, (intercepts, slopes), reverse=True)
-    return jnp.concatenate([path, last[None]])
+    return jnp.concatenate([recursions.linear(last, intercepts, slopes, reverse=True), last[None]])

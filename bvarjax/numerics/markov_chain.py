@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from bvarjax.core.coordinates import Coordinates, refuse
 from bvarjax.core.shapes import Key, Mask, Scalar
 from bvarjax.core.types import Values
-from bvarjax.numerics import random
+from bvarjax.numerics import random, recursions
 
 ByRegime = Float[Array, "dates regimes"]
 Transition = Float[Array, "regimes regimes"]
@@ -55,8 +55,23 @@ class MarkovChain(NamedTuple):
             updated = joint / joint.sum()
             return jnp.sum(updated[:, None] * self.transition, axis=0), (updated, joint.sum())
 
-        probabilities, totals = jax.lax.scan(step, self.first, jnp.exp(log_densities - top))[1]
+        densities = jnp.exp(log_densities - top)
+        if recursions.in_parallel(densities):
+            probabilities, totals = jax.vmap(step)(self._predicted(densities), densities)[1]
+        else:
+            probabilities, totals = jax.lax.scan(step, self.first, densities)[1]
         return probabilities, jnp.log(totals).sum() + top.sum()
+
+    def _predicted(self, densities: ByRegime) -> ByRegime:
+        """The probabilities given the earlier data, for all dates at once, as a running product of matrices."""
+
+        def product(first: Array, then: Array) -> Array:
+            joint = jnp.sum(first[..., None] * then[:, None], axis=2)
+            return joint / joint.sum(axis=(1, 2), keepdims=True)
+
+        start = jnp.broadcast_to(self.first, (1, *self.transition.shape))
+        rows = recursions.running(product, jnp.concatenate([start, densities[:-1, :, None] * self.transition]))[:, 0]
+        return rows / rows.sum(axis=1, keepdims=True)
 
     def draw_given(self, key: Key, log_densities: ByRegime) -> RegimePath:
         """A path from the posterior: filter forwards, then sample backwards."""
@@ -66,6 +81,13 @@ class MarkovChain(NamedTuple):
             return self.transition[:, regime], regime
 
         inputs = self.filtered(log_densities)[0], random.uniform(key, (self.dates,))
+        if recursions.in_parallel(log_densities):
+            # Each date's regime is drawn for every regime that may follow it, and these maps are composed.
+            leading_there = jnp.broadcast_to(self.transition.T, (self.dates, *self.transition.shape)).at[-1].set(1.0)
+            maps = jax.vmap(jax.vmap(step, (0, None)))(leading_there, inputs)[1]
+            return jnp.asarray(
+                recursions.running(lambda later, now: jnp.take_along_axis(now, later, 1), maps, True)[:, 0]
+            )
         return jnp.asarray(jax.lax.scan(step, jnp.ones_like(self.first), inputs, reverse=True)[1])
 
 

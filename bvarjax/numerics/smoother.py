@@ -10,7 +10,8 @@ A missing observation is a zero row of ``design`` with a zero ``obs``. Roots may
 
 The draw is that of Durbin and Koopman (2002, Biometrika 89, 603-615), which never inverts a state covariance.
 A small state is filtered one scalar observation at a time; a large one several dates at a time, so that the
-work is in matrix products. Both give the same numbers up to rounding.
+work is in matrix products. An accelerator takes every state so, in longer blocks. All give the same numbers up to
+rounding.
 """
 
 from typing import Any, NamedTuple
@@ -21,13 +22,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from bvarjax.core.shapes import Dated, Key, Scalar
+from bvarjax.numerics import recursions
 from bvarjax.numerics.linalg import cholesky, gram, solve_lower, solve_upper, transposed
 from bvarjax.numerics.random import normal
+from bvarjax.numerics.recursions import in_blocks
 
 _LARGEST_SCALAR_STATE = 56
 _UNROLLED_ROWS = 4
 _LANES = 8  # The numbers in two vector registers of most CPUs.
-_BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in.
+_BLOCK_ROWS = 48  # About how many scalar observations one step of the block filter takes in on a CPU.
 
 
 class Walk(NamedTuple):
@@ -59,7 +62,11 @@ def filter_walk(walk: Walk, obs: Dated, design: Float[Array, "dates series state
     The log likelihood has the path integrated out and omits the constant -log(2π)/2 per observation, so that
     missing ones add nothing. It is differentiable.
     """
-    return (_filter_scalars if _is_small(design) else _filter_blocks)(walk, obs, design)
+    if recursions.in_parallel(design):
+        return _filter_blocks(walk, obs, design, recursions.BLOCK_ROWS)
+    if design.shape[-1] > _LARGEST_SCALAR_STATE:
+        return _filter_blocks(walk, obs, design, _BLOCK_ROWS)
+    return _filter_scalars(walk, obs, design)
 
 
 @jax.jit
@@ -76,21 +83,30 @@ def draw_path(
 
 
 def _path_from_noise(noise: Array, walk: Walk, obs: Array, design: Array, filtered: Filtered) -> Array:
-    """Simulate from the prior, then correct the shocks by their expectation given what the data add."""
+    return _accumulate(walk, shocks_from_noise(noise, walk, obs, design, filtered))
+
+
+def shocks_from_noise(
+    noise: Float[Array, "dates+1 states+series"],
+    walk: Walk,
+    obs: Dated,
+    design: Float[Array, "dates series states"],
+    filtered: Filtered,
+) -> Float[Array, "dates+1 states"]:
+    """Turn standard normals into a posterior draw of the standardised start and steps.
+
+    Simulate from the prior, then correct the shocks by their expectation given what the data add.
+    """
     size = design.shape[-1]
     shocks, obs = noise[:, :size], obs - noise[1:, size:]
-    if _is_small(design):
+    if filtered.spreads.ndim == 2:
         wide, design = _widened(walk, design)
         scores = _scalar_scores(wide, shocks, obs, design, filtered)[:, :size]
     else:
         scores = _block_scores(walk, shocks, obs, design, filtered)
     start = _decay(walk, scores[0]) @ walk.start_root
     steps = _scale(walk.step_scale, scores) @ walk.step_root
-    return _accumulate(walk, shocks + jnp.concatenate([start[None], steps]))
-
-
-def _is_small(design: Array) -> bool:
-    return design.shape[-1] <= _LARGEST_SCALAR_STATE
+    return shocks + jnp.concatenate([start[None], steps])
 
 
 def _scale(factor: Array | None, x: Array) -> Array:
@@ -112,8 +128,7 @@ def start_and_steps(
 def _accumulate(walk: Walk, shocks: Array) -> Array:
     """The path that standardised shocks (T + 1, m) produce."""
     start, steps = start_and_steps(walk, shocks)
-    _, path = lax.scan(lambda state, step: (_decay(walk, state) + step,) * 2, start, steps)
-    return jnp.concatenate([start[None], path])
+    return jnp.concatenate([start[None], recursions.linear(start, steps, walk.transition)])
 
 
 def _predict_cov(walk: Walk, cov: Array, step_cov: Array, scale: Array | None) -> Array:
@@ -197,22 +212,12 @@ def _scalar_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtere
     return lax.scan(date, jnp.zeros(design.shape[-1]), (errors / variances, design, gains), reverse=True)[1]
 
 
-def in_blocks(
-    x: Float[Array, " dates *shape"], rows: int, most: int = _BLOCK_ROWS
-) -> Float[Array, "blocks length *shape"]:
-    """Fold dates of `rows` observations into (blocks, dates) of up to `most`, padding the last block with zeros."""
-    blocks = -(-len(x) // max(1, most // rows))
-    length = -(-len(x) // blocks)
-    padding = [(0, blocks * length - len(x))] + [(0, 0)] * (x.ndim - 1)
-    return jnp.pad(x, padding).reshape(blocks, length, *x.shape[1:])
-
-
-def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
+def _filter_blocks(walk: Walk, obs: Array, design: Array, most: int) -> Filtered:
     _, rows, size = design.shape
     step_cov = gram(walk.step_root)
-    blocks = in_blocks(design, rows)
+    blocks = in_blocks(design, rows, most)
     length = blocks.shape[1]
-    scales = None if walk.step_scale is None else in_blocks(walk.step_scale, rows)
+    scales = None if walk.step_scale is None else in_blocks(walk.step_scale, rows, most)
     date_of_row = jnp.repeat(jnp.arange(length), rows)
 
     def date(cov: Array, inputs: tuple[Array, Array | None]) -> tuple[Array, Array]:
@@ -225,6 +230,11 @@ def _filter_blocks(walk: Walk, obs: Array, design: Array) -> Filtered:
         if walk.transition is None and scales is None:
             cross = stacked @ cov + (date_of_row[:, None] + 1) * (stacked @ step_cov)
             cov = cov + length * step_cov
+        elif recursions.in_parallel(design):
+            scale = jnp.ones((length, size)) if inputs[1] is None else inputs[1]
+            kept = None if walk.transition is None else jnp.outer(walk.transition, walk.transition)
+            covs = recursions.linear(cov, step_cov * scale[:, :, None] * scale[:, None], kept)
+            cov, cross = covs[-1], (inputs[0] @ covs).reshape(-1, size)
         else:
             cov, cross = lax.scan(date, cov, inputs)
             cross = cross.reshape(-1, size)
@@ -250,9 +260,9 @@ def _powers(transition: Array, highest: int) -> Array:
     return jnp.cumprod(jnp.ones((highest + 1, len(transition))).at[1:].set(transition), axis=0)
 
 
-def _seen_from_block_start(walk: Walk, design: Array) -> tuple[Array, Array | None]:
+def _seen_from_block_start(walk: Walk, design: Array, roots: Array) -> tuple[Array, Array | None]:
     """Each block's loadings on the state just before it, and the transition across a whole block."""
-    blocks = in_blocks(design, design.shape[1])
+    blocks = in_blocks(design, design.shape[1], roots.shape[-1])
     across = None
     if walk.transition is not None:
         powers = _powers(walk.transition, blocks.shape[1])
@@ -262,8 +272,8 @@ def _seen_from_block_start(walk: Walk, design: Array) -> tuple[Array, Array | No
 
 def _block_errors(walk: Walk, start: Array, obs: Array, design: Array, gains: Array, roots: Array) -> Array:
     """Standardised forecast errors, (blocks, observations in a block)."""
-    loadings, across = _seen_from_block_start(walk, design)
-    values = in_blocks(obs, obs.shape[1]).reshape(len(gains), -1)
+    loadings, across = _seen_from_block_start(walk, design, roots)
+    values = in_blocks(obs, obs.shape[1], roots.shape[-1]).reshape(len(gains), -1)
 
     def block(mean: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         value, loading, gain, root = inputs
@@ -279,7 +289,7 @@ def _block_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered
     zero = jnp.zeros(design.shape[-1])
     surprise = obs - jnp.sum(design * _accumulate(walk, shocks)[1:, None], axis=-1)
     errors = _block_errors(walk, zero, surprise, design, gains, roots)
-    loadings, across = _seen_from_block_start(walk, design)
+    loadings, across = _seen_from_block_start(walk, design, roots)
 
     def block(score: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         error, loading, gain, root = inputs
@@ -288,4 +298,4 @@ def _block_scores(walk: Walk, shocks: Array, obs: Array, design: Array, filtered
 
     _, residuals = lax.scan(block, zero, (errors, loadings, gains, roots), reverse=True)
     own = jnp.sum(residuals.reshape(-1, obs.shape[1], 1)[: len(obs)] * design, axis=1)
-    return lax.scan(lambda score, x: (_decay(walk, score) + x,) * 2, zero, own, reverse=True)[1]
+    return recursions.linear(zero, own, walk.transition, reverse=True)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from bvarjax.core.hyper import Hyperprior
 from bvarjax.inference.metropolis import HyperState
-from bvarjax.numerics import random
+from bvarjax.numerics import random, recursions
 
 
 class Drift(NamedTuple):
@@ -40,7 +40,13 @@ def factorise(scale: Array, precision: Array, score: Array, mask: Array) -> tupl
         return total, total
 
     terms = jnp.stack([precision, score, jnp.broadcast_to(mask[:, None], score.shape)], axis=1)
-    information, score, constraint = lax.scan(date, jnp.zeros_like(terms[0]), terms)[1].swapaxes(0, 1)
+    if recursions.in_parallel(precision):
+        information = recursions.fractional(0.0, 1 + scale**2 * precision, precision, scale**2)
+        kept = 1 / (1 + scale**2 * jnp.pad(information[:-1], ((1, 0), (0, 0))))
+        totals = recursions.linear(jnp.zeros_like(terms[0]), terms, kept[:, None])
+    else:
+        totals = lax.scan(date, jnp.zeros_like(terms[0]), terms)[1]
+    information, score, constraint = totals.swapaxes(0, 1)
     before_last = (jnp.arange(len(mask)) < len(mask) - 1)[:, None]
     pivot = information + before_last / scale**2
     root = jnp.sqrt(pivot)
@@ -56,8 +62,7 @@ def deviations_from_noise(noise: Array, posterior: Factorised) -> Array:
     root, slope, mean, constraint = posterior
     free = mean + noise
     free -= constraint * jnp.sum(constraint * free, axis=0) / jnp.sum(constraint**2, axis=0)
-    steps = free / root, slope
-    return lax.scan(lambda later, now: (now[0] + now[1] * later,) * 2, jnp.zeros_like(free[0]), steps, reverse=True)[1]
+    return recursions.linear(jnp.zeros_like(free[0]), free / root, slope, reverse=True)
 
 
 def update_drift(

@@ -8,11 +8,12 @@ a time. With K factors and p lags that takes K³p² operations a date, where a K
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bvarjax.core.design import Design
 from bvarjax.core.sampler import CurrentVAR
-from bvarjax.numerics import linalg
+from bvarjax.numerics import linalg, recursions
 from bvarjax.numerics.panel_information import Information, windows
 
 INITIAL_VAR = 10.0
@@ -49,7 +50,36 @@ def factors_from_noise(noise: Array, prior: Dynamics, seen: Information) -> Arra
     """Turn standard normals (L, K) into a posterior draw of the factors.
 
     From the last date back, f_t is integrated out, which leaves its distribution given the dates before it.
+    An accelerator treats a block of dates as one date with more factors, newest first, which gives the same draw.
     """
+    if not recursions.in_parallel(prior.rows):
+        return _date_by_date(noise, prior, seen)
+    dates, count = noise.shape
+
+    def in_blocks(dated: Array) -> Array:
+        return recursions.in_blocks(dated, count, recursions.BLOCK_ROWS)[:, ::-1]
+
+    blocks, length, _ = (noise := in_blocks(noise)).shape
+    width = (length - 1) * count + max(prior.rows.shape[-1], seen.score.shape[-1])
+
+    def placed(size: int) -> np.ndarray:
+        """From each date's window of recent factors to its block's."""
+        return np.stack([np.eye(size, width, date * count) for date in range(length)])
+
+    rows = (in_blocks(prior.rows) @ placed(prior.rows.shape[-1])).reshape(blocks, -1, width)
+    place = placed(seen.score.shape[-1])
+    own = in_blocks(prior.precision) + 1 - in_blocks(jnp.ones(dates))  # The dates that fill the last block need one.
+    diagonal = jnp.pad(jnp.repeat(own, count, axis=1), ((0, 0), (0, width - length * count)))
+    precision = jnp.einsum("dia,bdij,djc->bac", place, in_blocks(seen.precision), place)
+    factors = _date_by_date(
+        noise.reshape(blocks, -1),
+        Dynamics(rows, in_blocks(prior.target).reshape(blocks, -1), jnp.zeros(blocks)),
+        Information(precision + diagonal[:, None] * np.eye(width), jnp.tensordot(in_blocks(seen.score), place)),
+    )
+    return factors.reshape(blocks, length, count)[:, ::-1].reshape(-1, count)[:dates]
+
+
+def _date_by_date(noise: Array, prior: Dynamics, seen: Information) -> Array:
     count = noise.shape[1]
     size = max(prior.rows.shape[-1], seen.score.shape[-1])
 
