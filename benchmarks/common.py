@@ -45,13 +45,15 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return arguments
 
 
-def main(run: Callable[[Options], None]) -> None:
-    """Run one benchmark from the command line."""
-    arguments = parser(sys.modules[run.__module__].__doc__).parse_args()
+def main(run: Callable[..., None], add_own: Callable[[argparse.ArgumentParser], None] = lambda _: None) -> None:
+    """Run one benchmark from the command line. The arguments that `add_own` adds reach `run` by name."""
+    add_own(accepted := parser(sys.modules[run.__module__].__doc__))
+    own = vars(accepted.parse_args())
+    options = Options(own.pop("data"), own.pop("quick"))
     with tempfile.TemporaryDirectory() as cache:
-        if not arguments.quick:
+        if not options.quick:
             os.environ["XDG_CACHE_HOME"] = cache
-        run(Options(arguments.data, arguments.quick))
+        run(options, **own)
     report("peak memory", peak_memory(), "GB")
 
 
