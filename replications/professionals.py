@@ -23,28 +23,35 @@ LOADINGS = {
     "unemployment": {"unemployment": 1},
     "real rate": {"tbill": 1},
 }
-TRENDS = bv.BVAR(
-    4,
-    bv.priors.Minnesota(own_var=1.0, cross_var=0.002, lag_decay=3.0, intercept_var=100.0),
-    bv.volatility.CogleySargent(),
-    trends=bv.Trends(LOADINGS, {"inflation": ANCHOR}),
-    floor={"tbill": FLOOR},
-)
+PRIORS = {
+    "optimised": bv.priors.Minnesota(),
+    "Litterman's": bv.priors.Minnesota(own_var=0.04, cross_var=0.01, intercept_var=100.0, lag_decay=2.0),
+    "own lags only": bv.priors.Minnesota(cross_var=0.0),
+    "horseshoe": bv.priors.Horseshoe(lag_decay=2.0),
+}
+WINDOWS, CHOICE_STEP = (None, 80, 60), 2
 
 
 class Entry(NamedTuple):
-    """A model, and the rows in its window if that rolls."""
+    """A model, the quarters in its window if that rolls, and whether it learns from growth's first releases."""
 
     model: Any
     window: int | None = None
+    first_releases: bool = False
 
 
+def candidate(prior: str, window: int | None) -> Entry:
+    """The model with trends, stochastic volatility and a floor, under one of `PRIORS`."""
+    trends = bv.Trends(LOADINGS, {"inflation": ANCHOR})
+    model = bv.BVAR(4, PRIORS[prior], bv.volatility.CogleySargent(), trends=trends, floor={"tbill": FLOOR})
+    return Entry(model, window, first_releases=True)
+
+
+RECOMMENDED = candidate("optimised", 80)
+TRENDS = RECOMMENDED.model
 ENTRIES = {
     "default": Entry(bv.BVAR(4)),
-    "recommended": Entry(TRENDS, 96),
-    "since-1960": Entry(TRENDS),
-    "no-survey": Entry(dataclasses.replace(TRENDS, trends=bv.Trends()), 96),
-    "no-trends": Entry(dataclasses.replace(TRENDS, trends=None), 96),
+    "recommended": RECOMMENDED,
 }
 
 
@@ -59,11 +66,11 @@ def forecasts(entry: Entry, real: RealTime, given_nowcast: bool, step: int, **se
     result = bv.backtest(
         entry.model,
         real.data[columns],
-        vintages=real.vintages,
+        vintages=real.unrevised() if entry.first_releases else real.vintages,
         publication_lags={name: 1 for name in ("tbill", ANCHOR) if name in columns},
         start=FIRST_TARGET - HORIZONS[-1] + 1,
         horizons=HORIZONS,
-        window=entry.window,
+        window=entry.window and entry.window + 1,  # The row of the origin itself is still empty.
         step=step,
         conditions=nowcasts if given_nowcast else None,
         **settings,
@@ -79,10 +86,28 @@ def ratios(table: pd.DataFrame) -> pd.Series:
     return np.exp(np.log(squares["ours"] / squares["forecast"]).groupby("variable").mean() / 2)[SERIES]
 
 
+def score(table: pd.DataFrame) -> float:
+    """The geometric mean of those ratios."""
+    return float(np.exp(np.log(ratios(table)).mean()))
+
+
+def choice(real: RealTime, **settings: Any) -> pd.DataFrame:
+    """The score of each prior and window on its own, from every second origin, for the targets before 2000 alone.
+
+    The candidate with the lowest one is recommended. No forecast of a later date is made.
+    """
+    scores = pd.DataFrame(np.nan, list(PRIORS), [f"{window} quarters" if window else "all" for window in WINDOWS])
+    for prior in PRIORS:
+        for column, window in zip(scores, WINDOWS, strict=True):
+            table = forecasts(candidate(prior, window), real, False, CHOICE_STEP, end=SPLIT - 1, **settings)
+            scores.loc[prior, column] = score(table)
+    return scores
+
+
 def row(name: str, table: pd.DataFrame) -> str:
     """The scores of all targets and of each part, the ratios by series, growth's bias and the 80% bands' coverage."""
     early = table["date"] < SPLIT
-    scores = [f"{np.exp(np.log(ratios(part)).mean()):.3f}" for part in (table, table[early], table[~early])]
+    scores = [f"{score(part):.3f}" for part in (table, table[early], table[~early])]
     errors = (table["ours"] - table["outcome"]).xs(SERIES[0], level="variable")
     covered = table["pit"].between(0.1, 0.9).groupby("variable").mean()[SERIES]
     by_series = ", ".join(f"{ratio:.2f}" for ratio in ratios(table))
@@ -127,6 +152,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--alone", action="store_true", help="leave out the forecasts that are given the nowcast")
     parser.add_argument("--why", action="store_true", help="first split the default VAR's bias in growth by source")
+    parser.add_argument("--choose", action="store_true", help="only score the candidates, on the targets before 2000")
     given = parser.parse_intermixed_args()
     if unknown := set(given.models) - set(ENTRIES):
         parser.error(f"unknown model {unknown.pop()!r}; choose from {', '.join(ENTRIES)}")
@@ -136,6 +162,10 @@ def main() -> None:
     if given.why:
         print(growth_bias(real).round(2).to_string(), end="\n\n")
     settings = {"num_samples": given.draws, "num_warmup": given.warmup, "num_chains": 1, "seed": given.seed}
+    if given.choose:
+        scores = choice(real, **settings, progress=False)
+        print(scores.round(3).to_string(), "\nThe lowest:", ", ".join(scores.stack().idxmin()))
+        return
     titles = "Score | To 1999 | From 2000 | By series | Bias of growth | The same, from 2000 | Coverage of 80% bands"
     print(f"| Model | {titles} |\n|{'---|' * 8}")
     for name in given.models:

@@ -19,6 +19,14 @@ class RealTime(NamedTuple):
     data: pd.DataFrame  # first releases where there are any, the bill rate and the anchor
     vintages: dict[pd.Period, pd.DataFrame]
     survey: pd.DataFrame  # by origin, horizon and variable: the `date`, the survey's `forecast` and the `outcome`
+    first_growth: pd.Series  # each quarter's growth in the first vintage that holds it
+
+    def unrevised(self) -> dict[pd.Period, pd.DataFrame]:
+        """The vintages, with growth as it was first published at each of their dates."""
+        return {
+            date: table.assign(gdp_growth=self.first_growth.where(table["gdp_growth"].notna()))
+            for date, table in self.vintages.items()
+        }
 
 
 def _compounded(levels: pd.Series) -> pd.Series:
@@ -53,4 +61,5 @@ def read(folder: Path) -> RealTime:
     later = bv.read(folder / "data/spf_long_run.csv", columns=["CPI10"])["CPI10"] - CPI_WEDGE
     data[ANCHOR] = pd.concat([early, later])
     survey = survey.set_index(["origin", "horizon", "variable"])[["date", "forecast", "outcome"]].sort_index()
-    return RealTime(data.loc[FIRST:LAST], vintages, survey)
+    growth = pd.concat([_compounded(table["gdp_growth"]) for table in levels["gdp_growth"].values()])
+    return RealTime(data.loc[FIRST:LAST], vintages, survey, growth.groupby(level=0).first())
