@@ -23,7 +23,7 @@ from bvarjax.numerics import banded
 from bvarjax.numerics.banded import Cells
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 from bvarjax.numerics.distributions import Normal
-from bvarjax.numerics.var_cells import band_of_columns, error_slopes, table_of
+from bvarjax.numerics.var_cells import band_of_columns, error_slopes, places_in_blocks, table_of
 
 Path = Float[Array, "rows means"]
 """The m trends and then any constant means, in every row of the table."""
@@ -60,6 +60,7 @@ class Walks(NamedTuple):
     crude: Values  # (L, M)
     year: Values  # the rows in a year
     cells: Cells | None = None  # of the table that holds the series and then the path
+    places: Values | None = None  # of the cells' band in the blocks of the columns that have cells
 
     def beside(self, gaps: Gaps | None, lags: int) -> "Walks":
         """With the cells numbered. A constant mean is a path whose every change is known to be zero."""
@@ -73,7 +74,8 @@ class Walks(NamedTuple):
             date, series, _, sums, _ = (np.asarray(each)[np.asarray(gaps.cells.date) < rows] for each in gaps.cells)
             unknown[date, series], weights[date, series, : sums.shape[1]] = True, sums
             spare += len(gaps.cells.date) - len(date)
-        return self._replace(cells=Cells.of(unknown, weights, lags, spare))
+        cells, columns = Cells.of(unknown, weights, lags, spare), range(size if gaps is None else 0, size + count)
+        return self._replace(cells=cells, places=places_in_blocks(cells, columns, lags, len(self.real)))
 
     def cycle(self, design: Design, path: Path) -> Design:
         """The design of the series less their trends."""
@@ -124,17 +126,14 @@ class Walks(NamedTuple):
             squares = jnp.sum(var.shocks(cycle) ** 2) + jnp.sum(first_rows.standardised(series[:lags]) ** 2)
             return self.log_prior(path, spreads) + self.log_anchors(path, spreads) - squares / 2
 
-        row, real = jnp.arange(len(self.real))[:, None], jnp.asarray(self.real)[:, None]
-        (others, apart), series = cells.neighbours(), jnp.asarray(cells.series)
-        of_step = jnp.pad(spreads.step_precision, (size, count - len(self.step_unit)))[series[:, None], series[others]]
-        steps = ((row > 0) + jnp.pad(real[1:], ((0, 1), (0, 0)))).at[cells.date].get(mode="fill", fill_value=0.0)
+        first, row = size if gaps is None else 0, jnp.arange(len(self.real))[:, None]  # No earlier column has cells.
+        of_step = jnp.pad(spreads.step_precision, (size - first, count - len(self.step_unit)))[..., None]
+        steps = (row[:, 0] > 0) + jnp.pad(self.real[1:], (0, 1))  # how many steps each row is part of
         of_path = (row == 0) / self.start.sd**2 + self.seen / spreads.noise**2 @ self.anchored
-        diagonal = cells.read(jnp.hstack([(row < lags) / first_rows.sd**2, of_path]))
-        first = size if gaps is None else 0  # The first column that has cells.
+        diagonal = jnp.eye(len(of_step))[..., None] * jnp.hstack([(row < lags) / first_rows.sd**2, of_path]).T[first:]
+        prior = jnp.stack(jnp.broadcast_arrays(of_step * steps + diagonal, -of_step), axis=1)
         slopes = jnp.vstack([jnp.eye(size), -self.loadings.T])[first:] @ error_slopes(var.coefs, design.columns)[0]
-        own, active = cells._replace(series=jnp.maximum(series - first, 0)), jnp.pad(design.mask, (lags, 0))
-        band = band_of_columns(own, slopes, var.precision.whitener, active)
-        band = (band + of_step * ((apart == 0) * steps - (apart == 1))).at[:, 0].add(diagonal)
+        band = band_of_columns(self.places, slopes, var.precision.whitener, jnp.pad(design.mask, (lags, 0)), prior)
         return banded.conditionals(cells, self.table(design, gaps), band, log_density)
 
     def between_knots(self, path: Path, spacing: Array) -> tuple[Path, Scalar]:
