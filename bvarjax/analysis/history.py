@@ -104,8 +104,9 @@ def contributions(
             recent[..., -1] = newest_first(history[:, : var.lags])
             if trends is not None:
                 source = shocks.source if ahead is None else ahead.source
-                trends = trends._replace(levels=take(trends.levels, source))
-                recent[..., -1] -= trends.recent(0, 1)
+                levels = take(trends.levels, source)
+                means = newest_first(levels[:, : var.lags])
+                recent[..., -1] -= means
         latest = var.lag_coefs.mT @ recent + np.concatenate(inputs, axis=-1)
         recent, seen = pushed(recent, latest), selection.measurement(var)
         parts = seen.loadings @ latest
@@ -113,8 +114,11 @@ def contributions(
         if var.measurement is not None:
             parts = np.insert(parts, -1 - apart, noises.step(seen, history[:, var.lags + date], date)[1], axis=-1)
         if trends is not None:
-            trends = trends if date < len(reduced.dates) else trends.extended([var])
-            first, now = (trends.levels[:, var.lags + row, :, None] for row in (-1, date))
+            if date < len(reduced.dates):
+                means = pushed(means, levels[:, var.lags + date])
+            else:  # After the sample, the intercept shows where the means have gone.
+                means = pushed(means, var.constant + (means[:, None] @ var.lag_coefs)[:, 0])
+            first, now = levels[:, var.lags - 1, :, None], means[:, : var.size, None]
             parts[..., -1:] += seen.loadings @ first
             parts = np.insert(parts, -1 - apart, (seen.loadings @ (now - first))[..., 0], axis=-1)
         yield parts, shocks

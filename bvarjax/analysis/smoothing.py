@@ -1,8 +1,8 @@
 """A fit's latent values given other data, draw by draw and at each draw's own parameters.
 
-The unknowns are the VAR's variables wherever they are not observed, factors included, and a panel's series of lower
-frequency. The rest of a panel enters through its observed values alone. Only a window at the end of the data is
-solved, after a few rows that keep each draw's own values. This is the one part of analysis that compiles.
+The unknowns are the VAR's variables wherever they are not observed, factors and trends included, and a panel's series
+of lower frequency. The rest of a panel enters through its observed values alone. Only a window at the end of the data
+is solved, after a few rows that keep each draw's own values. This is the one part of analysis that compiles.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +16,7 @@ from jax import Array
 
 from bvarjax.analysis.future_scales import with_scale
 from bvarjax.core.design import Columns
+from bvarjax.core.estimate import ANCHOR
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.core.types import Values
@@ -35,7 +36,10 @@ _CHUNK_NUMBERS = 2**25
 
 
 class Layout(NamedTuple):
-    """The columns of the table: the VAR's n variables, m panel series of lower frequency, and the other series."""
+    """The columns of the table: the VAR's n variables, m panel series of lower frequency, and the other series.
+
+    Any trends, and then their anchors, count as further variables of the VAR.
+    """
 
     names: pd.Index
     size: int  # n
@@ -46,9 +50,14 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, reduced: ReducedForm, spaced: Mapping[str, Spacing]) -> "Layout":
         """The layout of a fit."""
-        latent = reduced.variables.append(pd.Index(list(spaced)).difference(reduced.variables, sort=False))
+        variables, floor, coords = reduced.variables, reduced.floor, reduced.estimate.coords
+        if reduced.moving_mean is not None:
+            more = pd.Index([*(f"the trend {name!r}" for name in coords["trend"]), *coords.get(ANCHOR, ())])
+            variables = variables.append(more)
+            floor = None if floor is None else np.pad(floor, (0, len(more)), constant_values=-np.inf)
+        latent = variables.append(pd.Index(list(spaced)).difference(variables, sort=False))
         names = latent.append(reduced.series.difference(latent, sort=False))
-        return cls(names, len(reduced.variables), len(latent), spaced, reduced.floor)
+        return cls(names, len(variables), len(latent), spaced, floor)
 
     def readings(self, series: pd.DataFrame) -> Readings:
         """What the data say of the table. Sums across a missing level serve only a VAR without a panel."""
@@ -59,6 +68,9 @@ class Layout(NamedTuple):
     def past(self, reduced: ReducedForm, rows: int) -> np.ndarray:
         """The draws of the latent columns in a fit's last rows, (draw or 1, rows, n + m)."""
         variables = reduced.recent(rows)
+        if (means := reduced.moving_mean) is not None:  # No later value depends on an anchor's, so zero stands in.
+            trends = np.pad(means.trends[:, -rows:], ((0, 0), (0, 0), (0, len(means.anchored))))
+            return np.concatenate([np.broadcast_to(variables, (len(trends), *variables.shape[1:])), trends], axis=2)
         if self.latent == self.size:
             return variables
         own = reduced.imputed(rows, reduced.series.get_indexer(self.names[self.size : self.latent]))
@@ -183,7 +195,7 @@ class Smoother:
         self.first = max(changed - lookback - self._head, length - reduced.row_count)
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)
-        self._varies = reduced.time_varying or reduced.tails is not None or reduced.moving_mean is not None
+        self._varies = reduced.time_varying or reduced.tails is not None
         self._held = layout.past(reduced, length - self.first)[:, : self._head]
 
     def window(self, readings: Readings, exog: np.ndarray) -> Window:
@@ -192,19 +204,24 @@ class Smoother:
 
     def parameters(self, draws: np.ndarray) -> Iterator[tuple[Parameters, int]]:
         """These draws in chunks of one shape, each with the number of its draws that do not only pad it."""
-        last, dates = self._last, len(self._dates) if self._varies else 1
+        last, dates = self._joint(self._last, draws[:1]), len(self._dates) if self._varies else 1
         each = dates * sum(np.size(a[0]) for a in (last.coefs, last.cov, *(last.measurement or ())[:3]))
         count = -(-len(draws) * (each + len(self._dates) * len(self._layout.names)) // _CHUNK_NUMBERS)
         parts = np.array_split(draws, min(count, len(draws)))
         for part in parts:
             yield self._chunk(np.resize(part, len(parts[0]))), len(part)
 
+    def _joint(self, var: VAR, draws: np.ndarray) -> VAR:
+        """Some draws of the VAR of the table's first columns."""
+        means = self._reduced.moving_mean
+        return var.take(draws) if means is None else means.joint(var.take(draws), draws)
+
     def _chunk(self, draws: np.ndarray) -> Parameters:
         reduced, known = self._reduced, len(self._reduced.dates)
 
         def at(row: int, date: int) -> VAR:
             var = self._ahead[date - known] if date >= known else reduced.at(max(date, 0))
-            return with_scale(var, reduced, row).take(draws)
+            return self._joint(with_scale(var, reduced, row), draws)
 
         path = [at(*each) for each in enumerate(self._dates.tolist() if self._varies else [known - 1], self.first)]
 

@@ -98,7 +98,7 @@ def updated(reduced: ReducedForm, observations: Observations) -> Estimate:
                 normals = generator.standard_normal((len(chunk.coefs), len(window.cells.date)))
                 tables = runtime.call(_completed, window, normals, chunk)[:count]
                 if layout.floor is not None:
-                    shown = series[layout.names].to_numpy()[smoother.first :]
+                    shown = series.reindex(columns=layout.names).to_numpy()[smoother.first :]
                     tables = _below_floor(tables, shown, layout.floor, window, chunk, generator)
                 pieces.append(tables[:, unknown[smoother.first :]])
         cells = np.hstack([np.broadcast_to(earlier, (smoother.draws, earlier.shape[1])), np.concatenate(pieces)])
@@ -148,7 +148,7 @@ def _law(window: Window, draws: Parameters, rows: Array, columns: Array) -> tupl
 
 
 class Updated(ReducedForm):
-    """At the new dates, parameters that move are as the fit forecast them."""
+    """At the new dates, parameters that move are as the fit forecast them. Trends have been drawn again."""
 
     def __init__(self, estimate: Estimate, estimated: ReducedForm) -> None:
         super().__init__(estimate, estimated.lags, estimated.intercept)
@@ -158,7 +158,9 @@ class Updated(ReducedForm):
         self._layout = Layout.of(estimated, spaced_series(estimate))
         known = self._layout.readings(series).direct[-self.row_count :, : self._layout.latent]
         self._completed = Completed(known, estimate.pooled(_DRAWS) if _DRAWS in estimate.draws else np.empty((1, 0)))
-        self.moving_mean = estimated.moving_mean and estimated.moving_mean.extended(self._later)
+        if (means := estimated.moving_mean) is not None:
+            columns = len(self.variables) + np.arange(means.trends.shape[2])
+            self.moving_mean = dataclasses.replace(means, trends=self._completed.table(self.row_count, columns))
 
     @functools.cached_property
     def _later(self) -> list[VAR]:
@@ -182,18 +184,20 @@ class Updated(ReducedForm):
 
     def at(self, date: int) -> VAR:
         date, known = date % len(self.dates), len(self._estimated.dates)
-        return self._estimated.at(date) if date < known else self._later[date - known]
+        var = self._estimated.at(date) if date < known else self._later[date - known]
+        return var if self.moving_mean is None else self.moving_mean.around(var, date)
 
     def future(self, generator: np.random.Generator) -> Iterator[VAR]:
         """The path that the new dates are on goes on, so its random numbers are not the caller's."""
-        return itertools.islice(self._estimated.future(self.estimate.generator("future")), self._added, None)
+        later = itertools.islice(self._estimated.future(self.estimate.generator("future")), self._added, None)
+        return later if self.moving_mean is None else self.moving_mean.moving(later, self.estimate.generator("trends"))
 
     def history(self) -> np.ndarray:
         """Static factors have no initial rows, and zeros stand in for them."""
         return np.pad(self.recent(self.row_count), ((0, 0), (self.lags + len(self.dates) - self.row_count, 0), (0, 0)))
 
     def recent(self, rows: int) -> np.ndarray:
-        return self._completed.table(rows, slice(self._layout.size))
+        return self._completed.table(rows, slice(len(self.variables)))
 
     def imputed(self, rows: int, series: np.ndarray) -> np.ndarray:
         return self._completed.table(rows, series) if self._panel is None else self._panel.imputed(rows, series)

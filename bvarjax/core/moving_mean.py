@@ -1,12 +1,13 @@
 """Means that move, as analysis sees them. The series less their means follow a VAR without intercept."""
 
+import dataclasses
+import functools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from bvarjax.core.types import Values
-from bvarjax.core.var import VAR
+from bvarjax.core.var import VAR, take
 
 
 def intercept(mean: Values, recent: Values, lag_coefs: Values) -> Values:
@@ -21,12 +22,27 @@ def with_intercept(var: VAR, constant: Values) -> VAR:
     )
 
 
-class MovingMean(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class MovingMean:
     """Draws of each variable's mean, which goes on as a random walk. A date is a position in the sample."""
 
-    levels: np.ndarray  # (draw, lags + T, n)
-    step_root: np.ndarray  # (draw, n, trends), a root of the covariance of a step
+    trends: np.ndarray  # (draw, lags + T, m)
+    loadings: np.ndarray  # (n, m)
+    constants: np.ndarray  # (draw, n), the means of the variables that load on no trend, and zero for the rest
+    trend_root: np.ndarray  # (draw, m, m), a root of the covariance of the trends' steps
+    anchored: np.ndarray  # (a,), the position of each anchor's trend
+    noise: np.ndarray  # (draw or 1, a), the standard deviation of each anchor about it
     lags: int
+
+    @functools.cached_property
+    def levels(self) -> np.ndarray:
+        """The means, (draw, lags + T, n)."""
+        return self.trends @ self.loadings.T + self.constants[:, None]
+
+    @functools.cached_property
+    def step_root(self) -> np.ndarray:
+        """A root of the covariance of their steps, (draw, n, m)."""
+        return self.loadings @ self.trend_root
 
     def at(self, date: int) -> np.ndarray:
         """The means at a date, (draw, n)."""
@@ -52,10 +68,33 @@ class MovingMean(NamedTuple):
             yield with_intercept(var, intercept(mean, recent, var.lag_coefs))
             recent = np.hstack([mean, recent[:, : -var.size]])
 
-    def extended(self, later: Iterable[VAR]) -> "MovingMean":
-        """With the means that the intercepts of further dates imply."""
-        recent, rows = self.recent(-1), []
+    def moving(self, later: Iterable[VAR], generator: np.random.Generator) -> Iterator[VAR]:
+        """The VARs of the dates after the sample, with the intercepts of means that go on as random walks."""
+        recent, (draws, size, count) = self.recent(-1), self.step_root.shape
         for var in later:
-            rows.append(mean := var.constant + (recent[:, None] @ var.lag_coefs)[:, 0])
-            recent = np.hstack([mean, recent[:, : -var.size]])
-        return self._replace(levels=np.concatenate([self.levels, *(row[:, None] for row in rows)], axis=1))
+            mean = recent[:, :size] + (self.step_root @ generator.standard_normal((draws, count, 1)))[..., 0]
+            yield with_intercept(var, intercept(mean, recent, var.lag_coefs))
+            recent = np.hstack([mean, recent[:, :-size]])
+
+    def joint(self, var: VAR, draws: np.ndarray) -> VAR:
+        """The VAR of the series, the trends and the anchors together, from these draws of the series' own.
+
+        Each of them is a loading times the last trends, and the series add their cycle's forecast to that.
+        """
+        (size, count), own = self.loadings.shape, var.lag_coefs.reshape(len(draws), self.lags, var.size, var.size)
+        loadings, of_trends = (
+            np.vstack([self.loadings, np.eye(count), np.eye(count)[self.anchored]]),
+            slice(size, size + count),
+        )
+        on_lags = np.zeros((len(draws), self.lags, len(loadings), len(loadings)))
+        on_lags[:, :, :size, :size], on_lags[:, :, of_trends, :size] = own, -self.loadings.T @ own
+        on_lags[:, 0, of_trends] += loadings.T
+        constants = take(self.constants, draws)
+        rest = np.hstack([intercept(constants, np.tile(constants, self.lags), var.lag_coefs)[:, None], var.exog_coefs])
+        rest = np.pad(rest, ((0, 0), (0, 0), (0, len(loadings) - size)))
+        root, anchors = loadings @ self.trend_root[draws], np.arange(size + count, len(loadings))
+        cov = root @ root.mT
+        cov[:, :size, :size] += var.cov
+        cov[:, anchors, anchors] += take(self.noise, draws) ** 2
+        coefs = np.hstack([rest[:, :1], on_lags.reshape(len(draws), -1, len(loadings)), rest[:, 1:]])
+        return VAR(coefs, cov, self.lags, True)

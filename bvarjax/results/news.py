@@ -123,7 +123,7 @@ def news(
     [name] = reduced.series[positions(reduced.series, [variable], "variable")]
     observations, series = reduced.estimate.observations, newer(reduced, data)
     _refuse_withdrawn(observations.series, series)
-    own_units, members = named_units(units, reduced.series).get(name), _members(groups, reduced.series)
+    own_units, members = named_units(units, reduced.series).get(name), _members(groups, observations.series.columns)
     label, frequency, row = _target(series.index, date, frequency)
     if row >= len(series):
         series = series.reindex(series.index.append(future_dates(series.index, row + 1 - len(series))))

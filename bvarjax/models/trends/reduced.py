@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from bvarjax.core.moving_mean import MovingMean, intercept, with_intercept
+from bvarjax.core.moving_mean import MovingMean, intercept
 from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.shapes import Now
 from bvarjax.core.var import VAR
@@ -26,25 +27,23 @@ class TrendForm(WrappedForm):
 
     moving_mean: MovingMean
 
-    def __init__(self, var: ReducedForm) -> None:
+    def __init__(self, var: ReducedForm, anchored: list[str]) -> None:
         super().__init__(estimate := var.estimate, var)
-        loadings, units = (estimate.constants[name] for name in ("trend_loadings", "trend_step_units"))
-        levels = np.concatenate([estimate.pooled("initial_trends"), estimate.pooled("trends")], axis=1) @ loadings.T
+        constants, places = estimate.constants, estimate.coords["trend"].get_indexer(pd.Index(anchored))
+        trends = np.concatenate([estimate.pooled("initial_trends"), estimate.pooled("trends")], axis=1)
+        means, count = np.zeros((len(trends), len(self.variables))), trends.shape[2]
         if "constant_means" in estimate.draws:
-            levels[..., self.variables.get_indexer(estimate.coords["untrended"])] = estimate.pooled("constant_means")[
-                :, None
-            ]
-        roots = loadings * (estimate.pooled("trend_sd") * units)[:, None]
+            means[:, self.variables.get_indexer(estimate.coords["untrended"])] = estimate.pooled("constant_means")
+        root = np.eye(count) * (estimate.pooled("trend_sd") * constants["trend_step_units"])[:, None]
         if STEP_COV in estimate.draws:
-            roots = loadings @ np.linalg.cholesky(estimate.pooled(STEP_COV))
+            root = np.linalg.cholesky(estimate.pooled(STEP_COV))
+        root = np.broadcast_to(root, (len(trends), count, count))
+        noise = estimate.pooled("anchor_sd") * constants["trend_units"][places] if anchored else np.zeros((1, 0))
         self.intercept = True
-        self.moving_mean = MovingMean(levels, np.broadcast_to(roots, (len(levels), *loadings.shape)), self.lags)
+        self.moving_mean = MovingMean(trends, constants["trend_loadings"], means, root, places, noise, self.lags)
 
     def at(self, date: int) -> VAR:
         return self.moving_mean.around(self.var.at(date), date)
 
     def future(self, generator: np.random.Generator) -> Iterator[VAR]:
-        now = {"recent_means": self.moving_mean.recent(-1), "mean_step_root": self.moving_mean.step_root}
-        for var in self.var.future(generator):
-            now |= next_means(now | {"coefs": var.coefs}, generator)
-            yield with_intercept(var, now["shift"])
+        return self.moving_mean.moving(self.var.future(generator), generator)

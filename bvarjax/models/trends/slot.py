@@ -292,7 +292,7 @@ class _RandomWalks(_Mean):
         return without_closed_forms(estimate)
 
     def reduced(self, var: ReducedForm) -> ReducedForm:
-        return TrendForm(var)
+        return TrendForm(var, [str(trend) for trend in self.trends.anchors or ()])
 
 
 def _spreads(walks: Walks, trend_sd: Array, anchor_sd: Array, step_cov: Array | None) -> Spreads:

@@ -10,6 +10,7 @@ import pytest
 from scipy import linalg, special, stats
 
 import bvarjax as bv
+from bvarjax.analysis import smoothing
 from bvarjax.core import runtime
 from bvarjax.core.sampler import CurrentVAR, Precision
 from bvarjax.data.observations import observe
@@ -123,6 +124,8 @@ def test_residuals_decompositions_and_long_run_means_follow_the_trends():
     assert list(parts.draws["shock"]) == [*SERIES, "trend", "baseline"]
     np.testing.assert_allclose(pooled(parts).sum(axis=-1) - us()[SERIES].to_numpy()[2:], 0, atol=1e-9)
     np.testing.assert_allclose(pooled(parts)[..., 3], means(fit)[:, 2:] - means(fit)[:, 1:2], atol=1e-9)
+    ahead = fit.forecast(4)
+    np.testing.assert_allclose(pooled(ahead.historical_decomposition())[:, -4:].sum(axis=-1), pooled(ahead), atol=1e-9)
     single = one_draw(fit)
     np.testing.assert_allclose(pooled(single.long_run_mean()), means(single)[:, 2:], atol=1e-8)
 
@@ -147,15 +150,41 @@ def test_trends_go_on_moving_in_forecasts_and_have_their_share_of_the_variance()
     assert 0 < one_draw(fit).fevd(periods=(6, 32)).mean().sel(variable="tbill", shock="trend") < shares[2, -1]
 
 
-def test_an_update_goes_on_from_the_forecast_of_the_trends():
-    fit, later = one_draw(anchored(), 2), pd.period_range("2009Q4", periods=3, freq="Q")
-    path = fit.forecast(6).draws[0]
-    shown = pd.concat([us(), path[0, :3].to_pandas().set_axis(later)])
-    updated = fit.update(shown)
-    parts = pooled(updated.historical_decomposition(at=later))
-    np.testing.assert_allclose(parts.sum(axis=-1)[0], path[0, :3], atol=1e-9)
-    assert np.all(parts[:, -1, 0, 3] != parts[:, 0, 0, 3])
-    assert np.all(np.isclose(parts[:, :, 1, 3], 0))
+def test_new_data_and_surveys_move_the_trends_as_a_kalman_filter_does(monkeypatch):
+    monkeypatch.setattr(smoothing, "LOOKBACK", 10)  # The filter starts from the two rows before those, which are held.
+    count, later = 1000, pd.period_range("2009Q4", periods=3, freq="Q")
+    new = pd.DataFrame([[4.0, 3.0, 9.5, 1.0], [np.nan, 5.0, 9.0, 2.0], [4.5, 4.0, np.nan, 3.0]], later, us().columns)
+    fit, data = one_draw(anchored(), count), pd.concat([us(), new])
+    coefs, cov, speed, noise = (pooled(fit.draws(name))[0] for name in ("coefs", "cov", "trend_sd", "anchor_sd"))
+    units, loadings = fit.to_datatree()["constant_data"]["trend_units"].to_numpy(), np.array([[1, 0], [0, 0], [1, 1]])
+    constant, cycle = means(fit)[0, 0] * [0, 1, 0], us()[SERIES].to_numpy() - means(fit)[0]
+    state, spread = np.r_[fit.posterior["trends"][0, 0, -11], cycle[-11], cycle[-12]], np.zeros((8, 8))
+    step = linalg.block_diag(np.eye(2), np.vstack([coefs.T, np.eye(3, 6)]))
+    shocks = linalg.block_diag(np.diag(speed * units / 2) ** 2, cov, np.zeros((3, 3)))
+    rows, errors = np.vstack([np.eye(1, 8), np.c_[loadings, np.eye(3, 6)]]), np.diag([noise[0] * units[0], 0, 0, 0])
+    for values in data.to_numpy()[-13:] - np.r_[0, constant]:
+        state, spread, seen = step @ state, step @ spread @ step.T + shocks, ~np.isnan(values)
+        gain = np.linalg.solve((rows @ spread @ rows.T + errors**2)[seen][:, seen], rows[seen] @ spread).T
+        state, spread = state + gain @ (values - rows @ state)[seen], spread - gain @ rows[seen] @ spread
+
+    def check(draws, of_state):
+        variance = np.diag(of_state @ spread @ of_state.T)
+        errors = np.abs(draws.mean(axis=0) - constant - of_state @ state)
+        np.testing.assert_array_less(errors, 4 * np.sqrt(variance / count) + 1e-9)
+        np.testing.assert_allclose(draws.var(axis=0), variance, rtol=4 * np.sqrt(2 / count), atol=1e-12)
+
+    updated = fit.update(data)
+    check(pooled(updated.long_run_mean(at=later[-1:]))[:, 0], np.pad(loadings, ((0, 0), (0, 6))))
+    for _ in range(12):
+        state, spread = step @ state, step @ spread @ step.T + shocks
+    check(pooled(updated.forecast(12))[:, -1], rows[1:])
+    parts = pooled(updated.historical_decomposition(at=later[:2]))
+    np.testing.assert_allclose(parts.sum(axis=-1) - new[SERIES].to_numpy()[:2], 0, atol=1e-9)
+    news = one_draw(fit).news(data, "inflation", "2013Q2")
+    assert news.after == pytest.approx(rows[1] @ state)
+    assert news.to_frame().loc[("survey", later[-1]), "weight"] == pytest.approx(
+        rows[1] @ np.linalg.matrix_power(step, 12) @ gain[:, 0]
+    )
 
 
 def test_the_default_speed_follows_the_units_and_the_frequency():
