@@ -49,7 +49,7 @@ MIGRATIONS: dict[int, Callable[[dict[str, Any], Arrays], None]] = {1: _states_by
 """For each earlier version, the function that changes its plain manifest and arrays into those of the next."""
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_CHUNK_NUMBERS = 2**17
+_CHUNK_NUMBERS, _SAMPLE_NUMBERS = 2**17, 2**14
 _ENDS = "chain_ends"
 
 
@@ -238,7 +238,7 @@ def _write(tree: xr.DataTree, path: Path) -> None:
     """HDF5 can crash the process when a write fails, so it writes to memory, or else to a disk known to have room."""
     encoding = {
         node.path: {
-            name: {"fletcher32": True, "chunksizes": _chunks(array.shape)}
+            name: {"fletcher32": True, "chunksizes": _chunks(array.shape)} | _compression(array.to_numpy())
             for name, array in node.data_vars.items()
             if array.ndim and array.size
         }
@@ -253,6 +253,15 @@ def _write(tree: xr.DataTree, path: Path) -> None:
         tree.to_netcdf(path, engine="h5netcdf", encoding=encoding)
     else:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def _compression(array: np.ndarray) -> dict[str, Any]:
+    """Deflate an array that repeats itself, such as a scale that all series share. Other draws would hardly shrink."""
+    sample = array.flat[:_SAMPLE_NUMBERS].tobytes()
+    repeats = (
+        array.size > _SAMPLE_NUMBERS and array.dtype.kind in "biuf" and len(zlib.compress(sample, 1)) < len(sample) / 3
+    )
+    return {"zlib": True, "complevel": 1, "shuffle": False} if repeats else {}
 
 
 def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -209,3 +209,12 @@ def test_older_files_pass_through_the_migrations(fit, saved, monkeypatch):
     monkeypatch.setitem(storage.MIGRATIONS, storage.FORMAT, rename)
     monkeypatch.setattr(storage, "FORMAT", storage.FORMAT + 1)
     assert bv.load(saved).model == fit.model
+
+
+def test_a_scale_that_all_series_share_takes_little_room(fit, saved, tmp_path):
+    shared = np.repeat(np.random.default_rng(0).gamma(3.0, size=(2, 50, 200, 1)), 15, axis=3)
+    estimate = dataclasses.replace(fit._estimate, draws=fit._estimate.draws | {"outlier_scale": shared})
+    storage.save(estimate, path := tmp_path / "shared.nc")
+    assert path.stat().st_size - saved.stat().st_size < shared.nbytes / 8
+    assert_same(storage.load(path), estimate)
+    np.testing.assert_array_equal(xr.load_dataset(path, group="posterior")["outlier_scale"], shared)
