@@ -16,25 +16,28 @@ from bvarjax.data.observations import observe
 from bvarjax.inference.chains import Chain, advance, start
 from replications import r_star
 
+TURNS = 10
 MINNESOTA = bv.priors.Minnesota(0.05, 0.01, 100, 2)
 MODELS = {
-    "recommended": bv.BVAR(4, MINNESOTA, bv.volatility.OrderInvariant(), tails=bv.tails.Outliers(common=True)),
+    "OrderInvariant and outliers": bv.BVAR(
+        4, MINNESOTA, bv.volatility.OrderInvariant(), tails=bv.tails.Outliers(common=True)
+    ),
     "CogleySargent": bv.BVAR(4, MINNESOTA, bv.volatility.CogleySargent()),
     "constant covariance": bv.BVAR(4, bv.priors.IndependentNormalWishart()),
 }
 
 
-def sweep_seconds(model: bv.BVAR, data: pd.DataFrame, sweeps: int) -> float:
-    """The least CPU time of a sweep over several runs of the compiled chain, after one that warms it up."""
+def sweep_seconds(sweeps: int, *fits: tuple[bv.BVAR, pd.DataFrame]) -> np.ndarray:
+    """The least CPU time of each fit's sweep. The chains take turns, so that the machine's load hits all alike."""
     with runtime.computing():
-        problem = model.prepare(observe(data))
-        chain = Chain.of(problem, as_float64(problem.model), Settings(num_warmup=sweeps))
-        state, times = runtime.call(start, chain), []
-        for done in range(6):
-            before = time.process_time()
-            state, _ = runtime.call(advance, chain, state, *np.array([done * sweeps, 1, sweeps]))
-            times.append(time.process_time() - before)
-    return min(times[1:]) / sweeps
+        problems = [model.prepare(observe(data)) for model, data in fits]
+        chains = [Chain.of(each, as_float64(each.model), Settings(num_warmup=sweeps)) for each in problems]
+        states, times = [runtime.call(start, chain) for chain in chains], np.empty((TURNS, len(fits)))
+        for turn, place in np.ndindex(times.shape):
+            before, counts = time.process_time(), np.array([turn * sweeps, 1, sweeps])
+            states[place], *_ = runtime.call(advance, chains[place], states[place], *counts)
+            times[turn, place] = time.process_time() - before
+    return times[1:].min(axis=0) / sweeps
 
 
 def repeated(data: pd.DataFrame, times: int) -> pd.DataFrame:
@@ -45,21 +48,18 @@ def repeated(data: pd.DataFrame, times: int) -> pd.DataFrame:
 def run(options: Options) -> None:
     """Four series and four lags, over 240 quarters and then 960."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
-    data, sweeps = simulated(240, 4), 50 if options.quick else 300
+    data, sweeps = simulated(240, 4), 50 if options.quick else 200
     for name in list(MODELS)[-1 if options.quick else 0 :]:
         trending = dataclasses.replace(MODELS[name], trends=bv.Trends())
-        plain, ours = (sweep_seconds(model, data, sweeps) for model in (MODELS[name], trending))
+        plain, ours = sweep_seconds(sweeps, (MODELS[name], data), (trending, data))
         report(f"{name}: a sweep with trends", 1e3 * ours, "ms")
         report(f"{name}: over a sweep without them", ours / plain, "times")
     if options.quick:
         return
-    report(
-        "trends: growth with four times the dates",
-        sweep_seconds(trending, repeated(data, 4), sweeps // 3) / ours,
-        "times",
-    )
+    short, long = sweep_seconds(sweeps // 3, (trending, data), (trending, repeated(data, 4)))
+    report("trends: growth with four times the dates", long / short, "times")
     floored = dataclasses.replace(MODELS[name], floor={"y1": float(np.quantile(data["y1"], 0.25))})
-    short, long = (sweep_seconds(floored, repeated(data, times), sweeps // 10) for times in (4, 16))
+    short, long = sweep_seconds(sweeps // 10, (floored, repeated(data, 4)), (floored, repeated(data, 16)))
     report("a floor: growth from 240 censored values to four times as many", long / short, "times")
     if options.data is not None:
         before = time.process_time()

@@ -116,6 +116,7 @@ class Walks(NamedTuple):
     def conditionals(self, var: CurrentVAR, spreads: Spreads, design: Design, gaps: Gaps | None) -> banded.Conditionals:
         """The joint law of the path and of the cells of `gaps`."""
         assert self.cells is not None
+        assert self.places is not None
         cells, (size, count), lags = self.cells, self.loadings.shape, design.columns.lags
         first_rows = (
             Normal(jnp.zeros(size), jnp.ones(size)) if gaps is None else Normal(*map(jnp.asarray, gaps.initial))
@@ -165,11 +166,18 @@ class Stretch(NamedTuple):
         Every shock is linear in the changes, so the sums of their squares are quadratics that are found only once.
         """
         lags, moving, count = design.columns.lags, len(walks.step_unit), walks.real[1:].sum()
-        slopes = self.columns @ walks.loadings.T @ error_slopes(var.coefs, design.columns)[0]
-        recent = [self.parts.T[:, lags - lag : len(path) - lag, None] * slopes[lag][:, None] for lag in range(lags + 1)]
-        on_errors = sum(recent, jnp.zeros(())) * design.mask[:, None]
-        effects = jax.vmap(whiten, (None, 0))(var.precision.whitener, on_errors).reshape(len(on_errors), -1)
-        gram, score = effects @ effects.T, effects @ var.shocks(walks.cycle(design, path)).ravel()
+
+        def of_cycle() -> tuple[Array, Array]:
+            slopes = self.columns @ walks.loadings.T @ error_slopes(var.coefs, design.columns)[0]
+            recent = (
+                self.parts.T[:, lags - lag : len(path) - lag, None] * slopes[lag][:, None] for lag in range(lags + 1)
+            )
+            on_errors = sum(recent, jnp.zeros(())) * design.mask[:, None]
+            effects = jax.vmap(whiten, (None, 0))(var.precision.whitener, on_errors).reshape(len(on_errors), -1)
+            return effects @ effects.T, effects @ var.shocks(walks.cycle(design, path)).ravel()
+
+        zeros = jnp.zeros(len(self.columns))  # A move that holds the whole path leaves the cycle as it is.
+        gram, score = jax.lax.cond(jnp.any(self.free > 0), of_cycle, lambda: (jnp.diag(zeros), zeros))
 
         def powers(now: Array, part: Array, used: Values) -> Array:
             return jnp.stack([jnp.sum(used * each, axis=0) for each in (1 + 0 * now, now**2, 2 * now * part, part**2)])
