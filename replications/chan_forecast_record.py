@@ -11,7 +11,7 @@ from numpyro.distributions import InverseGamma, Normal, TransformedDistribution,
 from numpyro.distributions.transforms import PowerTransform
 
 import bvarjax as bv
-from replications.professionals import TRENDS
+from replications.professionals import RECOMMENDED
 from replications.until_converged import UntilConverged, print_convergence
 
 OTHER_SERIES = {"PAYEMS": "growth", "INDPRO": "growth", "CPIAUCSL": "growth", "GS10": "level", "BAA10YM": "level"}
@@ -37,7 +37,9 @@ MODELS = {
     "invariant-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=OUTLIERS),
     "invariant-common-outliers": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.Outliers(common=True)),
     "invariant-t": bv.BVAR(4, MINNESOTA, INVARIANT, tails=bv.tails.StudentT()),
-    "trends": dataclasses.replace(TRENDS, tails=bv.tails.Outliers(common=True), trends=bv.Trends(), floor=None),
+    "trends": dataclasses.replace(
+        RECOMMENDED.model, tails=bv.tails.Outliers(common=True), trends=bv.Trends(), floor=None
+    ),
 }
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 import bvarjax as bv
-from replications.professionals import TRENDS
+from replications.professionals import RECOMMENDED
 
 COUNTRIES = ["AU", "CA", "CH", "DE", "FR", "GB", "JP", "SE"]
 MODELS = {
     "default": bv.BVAR(4),
     "with trends": bv.BVAR(4, trends=bv.Trends()),
-    "recommended": dataclasses.replace(TRENDS, trends=bv.Trends(), floor=None),
+    "recommended": dataclasses.replace(RECOMMENDED.model, trends=bv.Trends(), floor=None),
 }
 DESIGN = {"start": "2000Q1", "horizons": 4, "window": 80, "progress": False}
 

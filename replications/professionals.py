@@ -5,7 +5,6 @@ squared errors to the survey's. The targets are 1985Q1 to 2019Q4, and the outcom
 """
 
 import argparse
-import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -47,11 +46,11 @@ def candidate(prior: str, window: int | None) -> Entry:
     return Entry(model, window, first_releases=True)
 
 
-RECOMMENDED = candidate("optimised", 80)
-TRENDS = RECOMMENDED.model
+RECOMMENDED = candidate("own lags only", None)
 ENTRIES = {
     "default": Entry(bv.BVAR(4)),
     "recommended": RECOMMENDED,
+    "revised-growth": RECOMMENDED._replace(first_releases=False),
 }
 
 
@@ -151,7 +150,7 @@ def main() -> None:
     parser.add_argument("--warmup", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--alone", action="store_true", help="leave out the forecasts that are given the nowcast")
-    parser.add_argument("--why", action="store_true", help="first split the default VAR's bias in growth by source")
+    parser.add_argument("--why", action="store_true", help="first print the sources of the errors in growth")
     parser.add_argument("--choose", action="store_true", help="only score the candidates, on the targets before 2000")
     given = parser.parse_intermixed_args()
     if unknown := set(given.models) - set(ENTRIES):
@@ -161,6 +160,8 @@ def main() -> None:
     real = read(given.folder)
     if given.why:
         print(growth_bias(real).round(2).to_string(), end="\n\n")
+        growth = pd.DataFrame({"first": real.first_growth, "revised": real.vintages[LAST + 1][SERIES[0]]})
+        print("Growth's standard deviation", growth.loc[FIRST_TARGET:LAST].std().round(2).to_string(), sep="\n")
     settings = {"num_samples": given.draws, "num_warmup": given.warmup, "num_chains": 1, "seed": given.seed}
     if given.choose:
         scores = choice(real, **settings, progress=False)
