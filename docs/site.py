@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README as the first page, the notebooks and configs beside it, and the reference's entries."""
+"""MkDocs hooks: the README as the first page, the files that pages link to, and the reference's entries."""
 
 import inspect
 import re
@@ -42,14 +42,14 @@ def on_files(files: Any, config: Any) -> Any:
         (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](").replace("[configs/](configs)", "`configs/`")
     )
     files.append(File.generated(config, "index.md", content=readme))
-    for path in [ROOT / "LICENSE", *ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("configs/*.toml")]:
+    for path in [ROOT / "LICENSE", *ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("configs/*.toml"), *ROOT.glob("replications/output/*")]:
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
     return files
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Point links at those files, and append an entry for each public object to the reference."""
-    markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:notebooks|configs)/)", r"](\1", markdown)
+    markdown = re.sub(r"\]\(\.\./((?:\.\./)*(?:notebooks|configs|replications/output)/)", r"](\1", markdown)
     if page.file.src_uri == "reference.md":
         for name, found in public():
             if inspect.isclass(found) and issubclass(found, tuple):  # Griffe cannot inspect a named tuple's arguments.

@@ -8,23 +8,15 @@ import nbformat
 import pytest
 
 import bvarjax as bv
+from docs.pictures import FENCED, PAGES, examples, pictures
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 MOST_DRAWS = 200
 
 
 def name(path):
     return path.relative_to(ROOT).as_posix()
-
-
-def examples(page):
-    """The page's Python blocks, each padded so that a traceback gives the page's own line numbers."""
-    text = page.read_text("utf-8")
-    blocks = [block for block in FENCED.finditer(text) if block[1] == "python"]
-    return ["\n" * text.count("\n", 0, block.start(2)) + block[2] for block in blocks]
 
 
 def prose(path):
@@ -58,6 +50,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)
+    assert all((tmp_path / picture).exists() for picture in pictures(page))
 
 
 @pytest.mark.parametrize("path", PAGES + NOTEBOOKS, ids=name)
@@ -66,6 +59,12 @@ def test_links_resolve(path):
         (file, anchor) for file, anchor in links(path) if not file.exists() or anchor and anchor not in anchors(file)
     ]
     assert not broken
+
+
+def test_each_picture_is_drawn_by_an_example():
+    """But for one, which a replication of many minutes draws."""
+    drawn = set().union(*map(pictures, PAGES))
+    assert {path.name for path in (ROOT / "docs/images").iterdir()} - drawn == {"two-modes.png"}
 
 
 def test_every_page_and_notebook_is_in_an_index():
