@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -109,6 +109,11 @@ class Spec:
 
     def check(self) -> None:
         """Raise a ModelError if the arguments make no sense. Hyperparameters may be traced."""
+
+    def _why_slow(self, slow: Collection[str]) -> list[str]:
+        """The known causes, with their remedies, of slow mixing in these posterior variables. By default its parts'."""
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return [cause for part in fields if isinstance(part, Spec) for cause in part._why_slow(slow)]
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], _Structure]:
         children, static, marks = {}, {}, {}

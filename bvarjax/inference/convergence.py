@@ -25,7 +25,7 @@ Forecaster = Callable[[Estimate], Estimate]
 """Gives the estimate whose draws are another's predictive means and variances."""
 
 _APART = 1.2  # An R-hat at which chains lie well apart.
-_LONG_RUN = 2000  # The sweeps after which that suggests modes.
+_LONG_RUN = 2000  # The sweeps after which a fault has a cause other than a short run.
 _FEWEST_DRAWS = 4
 _EXAMINED_NUMBERS = 2**20  # A larger variable is screened first, since ranking costs as much as some samplers.
 _FEWEST_EXAMINED = 256
@@ -153,8 +153,12 @@ def warn_if_unconverged(estimate: Estimate, forecaster: Forecaster | None = None
         return found
     message = f"{' '.join(faults)} Run longer: pass min_ess=400, or raise thin or num_samples, and num_warmup."
     r_hats = found["r_hat"]
-    if r_hats.max() > _APART and (sweeps := estimate.settings.num_samples * estimate.settings.thin) >= _LONG_RUN:
-        message += f" But {r_hats.idxmax()} has not settled in {sweeps:,} sweeps. {SEPARATE_MODES}"
+    if (sweeps := estimate.settings.num_samples * estimate.settings.thin) >= _LONG_RUN:
+        slow = found.index[(r_hats > R_HAT_LIMIT) | (found[["ess", "ess_tail"]].min(axis=1) < ESS_LIMIT)]
+        if causes := estimate.model._why_slow(list(slow)):
+            message += f" {' '.join(causes)}"
+        elif r_hats.max() > _APART:
+            message += f" But {r_hats.idxmax()} has not settled in {sweeps:,} sweeps. {SEPARATE_MODES}"
     if monitors_forecasts(estimate):
         message += " The forecasts cannot be used yet."
     elif forecaster is not None:

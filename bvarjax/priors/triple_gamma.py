@@ -4,6 +4,7 @@ Its two gamma layers multiply out to one F distribution, so each variance is a g
 variances span hundreds of orders of magnitude, and are held as logarithms.
 """
 
+from collections.abc import Collection
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -143,6 +144,15 @@ class TripleGamma(DriftPrior):
     def check(self) -> None:
         require_scalars(self, *_SHAPES)
         refuse_marks(self, Optimize, "Use bv.Sample, or fix it.")
+
+    def _why_slow(self, slow: Collection[str]) -> list[str]:
+        if not {"drift_sd", "drifting"} & set(slow):
+            return []
+        return [
+            "A likely cause is that one coefficient's drift, another's, or the volatility can explain the same "
+            "movements of an equation, and chains pass slowly between them. Let fewer coefficients drift, with "
+            "bv.drift.RandomWalk(constant=...), or use fewer series."
+        ]
 
     @property
     def k_q(self) -> None:

@@ -3,7 +3,7 @@
 The scale multiplies the series' own errors, not orthogonalised shocks, so it does not depend on their order.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
@@ -109,6 +109,14 @@ class Tails(Spec):
             require_scalars(self, self.parameter)
         if isinstance(mark := getattr(self, self.parameter), Sample) and mark.prior.shape():
             raise ModelError(f"{self.parameter} takes one hyperprior for all series. Give it scalar parameters.")
+
+    def _why_slow(self, slow: Collection[str]) -> list[str]:
+        if self.shared or SCALES not in slow or not {"cov", "log_vol"} & set(slow):
+            return []
+        return [
+            "A likely cause is that a burst, such as 2020, can be read as outliers in a few series or as a leap in "
+            "volatility, and chains pass slowly between the two. Give the tails common=True, which mixes much faster."
+        ]
 
     def typical(self, design: Design) -> Design:
         """The unpadded design from which the prior takes its scales."""

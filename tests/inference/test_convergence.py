@@ -13,9 +13,12 @@ from bvarjax.inference import convergence, mixing
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-def chains(independent=False, **draws):
+PLAIN = bv.BVAR(1)
+
+
+def chains(independent=False, model=PLAIN, **draws):
     settings = SimpleNamespace(num_samples=next(iter(draws.values())).shape[1], thin=1)
-    return SimpleNamespace(draws=draws, settings=settings, status={"independent draws": independent})
+    return SimpleNamespace(model=model, draws=draws, settings=settings, status={"independent draws": independent})
 
 
 def noise(*shape):
@@ -76,6 +79,23 @@ def test_only_long_chains_that_stay_far_apart_suggest_modes(draws, gap, modes):
     with pytest.warns(bv.ConvergenceWarning, match="R-hat exceeds") as caught:
         convergence.warn_if_unconverged(chains(x=noise(2, draws) + np.array([[0.0], [gap]])))
     assert ("separate modes" in str(caught[0].message)) == modes
+
+
+@pytest.mark.parametrize(
+    ("model", "slow", "said"),
+    [
+        (bv.BVAR(1, tails=bv.tails.Outliers()), ["outlier_scale", "cov"], "common=True"),
+        (bv.FAVAR(1, var=bv.BVAR(1, tails=bv.tails.StudentT())), ["outlier_scale", "log_vol"], "common=True"),
+        (bv.BVAR(1, tails=bv.tails.Outliers(common=True)), ["outlier_scale", "cov"], "separate modes"),
+        (bv.BVAR(1, tails=bv.tails.Outliers()), ["coefs"], "separate modes"),
+        (bv.TVPVAR(1, bv.priors.TripleGamma()), ["drift_sd"], "fewer coefficients drift"),
+        (bv.TVPVAR(1, bv.priors.TripleGamma()), ["cov"], "separate modes"),
+    ],
+)
+def test_a_part_names_its_own_cause_only_when_its_own_variables_stall(model, slow, said):
+    apart = noise(2, 4000) + np.array([[0.0], [9.0]])
+    with pytest.warns(bv.ConvergenceWarning, match=said):
+        convergence.warn_if_unconverged(chains(model=model, **dict.fromkeys(slow, apart)))
 
 
 def test_chains_that_agree_but_say_little_warn():
