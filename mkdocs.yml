@@ -11,7 +11,10 @@ nav:
   - Models:
       [models.md, closed-form.md, gibbs-var.md, volatility.md, tvp-var.md, drift.md, kernel-var.md, factor-models.md,
        trends.md, floor.md, panels.md, cointegration.md, regimes.md]
-  - Running: [fitting.md, data.md, batches.md, command-line.md, saved-format.md, upgrading.md]
+  - Running: [fitting.md, data.md, batches.md, gpu.md, command-line.md, saved-format.md, upgrading.md]
+  - Methods:
+      [methods/README.md, methods/constant-vars.md, methods/trends.md, methods/tvp-var.md, methods/kernels-and-factors.md,
+       methods/identification.md, methods/forecasts.md, methods/evidence.md, methods/gpu.md]
   - Reference: [reference.md, pure.md, own-parts.md, statespace.md, from-r.md, replications/README.md, benchmarks.md, architecture.md]
 not_in_nav: replications/*
 hooks: [docs/site.py]

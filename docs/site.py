@@ -38,11 +38,14 @@ def on_files(files: Any, config: Any) -> Any:
     """Add what lies outside `docs/`."""
     from mkdocs.structure.files import File
 
-    readme = (
-        (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](").replace("[configs/](configs)", "`configs/`")
-    )
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
-    for path in [ROOT / "LICENSE", *ROOT.glob("notebooks/*.ipynb"), *ROOT.glob("configs/*.toml"), *ROOT.glob("replications/output/*")]:
+    for path in [
+        ROOT / "LICENSE",
+        *ROOT.glob("notebooks/*.ipynb"),
+        *ROOT.glob("configs/*.toml"),
+        *ROOT.glob("replications/output/*"),
+    ]:
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
     return files
 
