@@ -11,8 +11,8 @@ from numpyro.distributions import InverseGamma, Normal, TransformedDistribution,
 from numpyro.distributions.transforms import PowerTransform
 
 import bvarjax as bv
+from replications.converged import UNTIL_CONVERGED, print_convergence
 from replications.professionals import RECOMMENDED
-from replications.until_converged import UntilConverged, print_convergence
 
 OTHER_SERIES = {"PAYEMS": "growth", "INDPRO": "growth", "CPIAUCSL": "growth", "GS10": "level", "BAA10YM": "level"}
 LAST_CALM, PANDEMIC = pd.Period("2019Q4"), pd.Period("2020Q2")
@@ -86,9 +86,8 @@ def main() -> None:
             start="1990Q1",
             horizons=[1, 4],
             step=given.step,
-            settings={"benchmark": {"num_samples": 5000}, name: lengths},
+            settings={"benchmark": {"num_samples": 5000}, name: lengths | (UNTIL_CONVERGED if given.converged else {})},
             num_chains=1 + given.converged,
-            executor=UntilConverged(densities=True, draws=given.draws) if given.converged else None,
             checkpoint=given.checkpoint and given.checkpoint / name,
             progress=False,
         )

@@ -25,6 +25,24 @@ def has_converged(r_hat: float | pd.Series, ess: float | pd.Series) -> bool | pd
     return (r_hat < R_HAT_LIMIT) & (ess >= ESS_LIMIT)
 
 
+UNTIL_CONVERGED = {"min_ess": ESS_LIMIT, "monitor": "forecast", "warm_start": True}
+"""The arguments by which a backtest runs each origin until its forecasts meet that rule."""
+
+
+def print_convergence(result: bv.Backtest) -> None:
+    """For each sampled model, how many origins converged, and what that took."""
+    if not len(sampled := result.convergence[["r_hat", "ess", "sweeps"]]):
+        return
+    print("\n| Model | Origins converged | Largest R-hat | Least ESS | Sweeps a chain: median | most |")
+    print("|---" * 6 + "|")
+    converged = has_converged(sampled["r_hat"], sampled["ess"])
+    for model, own in sampled.groupby("model", sort=False):
+        worst = f"{own['r_hat'].max():.3f} | {own['ess'].min():.0f} | {own['sweeps'].median():,.0f}"
+        print(f"| {model} | {converged[own.index].sum()} of {len(own)} | {worst} | {own['sweeps'].max():,.0f} |")
+    if not converged.all():
+        print(f"\nNot converged:\n{sampled[~converged].round(2).to_string()}")
+
+
 def parser(description: str | None) -> argparse.ArgumentParser:
     """The arguments of a script that calls `row`."""
     arguments = argparse.ArgumentParser(description=description)

@@ -10,7 +10,7 @@ import pandas as pd
 
 import bvarjax as bv
 from bvarjax.cli.config import read_config
-from replications.until_converged import GIVE_UP, UntilConverged, print_convergence
+from replications.converged import print_convergence
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 LENGTHS = "num-samples", "num-warmup", "num-chains", "min-ess", "max-seconds"
@@ -125,19 +125,16 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the data file that the paper's config describes")
     parser.add_argument("--models", nargs="+", help="only these models, the benchmark among them")
     parser.add_argument("--checkpoint", help="a folder to resume from; a later run may add models")
-    parser.add_argument("--give-up", type=int, default=GIVE_UP, help="sweeps after which an origin is left unconverged")
     for name in ("step", "seed", *LENGTHS):
         parser.add_argument(f"--{name}", type=int, help="in place of the config's")
     options = vars(parser.parse_args())
     paper, data, chosen = options.pop("paper"), options.pop("data"), options.pop("models")
-    executor = UntilConverged(densities=paper != "korobilis", give_up=options.pop("give_up"))
     arguments = read_config(CONFIGS / f"{paper}_forecasts.toml", data).backtest.arguments
     arguments |= {name: value for name, value in options.items() if value is not None}
     for by_model in ("models", "settings", "columns") if chosen else ():
         arguments[by_model] = {name: arguments[by_model][name] for name in chosen}
-    own_lengths = any(options[name.replace("-", "_")] is not None for name in LENGTHS)
-    with warnings.catch_warnings(record=True) as caught, executor:
-        result = bv.backtest(**arguments, executor=None if own_lengths else executor)
+    with warnings.catch_warnings(record=True) as caught:
+        result = bv.backtest(**arguments)
     for warning in caught:
         print(f"Warning: {warning.message}")
     print(f"{result.forecasts.sizes['origin']} origins, {time.process_time():.0f} CPU seconds")

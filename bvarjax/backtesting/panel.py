@@ -1,6 +1,7 @@
 """A backtest on a panel. Every unit is scored as a VAR of its own, and its series are called "unit:series"."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from bvarjax.backtesting.benchmarks import OLS, Benchmark
 from bvarjax.backtesting.record import Judged, Target
 from bvarjax.backtesting.result import Backtest, gather
+from bvarjax.backtesting.sequences import linked
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
@@ -118,13 +120,14 @@ class PanelBacktest:
         outcomes: dict[str, Outcome] = {}
         items: dict[tuple[str, Hashable], dict[str | None, str]] = {}
         jobs: dict[str, list[Job]] = {name: [] for name in self.models}
+        unit_of: dict[str, str | None] = {}
         for origin in origins:
             past, targets = self._windows(origin)
             for name, model in self.models.items() if targets else ():
                 whole = getattr(model, "takes_panel", False)
                 for unit in [None] if whole else targets:
                     item = f"{name} at {origin}" + ("" if unit is None else f" in {unit}")
-                    items.setdefault((name, origin), {})[unit] = item
+                    items.setdefault((name, origin), {})[unit], unit_of[item] = item, unit
                     if unit is not None and isinstance(model, Benchmark):
                         with outcomes.setdefault(item, Outcome()).recording(), runtime.computing():
                             outcomes[item].value = targets[unit].score_benchmark(model.reduce(past[unit]))
@@ -133,7 +136,10 @@ class PanelBacktest:
         padded = []
         for own in filter(None, jobs.values()):
             shapes = [(*job.observations.series.shape, job.observations.exog.shape[1]) for job in own]
-            padded += [dataclasses.replace(job, padding=rows) for job, rows in zip(own, paddings(shapes), strict=True)]
+            by_unit = defaultdict(list)
+            for job, rows in zip(own, paddings(shapes), strict=True):
+                by_unit[unit_of[job.name]].append(dataclasses.replace(job, padding=rows))
+            padded += [job for in_turn in by_unit.values() for job in linked(in_turn)]
             self._check_first(own[0])
         outcomes |= self.plan.complete(padded, "backtest")
 

@@ -21,8 +21,10 @@ from bvarjax.backtesting.panel import PanelBacktest, refuse_for_panels
 from bvarjax.backtesting.record import Judged, Target
 from bvarjax.backtesting.result import Backtest, gather
 from bvarjax.backtesting.scenario import ByOrigin, ScenarioTarget, check_origins, conditions_at
+from bvarjax.backtesting.sequences import linked
 from bvarjax.backtesting.windows import in_real_time, split, unpublished
 from bvarjax.batch.job import Job, Outcome
+from bvarjax.batch.placement import Device
 from bvarjax.batch.plan import Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
@@ -80,6 +82,8 @@ def backtest(
     conditions: ByOrigin | None = None,
     units: Units = None,
     monitor: str = "parameters",
+    warm_start: bool = False,
+    device: Device = None,
 ) -> Backtest:
     """Re-estimate each model at each forecast origin, and score its forecasts.
 
@@ -102,7 +106,7 @@ def backtest(
             window, or repeats the intercept or earlier regressors there, is left out of that window.
         drift: Whether drifting parameters go on drifting after the origin, or are held.
         settings: By a model's name, its own `num_samples`, `num_warmup`, `num_chains`, `thin`, `seed`, `min_ess`,
-            `monitor` or `max_seconds`.
+            `monitor`, `warm_start` or `max_seconds`.
         executor: As in `bv.fit_many`.
         checkpoint: As in `bv.fit_many`.
         on_error: As in `bv.fit_many`.
@@ -125,6 +129,9 @@ def backtest(
             `Outside` meets those that are on its series.
         units: A name of `bv.transform`, such as "yoy_pct", or a mapping by series: the units that are scored.
         monitor: As in `bv.fit`. With "forecast" it looks at the series and horizons that are scored.
+        warm_start: Whether an origin's chains start where the previous origin's ended, with a shorter warm-up. Every
+            16th origin starts afresh, and so does one whose new data are far out of line with the old.
+        device: As in `bv.fit_many`.
 
     Returns:
         A `Backtest`, with every forecast and its scores.
@@ -136,8 +143,8 @@ def backtest(
         >>> result = bv.backtest({"ols": bv.OLS(2), "no change": bv.NoChange()}, data, start="2005Q1", horizons=4)
     """
     shared = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
-    goal = {"min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
-    plan = Plan(shared | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
+    goal = {"min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor, "warm_start": warm_start}
+    plan = Plan(shared | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress, device)
     every, steps = _named(models), _horizons(horizons)
     named = {name: model for name, model in every.items() if not isinstance(model, Outside)}
     if not (conditions is None or callable(conditions) or isinstance(conditions, Mapping)):
@@ -208,6 +215,7 @@ def backtest(
                 else:
                     windows.append((item, origin, past, target, forecasts))
         shapes = [(*past.series.shape, past.exog.shape[1]) for _, _, past, *_ in windows]
+        in_turn = []
         for (item, origin, past, target, forecasts), padding in zip(windows, paddings(shapes), strict=True):
             assert isinstance(model, Model)
             options = {"horizons": steps, "drift": bool(drift), "units": asked or None}
@@ -220,7 +228,8 @@ def backtest(
                 "exog": list(past.exog),
             }
             asks = Judged(target.score, forecasts), target.tables, options, choices, forecasts
-            jobs.append(Job(item, model, past, padding, own, optimizer, *asks))
+            in_turn.append(Job(item, model, past, padding, own, optimizer, *asks))
+        jobs += linked(in_turn)
     if not jobs and all(outcome.value is None and outcome.error is None for outcome in outcomes.values()):
         raise ModelError("Every value asked for is published by its origin. Give publication_lags, or later horizons.")
     if on_error == "raise":

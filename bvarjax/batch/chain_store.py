@@ -12,6 +12,7 @@ from bvarjax.core.errors import DataError, DataWarning, ModelError, warn
 from bvarjax.core.estimate import Settings
 from bvarjax.inference.chains import Position
 from bvarjax.inference.states import States, by_position
+from bvarjax.inference.warm_start import Handover, Span
 from bvarjax.results import codec
 from bvarjax.results.files import replacing
 
@@ -56,7 +57,8 @@ class ChainStore:
                     position = None
                 else:
                     identity = {
-                        key: ({"sums": self.identity["sums"]} | about["identity"])[key] for key in self.identity
+                        key: ({"sums": self.identity["sums"], "warm_start": None} | about["identity"])[key]
+                        for key in self.identity
                     }
                     states = _states(about, file)
                     draws = {name: file[f"draws_{i}"] for i, name in enumerate(about["draws"])}
@@ -80,16 +82,35 @@ class ChainStore:
             "draws": list(draws),
             "padding": self.padding,
         }
-        arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode("ascii"), np.uint8)}
-        arrays |= {f"state_{i}": leaf for i, leaf in enumerate(position.states.values())}
-        arrays |= {f"draws_{i}": array for i, array in enumerate(draws.values())}
         try:
-            with replacing(self.path) as temporary, temporary.open("wb") as stream:
-                np.savez(stream, **arrays)
+            _write(self.path, about, state=position.states, draws=draws)
         except (OSError, DataError) as error:
             if not self._failed:
                 warn_unsaved(self.path, error)
             self._failed = True
+
+
+def _write(path: Path, about: dict[str, Any], **groups: dict[str, np.ndarray]) -> None:
+    arrays: dict[str, Any] = {"about": np.frombuffer(json.dumps(about).encode("ascii"), np.uint8)}
+    arrays |= {f"{kind}_{i}": array for kind, group in groups.items() for i, array in enumerate(group.values())}
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        np.savez(stream, **arrays)
+
+
+def save_handover(path: Path, handover: Handover) -> None:
+    """Write the last states of an item's chains, for the item that goes on from them."""
+    about = handover._asdict() | {"format": FORMAT, "states": list(handover.states)}
+    _write(path, about, state=handover.states)
+
+
+def load_handover(path: Path, remedy: str) -> Handover:
+    """What `save_handover` wrote."""
+    try:
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+            about = json.loads(file["about"].tobytes())
+            return Handover(about["names"], _states(about, file), Span(*about["span"]), about["warmup"])
+    except _DAMAGE:
+        raise DataError(f"{path} is missing or damaged. {remedy}") from None
 
 
 def _states(about: dict[str, Any], file: Any) -> States:

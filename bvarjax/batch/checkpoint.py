@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bvarjax.batch.chain_store import ChainStore, warn_unsaved
+from bvarjax.batch.chain_store import ChainStore, load_handover, save_handover, warn_unsaved
 from bvarjax.batch.job import Job, Outcome
 from bvarjax.core.errors import DataError, ModelError
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.core.observations import Observations
 from bvarjax.data.record import known_sums
 from bvarjax.inference.convergence import MONITOR, PARAMETERS
+from bvarjax.inference.warm_start import Handover
 from bvarjax.results import codec, storage
 from bvarjax.results.files import replacing
 
@@ -43,7 +44,8 @@ class Checkpoint:
     def resume(self, jobs: Sequence[Job]) -> dict[str, Outcome]:
         """The finished items by name. Each must be one of `jobs`, with the same model, data and settings.
 
-        One whose job has more rows in its `tables` by now is left out, to be computed again.
+        One whose job has more rows in its `tables` by now is left out, to be computed again. Under warm starts so is
+        every item that goes on from one that is left out, since its start will be another.
         """
         by_name = {job.name: job for job in jobs}
         self._models = {key: codec.encode(model) for key, model in {id(j.model): j.model for j in jobs}.items()}
@@ -54,9 +56,29 @@ class Checkpoint:
         for path, item in items.items():
             if path not in known:
                 raise ModelError(f"{path} is from another run: this one has no item {item['name']!r}. {_REMEDY}")
+        usable = {item["name"]: item for item in current if item["follows"] == by_name[item["name"]].follows}
+        for job in jobs:  # Each comes after the one that it follows.
+            if job.follows is not None and job.follows not in usable:
+                self._forget(job)
+                usable.pop(job.name, None)
         return {
-            item["name"]: Outcome(self._result(item, by_name[item["name"]]), None, item["warnings"]) for item in current
+            name: Outcome(self._result(item, by_name[name]), None, item["warnings"]) for name, item in usable.items()
         }
+
+    def _forget(self, job: Job) -> None:
+        """Delete what was computed from a start that no longer holds, so that no later resume can take it up."""
+        (self.folder / f"{_stem(job.name)}{_SUFFIX}").unlink(missing_ok=True)
+        self._chains_path(job).unlink(missing_ok=True)
+
+    def handover(self, name: str | None) -> Handover | None:
+        """What a finished item left to the next, if anything."""
+        item = self.folder / f"{_stem(str(name))}{_SUFFIX}"
+        if not _read(item)["hands_over"]:
+            return None
+        return load_handover(self._handover_path(str(name)), f"Delete {item}, and the item will be computed again.")
+
+    def _handover_path(self, name: str) -> Path:
+        return self.folder / f"{_stem(name)}.ends.npz"
 
     def chains(self, job: Job, alone: bool) -> ChainStore:
         """Where a job's chains are kept while they run. Unless it is `alone`, call `resume` first."""
@@ -69,9 +91,8 @@ class Checkpoint:
             "sums": _sums(job.observations),
         }
         identity |= codec.encode({name: job.settings.get(name) for name in Settings._fields})
-        return ChainStore(
-            self._chains_path(job), identity | {"optimizer": job.optimizer is not None}, alone, job.padding
-        )
+        identity |= {"optimizer": job.optimizer is not None, "warm_start": job.follows}
+        return ChainStore(self._chains_path(job), identity, alone, job.padding)
 
     def _chains_path(self, job: Job) -> Path:
         return self.folder / f"{_stem(job.name)}.chains.npz"
@@ -99,6 +120,10 @@ class Checkpoint:
             storage.save(outcome.value, self.folder / f"{stem}.nc")
         item = {"format": FORMAT, "name": job.name, **self._identity(job), "warnings": outcome.warnings}
         item |= {"choices": job.choices} if job.choices else {}
+        item |= {"follows": job.follows} if job.follows else {}
+        if outcome.handover is not None:
+            save_handover(self._handover_path(job.name), outcome.handover)
+            item["hands_over"] = True
         item["result"] = None if is_fit else codec.encode(outcome.value)
         with replacing(self.folder / f"{stem}{_SUFFIX}") as temporary:
             temporary.write_text(json.dumps(item, allow_nan=False) + "\n", encoding="ascii")
@@ -108,6 +133,7 @@ class Checkpoint:
         settings = job.settings | job.options | {"optimizer": None if job.optimizer is None else "custom"}
         settings |= {"thin": settings.get("thin") or 1, "max_seconds": None}
         settings |= {MONITOR: None} if settings.get(MONITOR) == PARAMETERS else {}  # as before there was a choice
+        settings |= {"warm_start": bool(settings.get("warm_start")) or None}
         given = {key: value for key, value in settings.items() if value is not None}
         return {
             "model": self._models[id(job.model)],
@@ -184,8 +210,9 @@ def _read(path: Path) -> dict[str, Any]:
         newer = item["format"] > FORMAT
         if not newer:
             choices, sums = dict(item.get("choices", {})), item.get("sums")
+            links = {key: item.get(key) for key in ("follows", "hands_over")}
             item = {key: item[key] for key in ("name", "model", "data", "settings", "warnings", "result")}
-            item |= {"choices": choices, "sums": sums}
+            item |= {"choices": choices, "sums": sums} | links
             item["warnings"] = [(kind, message) for kind, message in item["warnings"]]
     except (OSError, ValueError, LookupError, TypeError):
         raise DataError(f"{path} is damaged. Delete it, and the item will be computed again.") from None

@@ -7,7 +7,8 @@ import dataclasses
 import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -20,8 +21,9 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.on_demand import optax
 from bvarjax.core.runtime import Caller
 from bvarjax.inference.chains import Chain, check_room
-from bvarjax.inference.estimate import settle_all
-from bvarjax.inference.lengths import Goal, Store
+from bvarjax.inference.estimate import STOPPED, settle_all
+from bvarjax.inference.lengths import OUT_OF_TIME, Goal, Store
+from bvarjax.inference.warm_start import Handover, WarmStart
 from bvarjax.results.monitoring import USUAL, Forecasts
 
 WARNINGS: dict[str, type[Warning]] = {kind.__name__: kind for kind in (ConvergenceWarning, DataWarning)}
@@ -40,6 +42,9 @@ class Job:
         options: Further settings, likewise.
         choices: The arguments that cut the observations and tables from the user's data, to name one that changed.
         forecasts: Those that `monitor="forecast"` looks at.
+        follows: Under `warm_start`, the name of the job whose chains it goes on from, if any.
+        earlier: What that job has handed over, once it has ended.
+        device: The argument of that name, for wherever it runs by itself.
         store: Where its chains are saved while they run.
         caller: The user's call that it belongs to. Jobs of one call share their traces.
     """
@@ -55,6 +60,9 @@ class Job:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
     forecasts: Forecasts = USUAL
+    follows: str | None = None
+    earlier: Handover | None = None
+    device: Any = None
     store: Store | None = None
     caller: Caller = dataclasses.field(default_factory=Caller.current)
 
@@ -72,6 +80,19 @@ class Job:
         problem = self.model.prepare_within(self.observations, self.padding, Allowance(goal.deadline(), check))
         return problem, settled(problem), goal._replace(forecaster=self.forecasts)
 
+    def warm_start(self) -> WarmStart | None:
+        """Its link in a sequence of warm starts, if it is in one."""
+        return WarmStart(self.earlier) if self.settings.get("warm_start") else None
+
+    def finish(self, estimate: Estimate, warm: WarmStart | None, outcome: Outcome) -> None:
+        """Fill in the outcome. Warm starts are for backtests, whose records hold the diagnostics of their chains."""
+        outcome.unfinished = estimate.status.get(STOPPED, "").startswith(OUT_OF_TIME)
+        outcome.value = self.conclude(estimate)
+        if warm is not None and (ends := estimate.ends) and (worst := outcome.value.get("convergence")):
+            sampled = ends.settings.num_chains * (ends.sweeps - ends.settings.num_warmup)
+            ess = worst["ess"] if worst["ess"] >= 1 else 1
+            outcome.handover = None if outcome.unfinished else warm.handover(ends.states, worst["r_hat"], sampled / ess)
+
 
 @dataclasses.dataclass
 class Outcome:
@@ -81,19 +102,38 @@ class Outcome:
     error: Exception | None = None
     warnings: list[tuple[str, str]] = dataclasses.field(default_factory=list)
     unfinished: bool = False
+    handover: Handover | None = None  # for the job that follows it
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Keep the warnings and the error that this thread raises inside."""
         with collecting_warnings:
-            collecting_warnings.local.log = self.warnings
+            outer, collecting_warnings.local.log = getattr(collecting_warnings.local, "log", None), self.warnings
             try:
                 yield
             except Exception as error:
                 traceback.clear_frames(error.__traceback__)  # They may hold a fit's draws.
                 self.error = error
             finally:
-                collecting_warnings.local.log = None
+                collecting_warnings.local.log = outer
+
+
+Finished = Callable[[Job, Outcome], None]
+"""Called in the user's own thread as each job ends."""
+
+
+class Order:
+    """The jobs that are `ready` to start. One that follows another among them joins those when that one has ended."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        names = {job.name for job in jobs}
+        self.ready = deque(job for job in jobs if job.follows not in names)
+        self._waiting = {job.follows: job for job in jobs if job.follows in names}
+
+    def ended(self, job: Job, outcome: Outcome) -> None:
+        """Release the job's successor. It starts cold if nothing was handed over, as after a failure."""
+        if (successor := self._waiting.pop(job.name, None)) is not None:
+            self.ready.append(dataclasses.replace(successor, earlier=outcome.handover))
 
 
 class _CollectingWarnings:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bvarjax.batch.job import Job, Outcome
+from bvarjax.batch.placement import Device
 from bvarjax.batch.plan import BatchError, Plan
 from bvarjax.batch.runner import paddings
 from bvarjax.core import runtime
@@ -47,6 +48,7 @@ def fit_many(
     progress: bool = True,
     transform: Codes | None = None,
     monitor: str = "parameters",
+    device: Device = None,
 ) -> Any:
     """Fit one model to many data sets, many models to one, or the two in pairs.
 
@@ -58,7 +60,7 @@ def fit_many(
         datasets: A list or dict of tables, or an array over (data set, date, series). With several models, one table.
         exog: One table of exogenous regressors for every item, or a list or dict with one for each.
         executor: A `concurrent.futures` executor or a Dask client. By default items run on a thread to a core, or
-            under vmap on all local accelerators.
+            under vmap on accelerators.
         checkpoint: A folder where each fit is saved as it ends. A rerun loads those and computes the rest.
         on_error: "raise" raises a BatchError once the other items have finished; "warn" warns, and gives None in
             the place of each failed fit.
@@ -73,6 +75,7 @@ def fit_many(
         progress: As in `bv.fit`.
         transform: As in `bv.fit`, for every data set.
         monitor: As in `bv.fit`.
+        device: As in `bv.fit`. On accelerators the items run in step, with an equal share on each device.
 
     Returns:
         A list of fits in order; or a dict, if the items came in one.
@@ -89,7 +92,7 @@ def fit_many(
     """
     settings = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     goal = {"min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
-    plan = Plan(settings | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress)
+    plan = Plan(settings | goal | {"seed": seed}, optimizer, executor, checkpoint, on_error, progress, device)
     items, by_key = _items(model, datasets, exog)
     outcomes = {str(key): Outcome() for key in items}
     checked = {}

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from bvarjax.batch import runner
+from bvarjax.batch import placement, runner
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import WARNINGS, Job, Outcome
 from bvarjax.core.errors import DataError, DataWarning, ModelError, check_choice, warn
@@ -51,9 +51,12 @@ class Plan:
     checkpoint: str | os.PathLike[str] | None
     on_error: str
     progress: bool
+    device: placement.Device = None
 
     def __post_init__(self) -> None:
         settle_all(Settings(), self.settings)
+        placement.check(self.device)
+        check_choice("warm_start", self.settings.get("warm_start", False), (True, False))
         check_choice("on_error", self.on_error, ("raise", "warn"))
         if self.optimizer is not None and not isinstance(self.optimizer, optax.GradientTransformation):
             raise ModelError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {self.optimizer!r}.")
@@ -65,16 +68,22 @@ class Plan:
 
     def complete(self, jobs: Sequence[Job], title: str) -> dict[str, Outcome]:
         """Each job's outcome by name, from the checkpoint or computed now."""
+        devices = None if self.executor is not None else runner.placed(jobs, self.device)
         folder = None if self.checkpoint is None else Checkpoint(self.checkpoint)
         outcomes = {} if folder is None else folder.resume(jobs)
 
         def finished(job: Job, outcome: Outcome) -> None:
             if folder is not None and outcome.error is None and not (outcome.unfinished and job.store):
                 folder.store(job, outcome)
-            outcomes[job.name] = outcome
+            outcomes[job.name] = dataclasses.replace(outcome, handover=None)
             bar.update()
 
         waiting = [job for job in jobs if job.name not in outcomes]
+        if folder is not None:
+            waiting = [
+                dataclasses.replace(job, earlier=folder.handover(job.follows)) if job.follows in outcomes else job
+                for job in waiting
+            ]
         if folder is not None and self.executor is None:  # An executor's workers may not see the folder.
             stores = [folder.chains(job, alone=False) for job in waiting]
             waiting = [
@@ -82,7 +91,10 @@ class Plan:
                 for job, store in zip(waiting, stores, strict=True)
             ]
         with Bar(title, " fits", len(jobs), len(jobs) - len(waiting), self.progress) as bar:
-            runner.run(waiting, self.executor, finished)
+            if devices is None:
+                runner.run_on(waiting, self.executor, self.device, finished)
+            else:
+                runner.run_here(waiting, devices, finished)
         return {job.name: outcomes[job.name] for job in jobs}
 
     def deliver(self, outcomes: Mapping[str, Outcome], build: Callable[[], T | None]) -> T:

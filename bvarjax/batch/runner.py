@@ -1,8 +1,11 @@
 """The batch runner: many estimations on threads, on an executor or on accelerators."""
 
 import contextlib
+import dataclasses
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -10,12 +13,13 @@ from typing import Any
 import jax
 
 from bvarjax.batch import devices as batch_devices
-from bvarjax.batch.job import Job, Outcome, collecting_warnings
+from bvarjax.batch import placement
+from bvarjax.batch.job import Finished, Job, Order, Outcome, collecting_warnings
+from bvarjax.batch.placement import Device
 from bvarjax.core import runtime
 from bvarjax.core.errors import ModelError
 from bvarjax.core.marks import exactly_optimised
-from bvarjax.inference.estimate import STOPPED, estimate
-from bvarjax.inference.lengths import OUT_OF_TIME
+from bvarjax.inference.estimate import estimate
 
 _MOST_STRETCH = 4  # A sample is padded to at most this many times its length.
 _ROUNDED_DATES = 16  # Lengths are rounded up, so that a sample still fits its programs after a few more dates.
@@ -38,13 +42,6 @@ def paddings(shapes: Sequence[tuple[int, ...]]) -> list[int]:
     return [rows[shape] for shape in shapes]
 
 
-def accelerators() -> list[Any]:
-    """The local GPUs or TPUs, or the one that the user chose. Never a CPU, where vmap gains nothing."""
-    if runtime.device().platform == "cpu":
-        return []
-    return jax.local_devices() if runtime.Caller.current().device is None else [runtime.device()]
-
-
 def as_executor(executor: Any) -> Executor | None:
     """The user's executor, checked. A Dask client stands for its own."""
     if hasattr(executor, "get_executor"):
@@ -62,33 +59,54 @@ def as_executor(executor: Any) -> Executor | None:
 
 def solve(job: Job) -> Outcome:
     """Do one job, wherever this is called. Its warnings and its failure travel back as values."""
-    outcome = Outcome()
-    with outcome.recording(), runtime.computing(job.caller):
-        result = estimate(
-            job.model, job.observations, *job.prepare(), optimizer=job.optimizer, store=job.store, padding=job.padding
-        )
-        outcome.unfinished = result.status.get(STOPPED, "").startswith(OUT_OF_TIME)
-        outcome.value = job.conclude(result)
+    outcome, warm = Outcome(), job.warm_start()
+    with outcome.recording(), runtime.computing(placement.alone(job, job.device)):
+        given = job.model, job.observations, *job.prepare()
+        result = estimate(*given, optimizer=job.optimizer, store=job.store, padding=job.padding, warm=warm)
+        job.finish(result, warm, outcome)
     return outcome
 
 
-def run(jobs: Sequence[Job], executor: Executor | None, finished: Callable[[Job, Outcome], None]) -> None:
-    """Do every job, and call `finished` in this thread as each one ends."""
+def placed(jobs: Sequence[Job], device: Device) -> dict[str, tuple[jax.Device, ...]]:
+    """The devices of each job by name. Jobs of one model, or of models that differ in numbers alone, stay together."""
+    if (chosen := placement.named(device)) is not None:
+        return {job.name: tuple(chosen) for job in jobs}
+    structures = {key: jax.tree.structure(model) for key, model in {id(job.model): job.model for job in jobs}.items()}
+    groups, found = defaultdict(list), dict[str, tuple[jax.Device, ...]]()
+    for job in jobs:
+        groups[structures[id(job.model)]].append(job)
+    for group in groups.values():
+        together = 1 if _runs_alone(group[0]) else sum(job.follows is None for job in group)
+        found |= dict.fromkeys((job.name for job in group), tuple(placement.fastest(group[0], together)))
+    return found
+
+
+def run_here(jobs: Sequence[Job], devices: Mapping[str, tuple[jax.Device, ...]], finished: Finished) -> None:
+    """Do every job on its devices: in step under vmap where those are accelerators, and else on a thread to a core."""
+    batched: dict[tuple[jax.Device, ...], list[Job]] = defaultdict(list)
+    single: list[Job] = []
+    for job in jobs:
+        together = placement.is_accelerator(devices[job.name][0]) and not _runs_alone(job)
+        (batched[devices[job.name]] if together else single).append(job)
+    with collecting_warnings, _threads() as pool:
+        _submit(single, lambda job: pool.submit(solve, dataclasses.replace(job, device=devices[job.name])), finished)
+        for own, group in batched.items():
+            batch_devices.run(group, own, pool, finished)
+
+
+def run_on(jobs: Sequence[Job], executor: Executor, device: Device, finished: Finished) -> None:
+    """Do every job on the user's executor. Its workers choose among their own devices."""
+    if device is not None and not isinstance(device, str):  # A JAX device cannot travel, and a caller can.
+        turns = itertools.cycle(placement.named(device) or ())
+        callers = (job.caller._replace(device=(own.platform, own.id)) for job, own in zip(jobs, turns, strict=False))
+        jobs, device = [dataclasses.replace(job, caller=own) for job, own in zip(jobs, callers, strict=True)], None
     with collecting_warnings:
-        if executor is not None:
-            _submit(jobs, executor, finished)
-        elif (devices := accelerators()) and not any(map(_has_goal, jobs)):
-            batch_devices.run(jobs, devices, finished)
-        else:
-            with _threads() as pool:
-                _submit(jobs, pool, finished)
+        _submit(jobs, lambda job: executor.submit(solve, dataclasses.replace(job, device=device)), finished)
 
 
-def _has_goal(job: Job) -> bool:
-    """Such jobs differ in length, as do those that optimise exactly, so they cannot run in step under vmap."""
-    return bool(exactly_optimised(job.model)) or any(
-        job.settings.get(name) is not None for name in ("min_ess", "max_seconds")
-    )
+def _runs_alone(job: Job) -> bool:
+    """Such a job is timed by its own clock, or searches for as long as it needs, so it cannot run in step."""
+    return bool(exactly_optimised(job.model)) or job.settings.get("max_seconds") is not None
 
 
 @contextlib.contextmanager
@@ -101,31 +119,31 @@ def _threads() -> Iterator[Executor]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _submit(jobs: Sequence[Job], executor: Executor, finished: Callable[[Job, Outcome], None]) -> None:
+def _submit(jobs: Sequence[Job], submit: Callable[[Job], Future], finished: Finished) -> None:
+    """Call `finished` in this thread as each job ends. One that follows another is submitted when that has ended."""
     pending: dict[Future, Job] = {}
     ended: SimpleQueue[Future] = SimpleQueue()
+    order = Order(jobs)
 
-    def collect(patience: float) -> bool:
+    def collect(patience: float) -> None:
         try:
             future = ended.get(timeout=patience)
         except Empty:
-            return False
+            return
         try:
             outcome = future.result()
         except Exception as error:  # The executor's own trouble, such as a worker that keeps dying.
             outcome = Outcome(error=error)
-        finished(pending.pop(future), outcome)
-        return True
+        order.ended(job := pending.pop(future), outcome)
+        finished(job, outcome)
 
     try:
-        for job in jobs:
-            future = executor.submit(solve, job)
-            pending[future] = job
-            future.add_done_callback(ended.put)
-            while collect(0.0):
-                pass
-        while pending:
-            collect(0.25)
+        while order.ready or pending:
+            if order.ready:
+                future = submit(job := order.ready.popleft())
+                pending[future] = job
+                future.add_done_callback(ended.put)
+            collect(0.0 if order.ready else 0.25)
     finally:
         for future in pending:
             future.cancel()

@@ -7,6 +7,7 @@ from typing import Any
 
 import optax
 
+from bvarjax.batch import placement
 from bvarjax.cli import output
 from bvarjax.cli.config import Config, Job
 from bvarjax.core import runtime
@@ -26,11 +27,13 @@ def check(config: Config) -> None:
     for job in config.jobs:
         with _named(f"models.{job.name}"), runtime.computing():
             settle_all(Settings(), job.settings)
+            placement.named(job.settings.get("device"))
             if not isinstance(job.settings.get("optimizer"), optax.GradientTransformation | None):
                 raise ModelError('optimizer must be a table such as { type = "optax.adam", learning_rate = 0.05 }.')
             job.model.prepare(observe_for(job.model, *job.data))
     if config.backtest is not None:
         with _named("backtest"):
+            placement.named(config.backtest.arguments.get("device"))
             config.backtest.check()
 
 

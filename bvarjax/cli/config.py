@@ -225,7 +225,7 @@ def _comparison(table: Any, jobs: dict[str, Job], source: Source, settings: dict
             continue
         own["columns"][job.name] = list(job.data.series)
         own["settings"][job.name] = {
-            key: value for key, value in job.own.items() if key not in ("progress", "checkpoint")
+            key: value for key, value in job.own.items() if key not in ("progress", "checkpoint", "device")
         }
     for key, by_model in own.items():
         arguments[key] = by_model | _table(arguments.get(key, {}), f"backtest.{key}")

@@ -127,6 +127,11 @@ class Caller(NamedTuple):
         chosen = None if config.jax_default_device is None else (device().platform, device().id)
         return cls(uuid.uuid4().hex, chosen, config.jax_disable_jit)
 
+    def on(self, target: jax.Device) -> "Caller":
+        """The same call on this device. If it computes there anyway, it is unchanged and keeps its traces."""
+        with self.adopted():
+            return self if device() == target else self._replace(device=(target.platform, target.id))
+
     @contextlib.contextmanager
     def adopted(self) -> Iterator[None]:
         """Work for this call in this thread."""

@@ -9,7 +9,7 @@ import functools
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
@@ -81,11 +81,13 @@ def adaptation_gain(sweeps: Array) -> Array:
 
 
 def advance(
-    chain: Chain, state: SamplerState, done: Array, count: Array, stride: Array
-) -> tuple[SamplerState, dict[str, Array]]:
+    chain: Chain, state: SamplerState, done: Array, count: Array, stride: Array, until: Array | None = None
+) -> tuple[SamplerState, dict[str, Array], Array]:
     """Continue after sweep `done`: `count` times, run `stride` sweeps and record the state.
 
-    The records fill the first `count` rows of buffers whose fixed length is the most that `count` may be.
+    The records fill the first `count` rows of buffers whose fixed length is the most that `count` may be. The last
+    result says whether the last record is finite. No sweep is made after `until`, which lets chains under vmap that
+    have less to do wait for the others.
     """
     key, record = chain.keys()[1], chain.sampler().record
     shapes = jax.eval_shape(record, state, chain.data)
@@ -96,11 +98,13 @@ def advance(
         return chain.sampler(gain).sweep(jax.random.fold_in(key, number), state, chain.data)
 
     def keep(row: Array, carry: tuple[SamplerState, dict[str, Array]]) -> tuple[SamplerState, dict[str, Array]]:
-        state = jax.lax.fori_loop(done + row * stride, done + (row + 1) * stride, sweep, carry[0])
+        last = done + (row + 1) * stride
+        state = jax.lax.fori_loop(last - stride, last if until is None else jnp.minimum(last, until), sweep, carry[0])
         return state, jax.tree.map(lambda rows, new: rows.at[row].set(new), carry[1], record(state, chain.data))
 
     buffers = {name: jnp.zeros((capacity, *shape.shape), shape.dtype) for name, shape in shapes.items()}
-    return jax.lax.fori_loop(0, count, keep, (state, buffers))
+    state, buffers = jax.lax.fori_loop(0, count, keep, (state, buffers))
+    return state, buffers, jnp.array([jnp.isfinite(rows[count - 1]).all() for rows in buffers.values()]).all()
 
 
 def unpadded(problem: Problem, name: str, array: Values, lead: int = 0) -> AnyArray:
@@ -131,14 +135,6 @@ def check_room(problem: Problem, chain: Chain, settings: Settings) -> None:
         _require_room(settings, sum(map(math.prod, rows.values())))
 
 
-def allocate(problem: Problem, settings: Settings, buffers: dict[str, AnyArray]) -> dict[str, np.ndarray]:
-    """Room for the kept draws of records shaped like `buffers`, or a ModelError if there is none."""
-    rows = _rows(problem, {name: buffer.shape[1:] for name, buffer in buffers.items()})
-    _require_room(settings, sum(map(math.prod, rows.values())))
-    lead = settings.num_chains, settings.num_samples
-    return {name: np.empty((*lead, *row), buffers[name].dtype) for name, row in rows.items()}
-
-
 def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, sweeps: np.ndarray) -> None:
     """Raise a ModelError that says where and when a chain stopped being finite."""
     faults = [
@@ -155,52 +151,89 @@ def check_finite(problem: Problem, records: dict[str, np.ndarray], chain: int, s
         )
 
 
-def capacity(buffers: dict[str, AnyArray]) -> int:
-    """The most draws that one call of `advance` can keep, from the shapes of its buffers."""
-    return next(iter(buffers.values())).shape[0]
+class Leg(NamedTuple):
+    """One chain's share of a call of `advance`."""
+
+    done: int
+    records: int
+    stride: int
+    first: int | None  # the position of the first record among the kept draws; None if they are not kept
+
+    @property
+    def end(self) -> int:
+        """The sweep after which it stops."""
+        return self.done + self.records * self.stride
+
+
+class Course(NamedTuple):
+    """What a chain is to do: go on from sweep `done` to sweep `until`."""
+
+    settings: Settings
+    done: int
+    until: int
+
+    def leg(self, budget: int, most: int) -> Leg:
+        """Its next `budget` sweeps or fewer. It makes `most` records or a power of two, so few shapes are copied."""
+        settings, done = self.settings, self.done
+        if done >= self.until:
+            return Leg(done, 0, 0, None)
+        kept, budget = settings.kept(done), min(budget, self.until - done)
+        until_kept = settings.num_warmup + (kept + 1) * settings.thin - done
+        if until_kept > budget:
+            return Leg(done, 1, budget, None)
+        records = min(1 << (budget // until_kept).bit_length() - 1, most) if until_kept == settings.thin else 1
+        return Leg(done, records, until_kept, kept)
 
 
 class Chunk(NamedTuple):
-    """What one call of `advance` recorded."""
+    """What one call of `advance` did, for each of its chains."""
 
     state: SamplerState
-    buffers: dict[str, np.ndarray]
-    sweeps: np.ndarray  # the number of the sweep behind each filled row
-    length: int  # how many sweeps the call made
-    first: int | None  # the position of the first row among the kept draws; None if it is not kept
+    legs: list[Leg]
+    copied: dict[int, dict[str, np.ndarray]]  # by the chain's place, its records if they are kept or not finite
 
-    def store(self, problem: Problem, draws: dict[str, np.ndarray], chain: int, buffers: dict[str, np.ndarray]) -> None:
-        """Check one chain's `buffers`, and copy them to its draws."""
-        records = {name: unpadded(problem, name, rows[: len(self.sweeps)], 1) for name, rows in buffers.items()}
-        check_finite(problem, records, chain, self.sweeps)
-        if self.first is not None:
+    def store(self, place: int, problem: Problem, draws: dict[str, np.ndarray], chain: int) -> None:
+        """Check the records of the chain at this place in the call, and copy them to the draws of its fit."""
+        leg = self.legs[place]
+        records = {name: unpadded(problem, name, rows[: leg.records], 1) for name, rows in self.copied[place].items()}
+        check_finite(problem, records, chain, leg.done + leg.stride * np.arange(1, leg.records + 1))
+        if leg.first is not None:
             for name, rows in records.items():
-                draws[name][chain, self.first : self.first + len(rows)] = rows
+                draws[name][chain, leg.first : leg.first + len(rows)] = rows
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _first_rows(buffers: dict[str, Array], places: np.ndarray | None, count: int) -> dict[str, Array]:
+    return {name: rows[None, :count] if places is None else rows[:, :count][places] for name, rows in buffers.items()}
+
+
+def _copied(buffers: dict[str, Array], places: list[int], count: int, chains: int | None) -> dict[str, np.ndarray]:
+    """The first `count` records of some chains, on the host. `chains` is None unless the buffers are of a batch."""
+    if chains is None and all(device.platform == "cpu" for device in next(iter(buffers.values())).devices()):
+        return {name: np.asarray(rows)[None, :count] for name, rows in buffers.items()}  # views, which copy nothing
+    # Each shape needs a small program, so the number of chains is rounded up to a power of two.
+    wanted = None if chains is None else np.resize(places, min(1 << (len(places) - 1).bit_length(), chains))
+    return jax.device_get(_first_rows(buffers, wanted, count))
 
 
 def drive(
-    step: Callable[..., Any],
-    state: SamplerState,
-    settings: Settings,
-    most: int,
-    done: int = 0,
-    until: int | None = None,
+    step: Callable[[SamplerState, list[Leg]], Any], state: SamplerState, courses: Sequence[Course], most: int
 ) -> Iterator[Chunk]:
-    """Call `step(state, done, count, stride)`, for one chain or a batch of them, up to sweep `until` or the last."""
-    until, budget = settings.sweeps if until is None else until, 4
-    while done < until:
-        kept, budget = settings.kept(done), min(budget, until - done)
-        until_kept = settings.num_warmup + (kept + 1) * settings.thin - done
-        keeping = until_kept <= budget
-        stride, count = min(until_kept, budget), 1
-        if keeping and stride == settings.thin:
-            count = min(budget // stride, most)
-        began = time.perf_counter()
-        state, buffers = step(state, *np.array([done, count, stride], np.int64))
-        buffers = jax.device_get(buffers)
-        budget = max(int(count * stride * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
-        yield Chunk(state, buffers, done + stride * np.arange(1, count + 1), count * stride, kept if keeping else None)
-        done += count * stride
+    """Call `step`, which runs `advance` on one chain or on a batch of them, until each has finished its course."""
+    budget = 4
+    while any(course.done < course.until for course in courses):
+        legs, began = [course.leg(budget, most) for course in courses], time.perf_counter()
+        state, buffers, finite = step(state, legs)
+        sound, copied = np.ravel(finite), {}
+        if places := [i for i, leg in enumerate(legs) if leg.records and (leg.first is not None or not sound[i])]:
+            count = max(legs[place].records for place in places)
+            rows = _copied(buffers, places, count, len(legs) if finite.ndim else None)
+            copied = {place: {name: each[i] for name, each in rows.items()} for i, place in enumerate(places)}
+        del buffers  # The next call needs the room.
+        longest = max(leg.end - leg.done for leg in legs)
+        budget = max(int(longest * _CHUNK_SECONDS / (time.perf_counter() - began)), 1)
+        yield Chunk(state, legs, copied)
+        courses = [course._replace(done=leg.end) for course, leg in zip(courses, legs, strict=True)]
 
 
 class Position(NamedTuple):
@@ -223,6 +256,43 @@ class Position(NamedTuple):
         return self._replace(settings=settings, draws={name: array[:, 1::2] for name, array in self.draws.items()})
 
 
+class Shapes(NamedTuple):
+    """The shapes of a chain's state and of the buffers of `advance`, by which a fit's positions are laid out."""
+
+    problem: Problem
+    state: SamplerState
+    buffers: dict[str, AnyArray]
+
+    @property
+    def capacity(self) -> int:
+        """The most draws that one call of `advance` can keep."""
+        return next(iter(self.buffers.values())).shape[0]
+
+    def room(self, settings: Settings) -> dict[str, np.ndarray]:
+        """Room for the kept draws, or a ModelError if there is none."""
+        rows = _rows(self.problem, {name: buffer.shape[1:] for name, buffer in self.buffers.items()})
+        _require_room(settings, sum(map(math.prod, rows.values())))
+        lead = settings.num_chains, settings.num_samples
+        return {name: np.empty((*lead, *row), self.buffers[name].dtype) for name, row in rows.items()}
+
+    def aimed(self, position: Position, settings: Settings) -> Position:
+        """The position with room for the draws of a longer run. It may come from a file, so it is checked.
+
+        The draws are moved, not shared, so that the old arrays can be freed.
+        """
+        draws, kept = self.room(settings), settings.kept(position.sweeps)
+        states = matched(position.states, self.state)
+        if position.draws.keys() != draws.keys():
+            raise ModelError("These chains were run by a release with another sampler, and cannot go on. Fit again.")
+        for name, array in draws.items():
+            array[:, :kept] = position.draws.pop(name)[:, :kept]
+        return position._replace(settings=settings, states=states, draws=draws)
+
+    def restored(self, states: States) -> SamplerState:
+        """The state, or the stack of states, that has these arrays."""
+        return jax.tree.unflatten(jax.tree.structure(self.state), [states[name] for name in named(self.state)])
+
+
 def programs(chain: Chain) -> tuple[Program, Program]:
     """`start` and `advance` for chains like this one."""
     begin = runtime.compiled(start, chain, brief=True)
@@ -236,42 +306,34 @@ class Chains:
         self.problem = problem
         self._first = jax.device_put(Chain.of(problem, tuned, settings))
         self._begin, self._step = programs(self._first)
+        self.shapes = Shapes(problem, *self._step.out_info[:2])
 
     def _chain(self, number: int, settings: Settings) -> Chain:
         return self._first._replace(number=np.int64(number), num_warmup=np.int64(settings.num_warmup))
 
     def begin(self, settings: Settings) -> Position:
         """The position before the first sweep."""
-        draws = allocate(self.problem, settings, self._step.out_info[1])
+        draws = self.shapes.room(settings)
         states = [self._begin(self._chain(number, settings)) for number in range(settings.num_chains)]
         return Position(settings, 0, stacked(states), draws)
 
-    def aimed(self, position: Position, settings: Settings) -> Position:
-        """The position with room for the draws of a longer run. It may come from a file, so it is checked.
-
-        The draws are moved, not shared, so that the old arrays can be freed.
-        """
-        draws, kept = allocate(self.problem, settings, self._step.out_info[1]), settings.kept(position.sweeps)
-        states = matched(position.states, self._begin.out_info)
-        if position.draws.keys() != draws.keys():
-            raise ModelError("These chains were run by a release with another sampler, and cannot go on. Fit again.")
-        for name, array in draws.items():
-            array[:, :kept] = position.draws.pop(name)[:, :kept]
-        return position._replace(settings=settings, states=states, draws=draws)
-
     def run(self, position: Position, until: int, count: Callable[[int], None]) -> Position:
         """Bring every chain to sweep `until`, filling the position's draws and reporting sweeps to `count`."""
-        settings, stop, most = position.settings, threading.Event(), capacity(self._step.out_info[1])
+        settings, stop, most = position.settings, threading.Event(), self.shapes.capacity
         caller = runtime.Caller.current()
 
         def work(number: int) -> SamplerState:
-            leaves = [position.states[name][number] for name in named(self._begin.out_info)]
-            state = jax.tree.unflatten(jax.tree.structure(self._begin.out_info), leaves)
-            step = functools.partial(self._step, self._chain(number, settings))
+            state = self.shapes.restored({name: leaf[number] for name, leaf in position.states.items()})
+            chain, course = self._chain(number, settings), Course(settings, position.sweeps, until)
+
+            def step(state: SamplerState, legs: list[Leg]) -> Any:
+                return self._step(chain, state, *np.array(legs[0][:3], np.int64))
+
             with runtime.computing(caller):
-                for chunk in () if stop.is_set() else drive(step, state, settings, most, position.sweeps, until):
-                    chunk.store(self.problem, position.draws, number, chunk.buffers)
-                    count(chunk.length)
+                for chunk in () if stop.is_set() else drive(step, state, [course], most):
+                    if chunk.copied:
+                        chunk.store(0, self.problem, position.draws, number)
+                    count(chunk.legs[0].end - chunk.legs[0].done)
                     state = chunk.state
                     if stop.is_set():
                         break

@@ -25,8 +25,9 @@ from bvarjax.core.spec import hyperparameters, with_values
 from bvarjax.core.types import ModelData
 from bvarjax.inference.chains import Chain, Chains, Position, check_room, programs, unpadded
 from bvarjax.inference.evidence.ascent import climb
-from bvarjax.inference.lengths import Goal, Run, Store
+from bvarjax.inference.lengths import Goal, Run, Shortfall, Store
 from bvarjax.inference.optimize import Optimum, judge, maximiser
+from bvarjax.inference.warm_start import WarmStart
 
 STOPPED = "stopped early"
 """The key in the status of an estimate whose run fell short. Its value is the cause."""
@@ -65,6 +66,7 @@ def estimate(
     progress: bool = False,
     store: Store | None = None,
     padding: int = 0,
+    warm: WarmStart | None = None,
 ) -> Estimate:
     """Solve `problem`, which `model` prepared from `observations` and `padding`. Call inside `runtime.computing()`."""
     deadline, settings = goal.deadline(), goal.enough_draws(settings)
@@ -73,11 +75,11 @@ def estimate(
         check_room(problem, untuned, settings)
     resumed = None if store is None else store.load()
     # Asking for the programs starts the compiler on them, side by side.
-    _search(problem, optimizer)
+    search = _search(problem, optimizer)
     if untuned.samples:
         programs(untuned)
     runtime.compiled(closed_forms, untuned.model, problem.data, brief=problem.brief)
-    tuned, status = tune(problem, optimizer)
+    tuned, status = _tuned(problem, search)
     if exact := climbed(problem.model):
         with muted():
             unpadded_problem = model.prepare(observations) if padding else problem
@@ -88,12 +90,14 @@ def estimate(
     if not untuned.samples:
         return solved.assembled(settings)
     chains = Chains(problem, tuned, settings)
+    if warm is not None:  # A resumed run needs it too, to hand its own chains over.
+        position = warm.applied(problem, padding, chains.shapes.state, chains.begin(settings))
+    if resumed is not None:
+        position = chains.shapes.aimed(resumed, resumed.settings)
+    elif warm is None:
+        position = chains.begin(settings)
     run = Run(chains, goal, deadline, store, progress, type(model).__name__)
-    position, shortfall = run.complete(settings, resumed, solved.at)
-    if shortfall is not None:
-        warn(shortfall.message)
-        solved = solved._replace(status=status | {STOPPED: shortfall.cause + _IN_WARM_UP * shortfall.in_warm_up})
-    return solved.at(position)
+    return solved.ended(*run.complete(position, settings.num_samples, solved.at))
 
 
 def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
@@ -127,8 +131,9 @@ def extended(earlier: Estimate, num_samples: int, progress: bool) -> Estimate:
     solved = Solved(model, earlier.observations, ends.padding, problem, tuned, constants, status)
     draws = {name: ends.withheld.get(name, earlier.draws.get(name)) for name in ends.recorded}
     position = Position(settings, ends.sweeps, ends.states, cast(dict[str, np.ndarray], draws))
-    run = Run(Chains(problem, tuned, settings), _NO_GOAL, math.inf, None, progress, type(model).__name__)
-    return solved.at(run.complete(settings, position, solved.at)[0])
+    chains = Chains(problem, tuned, settings)
+    run = Run(chains, _NO_GOAL, math.inf, None, progress, type(model).__name__)
+    return solved.at(run.complete(chains.shapes.aimed(position, settings), settings.num_samples, solved.at)[0])
 
 
 def as_fitted(problem: Problem, estimate: Estimate) -> Model:
@@ -139,7 +144,11 @@ def as_fitted(problem: Problem, estimate: Estimate) -> Model:
 
 def tune(problem: Problem, optimizer: optax.GradientTransformation | None = None) -> tuple[Model, dict[str, Any]]:
     """The problem's model with numbers for hyperparameters, after any search, and the optimiser's status."""
-    model, search = as_float64(problem.model), _search(problem, optimizer)
+    return _tuned(problem, _search(problem, optimizer))
+
+
+def _tuned(problem: Problem, search: Callable[[], Optimum] | None) -> tuple[Model, dict[str, Any]]:
+    model = as_float64(problem.model)
     if search is None:
         return model, {}
     optimum = jax.tree.map(np.asarray, search())
@@ -169,7 +178,8 @@ def climbed(model: Model) -> dict[str, Hyperprior]:
 
 
 def _on_objective(model: Model) -> dict[str, Hyperprior]:
-    return {name: prior for name, prior in marked(model, Optimize).items() if name not in climbed(model)}
+    later = climbed(model)
+    return {name: prior for name, prior in marked(model, Optimize).items() if name not in later}
 
 
 def searched(model: Model) -> dict[str, Hyperprior]:
@@ -221,6 +231,14 @@ class Solved(NamedTuple):
         return self.model.finish(
             Estimate(self.model, self.observations, settings, draws, constants, problem.dims, problem.coords, status)
         )
+
+    def ended(self, position: Position, shortfall: Shortfall | None) -> Estimate:
+        """The estimate at the end of a run, with a warning and a note in its status if the run fell short."""
+        if shortfall is None:
+            return self.at(position)
+        warn(shortfall.message)
+        cause = shortfall.cause + _IN_WARM_UP * shortfall.in_warm_up
+        return self._replace(status=self.status | {STOPPED: cause}).at(position)
 
     def at(self, position: Position) -> Estimate:
         """The estimate from the draws so far, with what its chains need to go on."""

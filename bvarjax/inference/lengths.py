@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 from bvarjax.core.errors import ModelError, check_choice, muted
 from bvarjax.core.estimate import Estimate, Settings
 from bvarjax.inference import convergence
-from bvarjax.inference.chains import Chains, Position
+from bvarjax.inference.chains import Chains, Position, Shapes
 from bvarjax.inference.progress import Bar
 
 R_HAT_GOAL = 1.01
@@ -118,6 +118,46 @@ class Standing(NamedTuple):
 
 
 @dataclasses.dataclass
+class Stages:
+    """Decides, at the end of each stage of one fit, whether another follows and how long it is.
+
+    Attributes:
+        most: The draws of the first stage. Later ones keep more only if those are too nearly independent to be thinned.
+    """
+
+    shapes: Shapes
+    goal: Goal
+    most: int
+    estimate_at: Callable[[Position], Estimate]
+
+    def standing(self, position: Position) -> Standing | None:
+        """The diagnostics of what is monitored, if they are to decide."""
+        if self.goal.min_ess is None:
+            return None
+        with muted():
+            watched = convergence.monitored(self.estimate_at(position), self.goal.forecaster)
+        return Standing.of(watched, self.goal.min_ess)
+
+    def reached(self, standing: Standing | None) -> bool:
+        """Whether the run is through."""
+        return standing is None or standing.meets(self.goal.min_ess or 0)
+
+    def following(self, position: Position, standing: Standing) -> Position | Shortfall:
+        """The start of the next stage, or the reason why there is none."""
+        settings, sampled = position.settings, position.sweeps - position.settings.num_warmup
+        if settings.num_chains * sampled > _HOPELESS_SWEEPS * max(standing.ess, 5):
+            return _hopeless(position, standing)
+        growth = min(max(standing.shortfall(self.goal.min_ess or 0), _GROWTH[0]), _GROWTH[1])
+        draws = math.ceil(growth * settings.num_samples)
+        if draws > self.most >= _FEWEST_DRAWS and standing.ess < _NEARLY_INDEPENDENT * standing.draws:
+            position, draws = position.thinned(), math.ceil(draws / 2)
+        try:
+            return self.shapes.aimed(position, position.settings._replace(num_samples=draws))
+        except ModelError as error:
+            return Shortfall("out of memory", f"min_ess was not reached: {standing}. {error}")
+
+
+@dataclasses.dataclass
 class Run:
     """One call's worth of sampling."""
 
@@ -129,44 +169,29 @@ class Run:
     title: str
 
     def complete(
-        self, settings: Settings, resumed: Position | None, estimate_at: Callable[[Position], Estimate]
+        self, position: Position, most: int, estimate_at: Callable[[Position], Estimate]
     ) -> tuple[Position, Shortfall | None]:
-        """Run from the start or from `resumed`, and return the last position and any reason why it falls short."""
-        position = self.chains.begin(settings) if resumed is None else self.chains.aimed(resumed, resumed.settings)
-        count, min_ess = settings.num_chains, self.goal.min_ess
+        """Run on from `position`, and return the last one and any reason why it falls short. `Stages` has `most`."""
+        stages = Stages(self.chains.shapes, self.goal, most, estimate_at)
+        count, warmup = position.settings.num_chains, position.settings.num_warmup
         total = count * position.settings.sweeps
         with Bar(self.title, " sweeps", total, count * position.sweeps, self.progress) as bar:
             while True:
                 position = self._stage(position, bar)
                 if position.sweeps < position.settings.sweeps:
                     return self._out_of_time(position, bar)
-                if min_ess is None:
+                if (standing := stages.standing(position)) is None:
                     return position, None
-                with muted():
-                    standing = Standing.of(convergence.monitored(estimate_at(position), self.goal.forecaster), min_ess)
                 bar.set_postfix_str(f"least ESS {standing.ess:,}, R-hat {standing.r_hat:.3f}", refresh=False)
                 bar.total = count * position.sweeps
-                if standing.meets(min_ess):
+                if stages.reached(standing):
                     return position, None
                 if time.monotonic() >= self.deadline:
                     return self._out_of_time(position, bar)
-                sampled = position.sweeps - settings.num_warmup
-                if count * sampled > _HOPELESS_SWEEPS * max(standing.ess, 5):
-                    return position, _hopeless(position, standing)
-                bar.total = count * (settings.num_warmup + math.ceil(sampled * standing.shortfall(min_ess)))
-                try:
-                    position = self._lengthened(position, standing, min_ess, settings.num_samples)
-                except ModelError as error:
-                    return position, Shortfall("out of memory", f"min_ess was not reached: {standing}. {error}")
-                bar.total = max(bar.total, count * position.settings.sweeps)
-
-    def _lengthened(self, position: Position, standing: Standing, min_ess: float, most: int) -> Position:
-        """The next stage. It keeps more than `most` draws only if they are too nearly independent to be thinned."""
-        growth = min(max(standing.shortfall(min_ess), _GROWTH[0]), _GROWTH[1])
-        draws = math.ceil(growth * position.settings.num_samples)
-        if draws > most and standing.ess < _NEARLY_INDEPENDENT * standing.draws and most >= _FEWEST_DRAWS:
-            position, draws = position.thinned(), math.ceil(draws / 2)
-        return self.chains.aimed(position, position.settings._replace(num_samples=draws))
+                expected = warmup + math.ceil((position.sweeps - warmup) * standing.shortfall(self.goal.min_ess or 0))
+                if isinstance(following := stages.following(position, standing), Shortfall):
+                    return position, following
+                position, bar.total = following, count * max(expected, following.settings.sweeps)
 
     def _stage(self, position: Position, bar: Bar) -> Position:
         """Run to the position's last draw or to the deadline, in rounds after which the chains can be saved."""

@@ -36,6 +36,10 @@ class NUTSState(NamedTuple):
     acceptance: Array  # of the last trajectory
     divergences: Array  # so far, after warm-up
 
+    def tied_to_sample(self) -> tuple[str, ...]:
+        """A warm start carries none of it: the potential is that of one sample, and a new start is at the mode."""
+        return self._fields
+
 
 class NUTS:
     """The sampler of the density `log_likelihood` times `hyperpriors`.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bvarjax.batch import placement
 from bvarjax.batch.checkpoint import Checkpoint
 from bvarjax.batch.job import Job
 from bvarjax.batch.runner import paddings
@@ -48,6 +49,7 @@ def fit(
     progress: bool = True,
     transform: Codes | None = None,
     monitor: str = "parameters",
+    device: placement.Device = None,
 ) -> Fit:
     """Optimise the hyperparameters marked `Optimize`, then draw from the posterior.
 
@@ -73,6 +75,7 @@ def fit(
             The fit keeps them, so that forecasts can be shown in any units.
         monitor: What `min_ess` and the warnings look at: all "parameters", or with "forecast" each draw's predictive
             means and variances 1, 4 and 8 dates ahead. A run for `min_ess` then starts shorter than the default one.
+        device: "cpu", "gpu" or a JAX device. By default an accelerator is used only for a job large enough to gain.
 
     Returns:
         A `Fit`, which holds the draws and answers every further question.
@@ -94,7 +97,7 @@ def fit(
     lengths = {"num_samples": num_samples, "num_warmup": num_warmup, "num_chains": num_chains, "thin": thin}
     given = lengths | {"seed": seed, "min_ess": min_ess, "max_seconds": max_seconds, "monitor": monitor}
     job = Job("fit", model, observations, paddings([observations.series.shape])[0], given, optimizer, Fit)
-    with runtime.computing():
+    with runtime.computing(placement.alone(job, device)):
         prepared = job.prepare()
         store = None if checkpoint is None else Checkpoint(checkpoint).chains(job, alone=True)
         result = estimate(

@@ -18,16 +18,20 @@ from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
-from tests.batch.on_devices import CASES, HAMILTONIAN_LAGS, sample
+from tests.batch.on_devices import HAMILTONIAN_LAGS, SAMPLERS, sample
 from tests.batch.samples import TUNED
 from tests.test_docs import listed_combinations
 
-SAMPLERS = [name for name in CASES if name != "conjugate"]
+QUICK = [
+    "chunks_are_narrowed_and_sharded",
+    "min_ess_and_warm_starts_stay_in_step",
+    "only_kept_draws_are_copied_and_failures_are_reported",
+]
 
 
 def every_model():
     """Each prior in each model, each volatility, tails and drift in one, and each further sampler."""
-    combined = [CASES[name][0] for name in SAMPLERS]
+    combined = list(SAMPLERS)
     combined.append(bv.TVPVAR(HAMILTONIAN_LAGS, bv.priors.Minnesota()))
     yield from combined
     listed = sorted(listed_combinations())
@@ -84,7 +88,9 @@ def test_every_program_lowers_for_cuda(x64, model):
         lower_for_cuda(run, (chain, *counts), (0, None, None, None))
 
 
-@pytest.mark.parametrize("cases", [["conjugate"], pytest.param(SAMPLERS, marks=pytest.mark.slow)], ids="-".join)
+@pytest.mark.parametrize(
+    "cases", [QUICK, pytest.param(["a_real_sampler_with_gaps"], marks=pytest.mark.slow)], ids=["quick", "real"]
+)
 def test_the_sharded_vmap_path_equals_the_plain_one(cases):
     """The cases of one process share its imports and much of its tracing."""
     flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")  # The runs are tiny.

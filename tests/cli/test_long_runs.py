@@ -1,4 +1,4 @@
-"""`min_ess` and `checkpoint` in a config."""
+"""The arguments of long runs in a config."""
 
 import bvarjax as bv
 from bvarjax.cli.main import main
@@ -12,6 +12,8 @@ num_samples = 20
 min_ess = 100
 max_seconds = 600
 checkpoint = "saved"
+monitor = "forecast"
+device = "cpu"
 [models.a]
 type = "BVAR"
 lags = 1
@@ -26,6 +28,7 @@ horizon = 2
 plot = false
 [backtest]
 start = "2009Q3"
+warm_start = true
 plot = false
 """
 

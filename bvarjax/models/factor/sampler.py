@@ -55,6 +55,10 @@ class PanelState(NamedTuple):
     noise: Noise
     cells: Array | None = None  # the standardised values of the series of lower frequency
 
+    def tied_to_sample(self) -> tuple[str, ...]:
+        """What a warm start does not carry: another sample has other gaps, and its components may differ in sign."""
+        return "factors", "loadings", "cells"
+
 
 def regressors(factors: Array, data: Data) -> Array:
     """The factors, the standardised observed series and a constant, (L, n + 1)."""
