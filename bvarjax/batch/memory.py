@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from jax.stages import Compiled
 
 from bvarjax.core import runtime
+from bvarjax.core.program import Program
 
 _USABLE = 0.7  # The rest is for the results of the call before, and for gaps between allocations.
 
@@ -43,22 +44,28 @@ def usable(mesh: Mesh) -> float:
 class Checked:
     """A jitted function that raises `TooWide` in place of a call that would not fit on the devices of `mesh`.
 
-    It compiles once for each shape of the arguments, and the call uses that same program.
+    It has one `Program` for each shape of the arguments, so a later batch like this one compiles nothing.
     """
 
     def __init__(self, jitted: Any, mesh: Mesh) -> None:
         self._jitted, self._mesh = jitted, mesh
-        self._fitting: set[Any] = set()
+        self._fitting: dict[Any, Program] = {}
         self.eval_shape: Callable[..., Any] = jitted.eval_shape
         self.lower: Callable[..., Any] = jitted.lower
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        if (shapes := (structure, *map(jax.typeof, leaves))) not in self._fitting:
-            if (size := needed(self.lower(*args).compile())) > (room := usable(self._mesh)):
+        shapes = tuple(map(_shape, leaves))
+        if (structure, shapes) not in self._fitting:
+            program = Program(self._jitted, structure, shapes, False, list(self._mesh.devices.flat))
+            if (compiled := program.compiled()) and (size := needed(compiled)) > (room := usable(self._mesh)):
                 raise TooWide(size, room)
-            self._fitting.add(shapes)
-        return self._jitted(*args)
+            self._fitting[structure, shapes] = program
+        return self._fitting[structure, shapes](*args)
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=getattr(leaf, "sharding", None))
 
 
 def narrower(width: int, devices: int, error: BaseException | None) -> int | None:

@@ -13,6 +13,7 @@ import platform
 import re
 import tempfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,13 +39,13 @@ class Entry(NamedTuple):
             return None
         return cls(folder / f"{re.sub('[^A-Za-z0-9_]', '', title)[:40]}-{key}-cache")
 
-    def load(self, lowered: Lowered) -> Compiled | None:
+    def load(self, lowered: Lowered, devices: Sequence[jax.Device]) -> Compiled | None:
         """The program, if it is there and whole. Whatever is wrong with an entry, compiling again replaces it."""
         try:
             if not _is_private(self.path):
                 return None
             content, trees = zlib.decompress(self.path.read_bytes()), (lowered.in_tree, lowered.out_tree)
-            loaded = serialize_executable.deserialize_and_load(content, *trees, device().client, [device()])
+            loaded = serialize_executable.deserialize_and_load(content, *trees, devices[0].client, devices)
         except Exception:
             return None
         with contextlib.suppress(OSError):
@@ -83,11 +84,11 @@ def _is_private(path: Path) -> bool:
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o022)
 
 
-def key(program: str) -> str:
+def key(program: str, devices: Sequence[jax.Device]) -> str:
     """A digest of the program, and of all else that decides what it compiles to."""
     options = sorted((name, str(value)) for name, value in jax.config.values.items() if _COMPILER_OPTIONS.search(name))
-    versions = jax.__version__, jaxlib.__version__, platform.python_version(), device().client.platform_version
-    target = device().device_kind, device().id, _processor(), os.environ.get("XLA_FLAGS", "")
+    versions = jax.__version__, jaxlib.__version__, platform.python_version(), devices[0].client.platform_version
+    target = [(each.device_kind, each.id) for each in devices], _processor(), os.environ.get("XLA_FLAGS", "")
     return hashlib.sha256(f"{_FORMAT}{options}{versions}{target}{program}".encode()).hexdigest()
 
 

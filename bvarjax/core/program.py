@@ -8,8 +8,9 @@ import ctypes
 import hashlib
 import os
 import sys
+import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -24,6 +25,7 @@ from bvarjax.core.machine import cores
 _MOST_EXECUTABLES = 128
 _compilers = ThreadPoolExecutor(cores(), "bvarjax-compile")
 _executables: dict[str, Future[Compiled]] = {}  # by key, with the one used longest ago first
+_lock = threading.Lock()
 programs_built = 0
 """How many executables this process has compiled or read from the disk. Tests and benchmarks count them."""
 
@@ -35,9 +37,17 @@ class Program:
 
     Args:
         brief: Whether it runs so briefly, outside LAPACK, that optimising it would cost more than it saves.
+        devices: Those over which the function is sharded, if it is.
     """
 
-    def __init__(self, function: Callable[..., Any], structure: Any, shapes: tuple[Any, ...], brief: bool) -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        structure: Any,
+        shapes: tuple[Any, ...],
+        brief: bool,
+        devices: Sequence[jax.Device] = (),
+    ) -> None:
         # JAX remembers a function's trace, so it is given a new function each time.
         def flat(*leaves: Any) -> list[jax.Array]:
             results, self._results = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
@@ -49,13 +59,19 @@ class Program:
             lowered = jax.jit(flat, keep_unused=True).lower(*shapes)
         self.out_info = jax.tree.unflatten(self._results, lowered.out_info)
         if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            self._executable = _executable(flat.__name__, lowered, _options(brief))
+            devices = list(devices) or [cache.device()]
+            with _lock:
+                self._executable = _executable(flat.__name__, lowered, _options(brief, devices[0]), devices)
+
+    def compiled(self) -> Compiled | None:
+        """The executable, once the compiler is through. It takes and returns flat lists of arrays."""
+        return None if self._executable is None else self._executable.result()
 
     def __call__(self, *args: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        if self._executable is None:
+        if (compiled := self.compiled()) is None:
             return jax.tree.unflatten(self._results, self._flat(*jax.device_put(leaves)))
-        return jax.tree.unflatten(self._results, self._executable.result()(*leaves))
+        return jax.tree.unflatten(self._results, compiled(*leaves))
 
 
 def fingerprint(lowered: Lowered) -> str | None:
@@ -76,15 +92,15 @@ def fingerprint(lowered: Lowered) -> str | None:
     return digest.hexdigest()
 
 
-def _executable(title: str, lowered: Lowered, options: dict[str, Any]) -> Future[Compiled]:
+def _executable(title: str, lowered: Lowered, options: dict[str, Any], devices: list[jax.Device]) -> Future[Compiled]:
     global programs_built
     content = fingerprint(lowered)
-    key = uuid.uuid4().hex if content is None else cache.key(f"{options}{content}")
+    key = uuid.uuid4().hex if content is None else cache.key(f"{options}{content}", devices)
     found = _executables.pop(key, None)
     if found is None or (found.done() and found.exception()):  # It may have failed for want of memory, since freed.
         programs_built += 1
         entry = None if content is None else cache.Entry.of(title, key)
-        if entry is not None and (stored := entry.load(lowered)) is not None:
+        if entry is not None and (stored := entry.load(lowered, devices)) is not None:
             found = Future()
             found.set_result(stored)
         else:
@@ -100,9 +116,9 @@ def forget() -> None:
     _executables.clear()
 
 
-def _options(brief: bool) -> dict[str, Any]:
+def _options(brief: bool, device: jax.Device) -> dict[str, Any]:
     """Those that halve the CPU's compile time and leave a sweep no slower, unless the user has chosen others."""
-    if cache.device().platform != "cpu":
+    if device.platform != "cpu":
         return chosen_options()
     level, threads = "xla_backend_optimization_level", "xla_cpu_parallel_codegen_split_count"
     usual = {

@@ -7,6 +7,7 @@ import pytest
 from jax.sharding import Mesh
 
 from bvarjax.batch import memory
+from bvarjax.core import program
 
 SIZE = 200
 
@@ -14,24 +15,21 @@ SIZE = 200
 def test_a_chunk_is_narrowed_until_its_workspace_fits(monkeypatch):
     """Arguments and results are tiny, and each item needs a SIZE by SIZE matrix in between."""
     monkeypatch.setattr(memory, "usable", lambda mesh: 3e6)
-    compiled = []
 
-    def listen(event, seconds, **_):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
+    def checked(rows):
+        jitted = jax.jit(jax.vmap(lambda x: jnp.sort(jnp.outer(x, x), axis=1)[:, 0]))
+        return memory.Checked(jitted, Mesh(jax.devices()[:1], ("item",)))(rows)
 
-    jitted = jax.jit(jax.vmap(lambda x: jnp.sort(jnp.outer(x, x), axis=1)[:, 0]))
-    checked, rows = memory.Checked(jitted, Mesh(jax.devices()[:1], ("item",))), np.ones((64, SIZE), "float32")
+    rows = np.ones((64, SIZE), "float32")
     with pytest.raises(memory.TooWide, match="can spare 0.003 GB") as refusal:
         checked(rows)
     assert pickle.loads(pickle.dumps(refusal.value)).needed >= 64 * 4 * SIZE**2
     width = memory.narrower(64, 1, refusal.value)
     assert 4 <= width <= 3e6 / (4 * SIZE**2)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        np.testing.assert_array_equal(checked(rows[:width]), rows[:width])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(compiled) == 1
+    np.testing.assert_array_equal(checked(rows[:width]), rows[:width])
+    built = program.programs_built
+    np.testing.assert_array_equal(checked(2 * rows[:width]), 4 * rows[:width])
+    assert program.programs_built == built
 
 
 @pytest.mark.parametrize(
