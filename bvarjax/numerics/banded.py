@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from bvarjax.core.types import Values
+from bvarjax.numerics import banded_blocks, recursions
 from bvarjax.numerics.densities import LOG_ROOT_TWO_PI
 
 _CELL_BLOCK, _WIDTH_BLOCK = 32, 4  # Sizes are rounded up to these, so that similar tables share compiled code.
@@ -127,6 +128,8 @@ class Conditionals(NamedTuple):
 
     def from_noise(self, noise: Array) -> Array:
         """Turn standard normals (C,) into a draw of the cells."""
+        if recursions.in_parallel(self.slopes):
+            return banded_blocks.simulated(self.mean + self.sd * noise, self.slopes)
 
         def simulate(recent: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
             value = now[0] + jnp.sum(now[1] * recent)
@@ -176,6 +179,8 @@ def conditionals(cells: Cells, table: Values, band: Array, log_density: Callable
             precision, linear = precision + jnp.outer(slopes, left), linear - mean * left
         return (precision, linear), Conditionals(mean, slopes, jnp.where(tied, 0.0, 1 / jnp.sqrt(pivot)))
 
-    nothing = jnp.zeros(cells.ties.shape[1])
     inputs = band, scores, cells.tied, cells.ties, offsets
+    if recursions.in_parallel(band):
+        return banded_blocks.eliminated(eliminate, *inputs)
+    nothing = jnp.zeros(cells.ties.shape[1])
     return lax.scan(eliminate, (jnp.outer(nothing, nothing), nothing), inputs, reverse=True)[1]

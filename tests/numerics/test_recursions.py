@@ -7,11 +7,11 @@ import pytest
 from jax.sharding import AbstractDevice, AbstractMesh, NamedSharding, PartitionSpec
 
 from bvarjax.models.factor import loading_drift, paths
-from bvarjax.numerics import drifting_var, random, recursions
+from bvarjax.numerics import banded, drifting_var, random, recursions
 from bvarjax.numerics.drifting_regression import Equation
 from bvarjax.numerics.log_volatility import ScalarWalks, draw_scalar_paths, filter_scalar_paths
 from bvarjax.numerics.markov_chain import MarkovChain
-from bvarjax.numerics.panel_information import information
+from bvarjax.numerics.panel_information import information, windows
 from bvarjax.numerics.smoother import Walk, draw_path, filter_walk
 from tests.numerics.test_smoother import problem
 
@@ -158,3 +158,27 @@ def test_drifting_loadings():
         return log_likelihood, loading_drift.deviations_from_noise(noise, posterior)
 
     assert_same_in_both_forms(run, [(scale, regressor**2, regressor * values) for scale in (1e-5, 0.1, 100.0)])
+
+
+@pytest.mark.parametrize("lags", [2, pytest.param(30, marks=pytest.mark.slow)])
+def test_unknown_cells(lags):
+    """A series with gaps and one seen in sums of three, in units far apart. 30 lags reach beyond a block."""
+    rng, unknown, weights = np.random.default_rng(0), np.ones((DATES, 2), bool), np.zeros((DATES, 2, 3))
+    unknown[::2, 0], weights[2::3, 1] = False, [0.5, 0.3, 0.2]
+    cells = banded.Cells.of(unknown, weights, lags)
+    slopes = np.concatenate([np.eye(2)[None], rng.normal(size=(lags, 2, 2)) / (2 * lags)])
+    noise, active = rng.normal(size=len(cells.date)), 1.0 * (np.arange(DATES) < DATES - 9)
+    table = rng.normal(size=(DATES, 2))
+
+    def run(units):
+        def log_density(table):
+            errors = jnp.tensordot(windows(table / units, lags), slopes)
+            return -jnp.sum(active[:, None] * errors**2) / 2 - jnp.sum((table / units) ** 2) / 200
+
+        others, gaps = cells.neighbours()
+        precision = -jax.hessian(lambda values: log_density(cells.write(table, values)))(0 * noise)
+        band = jnp.take_along_axis(precision, others, axis=1) * (gaps <= lags)
+        laws = banded.conditionals(cells, table * units, band, log_density)
+        return cells.write(table * units, laws.from_noise(noise)), laws.peak()[1]
+
+    assert_same_in_both_forms(run, [(np.ones(2),), (np.array([1e-8, 1e8]),)])
