@@ -27,6 +27,11 @@ def _annual_growth() -> pd.DataFrame:
     return data.assign(gdp_growth=data["gdp_growth"].rolling(4).mean().where(data.index.quarter == 4))
 
 
+def _many_series() -> pd.DataFrame:
+    """Thirty simulated series."""
+    return simulated(200, 30)
+
+
 def _units() -> pd.DataFrame:
     """Four simulated units of three series."""
     data = simulated(100, 12)
@@ -46,7 +51,8 @@ FAMILIES = {
     "regimes": Family(bv.RegimeVAR(2), _three),
     "panel": Family(bv.PanelVAR(2), _units),
     "kernel": Family(bv.KernelVAR(2, varying="coefs")),
-    "factor": Family(bv.DFM(2, 2), lambda: simulated(200, 30)),
+    "dfm": Family(bv.DFM(2, 2), _many_series),
+    "favar": Family(bv.FAVAR(2, ["y1"], bv.BVAR(2), "gibbs"), _many_series),
 }
 
 

@@ -11,7 +11,6 @@ import os
 import re
 import time
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
@@ -30,31 +29,33 @@ from bvarjax.inference import chains
 
 CHAINS = 32
 _COMPUTATION = re.compile(r"^(ENTRY )?%?([\w.-]+) [^\n]*\{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
-_OPERATION = re.compile(r" (fusion|copy|custom-call|while|call|conditional|async-start)\(")
+_OPERATION = re.compile(r" (fusion|copy|custom-call|while|call|conditional|async-start)\((.*)")
 _CALLED = re.compile(r"(?:body|to_apply|calls|\w+_computations?)=(\{[^}]*\}|[^,\s]+)")
 _TURNS = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
 
 
-def launched(program: str) -> Iterator[tuple[str, str, int]]:
-    """For each kernel in a compiled program's text: its kind, its line, and how often it is launched."""
+def launched(program: str) -> Counter[str]:
+    """How many kernels of each kind a compiled program's text launches. Every branch of a condition counts."""
     bodies = {"ENTRY" if entry else name: body for entry, name, body in _COMPUTATION.findall(program)}
+    counts = Counter[str]()
 
-    def within(name: str, times: int) -> Iterator[tuple[str, str, int]]:
-        for line in bodies[name].splitlines():
-            if not (found := _OPERATION.search(line)):
+    def add(name: str, times: int) -> None:
+        for kind, rest in _OPERATION.findall(bodies[name]):
+            if kind in ("fusion", "copy", "custom-call"):
+                counts[kind] += times
                 continue
-            if found[1] in ("fusion", "copy", "custom-call"):
-                yield found[1], line, times
-                continue
-            turns = int(known[1]) if (known := _TURNS.search(line)) else 1
-            for called in re.findall(r"[\w.-]+", " ".join(_CALLED.findall(line))):
-                yield from within(called, times * turns)
+            turns = int(known[1]) if (known := _TURNS.search(rest)) else 1
+            for called in re.findall(r"[\w.-]+", " ".join(_CALLED.findall(rest))):
+                add(called, times * turns)
 
-    return within("ENTRY", 1)
+    add("ENTRY", 1)
+    return counts
 
 
 def described(target: Path) -> list[jax.Device]:
     """A GPU that need not be there, from XLA's description of it. JAX must not have computed anything yet."""
+    if not target.is_file():
+        raise SystemExit(f"--target must be a file that describes a GPU; there is none at {target}.")
     if not (assembler := importlib.util.find_spec("nvidia") and importlib.util.find_spec("nvidia.cuda_nvcc")):
         raise SystemExit("Compiling for a GPU needs JAX's CUDA plugin and the assembler: install the cuda extra.")
     os.environ["XLA_FLAGS"] += (
@@ -94,9 +95,7 @@ def run(options: Options, target: Path | None, families: list[str]) -> None:
         with runtime.computing():
             program = compiled_sweeps(FAMILIES[name], mesh)
         if program is not None:
-            seconds, counts = time.perf_counter() - began, Counter[str]()
-            for kind, _, times in launched(program.as_text()):
-                counts[kind] += times
+            seconds, counts = time.perf_counter() - began, launched(program.as_text())
             figures = f"{counts.total():>10,}{counts['custom-call']:>15,}{memory.needed(program) / 1e6:>8,.0f}"
             print(f"  {name:<26}{figures}{seconds:>12.0f}", flush=True)
 
