@@ -56,7 +56,7 @@ def shocks_at(scheme: Scheme, reduced: ReducedForm, date: int) -> tuple[VAR, Sho
     date = int(date) % len(reduced.dates) if reduced.time_varying else 0
     var = reduced.at(date)
     try:
-        shocks = scheme.solve(var, reduced.estimate.generator("identify"), False)
+        shocks = scheme.solve(var, reduced.estimate.generator("identify"), False).noted()
     except ModelError as error:
         raise type(error)(f"At {reduced.dates[date]}: {error}") if reduced.time_varying else error from None
     return var.take(shocks.source), shocks
@@ -91,7 +91,7 @@ def shocks_along(
     for date, var in zip(dates, path, strict=False):
         if var is not last:
             try:
-                last, shocks = var, scheme.solve(var, reduced.estimate.generator("identify"), True)
+                last, shocks = var, scheme.solve(var, reduced.estimate.generator("identify"), True).noted()
             except ModelError as error:
                 raise type(error)(f"At {date}: {error}") from None
             solved = var.take(shocks.source)._replace(measurement=var.measurement), shocks._replace(source=None)

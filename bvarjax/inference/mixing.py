@@ -24,6 +24,20 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     return np.minimum(_effective_size(_split(1.0 * (draws <= low))), _effective_size(_split(1.0 * (draws <= high))))
 
 
+def mean_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective size for the mean of the draws themselves, which gives its Monte Carlo error.
+
+    Under much fresh noise, as in a forecast, a slow chain's autocorrelations are too faint to be seen one by one. They
+    show in the means of short batches, so the smaller of the two estimates is taken.
+    """
+    size, batch = _effective_size(_split(draws)), int(np.sqrt(draws.shape[2]) / 3)
+    if batch < 2:
+        return size
+    means = draws[:, :, draws.shape[2] % batch :].reshape(*draws.shape[:2], -1, batch).mean(axis=3)
+    with np.errstate(all="ignore"):
+        return np.fmin(size, _effective_size(_split(means)) * draws.var(axis=(1, 2)) / means.var(axis=(1, 2)))
+
+
 def _split(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[2] // 2
     return np.concatenate([draws[:, :, :half], draws[:, :, -half:]], axis=1)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from bvarjax.core import runtime
 from bvarjax.results.draws import Draws
+from bvarjax.results.origins import ByLabel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,20 +25,22 @@ class Compared(Draws):
     def of(cls, across: pd.Index, results: Iterable[Draws]) -> "Compared":
         """One result for each label of a named index. Where their dates differ, NaN fills the rest."""
         arrays: list[xr.DataArray] = []
-        facts = []
+        facts, origins = [], []
         for result in results:
             if not arrays:
                 remedy = "Ask for fewer units=, dates or horizons."
                 runtime.require_memory(2 * len(across) * result.draws.size, f"The draws of every {across.name}", remedy)
             arrays.append(result.draws)
             facts.append(dict(result.diagnostics))
+            origins.append(result._origin)
         if "time" in arrays[0].dims:
             dates = pd.Index.unique(arrays[0].get_index("time").append([each.get_index("time") for each in arrays]))
             dates = dates.sort_values()
             arrays = [each if each.get_index("time").equals(dates) else each.reindex(time=dates) for each in arrays]
         draws = xr.concat(arrays, across, join="exact").transpose("chain", "draw", across.name, ...)
         table = pd.DataFrame(facts, across).select_dtypes("number")
-        return cls(draws, diagnostics=dict(table.items()), _across=str(across.name))  # type: ignore[arg-type]
+        origin = ByLabel(str(across.name), dict(zip(across, origins, strict=True)))
+        return cls(draws, diagnostics=dict(table.items()), _origin=origin, _across=str(across.name))  # type: ignore[arg-type]
 
     def plot(self, *, variables: Any = None, shocks: Any = None, **options: Any) -> "Figure":  # type: ignore[override]
         """A panel for each element, with a line or an interval for each unit or regime. See `Draws.plot`."""

@@ -184,11 +184,13 @@ class Mixture(Simulation):
     Attributes:
         part: The simulation that fills each place.
         draw: Which of its draws does.
+        matched: For a tilt, each place's values of the quantities whose means it brought to zero.
     """
 
     parts: tuple[Simulation, ...]
     part: np.ndarray
     draw: np.ndarray
+    matched: np.ndarray | None = None
 
     @functools.cached_property
     def names(self) -> pd.Index:

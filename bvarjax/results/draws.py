@@ -1,11 +1,15 @@
 """Labelled posterior draws of a derived quantity."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import xarray as xr
+
 from bvarjax.analysis.selection import listed
 from bvarjax.core.types import Names
+from bvarjax.results import origins
 from bvarjax.results.differences import difference
 from bvarjax.results.labelled import Labelled
 
@@ -31,12 +35,30 @@ class Draws(Labelled):
     """
 
     _baseline: Callable[[], "Draws"] | None = None  # of a conditional forecast, made only if it is plotted
+    _origin: origins.Origin | None = None  # None if each draw is the chain's own
+
+    def standard_error(self) -> xr.DataArray:
+        """The Monte Carlo error of `mean()`: how much that would vary from one seed to another.
+
+        It allows for autocorrelation, for chains that disagree, and for the copies of draws that restrictions, tilts
+        and pools make. It cannot show what no chain has visited, so heed any `ConvergenceWarning` first.
+
+        Returns:
+            A DataArray without `chain` and `draw`.
+
+        Examples:
+            >>> fit.forecast(4).standard_error().shape
+            (4, 3)
+        """
+        self._check_mean()
+        return self._in_pieces(functools.partial(origins.standard_error, self._origin))
 
     def __sub__(self, other: "Draws") -> "Draws":
         """The difference draw by draw, at the labels that both have, as in `scenario - baseline`."""
         if not isinstance(other, Draws):
             return NotImplemented
-        return Draws(difference(self.draws, other.draws))
+        origin = origins.Difference((self._origin, self.draws), (other._origin, other.draws))
+        return Draws(difference(self.draws, other.draws), _origin=origin)
 
     def plot(
         self,

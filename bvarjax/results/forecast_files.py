@@ -65,7 +65,8 @@ def save(state: State, draws: xr.DataArray, path: str | os.PathLike[str]) -> Non
 def _described(node: Simulation, kept: Callable[[np.ndarray], dict[str, Any]]) -> dict[str, Any]:
     if isinstance(node, Mixture):
         parts = [_described(part, kept) for part in node.parts]
-        return {"kind": "mixture", "parts": parts, "part": kept(node.part), "draw": kept(node.draw)}
+        matched = {} if node.matched is None else {"matched": kept(node.matched)}
+        return {"kind": "mixture", "parts": parts, "part": kept(node.part), "draw": kept(node.draw), **matched}
     if isinstance(node, Derived):
         weights = node.formula if isinstance(node.formula, Mapping) else None
         stored = [[each.periods, kept(each.values), each.observed] for each in ([] if weights else _stored(node))]
@@ -131,7 +132,9 @@ def _built(
 ) -> Simulation:
     if node["kind"] == "mixture":
         parts = tuple(_built(part, read, as_fit) for part in node["parts"])
-        return Mixture(parts, read(node["part"]), read(node["draw"]))
+        return Mixture(
+            parts, read(node["part"]), read(node["draw"]), read(node["matched"]) if "matched" in node else None
+        )
     if node["kind"] == "derived":
         stored = {frequency_of(dates): Stored(dates, read(values), seen) for dates, values, seen in node["stored"]}
         return Derived(_built(node["base"], read, as_fit), node["name"], node["weights"], node["units"], stored)

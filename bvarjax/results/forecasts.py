@@ -21,6 +21,7 @@ from bvarjax.results import forecast_files, history
 from bvarjax.results.compositions import Formula, with_series
 from bvarjax.results.conditions import Condition, Units, checked_weights, named_units
 from bvarjax.results.draws import Draws
+from bvarjax.results.forecast_origins import Simulated
 from bvarjax.results.judgement import Judgement, dated_sizes, from_first_date
 from bvarjax.results.simulation import Paths, Simulation
 from bvarjax.results.targets import dated, targets
@@ -274,7 +275,7 @@ class Forecast(Draws):
         """
         part = super().sel(**labels)
         if "time" in labels:
-            return Draws(part.draws, part.history, part.diagnostics, part._baseline)
+            return Draws(part.draws, part.history, part.diagnostics, part._baseline, part._origin)
         names = tuple(listed(part.draws["variable"].to_numpy().tolist()))
         return dataclasses.replace(part, _view=self._view._replace(names=names))
 
@@ -309,6 +310,7 @@ def assembled(
         *shown(simulation, view),
         dict(diagnostics),
         baseline,
+        Simulated(simulation, view),
         _simulation=simulation,
         _view=view,
         _judgements=judgements,

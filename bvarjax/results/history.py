@@ -10,7 +10,7 @@ import pandas as pd
 from bvarjax.analysis import history
 from bvarjax.analysis.forecast import unscaled_path
 from bvarjax.analysis.selection import Selection
-from bvarjax.analysis.shocks import Facts, Shocks
+from bvarjax.analysis.shocks import SOURCE, Facts, Shocks
 from bvarjax.core.errors import ModelError, check_choice
 from bvarjax.core.reduced import ReducedForm
 from bvarjax.core.types import Dates, Names
@@ -18,7 +18,7 @@ from bvarjax.core.var import VAR, take
 from bvarjax.identify.base import Identification, Scheme, bound, shocks_along
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelled import date_positions
-from bvarjax.results.labelling import by_draw, draw_count, judged, require_finite, require_room
+from bvarjax.results.labelling import by_draw, draw_count, require_finite, require_room, with_facts
 from bvarjax.results.simulation import Paths
 from bvarjax.results.structural import components
 
@@ -90,7 +90,8 @@ def _identified(reduced: ReducedForm, scheme: Scheme, paths: Paths | None) -> It
     future, last, before = unscaled_path(reduced, len(paths.exog), paths.scenario.drift), None, None
     for var, found in shocks_along(scheme, reduced, itertools.chain(sample, future), _dates(reduced, paths)):
         if found is not last:
-            last, placed = found, Shocks(take(found.impact, paths.source), found.facts)
+            source = found.facts[SOURCE][paths.source] if SOURCE in found.facts else paths.source
+            last, placed = found, Shocks(take(found.impact, paths.source), found.facts | {SOURCE: source})
         if var is not before:
             before, own = var, var.take(paths.source)
         yield own, placed
@@ -112,5 +113,5 @@ def _collected(
             if date in places:
                 out[:, places[date]] = values
     require_finite(name, out)
-    diagnostics = judged(facts, labels[: len(facts)] if reduced.time_varying else None, len(out))
-    return Draws(by_draw(estimate, name, out, time=labels[dates], **coords), diagnostics=diagnostics)
+    draws = by_draw(estimate, name, out, time=labels[dates], **coords)
+    return with_facts(estimate, draws, facts, labels[: len(facts)] if reduced.time_varying else None)

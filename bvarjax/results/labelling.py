@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bvarjax.analysis.shocks import TIGHTEST, Facts
+from bvarjax.analysis.shocks import SOURCE, TIGHTEST, Facts
 from bvarjax.core import runtime
 from bvarjax.core.errors import DrawsError, ModelError, suggest, warn
 from bvarjax.core.estimate import Estimate
@@ -16,6 +16,7 @@ from bvarjax.core.types import Dates
 from bvarjax.core.var import chunks
 from bvarjax.results.draws import Draws
 from bvarjax.results.labelled import date_positions
+from bvarjax.results.origins import ByLabel, Chains, Resampled
 
 MAX_HORIZON = 10_000
 _FEWEST_EFFECTIVE_DRAWS = 100
@@ -103,9 +104,17 @@ def by_date(
     time = reduced.dates[dates]
     if empty:
         warn(f"No draw is stable at {len(empty)} dates, the first being {time[empty[0]]}; the {name} is NaN there.")
-    if not dated:
-        return Draws(by_draw(estimate, name, out[:, 0], **coords), diagnostics=judged(facts, None, len(out)))
-    return Draws(by_draw(estimate, name, out, time=time, **coords), diagnostics=judged(facts, time, len(out)))
+    draws = by_draw(estimate, name, out, time=time, **coords) if dated else by_draw(estimate, name, out[:, 0], **coords)
+    return with_facts(estimate, draws, facts, time if dated else None)
+
+
+def with_facts(estimate: Estimate, draws: xr.DataArray, facts: Sequence[Facts], dates: pd.Index | None) -> Draws:
+    """The draws with their diagnostics and their origin, from the facts of each date, or of all without `dates`."""
+    chains = Chains.of(estimate)
+    each = [Resampled((chains,), own[SOURCE]) if SOURCE in own else chains for own in facts]
+    same = dates is None or all(own is chains for own in each)
+    origin = each[0] if same else ByLabel("time", dict(zip(dates, each, strict=True)))  # type: ignore[arg-type]
+    return Draws(draws, diagnostics=judged(facts, dates, chains.size), _origin=origin)
 
 
 def noting_sums(result: Draws, sums: np.ndarray) -> Draws:
@@ -122,6 +131,7 @@ def too_few(effective: float, count: int) -> bool:
 
 def judged(facts: Sequence[Facts], dates: pd.Index | None, count: int) -> dict[str, Any]:
     """The diagnostics of `count` draws, by date if there are dates, after warning about doubtful ones."""
+    facts = [{name: value for name, value in own.items() if name != SOURCE} for own in facts]
     table = pd.DataFrame(facts[:1] if dates is None else facts, dates)
 
     tightest = table.pop(TIGHTEST) if TIGHTEST in table else {}
@@ -161,12 +171,12 @@ def parameter(reduced: ReducedForm, name: str, at: Dates) -> Draws:
         raise ModelError(f"The posterior has no {name!r}. {suggest(name, valid)}")
     dims = estimate.dims.get(name, ())
     if name in estimate.draws:
-        draws = Draws(_drawn(estimate, name, estimate.pooled(name)))
+        draws = Draws(_drawn(estimate, name, estimate.pooled(name)), _origin=Chains.of(estimate))
     elif "time" in dims:
         coords = {dim: estimate.coords[dim] for dim in dims[1:]}
         return by_date(reduced, name, lambda date: (getattr(reduced.at(date), name), {}), at, coords, path=True)
     else:
-        draws = Draws(_drawn(estimate, name, getattr(reduced.at(-1), name)))
+        draws = Draws(_drawn(estimate, name, getattr(reduced.at(-1), name)), _origin=Chains.of(estimate))
     if at is None:
         return draws
     dates = date_positions(reduced.dates, at, "at")

@@ -10,7 +10,7 @@ import pandas as pd
 from bvarjax.analysis import long_run
 from bvarjax.analysis.resampling import resample
 from bvarjax.analysis.selection import Selection, listed, positions
-from bvarjax.analysis.shocks import Facts
+from bvarjax.analysis.shocks import SOURCE, Facts
 from bvarjax.core.errors import ModelError, check_integer
 from bvarjax.core.hyper import numbers
 from bvarjax.core.reduced import ReducedForm
@@ -79,7 +79,8 @@ def _among_stable(
         if not stable.any():
             return None, facts
         if not stable.all():
-            var = var.take(resample(stable, reduced.estimate.generator("stable")))
+            facts[SOURCE] = resample(stable, reduced.estimate.generator("stable"))
+            var = var.take(facts[SOURCE])
         return quantity(var, selection.measurement(var)), facts
 
     return compute

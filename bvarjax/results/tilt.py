@@ -27,7 +27,8 @@ class _Moments(NamedTuple):
     allowed: np.ndarray  # the draws that may have any weight
 
 
-def _values(simulation: Simulation, target: Target) -> np.ndarray:
+def values_of(simulation: Simulation, target: Target) -> np.ndarray:
+    """Each draw's value of what a target is about."""
     weights, units, periods = target.condition.weights, target.condition.units_by_series(), pd.Index([target.period])
     positions(simulation.names.unique(), list(weights), "conditions")
     values = np.sum(
@@ -39,7 +40,7 @@ def _values(simulation: Simulation, target: Target) -> np.ndarray:
 
 
 def _moments(simulation: Simulation, target: Target) -> _Moments:
-    values, (low, high) = _values(simulation, target), target.ends
+    values, (low, high) = values_of(simulation, target), target.ends
     everywhere, size = np.ones(len(values), bool), 1e-9 * (1 + np.abs(values).mean())
     if isinstance(target.value, Between):
         inside, share = (values >= low) & (values <= high), target.value.probability
@@ -95,5 +96,5 @@ def tilted(simulation: Simulation, targets: Sequence[Target]) -> tuple[Simulatio
             f"Tilting leaves {size:.0f} effective draws of {len(weights):,}, above all because of the condition on "
             f"{targets[int(np.argmax(alone))].label}. Raise num_samples, or give it to fit.forecast, which moves them."
         )
-    mixture = Mixture((simulation,), np.zeros(len(draws), int), draws)
+    mixture = Mixture((simulation,), np.zeros(len(draws), int), draws, gaps[draws])
     return mixture, {"effective draws": size, "divergence": tilting.divergence(weights)}
