@@ -51,12 +51,12 @@ class Backtest:
 
     _forecasts: xr.Dataset
     _hyperparameters: pd.DataFrame
+    _convergence: pd.DataFrame
     _step: int
     _timing: pd.DataFrame | None = None  # by variable: the `delay` of its publication and the rows in its `period`
     _quantiles: np.ndarray | None = None  # of each forecast, where its record has them
     _known_from: np.ndarray | None = None  # by origin, horizon and variable: the first origin that knew the outcome
     _pools: Mapping[str, pd.DataFrame] = FrozenMapping()  # each pool's weights
-    _convergence: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     @property
     def forecasts(self) -> xr.Dataset:
@@ -536,9 +536,7 @@ def gather(
     step = actual.index.get_loc(origins[1]) if len(origins) > 1 else 1
     forecasts = xr.Dataset(variables, coords | {"time": (_DIMS[1:3], time)})
     convergence = _by_origin(chains).reindex(columns=_CONVERGENCE)
-    return Backtest(
-        forecasts, _by_origin(tuned), step, timing, quantiles, np.ceil(rows / step), _convergence=convergence
-    )
+    return Backtest(forecasts, _by_origin(tuned), convergence, step, timing, quantiles, np.ceil(rows / step))
 
 
 def _by_origin(rows: Mapping[tuple[str, Any], dict[str, float]]) -> pd.DataFrame:

@@ -18,6 +18,7 @@ from bvarjax.data.observations import observe
 from bvarjax.inference import chains
 from bvarjax.inference.estimate import closed_forms, searched
 from bvarjax.inference.optimize import maximiser
+from bvarjax.numerics import recursions
 from tests.batch.on_devices import HAMILTONIAN_LAGS, SAMPLERS, sample
 from tests.batch.samples import TUNED
 from tests.test_docs import listed_combinations
@@ -65,7 +66,8 @@ def lower_for_cuda(function, arguments, axes):
 
     leaves, structure = jax.tree.flatten(list(map(batched, arguments, axes)))
     flat = jax.jit(lambda *leaves: jax.tree.leaves(jax.vmap(function, axes)(*jax.tree.unflatten(structure, leaves))))
-    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    with recursions.parallel(True):
+        module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
     assert "lapack_" not in module and "callback" not in module
 
 

@@ -61,7 +61,6 @@ def test_it_is_the_spread_of_the_mean_across_seeds(name):
     results = [RESULTS[name](seed) for seed in range(SEEDS)]
     spread = np.std([each.mean() for each in results], axis=0, ddof=1)
     stated = np.sqrt(np.mean([each.standard_error() ** 2 for each in results[::3]], axis=0))
-    print(name, (stated / spread).round(2).ravel(), (results[0].std().values / np.sqrt(1000) / spread).round(2).ravel())
     np.testing.assert_allclose(np.log(stated / spread), 0, atol=3 / np.sqrt(2 * SEEDS - 2))
 
 
