@@ -1,6 +1,6 @@
 """What a model of the error covariance supplies."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, Generic, Self, TypeVar
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from bvarjax.core.estimate import Dims
 from bvarjax.core.hyper import numbers
 from bvarjax.core.marks import axes, with_axes
 from bvarjax.core.sampler import Context, Errors, Precision
-from bvarjax.core.shapes import Covariances, DatedSquare, Key, Mask, Now, Params, Scalar
+from bvarjax.core.shapes import Covariances, Dated, DatedSquare, Key, Mask, Now, Params, Scalar
 from bvarjax.core.spec import Spec, hyperparameters
 from bvarjax.core.trace import Drawing, Scoring, Trace
 from bvarjax.core.types import Coords
@@ -182,6 +182,13 @@ class GibbsVolatility(Volatility, Generic[State]):
     def slow_directions(self, state: State, anchor: Anchor, mask: Mask) -> Chart:
         """Coordinates for what should move together with a TVP-VAR's drift. They must not shift the errors' mean."""
         return Chart.fixed(state)
+
+    def raising(self, state: State, mask: Mask, context: Context) -> Callable[[Dated], tuple[State, Scalar]] | None:
+        """If each series has a shock of its own, a way to add to those shocks' log volatilities, date by date.
+
+        It gives the new state and its log prior density, up to a constant. A floor moves its shadow values with it.
+        """
+        return None
 
     def record(self, state: State, anchor: Anchor, context: Context) -> Params:
         """What the fit keeps of a state."""

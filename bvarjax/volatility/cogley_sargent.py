@@ -1,5 +1,6 @@
 """Stochastic volatility with constant contemporaneous relations."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -15,7 +16,7 @@ from bvarjax.core.hyper import Hyper, Optimize, Sample, numbers
 from bvarjax.core.marks import expanded, refuse_marks, require_scalars, start_of
 from bvarjax.core.on_demand import dist
 from bvarjax.core.sampler import FIXED, Context, Errors, Precision
-from bvarjax.core.shapes import BySeries, Covariances, Dated, DatedSquare, Key, Now, Params, Scalar, Square
+from bvarjax.core.shapes import BySeries, Covariances, Dated, DatedSquare, Key, Mask, Now, Params, Scalar, Square
 from bvarjax.core.spec import hyper, with_values
 from bvarjax.core.trace import Trace
 from bvarjax.core.types import AnyArray, Coords, Numbers
@@ -23,7 +24,7 @@ from bvarjax.inference.metropolis import HyperState
 from bvarjax.numerics import linalg, random
 from bvarjax.numerics.either_library import Noise, inverse, namespace
 from bvarjax.volatility.base import SQUARE, GibbsVolatility, bound_numbers
-from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, next_log_vol
+from bvarjax.volatility.independent import LEVEL_SD, IndependentVolatilities, LogVolatilities, log_path, next_log_vol
 from bvarjax.volatility.primiceri import relation_law
 from bvarjax.volatility.stationary import HYPERPARAMETERS, sampled_parameters
 
@@ -153,6 +154,17 @@ class CogleySargent(GibbsVolatility[CogleySargentState]):
         move_key, hyperprior = jax.random.fold_in(key, 1), context.hyperpriors.get("relation_var")
         moved, _ = state.relation_var.moved(move_key, log_likelihood, hyperprior, context.gain, repeats=2)
         return CogleySargentState(relations, state.level, log_vol, moved)
+
+    def raising(
+        self, state: CogleySargentState, mask: Mask, context: Context
+    ) -> Callable[[Dated], tuple[CogleySargentState, Scalar]]:
+        walks = self.process(state.level, context).walks(state.log_vol)
+
+        def raised(change: Dated) -> tuple[CogleySargentState, Scalar]:
+            path = state.log_vol.path + jnp.pad(change, ((1, 0), (0, 0)))
+            return state._replace(log_vol=state.log_vol._replace(path=path)), log_path(walks, path, mask).sum()
+
+        return raised
 
     def params(self, state: CogleySargentState, context: Context) -> Params:
         process = self.process(state.level, context)

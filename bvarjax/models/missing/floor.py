@@ -7,7 +7,7 @@ bound. A sweep draws any other missing values given the censored ones, and then 
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -24,6 +24,7 @@ from bvarjax.core.shapes import Dated, Key, Scalar
 from bvarjax.core.types import Values
 from bvarjax.data.readings import Readings, uncensored
 from bvarjax.models.missing.block import Gaps
+from bvarjax.models.missing.depth import log_factors
 from bvarjax.models.missing.incomplete import Cellwise, _Incomplete
 from bvarjax.models.missing.integrand import FEW_CELLS, log_of_first_rows
 from bvarjax.models.missing.reduced import DRAWS
@@ -112,6 +113,14 @@ class _Censored(_Incomplete):
         band = jnp.where(idle[:, None], jnp.eye(1, band.shape[1]), band)
         bound = jnp.where(idle, jnp.inf, jnp.asarray(floor)[cells.series])
         return self.read(cells.write(table, moved_below(key, cells.read(table), band, score, bound)), data)
+
+    def with_volatility(
+        self, key: Key, own: Cellwise, var: CurrentVAR, data: Data, log_prior: Callable[[Dated], Scalar]
+    ) -> tuple[Cellwise, Dated]:
+        (floor, cells, _), table = data.observation.bounds, self._table(own, data)
+        logs = log_factors(key, cells, floor, var, self.design(own, data), log_prior)
+        growth = jnp.expm1(jnp.pad(logs, ((self.lags, 0), (0, 0))))
+        return self.read(table - growth * jnp.where(growth != 0, floor - table, 0.0), data), logs
 
     def _table(self, own: Cellwise, data: Data) -> Dated:
         return data.observation.gaps.cells.write(data.observation.gaps.table, own)

@@ -232,7 +232,18 @@ class _AssembledVAR(Model):
 
         def unobserved(key: Key, state: State, data: Data) -> State:
             var = of_deviations(state, data, len(self._of_series(state, data).design.y))
-            return self._latent(key, state, var, data, context)
+            state = self._latent(key, state, var, data, context)
+            if observation is None or self.errors.volatility is None:
+                return state
+            mask = self._of_series(state, data).design.mask
+            if (raised := self.errors.block.raising(state.errors.volatility, mask, context)) is None:
+                return state
+            var, key = current(state, data, len(mask)), jax.random.fold_in(key, 1)
+            if (
+                moved := observation.with_volatility(key, state.observation, var, data, lambda by: raised(by)[1])
+            ) is None:
+                return state
+            return state._replace(observation=moved[0], errors=state.errors._replace(volatility=raised(moved[1])[0]))
 
         blocks: list[Block] = [parameters, unobserved]
         return sampler._replace(blocks=blocks)

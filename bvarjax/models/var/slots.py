@@ -299,6 +299,15 @@ class _Observation(Spec):
         """Redraw the unknown values that are not normal."""
         return own
 
+    def with_volatility(
+        self, key: Key, own: PyTree, var: CurrentVAR, data: Data, log_prior: Callable[[Dated], Scalar]
+    ) -> tuple[PyTree, Dated] | None:
+        """Any move of those values together with their shocks' log volatilities: the state, and what to add to these.
+
+        `log_prior` is the volatility's log density after such an addition.
+        """
+        return None
+
     def record(self, own: PyTree) -> Params:
         """What the fit keeps."""
         raise NotImplementedError

@@ -19,6 +19,7 @@ from bvarjax.models.var.errors import ErrorState
 from bvarjax.numerics import random
 from bvarjax.numerics.banded import Cells
 from bvarjax.numerics.distributions import Normal
+from bvarjax.volatility.cogley_sargent import CogleySargent
 from tests import joint
 
 ROWS, LAGS, COUNT, SD, DF, FLOOR = 16, 2, 2000, 0.3, 7, -0.3
@@ -158,3 +159,58 @@ def test_with_correlated_steps_too():
         return found | {"steps": steps @ steps.mT, "ratio": np.einsum("rii->ri", own.step_cov) / own.trend_sd**2}
 
     joint.check_joint(sweep, states, path + cycle, statistics, sweeps=5)
+
+
+@pytest.mark.slow
+def test_shadow_values_move_with_their_volatility():
+    """The censored series is the second, so that its shock is not its error."""
+    rng, vol_sd, floor = np.random.default_rng(2), 0.4, 0.3
+    example = pd.DataFrame(1 + rng.random((ROWS, 2)), columns=["a", "b"])
+    example.loc[7, "b"] = 0.0
+    prior, volatility = bv.priors.IndependentNormalWishart(var=SD**2), CogleySargent(vol_sd, level=0, level_sd=0.5)
+    model = bv.BVAR(1, prior, volatility, intercept=False, floor={"b": floor})
+    with runtime.computing():
+        problem = model.prepare(Observations(example, example.iloc[:, :0]))
+        sampler = as_float64(problem.model).sampler(Context({}))
+        states = joint.replicated(jax.jit(sampler.init)(random.key(0), problem.data), COUNT)
+    anchor, own = problem.data.calibration.anchor, states.errors.volatility
+    coefs, relations = SD * rng.normal(size=(COUNT, 2, 2)), np.tile(np.eye(2), (COUNT, 1, 1))
+    relations[:, 1, 0] = 2 * np.sqrt(anchor.cov[1, 1] / anchor.cov[0, 0]) * rng.normal(size=COUNT)
+    log_vol = joint.random_walk(rng, 0.0, 0.25 * np.eye(2), np.tile(vol_sd**2 * np.eye(2), (COUNT, 1, 1)), ROWS - 1)
+    table = (np.exp(log_vol) * rng.normal(size=log_vol.shape)) @ np.linalg.inv(relations).mT
+    table[:, 0] = example.iloc[0]
+    for row in range(1, ROWS):
+        table[:, row] += (table[:, row - 1, None] @ coefs)[:, 0]
+    below = table <= [-np.inf, floor]
+    cells = jax.tree.map(lambda *each: np.stack(each), *(Cells.of(each, np.zeros((ROWS, 2, 1)), 1) for each in below))
+    states = states._replace(
+        coefs=states.coefs._replace(coefs=coefs),
+        errors=ErrorState(own._replace(relations=relations, log_vol=own.log_vol._replace(path=log_vol))),
+        observation=np.stack(
+            [np.pad(each[mask], (0, 32 - mask.sum())) for each, mask in zip(table, below, strict=True)]
+        ),
+    )
+
+    def sweep(key, state, given, fault):
+        """The faults: the move has a wrong Jacobian, or leaves the volatility behind."""
+
+        def raising(*arguments, right=CogleySargent.raising):
+            raised = right(*arguments)
+            return lambda by: (raised(by * (fault != 2))[0], raised(by)[1] + 0.2 * (fault == 1) * by.sum())
+
+        slot = problem.data.observation
+        gaps, bounds = slot.gaps._replace(table=given[0], cells=given[1]), slot.bounds._replace(censored=given[1])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(CogleySargent, "raising", raising)
+            return sampler.sweep(key, state, problem.data._replace(observation=slot._replace(gaps=gaps, bounds=bounds)))
+
+    def statistics(states, given):
+        whole, own = given[0].copy(), states.errors.volatility
+        whole[below] = states.observation[np.arange(32) < below.sum(axis=(1, 2))[:, None]]
+        path = own.log_vol.path
+        shocks = (whole[:, 1:] - whole[:, :-1] @ states.coefs.coefs) @ own.relations.mT * np.exp(-path[:, 1:])
+        found = {"coefs": states.coefs.coefs, "relation": own.relations[:, 1, 0], "log_vol": path.mean(axis=1)}
+        found |= {"steps": np.sum(np.diff(path, axis=1) ** 2, axis=1), "size": np.sum(shocks**2, axis=1)}
+        return found | {"shadow": whole[:, 1:, 1], "depth": (whole * below).sum(axis=(1, 2))}
+
+    joint.check_joint(sweep, states, (np.where(below, 0.0, table), cells), statistics, sweeps=5, faults=2)
