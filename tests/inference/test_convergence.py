@@ -88,7 +88,7 @@ def test_only_long_chains_that_stay_far_apart_suggest_modes(draws, gap, modes):
         (bv.FAVAR(1, var=bv.BVAR(1, tails=bv.tails.StudentT())), ["outlier_scale", "log_vol"], "common=True"),
         (bv.BVAR(1, tails=bv.tails.Outliers(common=True)), ["outlier_scale", "cov"], "separate modes"),
         (bv.BVAR(1, tails=bv.tails.Outliers()), ["coefs"], "separate modes"),
-        (bv.TVPVAR(1, bv.priors.TripleGamma()), ["drift_sd"], "fewer coefficients drift"),
+        (bv.TVPVAR(1, bv.priors.TripleGamma()), ["drift_sd"], "one coefficient's drift"),
         (bv.TVPVAR(1, bv.priors.TripleGamma()), ["cov"], "separate modes"),
     ],
 )
