@@ -1,8 +1,9 @@
-"""What trends and a floor add to a sweep, how that grows with the dates, and how fast the r-star model mixes."""
+"""What trends and a floor add to a sweep, how that grows with the dates, and how fast they mix."""
 
 import dataclasses
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from bvarjax.core.estimate import Settings
 from bvarjax.core.hyper import as_float64
 from bvarjax.data.observations import observe
 from bvarjax.inference.chains import Chain, advance, start
-from replications import r_star
+from replications import r_star, shadow_rate
 
 TURNS = 10
 MINNESOTA = bv.priors.Minnesota(0.05, 0.01, 100, 2)
@@ -45,6 +46,14 @@ def repeated(data: pd.DataFrame, times: int) -> pd.DataFrame:
     return pd.concat([data] * times, ignore_index=True)
 
 
+def spell_ess(folder: Path) -> float:
+    """The least effective sample size of the shadow rate, among four monthly series with stochastic volatility."""
+    data = bv.read(folder / "shadow_rate_data.csv", columns=["FEDFUNDS", "UNRATE", "PCEPI", "INDPRO"], end="2019-12")
+    model = dataclasses.replace(shadow_rate.model(data.columns), lags=6)
+    fit = bv.fit(model, data, num_samples=4000, num_warmup=300, num_chains=1, progress=False)
+    return effective(fit.posterior["missing_values"])
+
+
 def run(options: Options) -> None:
     """Four series and four lags, over 240 quarters and then 960."""
     warnings.simplefilter("ignore", bv.ConvergenceWarning)
@@ -69,6 +78,7 @@ def run(options: Options) -> None:
         report("r-star: CPU time, with compilation", seconds, "s")
         report("r-star: least ESS of the trends", effective(fit.posterior["trends"]), "draws")
         report("r-star: least ESS of anything", least, "draws")
+        report("a floor: least ESS of 85 months in 4,000 sweeps", spell_ess(options.data), "draws")
 
 
 if __name__ == "__main__":

@@ -211,6 +211,9 @@ def test_a_backtest_with_trends_a_survey_gaps_and_a_floor_scores_its_forecasts()
     )
     assert list(result.forecasts["variable"]) == list(DATA)
     found = result.forecasts.sel(variable="tbill", horizon=1).isel(model=0, origin=-1)
-    rate = fitted(model, data.loc[:"2009Q1"], num_samples=1000).forecast(1).sel(variable="tbill").draws.to_numpy()
+    fit = fitted(model, data.loc[:"2009Q1"], num_samples=1000)
+    rate = fit.forecast(1).sel(variable="tbill").draws.to_numpy()
+    shadow = pooled(one_draw(fit, 50).update(data).imputed(variables="tbill"))[..., 0]
+    np.testing.assert_array_equal(shadow < FLOOR, np.tile(BELOW, (50, 1)))
     assert abs(np.exp(found["log_score"]) - np.mean(rate == FLOOR)) < 4 * np.sqrt(0.25 / 1000)
     assert FLOOR < found["forecast"] < rate.mean() + 4 * rate.std() / 1000**0.5
