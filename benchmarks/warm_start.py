@@ -23,9 +23,9 @@ def backtest(origins: int, **settings: Any) -> tuple[float, bv.Backtest]:
 
 def run(options: Options) -> None:
     warnings.simplefilter("ignore", bv.ConvergenceWarning)  # Their number is reported.
-    origins = 4 if options.quick else 48
+    origins, brief = (5, {"num_samples": 20, "num_warmup": 20}) if options.quick else (48, {})
     report("compilation, which the times below leave out", backtest(1, num_samples=10, num_warmup=10)[0], "CPU s")
-    (cold_seconds, cold), (warm_seconds, warm) = backtest(origins), backtest(origins, **WARM)
+    (cold_seconds, cold), (warm_seconds, warm) = backtest(origins, **brief), backtest(origins, **WARM)
     report(f"{origins} origins, with warm starts against the default", warm_seconds, "CPU s", cold_seconds)
     report("mean sweeps of a chain", warm.convergence["sweeps"].mean(), "", cold.convergence["sweeps"].mean())
     report("least ESS of the forecasts at any origin", warm.convergence["ess"].min(), "")

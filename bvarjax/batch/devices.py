@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from bvarjax.batch import memory, placement
+from bvarjax.batch import memory
 from bvarjax.batch.job import Finished, Job, Order, Outcome
 from bvarjax.core import runtime
 from bvarjax.core.estimate import Settings
@@ -24,7 +24,7 @@ from bvarjax.core.hyper import Hyperprior, as_float64
 from bvarjax.core.model import Model, Problem
 from bvarjax.core.spec import with_values
 from bvarjax.core.types import PyTree, SamplerState
-from bvarjax.inference import chains
+from bvarjax.inference import accelerators, chains
 from bvarjax.inference.chains import Chain, Course, Leg, Position, Shapes
 from bvarjax.inference.estimate import Solved, closed_forms, searched, verdict
 from bvarjax.inference.lengths import Goal, Shortfall, Stages
@@ -137,7 +137,7 @@ def run(jobs: Sequence[Job], devices: Sequence[Any], pool: Executor, finished: F
     Warm starts go in waves: the first origins of all sequences, then the second ones, and so on.
     """
     caller, order, widths = runtime.Caller.current(), Order(jobs), dict[Any, int]()
-    host, mesh = _Host(pool, caller.on(placement.host())), Mesh(np.array(devices), ("item",))
+    host, mesh = _Host(pool, caller.on(accelerators.host())), Mesh(np.array(devices), ("item",))
 
     def ended(job: Job, outcome: Outcome) -> None:
         order.ended(job, outcome)

@@ -18,6 +18,7 @@ from bvarjax.core.runtime import computing, one_call
 from bvarjax.core.types import Dates, Names, Table
 from bvarjax.identify import Cholesky, Generalized
 from bvarjax.identify.base import Identification
+from bvarjax.inference.accelerators import going_on
 from bvarjax.inference.estimate import extended
 from bvarjax.results import (
     forecast_files,
@@ -668,7 +669,7 @@ class Fit:
             750
         """
         refuse_updated(self._estimate, "extend")
-        with computing():
+        with computing(going_on(self._estimate)):
             longer = extended(self._estimate, num_samples, progress)
         monitoring.warn_if_unconverged(longer)
         return Fit(longer)
