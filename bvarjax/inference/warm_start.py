@@ -30,12 +30,14 @@ class Span(NamedTuple):
     first: int  # as an ordinal
     length: int
     padded: int
+    lags: int  # the rows before the first date
 
     @classmethod
     def of(cls, problem: Problem, padding: int) -> "Span":
         """Those that a problem is estimated on."""
         dates = problem.coords["time"]
-        return cls(int(getattr(dates[0], "ordinal", dates[0])), len(dates), len(dates) + padding)
+        lags = getattr(problem.model, "lags", len(problem.coords.get("initial_time", ())))
+        return cls(int(getattr(dates[0], "ordinal", dates[0])), len(dates), len(dates) + padding, lags)
 
 
 class Handover(NamedTuple):
@@ -65,12 +67,12 @@ class WarmStart:
             return cold
         sizes = [len(labels) for dim, labels in problem.coords.items() if dim != "time"]
         lookalikes = {*sizes, *(one * other for one in sizes for other in sizes)}
-        states = dict(cold.states)
+        states, enough = dict(cold.states), math.inf if earlier.warmup is None else earlier.warmup
         for name, leaf in earlier.states.items():
             if (moved := _on_new_dates(leaf, free[name], earlier.span, span, lookalikes)) is None:
                 return cold
-            states[name] = moved
-        warmup = min(cold.settings.num_warmup, math.inf if earlier.warmup is None else earlier.warmup)
+            states[name], enough = moved, math.inf if moved is free[name] else enough  # A cold path needs it all.
+        warmup = min(cold.settings.num_warmup, enough)
         return cold._replace(settings=cold.settings._replace(num_warmup=int(warmup)), states=states)
 
     def handover(self, ends: States, r_hat: float, autocorrelation_time: float) -> Handover | None:
@@ -96,12 +98,12 @@ def _on_new_dates(
 ) -> np.ndarray | None:
     """An array of the earlier states with its dates in their new places, or None if its shape does not fit.
 
-    An axis counts dates if it is as long as the padded sample, or one longer for a path that has a date zero. New
-    dates repeat the last old one, so a path that was stable stays so, and padded dates are as in a cold start. An
-    array starts cold if the length of such an axis is among the `lookalikes`, which could be counts of something else.
+    An axis counts dates if it is as long as the padded sample, with or without the initial lags and a date zero. New
+    dates repeat the last old one, so a path that was stable stays so, and padded dates are as in a cold start. The
+    result is `cold` if the length of such an axis is among the `lookalikes`, which could be counts of something else.
     """
-    lengths = zip(old.shape, cold.shape, strict=False)
-    dated = [axis for axis, (a, b) in enumerate(lengths) if axis and a - before.padded == b - now.padded in (0, 1)]
+    lengths, extras = zip(old.shape, cold.shape, strict=False), (0, 1, now.lags, now.lags + 1)
+    dated = [axis for axis, (a, b) in enumerate(lengths) if axis and a - before.padded == b - now.padded in extras]
     if old.dtype != cold.dtype or np.delete(old.shape, dated).tolist() != np.delete(cold.shape, dated).tolist():
         return None
     if not dated:

@@ -1,7 +1,6 @@
 """Warm starts: on a toy chain, on the arrays of a state, and on real models against cold starts."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from bvarjax.core.model import Problem
 from bvarjax.inference.chains import Position
 from bvarjax.inference.states import named
 from bvarjax.inference.warm_start import WarmStart
+from bvarjax.models.var.slots import State
 from tests.batch.samples import DIFFUSE, simulated
 from tests.batch.toy import Level
 
@@ -128,34 +128,30 @@ def test_it_is_chosen_by_model_and_changes_nothing_for_exact_draws():
         run(warm_start="yes")
 
 
-class _Part(NamedTuple):
-    path: np.ndarray
-    gaps: np.ndarray
-
-    def tied_to_sample(self):
-        return ("gaps",)
-
-
-def handed_on(dates, padding, columns=2, other=3):
+def handed_on(dates, padding, columns=2, other=3, extra=1):
     """The start of a sample after one of the dates 10 to 15, whose path holds each date's own number."""
 
     def link(earlier, dates, padding, columns):
-        problem = Problem(Level(), None, {}, {"time": dates, "other": pd.RangeIndex(other)}, Settings())
-        state = {"part": _Part(np.zeros((1, len(dates) + padding + 1, columns)), np.zeros((1, len(dates))))}
+        problem = Problem(bv.BVAR(3), None, {}, {"time": dates, "other": pd.RangeIndex(other)}, Settings())
+        state = {"var": State(np.zeros((1, len(dates) + padding + extra, columns)), observation=np.zeros((1, 4)))}
         start = WarmStart(earlier)
         return start, start.applied(problem, padding, state, Position(Settings(num_warmup=99), 0, named(state), {}))
 
     first, cold = link(None, pd.RangeIndex(10, 16), 4, 2)
-    ends = {"part.path": cold.states["part.path"] + np.arange(9, 20)[:, None], "part.gaps": np.ones((1, 6))}
+    ends = {
+        "var.coefs": cold.states["var.coefs"] + np.arange(10 - extra, 20)[:, None],
+        "var.observation": np.ones((1, 4)),
+    }
     position = link(first.handover(ends, 1.0, 1.0), dates, padding, columns)[1]
-    assert not position.states["part.gaps"].any()
-    return position.states["part.path"][0, :, 0].tolist(), position.settings.num_warmup
+    assert not position.states["var.observation"].any()
+    return position.states["var.coefs"][0, :, 0].tolist(), position.settings.num_warmup
 
 
 def test_a_path_keeps_its_dates_and_a_state_of_another_shape_starts_cold():
     assert handed_on(pd.RangeIndex(10, 18), 2) == ([9, 10, 11, 12, 13, 14, 15, 15, 15, 0, 0], 50)
     assert handed_on(pd.RangeIndex(12, 18), 1) == ([11, 12, 13, 14, 15, 15, 15, 0], 50)
-    assert handed_on(pd.RangeIndex(10, 18), 2, other=11) == ([0] * 11, 50)
+    assert handed_on(pd.RangeIndex(10, 18), 2, other=11) == ([0] * 11, 99)
+    assert handed_on(pd.RangeIndex(12, 18), 1, extra=3) == ([9, 10, 11, 12, 13, 14, 15, 15, 15, 0], 50)
     assert handed_on(pd.RangeIndex(10, 18), 2, columns=3) == ([0] * 11, 99)
 
 
@@ -166,10 +162,12 @@ def _panel():
 FIXED = bv.priors.Conjugate(lag_var=0.2, lag_decay=2, intercept_var=100, cov_df=1, cov_scale=1, own_lag_mean=0)
 SAMPLED = bv.priors.Conjugate(bv.Sample(Gamma(2.0, 20.0), 0.1), 2, 100, 3, 3)
 GROWING = DATA.mul(np.exp(np.arange(60) / 25), axis=0)
+GAPPED = (DATA + 400).assign(a=lambda table: table["a"].mask(np.arange(60) % 8 == 3))
 REAL = {
     "a state that caches its sample": (bv.KernelVAR(1, FIXED, varying="coefs"), GROWING, {}),
     "a state that caches its density": (bv.BVAR(1, SAMPLED), GROWING, {}),
     "a stable path": (bv.TVPVAR(1, bv.priors.Minnesota(), None, stable="multi-move"), DATA, {"window": 30}),
+    "trends and gaps": (bv.BVAR(2, trends=bv.Trends(), missing="estimate"), GAPPED, {"window": 30}),
     "a panel": (bv.PanelVAR(1), _panel(), {"window": 30}),
 }
 

@@ -45,10 +45,6 @@ class Data(NamedTuple):
     observation: PyTree = None
     mean: PyTree = None
 
-    def tied_to_sample(self) -> tuple[str, ...]:
-        """What a warm start does not carry: another sample has other gaps."""
-        return ("observation",)
-
 
 class State(NamedTuple):
     """Everything that the sampler draws, by slot. An empty slot has None."""
@@ -57,6 +53,10 @@ class State(NamedTuple):
     errors: ErrorState = ErrorState()
     observation: PyTree = None
     mean: PyTree = None
+
+    def tied_to_sample(self) -> tuple[str, ...]:
+        """What a warm start does not carry: another sample has other gaps."""
+        return ("observation",)
 
 
 class Binding(NamedTuple):
