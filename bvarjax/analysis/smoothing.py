@@ -31,7 +31,7 @@ from bvarjax.numerics.var_cells import band_of_var, design_of
 LOOKBACK = 96
 """How many rows before the first changed value are drawn again."""
 
-_CENSORED_LOOKBACK = 12  # An exact draw of a longer spell at a floor is slow.
+_MOST_CENSORED_ROWS = 12  # among those. An exact draw of a longer spell at a floor is slow.
 _CHUNK_NUMBERS = 2**25
 
 
@@ -191,7 +191,8 @@ class Smoother:
         self._order = max(reduced.lags, 0 if panel is None or panel.noise_coefs is None else panel.noise_coefs.shape[1])
         self._head = min(max(self._order, span - 1), reduced.row_count)
         before = reduced.estimate.series.to_numpy()[max(changed - LOOKBACK, 0) : changed]
-        lookback = _CENSORED_LOOKBACK if reduced.floor is not None and (before <= reduced.floor).any() else LOOKBACK
+        censored = np.flatnonzero((before[::-1] <= (-np.inf if reduced.floor is None else reduced.floor)).any(axis=1))
+        lookback = int(censored[_MOST_CENSORED_ROWS]) if len(censored) > _MOST_CENSORED_ROWS else LOOKBACK
         self.first = max(changed - lookback - self._head, length - reduced.row_count)
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)

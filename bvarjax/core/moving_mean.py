@@ -6,13 +6,20 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from bvarjax.core.types import Values
+from bvarjax.core.types import AnyArray, Values
 from bvarjax.core.var import VAR, take
 
 
 def intercept(mean: Values, recent: Values, lag_coefs: Values) -> Values:
     """μ_t - Σ A_l μ_{t-l}, (draw, n), from the earlier means newest first, (draw, lags * n)."""
     return mean - (recent[:, None] @ lag_coefs)[:, 0]
+
+
+def stepped(recent: Values, step: Values, lag_coefs: Values) -> tuple[AnyArray, AnyArray]:
+    """The next date's intercept, and the recent means with that date's, once they have taken a step, (draw, n)."""
+    mean = recent[:, : step.shape[1]] + step
+    later = mean.__array_namespace__().concatenate([mean, recent[:, : -step.shape[1]]], axis=1)
+    return intercept(mean, recent, lag_coefs), later
 
 
 def with_intercept(var: VAR, constant: Values) -> VAR:
@@ -70,11 +77,11 @@ class MovingMean:
 
     def moving(self, later: Iterable[VAR], generator: np.random.Generator) -> Iterator[VAR]:
         """The VARs of the dates after the sample, with the intercepts of means that go on as random walks."""
-        recent, (draws, size, count) = self.recent(-1), self.step_root.shape
+        recent, (draws, _, count) = self.recent(-1), self.step_root.shape
         for var in later:
-            mean = recent[:, :size] + (self.step_root @ generator.standard_normal((draws, count, 1)))[..., 0]
-            yield with_intercept(var, intercept(mean, recent, var.lag_coefs))
-            recent = np.hstack([mean, recent[:, :-size]])
+            step = (self.step_root @ generator.standard_normal((draws, count, 1)))[..., 0]
+            constant, recent = stepped(recent, step, var.lag_coefs)
+            yield with_intercept(var, constant)
 
     def joint(self, var: VAR, draws: np.ndarray) -> VAR:
         """The VAR of the series, the trends and the anchors together, from these draws of the series' own.

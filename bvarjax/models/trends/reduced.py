@@ -5,21 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from bvarjax.core.moving_mean import MovingMean, intercept
+from bvarjax.core.moving_mean import MovingMean, stepped
 from bvarjax.core.reduced import ReducedForm, WrappedForm
 from bvarjax.core.shapes import Now
 from bvarjax.core.var import VAR
-from bvarjax.numerics.either_library import Noise, correlated, namespace
+from bvarjax.numerics.either_library import Noise, correlated
 
 STEP_COV = "trend_step_cov"
 
 
 def next_means(now: Now, noise: Noise) -> Now:
     """The means one date later, and the "shift" that they give to the VAR of the series at that date."""
-    recent, size = now["recent_means"], now["coefs"].shape[-1]
-    mean = recent[:, :size] + correlated(noise, now["mean_step_root"])
-    shift = intercept(mean, recent, now["coefs"][:, : recent.shape[1]])
-    return {"shift": shift, "recent_means": namespace(mean).concatenate([mean, recent[:, :-size]], axis=1)}
+    recent, step = now["recent_means"], correlated(noise, now["mean_step_root"])
+    shift, recent = stepped(recent, step, now["coefs"][:, : recent.shape[1]])
+    return {"shift": shift, "recent_means": recent}
 
 
 class TrendForm(WrappedForm):
