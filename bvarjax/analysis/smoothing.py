@@ -31,7 +31,7 @@ from bvarjax.numerics.var_cells import band_of_var, design_of
 LOOKBACK = 96
 """How many rows before the first changed value are drawn again."""
 
-_MOST_CENSORED_ROWS = 12  # among those. An exact draw of a longer spell at a floor is slow.
+_MOST_CENSORED_ROWS = 12  # among those. Earlier shadow values are held, since an exact draw of a long spell is slow.
 _CHUNK_NUMBERS = 2**25
 
 
@@ -97,11 +97,14 @@ class Window(NamedTuple):
     present: Values  # (L, N), true where the panel has a value or a cell
 
     @classmethod
-    def of(cls, readings: Readings, exog: np.ndarray, layout: Layout, order: int, head: int) -> "Window":
-        """The window whose first `head` rows are held, for equations that span `order` lags."""
+    def of(
+        cls, readings: Readings, exog: np.ndarray, layout: Layout, order: int, head: int, shadows: np.ndarray
+    ) -> "Window":
+        """The window whose first `head` rows are held, as are the `shadows`, for equations that span `order` lags."""
         unknown, seen = readings.unknown[:, : layout.latent], ~np.isnan(readings.values)
-        held = ~seen[:head, : layout.latent]
-        unknown[:head] &= ~held
+        held = shadows.copy()
+        held[:head] = ~seen[:head, : layout.latent]
+        unknown[: len(held)] &= ~held
         present = (seen | (np.arange(len(layout.names)) < layout.latent))[:, layout.size :]
         cells = Cells.of(unknown, readings.weights[:, : layout.latent], order)
         return cls(np.nan_to_num(readings.values), cells, held, exog, 1.0 * (np.arange(len(exog)) >= head), present)
@@ -190,18 +193,21 @@ class Smoother:
         panel, length = self._last.measurement, len(reduced.estimate.observations.series)
         self._order = max(reduced.lags, 0 if panel is None or panel.noise_coefs is None else panel.noise_coefs.shape[1])
         self._head = min(max(self._order, span - 1), reduced.row_count)
-        before = reduced.estimate.series.to_numpy()[max(changed - LOOKBACK, 0) : changed]
-        censored = np.flatnonzero((before[::-1] <= (-np.inf if reduced.floor is None else reduced.floor)).any(axis=1))
-        lookback = int(censored[_MOST_CENSORED_ROWS]) if len(censored) > _MOST_CENSORED_ROWS else LOOKBACK
-        self.first = max(changed - lookback - self._head, length - reduced.row_count)
+        self.first = max(changed - LOOKBACK - self._head, length - reduced.row_count)
+        before = reduced.estimate.series.reindex(columns=layout.names[: layout.latent]).to_numpy()[self.first : changed]
+        censored = before <= (-np.inf if layout.floor is None else layout.floor)
+        rows = max(self._head, np.max(np.flatnonzero(censored.any(axis=1))[:-_MOST_CENSORED_ROWS], initial=-1) + 1)
+        self._shadows = np.zeros((rows, layout.latent), bool)
+        self._shadows[: len(censored)] = censored[:rows]
         self.draws = len(self._last.coefs)
         self._dates = np.arange(self.first - length, len(ahead)) + len(reduced.dates)
         self._varies = reduced.time_varying or reduced.tails is not None
-        self._held = layout.past(reduced, length - self.first)[:, : self._head]
+        self._held = layout.past(reduced, length - self.first)[:, :rows]
 
     def window(self, readings: Readings, exog: np.ndarray) -> Window:
         """The window of data that cover all the fit's rows and the later dates."""
-        return Window.of(readings.since(self.first), exog[self.first :], self._layout, self._order, self._head)
+        readings, exog = readings.since(self.first), exog[self.first :]
+        return Window.of(readings, exog, self._layout, self._order, self._head, self._shadows)
 
     def parameters(self, draws: np.ndarray) -> Iterator[tuple[Parameters, int]]:
         """These draws in chunks of one shape, each with the number of its draws that do not only pad it."""

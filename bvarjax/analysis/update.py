@@ -126,7 +126,9 @@ def _below_floor(
     generator: np.random.Generator,
 ) -> np.ndarray:
     """From draws that ignore the censoring, exact ones: the censored values are drawn again, and the rest follow."""
-    rows, columns = np.nonzero((shown <= floor) & (window.active[:, None] > 0))
+    censored = shown <= floor
+    censored[: len(window.held)] &= ~np.asarray(window.held)
+    rows, columns = np.nonzero(censored)
     if not len(rows):
         return tables
     tables, step = tables.copy(), max(_CENSORED_NUMBERS // (len(rows) * shown.size), 1)

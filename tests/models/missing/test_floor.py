@@ -12,7 +12,7 @@ from numpyro.diagnostics import effective_sample_size
 from scipy import integrate, special, stats
 
 import bvarjax as bv
-from bvarjax.analysis import scores
+from bvarjax.analysis import scores, smoothing
 from bvarjax.numerics import random, truncated_band
 from bvarjax.numerics.truncated_normal import draw_in_box
 from tests.models.missing.cases import fitted, one_draw, pooled
@@ -118,6 +118,23 @@ def test_an_update_draws_new_censored_values_from_their_truncated_law():
     centre, sd = mean[2] + slopes @ (now - mean)[:2], np.sqrt(cov[2, 2] - slopes @ cov[:2, 2])
     assert len(shadow) == count
     assert stats.kstest(shadow[:, -1], stats.truncnorm(-np.inf, (FLOOR - centre) / sd, centre, sd).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_a_long_spell_at_the_floor_does_not_damp_an_update_of_the_trends(monkeypatch):
+    """With fixed parameters, growth's trend gains as much from a surprise as when all the shadow values are redrawn."""
+    data = bv.transform(bv.datasets.us_levels()[["gdp", "tbill"]], {"gdp": "annualized_growth"})["1985":"2015Q3"]
+    model = bv.BVAR(1, bv.priors.Minnesota(1.0, 0.0, 100, 2), trends=bv.Trends(trend_sd=0.1), floor={"tbill": 0.25})
+    fit, surprise = one_draw(fitted(model, data[:-1]), 100), data.copy()
+    surprise.iloc[-1, 0] += 1
+
+    def gain():
+        means = [fit.update(each).forecast(40, variables="gdp").mean()[-1] for each in (data, surprise)]
+        return (means[1] - means[0]).item()
+
+    usual = gain()
+    monkeypatch.setattr(smoothing, "_MOST_CENSORED_ROWS", smoothing.LOOKBACK)
+    assert usual > 0 and usual == pytest.approx(gain(), rel=0.02)
 
 
 @pytest.mark.parametrize("rate", [-0.3, 0.25, 1.1])
