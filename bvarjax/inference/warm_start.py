@@ -4,7 +4,8 @@ Each chain goes on from its own predecessor, so chains that disagreed still do, 
 sampler moves is carried over. The rest of a state comes from the new sample's own start:
 
 - Arrays that the earlier chains never changed. They hold what `init` worked out from the data, such as units.
-- The fields that a state names in a method `tied_to_sample`, such as the values of a sample's own gaps.
+- The fields that a state names in a method `tied_to_sample`, such as the values of a sample's own gaps. A state
+  whose slow parameters are among those says so with `needs_whole_warmup`.
 """
 
 import math
@@ -68,6 +69,8 @@ class WarmStart:
         sizes = [len(labels) for dim, labels in problem.coords.items() if dim != "time"]
         lookalikes = {*sizes, *(one * other for one in sizes for other in sizes)}
         states, enough = dict(cold.states), math.inf if earlier.warmup is None else earlier.warmup
+        if getattr(template, "needs_whole_warmup", False):
+            enough = math.inf
         for name, leaf in earlier.states.items():
             if (moved := _on_new_dates(leaf, free[name], earlier.span, span, lookalikes)) is None:
                 return cold

@@ -59,6 +59,11 @@ class PanelState(NamedTuple):
         """What a warm start does not carry: another sample has other gaps, and its components may differ in sign."""
         return "factors", "loadings", "cells"
 
+    @property
+    def needs_whole_warmup(self) -> bool:
+        """The factors and loadings start cold, and the VAR that is carried over has yet to suit them."""
+        return True
+
 
 def regressors(factors: Array, data: Data) -> Array:
     """The factors, the standardised observed series and a constant, (L, n + 1)."""
