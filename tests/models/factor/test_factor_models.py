@@ -195,6 +195,7 @@ def test_a_tvp_favar_finds_drifting_loadings_and_volatilities():
 
 
 @pytest.mark.slow
+@pytest.mark.replication
 def test_the_fred_md_config_uses_every_series_and_date(shared, tmp_path):
     data = shared / "data/fred_md_2024.csv"
     assert main(["run", str(CONFIGS / "fred_md_favar.toml"), "--data", str(data), "--out", str(tmp_path)]) == 0

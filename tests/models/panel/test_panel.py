@@ -216,6 +216,7 @@ def test_a_backtest_scores_every_unit_as_its_own_var(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.replication
 def test_it_converges_on_the_gvar_countries_at_the_default_settings(shared):
     options = {"unit_column": "country", "columns": ["y", "Dp", "r"], "start": "1995Q1"}
     data = bv.read(shared / "data/gvar_panel.csv", transform={"y": "diff", "Dp": "level", "r": "level"}, **options)

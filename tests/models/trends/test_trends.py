@@ -279,6 +279,7 @@ def test_the_marginal_likelihood_is_the_mean_of_the_likelihood_over_the_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.replication
 def test_the_published_r_star(shared):
     fit = bv.fit(r_star.model(), r_star.sample(shared / "data/rstar_data.csv"), progress=False)
     table = r_star.compared(fit, shared / "reference/rstar_published_trends.csv")
