@@ -150,8 +150,8 @@ class TripleGamma(DriftPrior):
             return []
         return [
             "A likely cause is that one coefficient's drift, another's, or the volatility can explain the same "
-            "movements of an equation, and chains pass slowly between them. With ten or more series a longer run may "
-            "not help: use fewer, or bv.KernelVAR, or a BVAR with bv.Trends() if only the means should move."
+            "movements of an equation, and chains pass slowly between them. Ten series can need tens of thousands of "
+            "sweeps. Use fewer series, or bv.KernelVAR, or a BVAR with bv.Trends() if only the means should move."
         ]
 
     @property
