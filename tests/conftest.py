@@ -11,9 +11,9 @@ from bvarjax import BVAR  # noqa: F401  (sets the XLA flag before the back end s
 
 # The suite's time is mostly compilation. These are the options that the package gives its own programs, for the tests'
 # as well, but with one thread to a worker. XLA aborts on a flag that it does not know.
-if jax.__version__.startswith("0.10.") and not os.environ.get("BVARJAX_DEFAULT_XLA"):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+if jax.__version__.startswith(("0.10.", "0.12.")) and not os.environ.get("BVARJAX_DEFAULT_XLA"):
+    os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)
 
