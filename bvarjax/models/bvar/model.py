@@ -32,7 +32,9 @@ from bvarjax.volatility.base import Volatility
 
 
 class BVAR(Composite):
-    """y_t = c + A_1 y_{t-1} + ... + A_p y_{t-p} + B z_t + e_t.
+    """A Bayesian VAR with constant coefficients.
+
+    y_t = c + A_1 y_{t-1} + ... + A_p y_{t-p} + B z_t + e_t.
 
     Args:
         lags: The number of lags, p.

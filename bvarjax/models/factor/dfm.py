@@ -17,7 +17,9 @@ from bvarjax.tails.random_scale import Tails
 
 
 class DFM(Composite):
-    """x_it = offset_i + loadings_i' f_t + e_it, where the latent factors f_t follow a VAR and each e_it an AR.
+    """A dynamic factor model, for a large panel of series.
+
+    x_it = offset_i + loadings_i' f_t + e_it, where the latent factors f_t follow a VAR and each e_it an AR.
 
     Koop and Korobilis (2010), (49) and (50). The data may have missing values. The factors are identified by the
     weights w_j of the standardised data's principal components: factor j is the common component of w_j' x_t.

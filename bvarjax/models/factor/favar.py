@@ -20,7 +20,9 @@ from bvarjax.models.tvp.model import TVPVAR
 
 
 class FAVAR(Composite):
-    """x_it = offset_i + loadings_i' z_t + e_it, where z_t, the factors and then the observed series, follows `var`.
+    """A factor-augmented VAR, for a large panel of series.
+
+    x_it = offset_i + loadings_i' z_t + e_it, where z_t, the factors and then the observed series, follows `var`.
 
     Bernanke, Boivin and Eliasz (2005, doi:10.1162/0033553053327452); Koop and Korobilis (2010), (53) to (56).
     Every column of the data that is not observed belongs to the panel x, and may have missing values. Results are

@@ -56,7 +56,9 @@ class Data(NamedTuple):
 
 
 class KernelVAR(Model):
-    """y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t) and slow drift.
+    """A VAR whose parameters drift, estimated at each date by weighting the nearby ones.
+
+    y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t) and slow drift.
 
     The quasi-Bayesian local likelihood of Petrova (2019, doi:10.1016/j.jeconom.2019.04.031). The quasi-posterior at
     date t is that of a constant VAR in which row j counts ϑ_tj = w_tj / Σ_j w_tj² times, where w_tj is proportional to

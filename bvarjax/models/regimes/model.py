@@ -27,7 +27,9 @@ def _loose() -> Minnesota:
 
 
 class RegimeVAR(Composite):
-    """y_t = c(s_t) + A_1(s_t) y_{t-1} + ... + B z_t + e_t, with e_t ~ N(0, Σ(s_t)) and s_t a Markov chain.
+    """A VAR that switches between regimes.
+
+    y_t = c(s_t) + A_1(s_t) y_{t-1} + ... + B z_t + e_t, with e_t ~ N(0, Σ(s_t)) and s_t a Markov chain.
 
     The posterior's `regime` is s_t. It counts from 0, in rising order of the first series' mean, or of its variance if
     only "cov" switches. `regime_coefs`, `regime_cov` and `transition` hold the regimes' parameters, over `state`.

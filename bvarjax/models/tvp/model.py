@@ -26,7 +26,9 @@ from bvarjax.volatility.primiceri import Primiceri
 
 
 class TVPVAR(Composite):
-    """y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t).
+    """A VAR whose coefficients drift, after Primiceri (2005).
+
+    y_t = c_t + A_{1,t} y_{t-1} + ... + A_{p,t} y_{t-p} + B_t z_t + e_t, with e_t ~ N(0, Σ_t).
 
     Args:
         lags: The number of lags, p.
