@@ -13,7 +13,6 @@ import xarray as xr
 
 from bvarjax.core.errors import DataError, ModelError, muted
 from bvarjax.core.estimate import Estimate
-from bvarjax.core.on_demand import h5py
 from bvarjax.results import codec, storage
 from bvarjax.results.compositions import Derived, Mixture, Stored, stretch
 from bvarjax.results.files import replacing
@@ -101,7 +100,7 @@ def is_forecast(path: object) -> bool:
     if not isinstance(path, str | os.PathLike):
         return False
     try:
-        with h5py.File(Path(path).expanduser(), "r", locking=False) as file:
+        with storage.opened(path) as file:
             return _MARK in file.attrs
     except (OSError, RuntimeError, LookupError):
         return False
@@ -110,7 +109,7 @@ def is_forecast(path: object) -> bool:
 def load(path: str | os.PathLike[str], as_fit: Callable[[Estimate], Fitted]) -> State:
     """What `save` wrote. Nothing in the file is evaluated."""
     try:
-        with h5py.File(Path(path).expanduser(), "r", locking=False) as file:
+        with storage.opened(path) as file:
             if (version := int(np.asarray(file.attrs[_MARK]).item())) > FORMAT:
                 raise DataError(f"The forecast is in format {version}, and this release reads up to {FORMAT}.")
             text = np.asarray(file.attrs["bvarjax_manifest"]).item()

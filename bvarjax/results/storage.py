@@ -11,7 +11,7 @@ import os
 import shutil
 import sys
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -273,9 +273,16 @@ def _chunks(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(reversed(chunks))
 
 
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    """An HDF5 file to read. Python opens it, since HDF5's own locks fail on some disks and while xarray has it open."""
+    with Path(path).expanduser().open("rb") as stream, h5py.File(stream, "r") as file:
+        yield file
+
+
 def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
     """The plain manifest and the arrays, brought up to the present format."""
-    with h5py.File(path, "r", locking=False) as file:
+    with opened(path) as file:
         if "bvarjax_format" not in file.attrs:
             raise DataError("This is a netCDF or HDF5 file, but not one that fit.save wrote. Open it with xarray.")
         version = int(np.asarray(file.attrs["bvarjax_format"]).item())

@@ -61,7 +61,9 @@ def test_each_statistic_is_that_of_arviz(shape):
     r_hat, bulk = mixing.r_hat_and_bulk_ess(np.array(cases))
     with warnings.catch_warnings(action="ignore"):
         np.testing.assert_allclose(bulk, [arviz.ess(case, method="bulk") for case in cases])
-        np.testing.assert_allclose(mixing.tail_ess(np.array(cases)), [arviz.ess(case, method="tail") for case in cases])
+        np.testing.assert_allclose(
+            mixing.tail_ess(np.array(cases)), [arviz.ess(case, method="tail", prob=(0.05, 0.95)) for case in cases]
+        )
         if shape[0] > 1:  # ArviZ gives no R-hat for one chain.
             np.testing.assert_allclose(r_hat, [arviz.rhat(case) for case in cases])
 

@@ -115,6 +115,7 @@ def test_xarray_and_arviz_open_the_file_and_the_tree(fit, saved):
     with xr.open_datatree(saved) as tree:
         xr.testing.assert_equal(tree["posterior"].to_dataset(), fit.posterior)
         assert tree["observed_data"]["series"].sel(time="1959-04-01", variable="a/b") == fit.data["a/b"].iloc[0]
+        assert bv.load(saved).data.equals(fit.data)  # while xarray has the file open
     assert arviz.from_netcdf(saved)["posterior"]["cov"].shape == fit.posterior["cov"].shape
     for source in (bv.load(saved).to_arviz(), fit.to_arviz()):
         means = arviz.summary(source, var_names=["cov"], kind="stats", round_to="none")["mean"]

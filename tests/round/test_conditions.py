@@ -148,7 +148,7 @@ def test_tilting_a_mean_costs_half_the_squared_distance():
 def test_around_is_normal_whatever_the_parameters_uncertainty():
     fit = example(count=2000, spread=0.15)
     values = at(fit.forecast(4, conditions=[C("a", {"1998Q2": bv.Around(2.0, 0.8)})]), "a", "1998Q2")
-    assert stats.kstest(values, "norm", (2.0, 0.8)).statistic < 0.002
+    assert stats.kstest(values, stats.norm(2.0, 0.8).cdf).statistic < 0.002
     own, moved = (at(fit.forecast(4, conditions=c), "a", "1998Q2") for c in (None, {"a": {"1998Q2": bv.Around(2.0)}}))
     np.testing.assert_allclose(moved, own - own.mean() + 2.0)
 
