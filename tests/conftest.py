@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -14,6 +15,7 @@ from bvarjax import BVAR  # noqa: F401  (sets the XLA flag before the back end s
 if jax.__version__.startswith(("0.10.", "0.12.")) and not os.environ.get("BVARJAX_DEFAULT_XLA"):
     os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false" * jax.__version__.startswith("0.10.")
+gc.set_threshold(20_000, 20, 50)  # Tracing makes many small objects, and the default spends 6% of the time on them.
 matplotlib.use("Agg")
 threadpoolctl.threadpool_limits(1)
 

@@ -57,6 +57,7 @@ def test_the_general_block_keeps_the_joint_distribution(monkeypatch, x64):
     check_joint(sweep, states, residuals, statistics, faults=2)
 
 
+@pytest.mark.slow
 def test_both_parts_with_tails_and_gaps_are_labelled_saved_and_extended(tmp_path):
     data = DATA.copy()
     data.iloc[[10, -1], 0] = np.nan

@@ -90,9 +90,8 @@ def test_every_program_lowers_for_cuda(x64, model):
         lower_for_cuda(run, (chain, *counts), (0, None, None, None))
 
 
-@pytest.mark.parametrize(
-    "cases", [QUICK, pytest.param(["a_real_sampler_with_gaps"], marks=pytest.mark.slow)], ids=["quick", "real"]
-)
+@pytest.mark.parametrize("cases", [QUICK, ["a_real_sampler_with_gaps"]], ids=["quick", "real"])
+@pytest.mark.slow
 def test_the_sharded_vmap_path_equals_the_plain_one(cases):
     """The cases of one process share its imports and much of its tracing."""
     flags = os.environ["XLA_FLAGS"].replace("optimization_level=1", "optimization_level=0")  # The runs are tiny.

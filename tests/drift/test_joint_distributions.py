@@ -103,7 +103,8 @@ def test_mean_reverting(mean, ssvs, stable):
     case.check(drift, path, own, statistics, (mean_reverting, "_transition", weaker), stable=stable)
 
 
-@pytest.mark.parametrize("stable", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("stable", [False, True])
+@pytest.mark.slow
 def test_hierarchical(stable):
     case, loadings = Case(COUNT * (1 + stable), constant=[1]), np.array([[1, 0], [0.5, 1], [-1, 0.5], [0, 1]])
     k_r, used = case.rng.gamma(4, 1 / 50, case.count), loadings * case.drifts[:, None]
@@ -130,7 +131,8 @@ def test_hierarchical(stable):
     case.check(drift, path, own, statistics, fault, stable=stable)
 
 
-@pytest.mark.parametrize("groups", [pytest.param(None, marks=slow), "equation"])
+@pytest.mark.parametrize("groups", [None, "equation"])
+@pytest.mark.slow
 def test_mixture_innovation(groups):
     case = Case(
         constant=[1] if groups else [], groups=np.array([0, 1, 0, 1]) if groups else None, spread=WIDER ** WIDE[:, None]

@@ -68,6 +68,7 @@ def test_draws_follow_each_equations_dense_posterior(shrinkage):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_defaults_find_that_only_own_lags_matter_in_any_units():
     values = np.random.default_rng(0).standard_normal((60, 3))
     for date in range(1, 60):

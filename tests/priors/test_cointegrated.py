@@ -44,7 +44,8 @@ def fit():
     return bv.fit(bv.BVAR(2, bv.priors.Cointegrated(1)), simulated(), num_samples=1000, num_warmup=200)
 
 
-@pytest.mark.parametrize(("rank", "stochastic"), [(1, False), pytest.param(2, True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("rank", "stochastic"), [(1, False), (2, True)])
+@pytest.mark.slow
 def test_joint_distribution(rank, stochastic, monkeypatch, x64):
     monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", 0 if stochastic else 100)
     prior = bv.priors.Cointegrated(rank, bv.Sample(Gamma(4, 8), 0.5), minnesota=SHORT_RUN)

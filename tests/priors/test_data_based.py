@@ -40,10 +40,11 @@ def draw_variances(rng, hyperprior):
     [
         ("objective", "hard"),
         ("subjective", "soft"),
-        pytest.param("objective", "soft", marks=pytest.mark.slow),
-        pytest.param("subjective", "hard", marks=pytest.mark.slow),
+        ("objective", "soft"),
+        ("subjective", "hard"),
     ],
 )
+@pytest.mark.slow
 def test_joint_distribution(hyperprior, threshold):
     """The noninformative prior is the subjective one's code with two constants that are too vague to simulate."""
     rng = np.random.default_rng(0)

@@ -83,6 +83,7 @@ def test_the_gradient_is_the_slope_of_the_evidence(moving, found, name, value):
     assert abs(high.value - low.value - rise) < 4 * error < abs(rise)
 
 
+@pytest.mark.slow
 def test_a_fit_with_few_draws_gives_the_same_value(moving, found):
     short = bv.fit(moving.model, DATA, num_samples=5, num_warmup=0, progress=False).evidence(effort=0.25)
     assert abs(short.value - found.value) < 4 * np.hypot(short.standard_error, found.standard_error) < 1

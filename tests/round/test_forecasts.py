@@ -170,6 +170,7 @@ def test_an_updated_fit_has_no_re_estimation_and_agrees_with_news():
     assert {"real", "c"} < {label.get_text() for label in news.plot().axes[0].get_yticklabels()}
 
 
+@pytest.mark.slow
 def test_news_in_other_units_follows_from_news_in_the_datas():
     fit, data = estimated("1998Q2"), levels()[:"1998Q3"].copy()
     data.loc["1998Q1":, "a"] *= 1.01

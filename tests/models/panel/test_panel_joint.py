@@ -35,7 +35,8 @@ def bound(model):
     return problem, at_start(problem.model).sampler(Context(marked(problem.model, bv.Sample)))
 
 
-@pytest.mark.parametrize("tails", [None, pytest.param(bv.tails.StudentT(5.0), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tails", [None, bv.tails.StudentT(5.0)])
+@pytest.mark.slow
 def test_joint_distribution(tails, monkeypatch, x64):
     spread = bv.Sample(Gamma(2, 5), 0.4)
     problem, sampler = bound(bv.PanelVAR(1, tails=tails, minnesota=MINNESOTA, unit_sd=spread, unit_intercept_sd=spread))

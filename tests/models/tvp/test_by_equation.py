@@ -115,6 +115,7 @@ def test_exchanges_of_drift():
     check_joint(sweep, log_step, Equation(obs, x), statistics, faults=2)
 
 
+@pytest.mark.slow
 def test_hard_thresholding():
     rng, learned = np.random.default_rng(0), np.array([False, True, True])
     var, k_q = np.where(learned, 1 / rng.gamma(2.0, size=(COUNT, N, K)), 2.0), rng.gamma(2, 1 / 10, COUNT)

@@ -47,7 +47,8 @@ def constant_roots(root):
     return root[:, None]
 
 
-@pytest.mark.parametrize("threshold", ["hard", pytest.param("soft", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("threshold", ["hard", "soft"])
+@pytest.mark.slow
 def test_joint_distribution(threshold, monkeypatch):
     """The objective hyperprior has every parameter. Soft thresholding is taken with Primiceri's volatility."""
     kind = hamiltonian.HamiltonianSteps if threshold == "soft" else DiagonalSteps

@@ -46,6 +46,7 @@ def test_rescaling_rescales_the_draws(levels):
     np.testing.assert_allclose(scaled.forecast(2).draws / factors, fit.forecast(2).draws, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_padding_changes_no_draw():
     model, observations = bv.TVPVAR(1), observe(DATA.iloc[:-7])
     with runtime.computing():
