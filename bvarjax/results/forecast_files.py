@@ -13,7 +13,7 @@ import xarray as xr
 
 from bvarjax.core.errors import DataError, ModelError, muted
 from bvarjax.core.estimate import Estimate
-from bvarjax.results import codec, storage
+from bvarjax.results import codec, storage, stored_arrays
 from bvarjax.results.compositions import Derived, Mixture, Stored, stretch
 from bvarjax.results.files import replacing
 from bvarjax.results.judgement import Judgement
@@ -43,7 +43,7 @@ def save(state: State, draws: xr.DataArray, path: str | os.PathLike[str]) -> Non
 
     def kept(array: np.ndarray) -> dict[str, Any]:
         arrays[name := f"array_{len(arrays)}"] = array
-        return {"name": name, "shape": array.shape, "dtype": array.dtype.name}
+        return stored_arrays.entry(name, array)
 
     manifest = state._asdict() | {
         "simulation": _described(state.simulation, kept),
@@ -116,7 +116,7 @@ def load(path: str | os.PathLike[str], as_fit: Callable[[Estimate], Fitted]) -> 
             if zlib.crc32(text.encode()) != file.attrs["bvarjax_crc32"]:
                 raise ValueError("the manifest fails its checksum")
             parts = codec.decode(json.loads(text))
-            simulation = _built(parts["simulation"], lambda entry: storage._read_array(file, _ARRAYS, **entry), as_fit)
+            simulation = _built(parts["simulation"], lambda entry: stored_arrays.read(file, _ARRAYS, **entry), as_fit)
         view = View(**parts["view"] | {"names": tuple(parts["view"]["names"])})
         steps = tuple(Judgement(**step | {"conditions": tuple(step["conditions"])}) for step in parts["judgements"])
         return State(simulation, view, steps, parts["members"], parts["diagnostics"])

@@ -28,7 +28,7 @@ from bvarjax.core.observations import Observations
 from bvarjax.core.on_demand import h5py
 from bvarjax.data.dates import quiet_business_days
 from bvarjax.inference.states import by_position
-from bvarjax.results import codec
+from bvarjax.results import codec, stored_arrays
 from bvarjax.results.files import replacing
 
 FORMAT = 2
@@ -202,7 +202,7 @@ def _manifest(estimate: Estimate) -> dict[str, Any]:
 
 def _entries(groups: Arrays) -> list[dict[str, Any]]:
     return [
-        {"group": group, "name": name, "shape": np.shape(array), "dtype": np.asarray(array).dtype.name}
+        {"group": group} | stored_arrays.entry(name, array)
         for group, arrays in groups.items()
         for name, array in arrays.items()
     ]
@@ -297,21 +297,10 @@ def _read(path: Path) -> tuple[dict[str, Any], Arrays]:
         runtime.require_memory(numbers, "The saved draws", "Open the file with xarray, which reads parts on demand.")
         arrays: Arrays = {"posterior": {}, "constant_data": {}, "observed_data": {}, _ENDS: {}}
         for entry in entries:
-            arrays[entry["group"]][entry["name"]] = _read_array(file, **entry)
+            arrays[entry["group"]][entry["name"]] = stored_arrays.read(file, **entry)
     for earlier in range(version, FORMAT):
         MIGRATIONS[earlier](manifest, arrays)
     return manifest, arrays
-
-
-def _read_array(file: h5py.File, group: str, name: str, shape: list[int], dtype: str) -> np.ndarray:
-    node = file
-    for part in (group, *name.split("/")):
-        if not isinstance(node.get(part, getlink=True), h5py.HardLink):
-            raise ValueError(f"{group}/{name} is not in the file")
-        node = node[part]
-    if node.external or node.is_virtual or node.shape != tuple(shape) or np.dtype(dtype).kind not in "biuf":
-        raise ValueError(f"{group}/{name} is not as the manifest describes it")
-    return np.asarray(node[()]).astype(dtype, copy=False)
 
 
 @quiet_business_days()

@@ -1,9 +1,11 @@
 import dataclasses
 import errno
 import os
+import re
 import signal
 import warnings
 import zlib
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -174,6 +176,38 @@ def test_truncated_and_damaged_files_are_refused(fit, saved):
         saved.write_bytes(content)
         with pytest.raises(bv.DataError, match="fit.nc is truncated or damaged"):
             bv.load(saved)
+
+
+@pytest.mark.parametrize("released", [False, True])
+@pytest.mark.parametrize(
+    ("at", "written"),
+    [(6, bytes(2)), (24, bytes(4)), (24, b"\x10\0"), (28, b"\x01"), (32, b"\x40"), (80, bytes(48))],
+    ids=["no chunks", "empty chunk", "short chunk", "checksum skipped", "chunk elsewhere", "last key"],
+)
+def test_a_damaged_index_of_chunks_neither_crashes_nor_changes_the_draws(saved, released, at, written):
+    """`at` counts from the start of the B-tree node that lists the chunk of the coefficients."""
+    if released:
+        saved.write_bytes((Path(__file__).parents[1] / "fixtures/bvar.nc").read_bytes())
+    with h5py.File(saved) as file:
+        address = file["posterior/coefs"].id.get_chunk_info(0).byte_offset.to_bytes(8, "little")
+    whole = saved.read_bytes()
+    node = next(found.start() for found in re.finditer(b"TREE", whole) if whole[found.start() + 72 :][:8] == address)
+    saved.write_bytes(whole[: node + at] + written + whole[node + at + len(written) :])
+    with pytest.raises(bv.DataError, match="damaged"):
+        bv.load(saved)
+
+
+@pytest.mark.parametrize("name", ["posterior/coefs", "constant_data/lag_var"])
+def test_zeros_over_a_whole_array_are_refused(saved, name):
+    """Zeros pass Fletcher's checksum, and a scalar has none."""
+    with h5py.File(saved) as file:
+        stored = file[name].id
+        at, size = stored.get_offset() or stored.get_chunk_info(0).byte_offset, file[name].nbytes
+        size += 4 * file[name].fletcher32
+    whole = saved.read_bytes()
+    saved.write_bytes(whole[:at] + bytes(size) + whole[at + size :])
+    with pytest.raises(bv.DataError, match="damaged"):
+        bv.load(saved)
 
 
 def test_foreign_and_absent_files_are_refused(tmp_path):

@@ -4,6 +4,7 @@ import pickle
 from pathlib import Path
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -123,7 +124,9 @@ def test_a_saved_forecast_goes_on_as_the_original(tmp_path):
         np.testing.assert_array_equal(opened["forecast"], original.draws)
     assert same(pickle.loads(pickle.dumps(base)), base)
     content = bytearray((tmp_path / "round.nc").read_bytes())
-    content[len(content) // 2 : len(content) // 2 + 64] = bytes(64)
+    with h5py.File(tmp_path / "round.nc") as file:
+        at = file["arrays/array_0"].id.get_chunk_info(0).byte_offset
+    content[at : at + 64] = bytes(64)
     (tmp_path / "round.nc").write_bytes(content)
     with pytest.raises(bv.DataError, match="damaged"):
         bv.load(tmp_path / "round.nc")
