@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -34,6 +35,11 @@ def draw(page: Path) -> None:
                 exec(compile(example, str(page), "exec"), namespace)
         for name in wanted:
             shutil.copy(name, DOCS / "images")
+        if page.name == "command-line.md":
+            subprocess.run(
+                [sys.executable, "-m", "bvarjax", "run", DOCS.parent / "configs/quickstart.toml"], check=True
+            )
+            shutil.copy("output/quickstart/tvp/volatility.png", DOCS / "images/quickstart.png")
 
 
 if __name__ == "__main__":

@@ -63,3 +63,12 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
             )
             markdown += f"\n::: {found.__module__}.{found.__qualname__}\n    options: {{{options}}}\n"
     return markdown
+
+
+def on_page_content(html: str, page: Any, **_: Any) -> str:
+    """Head each class of the reference by the name that users write, which the theme does only for functions."""
+    if page.file.src_uri == "reference.md":
+        for name, found in public():
+            anchor = re.escape(f"{found.__module__}.{found.__qualname__}")
+            html = re.sub(rf'(<h2 id="{anchor}"[^>]*>\s*)<code>\w+</code>', rf"\g<1>{name}", html)
+    return html

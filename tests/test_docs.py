@@ -62,9 +62,9 @@ def test_links_resolve(path):
 
 
 def test_each_picture_is_drawn_by_an_example():
-    """But for one, which a replication of many minutes draws."""
+    """But for two, which the quickstart and a replication of many minutes draw."""
     drawn = set().union(*map(pictures, PAGES))
-    assert {path.name for path in (ROOT / "docs/images").iterdir()} - drawn == {"two-modes.png"}
+    assert {path.name for path in (ROOT / "docs/images").iterdir()} - drawn == {"quickstart.png", "two-modes.png"}
 
 
 def test_every_page_and_notebook_is_in_an_index():
