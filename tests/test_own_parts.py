@@ -27,6 +27,7 @@ DATA = bv.datasets.us_macro()[["inflation", "tbill"]].iloc[:40]
 FIXED = bv.priors.Minnesota(0.1, 0.1, 1.0, 2.0)
 
 
+@pytest.mark.slow
 def test_the_general_block_keeps_the_joint_distribution(monkeypatch, x64):
     monkeypatch.setattr(general_block, "_STEPS", 6)
     rng, count, dates, length = np.random.default_rng(0), 2000, 5, 6

@@ -62,6 +62,7 @@ def test_the_one_step_density_is_the_exact_student_t(result):
     )
 
 
+@pytest.mark.slow
 def test_without_the_closed_form_the_mixture_gives_the_same_scores(monkeypatch):
     options = {"start": "2014Q2", "exog": simulated(1, columns="x"), "variables": ["b", "a"], "num_samples": 500}
     exact = bv.backtest(DIFFUSE, DATA, **options).forecasts

@@ -140,6 +140,7 @@ bv.fit_many(DIFFUSE, [simulated(seed) for seed in range(6)], checkpoint=sys.argv
 """
 
 
+@pytest.mark.slow
 def test_killing_the_run_loses_no_finished_item(solved, tmp_path):
     with subprocess.Popen([sys.executable, "-c", KILLED, tmp_path], cwd=Path(__file__).parents[2]) as child:
         try:

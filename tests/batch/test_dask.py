@@ -23,6 +23,7 @@ def client(tmp_path_factory):
             yield client
 
 
+@pytest.mark.slow
 def test_a_backtest_on_a_cluster_equals_a_local_one(client):
     options = {"start": "2013Q4", "horizons": 2} | FEW
     remote = bv.backtest(DIFFUSE, simulated(0), executor=client, **options)
@@ -35,6 +36,7 @@ def test_a_failure_on_a_worker_comes_back_by_name(client):
     assert isinstance(caught.value.results["good"], bv.Fit)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_midway_changes_nothing(client, tmp_path):
     datasets, executor, killed = [simulated(seed) for seed in range(12)], client.get_executor(), tmp_path / "killed"
 

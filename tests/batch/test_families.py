@@ -25,6 +25,7 @@ FAMILIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "data"), FAMILIES)
 def test_changing_the_data_after_an_origin_changes_nothing_forecast_from_it(model, data):
     options = {"start": "2014Q2", "horizons": 2, "num_samples": 20, "num_warmup": 20, "progress": False}

@@ -33,6 +33,7 @@ def test_a_full_disk_costs_a_warning_and_no_fit(tmp_path, monkeypatch):
     assert len(told) == 1 and not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 def test_the_limits_come_before_the_pilot(monkeypatch):
     calls, call = [], Program.__call__
     monkeypatch.setattr(Program, "__call__", lambda self, *args: calls.append(self._flat.__name__) or call(self, *args))
@@ -45,6 +46,7 @@ def test_the_limits_come_before_the_pilot(monkeypatch):
         bv.fit(NOWCAST, MIXED, transform="growth", num_samples=10**11)
 
 
+@pytest.mark.slow
 def test_chains_go_on_after_the_other_samples_of_a_batch_have_grown(tmp_path, monkeypatch):
     """New dates take the longest window past a multiple of 16, so that every window is padded otherwise."""
     model = bv.BVAR(1, PRIOR, tails=bv.tails.StudentT(5.0, common=True))

@@ -1,5 +1,7 @@
 """The arguments of long runs in a config."""
 
+import pytest
+
 import bvarjax as bv
 from bvarjax.cli.main import main
 
@@ -33,6 +35,7 @@ plot = false
 """
 
 
+@pytest.mark.slow
 def test_each_model_runs_to_its_goal_and_has_a_checkpoint_beside_the_config(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG)
     for _ in range(2):

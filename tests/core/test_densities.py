@@ -106,6 +106,7 @@ def test_conjugate_with_a_known_scale():
     assert prior == pytest.approx(of_niw(params))
 
 
+@pytest.mark.slow
 def test_conjugate_with_a_common_volatility_and_student_tails():
     """The hyperprior of vol_sd is cut at zero, which leaves it half its mass."""
     common = V.Common(vol_sd=bv.Sample(Normal(0.0, 0.5), 0.2), vol_persistence=0.8)
@@ -116,6 +117,7 @@ def test_conjugate_with_a_common_volatility_and_student_tails():
     assert prior == pytest.approx(of_niw(params) + of_scales + of_path)
 
 
+@pytest.mark.slow
 def test_the_asymmetric_prior_s_score_averages_to_the_gradient_of_its_marginal_likelihood():
     """Fisher's identity. With equal shrinkage the prior is `Conjugate`, which fixes its constant."""
     problem = bv.BVAR(1, P.AsymmetricConjugate(0.3, 0.1, **CONJUGATE)).prepare(observe(SAMPLE))
@@ -150,6 +152,7 @@ def test_selection_of_coefficients_with_a_common_volatility():
     assert prior == pytest.approx(of_coefs + stats.bernoulli(0.3).logpmf(params["inclusion"]).sum() + of_errors)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("persistence", [None, 0.8])
 def test_horseshoe_with_cogley_and_sargent_s_volatility(persistence):
     model = bv.BVAR(1, P.Horseshoe(0.3**0.5, 0.1**0.5, 0.0), V.CogleySargent(0.2, vol_persistence=persistence))
@@ -165,6 +168,7 @@ def test_horseshoe_with_cogley_and_sargent_s_volatility(persistence):
     assert prior == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_order_invariant_volatility_with_outliers():
     volatility = V.OrderInvariant(0.49, vol_sd=bv.Sample(Gamma(4.0, 16.0), 0.2), vol_persistence=0.8)
     tails = bv.tails.Outliers(0.3, sizes=[2, 3], robust_scales=False)
@@ -183,6 +187,7 @@ def test_factor_volatility():
     assert prior == pytest.approx(expected) and not mean[N:].any()
 
 
+@pytest.mark.slow
 def test_a_random_walk_with_primiceri_s_volatility():
     (params, prior), ratio = evaluated(bv.TVPVAR(1, MINNESOTA, V.Primiceri(0.3, 0.1))), S2[1] / S2[0]
     expected = of_start_and_q(params) + normal(np.diff(path_of(params), axis=0), params["drift_cov"])
@@ -192,6 +197,7 @@ def test_a_random_walk_with_primiceri_s_volatility():
     assert prior == pytest.approx(expected + wishart(of_log_vol, N + 1, 0.1**2 * (N + 1) * np.eye(N)))
 
 
+@pytest.mark.slow
 def test_data_based_with_mean_reversion():
     drift = D.MeanReverting(bv.Sample(Beta(5.0, 2.0), 0.7), ssvs=True)
     params, prior = evaluated(bv.TVPVAR(1, P.DataBased("objective", k_q=0.1), None, drift))
@@ -205,6 +211,7 @@ def test_data_based_with_mean_reversion():
     assert prior == pytest.approx(expected + stats.gamma(2).logpdf(params["delta"]).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drift", [D.MixtureInnovation(0.4, "equation"), D.Hierarchical(np.eye(K * N, 2), 0.2)], ids=repr
 )
@@ -222,6 +229,7 @@ def test_breaks_and_trends(drift):
     assert prior == pytest.approx(expected + wishart(params["cov"]))
 
 
+@pytest.mark.slow
 def test_triple_gamma():
     params, prior = evaluated(bv.TVPVAR(1, P.TripleGamma(1.0, 3.0, 2.0, 4.0), None))
 
@@ -242,6 +250,7 @@ FREE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "volatility", [_Constant(), _Selected(0.3, 2.0, 3.0, 2.0), V.Primiceri(0.3, 0.2), V.CogleySargent(0.2)], ids=repr
 )

@@ -69,6 +69,7 @@ def test_series_of_two_frequencies_in_a_long_table(tmp_path):
     assert list(bv.read_vintages(tmp_path / "v.csv", columns="jobs")[pd.Period("2021-02-05")]) == ["jobs"]
 
 
+@pytest.mark.slow
 def test_the_weekly_changes_of_nine_series(shared):
     path = shared / "data/vintages_weekly_changes.csv"
     rows, table = pd.read_csv(path), bv.read_vintages(path)[pd.Period("2020-07-31")]

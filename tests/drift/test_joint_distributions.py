@@ -18,7 +18,6 @@ from tests.drift.joint_case import COUNT, DATES, LENGTH, MASK, MEAN, PRIOR, Case
 from tests.joint import inverse_wishart, normal, replicated
 from tests.volatility.primiceri_prior import scale_state
 
-slow = pytest.mark.slow
 WIDER = np.array([1.3, 1.6, 1.0, 1.2])
 WIDE = 1.0 * (np.random.default_rng(1).random(COUNT) < 0.5)
 
@@ -44,6 +43,7 @@ class _TwoScales(DriftPrior):
         return accepted(key, log_likelihood(proposed[1]) - log_likelihood(path), proposed, (state, path, step_root))[0]
 
 
+@pytest.mark.slow
 def test_constant_coefficients_under_a_prior_with_a_state():
     case = Case(constant=[1], spread=WIDER ** WIDE[:, None])
 
@@ -65,13 +65,14 @@ def test_constant_coefficients_under_a_prior_with_a_state():
     case.check(drift, case.walked(case.shocks), (), statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=WIDE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "ssvs", "stable"),
     [
-        pytest.param("estimated", False, False, marks=slow),
+        ("estimated", False, False),
         ("prior", True, False),
-        pytest.param("prior", False, True, marks=slow),
-        pytest.param("estimated", True, True, marks=slow),
+        ("prior", False, True),
+        ("estimated", True, True),
     ],
 )
 def test_mean_reverting(mean, ssvs, stable):
@@ -169,9 +170,8 @@ def test_mixture_innovation(groups):
     case.check(drift, path, own, statistics, fault, prior=_TwoScales(PRIOR.k_q), prior_state=WIDE)
 
 
-@pytest.mark.parametrize(
-    "stable", [True, pytest.param("single-move", marks=slow), pytest.param("multi-move", marks=slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("stable", [True, "single-move", "multi-move"])
 def test_stable_random_walk(stable):
     single = stable == "single-move"
     case = Case(2 * COUNT, constant=[1] * single, groups=np.array([0, 1, 1, 0]) if stable is True else None)

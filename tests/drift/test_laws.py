@@ -149,6 +149,7 @@ def test_stable_forecasts_take_truncated_steps_and_give_up_in_time():
     assert (hopeless == [1.0, 0.9]).all()
 
 
+@pytest.mark.slow
 @quiet
 def test_a_stable_chain_stays_stable_and_warns_when_it_is_stuck():
     model = bv.TVPVAR(1, volatility=None, drift=bv.drift.RandomWalk(constant="const"), stable=True)

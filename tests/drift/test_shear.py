@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from bvarjax.drift.covariance import Law, draw_step_root
 from bvarjax.drift.shear import Regression, sheared
@@ -16,6 +17,7 @@ def fitted(path, x):
     return np.einsum("ctnk,ctk->ctn", np.reshape(path[:, 1:], (len(path), LENGTH, 2, 2)), x)
 
 
+@pytest.mark.slow
 def test_the_shear_alone_keeps_the_joint_distribution():
     """No smoother follows it here, so nothing can repair a wrong move. Each fault spoils one of its three parts."""
     rng = np.random.default_rng(0)

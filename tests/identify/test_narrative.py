@@ -30,6 +30,7 @@ def test_weights_are_one_over_the_chance_of_dominance():
     assert abs(result.diagnostics["narrative acceptance rate"] - held.mean()) < 5 * 0.5 / np.sqrt(MANY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contribution", ["largest", "overwhelming", "smallest"])
 def test_a_stretch_of_dates_agrees_with_the_paper_s_algorithm(contribution):
     rng, data = np.random.default_rng(0), simulated(12)[0]
@@ -91,6 +92,7 @@ def test_a_bound_keeps_the_uniform_draws_inside_it():
     assert stats.kstest(np.arctan(found[:, 1] / found[:, 0]) * 4 / np.pi, "uniform").pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [{}, {"b": 0}])
 def test_guided_rotations_have_the_distribution_of_rejection(zeros, monkeypatch):
     scales = np.tile([np.linalg.cholesky(COV), np.eye(3) + 0.5], (MANY // 2, 1, 1))

@@ -16,6 +16,7 @@ def impacts(events, seed=0, noise=0.0):
     return fit.irf(0, bv.identify.Proxy(instrument, "y2"), scale="unit").sel(variable="y1").draws.to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The instrument has too few")
 @pytest.mark.parametrize("events", [1, 2, 5])
 def test_the_spread_is_that_of_the_other_shocks_at_the_events(events):

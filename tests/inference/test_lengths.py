@@ -159,6 +159,7 @@ def test_a_goal_must_be_a_positive_number(name, value):
         fitted(**{name: value})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [TUNED, dataclasses.replace(DIFFUSE, stable=True), bv.KernelVAR(1, bv.priors.Diffuse())],

@@ -40,6 +40,7 @@ def fit():
     return bv.fit(MODEL, DATA, num_samples=5000, progress=False)
 
 
+@pytest.mark.slow
 def test_draws_match_quadrature(fit):
     nodes, weights = np.polynomial.legendre.leggauss(30)
     densities, moments = [], []

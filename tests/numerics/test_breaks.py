@@ -53,6 +53,7 @@ def p_value(draws, exact):
     return stats.chisquare(counts[expected > 0], expected[expected > 0]).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dates", "groups"), [(6, [0, 0, 0]), (3, [0, 1, 1])], ids=["together", "by group"])
 def test_indicators_reach_the_exact_posterior_from_no_breaks(x64, dates, groups):
     groups = np.array(groups)

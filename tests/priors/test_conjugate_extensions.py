@@ -114,6 +114,7 @@ def test_log_levels_with_tight_dummies_match_80_digit_arithmetic(tightness):
     np.testing.assert_allclose(fit.mean("coefs"), mean, atol=100 * rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_one_mark_becomes_a_hyperparameter_per_variable_and_lag_in_any_units():
     factor, dummy = bv.Optimize(1.0, LogNormal(0.0, 1.0)), bv.Optimize(1.0, Gamma(2.6, 1.6))

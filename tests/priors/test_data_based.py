@@ -109,6 +109,7 @@ def fit(data, k_q):
     return bv.fit(model, data, num_samples=50, num_warmup=200)
 
 
+@pytest.mark.slow
 def test_hard_thresholding_is_finite_over_ten_orders_of_drift():
     moves = [float(fit(DATA, k_q).posterior.coefs.std("time").mean()) for k_q in (1e-6, 1e-2, 1e4)]
     assert 0 < moves[0] < moves[1] < moves[2] < np.inf

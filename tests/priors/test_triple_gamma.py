@@ -33,6 +33,7 @@ def drifting():
     return bv.fit(MODEL, simulated(OWN_LAG), **SHORT)
 
 
+@pytest.mark.slow
 def test_it_finds_the_one_coefficient_that_drifts(drifting):
     chance, own = drifting.mean("drifting").to_series(), {"regressor": "a.l1", "equation": "a"}
     assert chance["a.l1", "a"] > 0.9 and chance.drop(("a.l1", "a")).max() < 0.5
@@ -47,6 +48,7 @@ def test_without_drift_it_is_a_constant_var():
     assert fit.mean("coefs").std("time").max() < 1 / 240**0.5  # A constant coefficient's standard error
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     few = {"num_samples": 5, "num_warmup": 0}
     plain, scaled = (bv.fit(MODEL, simulated(OWN_LAG) * units, **few).posterior for units in (1, [100, 1, 0.01]))

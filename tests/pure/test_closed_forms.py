@@ -50,6 +50,7 @@ def test_the_posterior_is_that_of_a_fit(var):
     assert posterior.log_marginal_likelihood == pytest.approx(fit.log_marginal_likelihood)
 
 
+@pytest.mark.slow
 def test_the_prior_and_the_likelihood_make_the_posterior_that_least_squares_gives():
     mean, spread, scale = np.full((5, 2), 0.1), np.arange(1.0, 6.0), np.diag([1.0, 3.0])
     var = bv.pure.bind(bv.BVAR(2, P.NormalInverseWishart(0.1, spread, [1.0, 3.0], 6)), Y[:26])
@@ -94,6 +95,7 @@ def test_forecasts_and_responses_follow_the_recursion(var):
     np.testing.assert_allclose(var.irf(params, 3), responses[1:])
 
 
+@pytest.mark.slow
 def test_exogenous_regressors_and_a_known_scale():
     exog = np.random.default_rng(2).normal(size=(30, 1))
     model = bv.BVAR(2, MODEL.prior, bv.volatility.Pandemic(26, [3.0, 2.0], 0.5, 2))
@@ -108,13 +110,14 @@ def test_exogenous_regressors_and_a_known_scale():
         var.forecast(params, Y, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior, lags",
     [
         (P.Conjugate(0.2, 2.0, 10.0, 3.0, 3.0, 0.5, 2.0, 3.0), 10),
-        pytest.param(P.AsymmetricConjugate(0.2, 0.1, 2.0, 10.0, 3.0, 3.0, 0.5), 10, marks=pytest.mark.slow),
-        pytest.param(P.Minnesota(0.2, 0.1, 10.0, 2.0, 1.0, 0.5, k_q=1.0), 10, marks=pytest.mark.slow),
-        pytest.param(P.Diffuse(), 2, marks=pytest.mark.slow),
+        (P.AsymmetricConjugate(0.2, 0.1, 2.0, 10.0, 3.0, 3.0, 0.5), 10),
+        (P.Minnesota(0.2, 0.1, 10.0, 2.0, 1.0, 0.5, k_q=1.0), 10),
+        (P.Diffuse(), 2),
     ],
     ids=["conjugate", "asymmetric", "minnesota", "diffuse"],
 )
@@ -132,6 +135,7 @@ def test_gradients_in_the_hyperparameters_and_the_data(prior, lags):
     assert_slope(loss, (bv.BVAR(lags, prior), Y))
 
 
+@pytest.mark.slow
 def test_smooth_gamma_draws_are_quantiles_and_have_their_derivative():
     shapes, key = np.tile([0.01, 0.4, 1.0, 7.0, 3000.0], (2000, 1)), random.smooth(random.key(0))
     chances = np.asarray(random.uniform(key, (2, *shapes.shape)))

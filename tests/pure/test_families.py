@@ -129,6 +129,7 @@ def test_gradients_in_the_hyperparameters_the_parameters_and_the_data(name):
     assert_slope(density, (ONE_VAR[name], drawn, Y))
 
 
+@pytest.mark.slow
 def test_prior_draws_follow_an_independent_simulator():
     count, rng = 4000, np.random.default_rng(1)
     var = bv.pure.bind(bv.TVPVAR(1, MINNESOTA, None), Y)

@@ -50,6 +50,7 @@ def test_a_closed_form_is_exact(closed):
     assert found.to_frame()["estimate"]["derivative by cov_df"] == found.gradient["cov_df"]
 
 
+@pytest.mark.slow
 def test_a_volatility_that_vanishes_leaves_the_closed_form_and_its_gradient(closed):
     found, exact = fitted(STILL).evidence(effort=0.2), closed.evidence()
     assert abs(found.value - exact.value) < 4 * found.standard_error < 0.5
@@ -96,6 +97,7 @@ def test_a_fit_that_the_release_saved_answers():
     assert abs(old.value - new.value) < 4 * np.hypot(old.standard_error, new.standard_error) < 1
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_answer(moving, found, tmp_path):
     moving.save(tmp_path / "fit.nc")
     again = bv.load(tmp_path / "fit.nc").evidence(effort=0.25)

@@ -26,6 +26,7 @@ def sensitivity():
     return fitted().sensitivity(6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VALUES)
 def test_derivatives_agree_with_finite_differences_of_refits(sensitivity, name):
     step = 1e-4 * VALUES[name]
@@ -76,9 +77,8 @@ def agree(found, name, expected, hyperparameter=slice(None), other_error=0.0):
     assert np.any(np.abs(expected) > 5 * error)
 
 
-@pytest.mark.parametrize(
-    "volatility", [None, pytest.param(bv.volatility.Common(vol_sd=1e-4, vol_persistence=0.5), marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("volatility", [None, bv.volatility.Common(vol_sd=1e-4, vol_persistence=0.5)])
 @mixes_slowly
 def test_covariances_with_the_score_are_the_closed_form_s_derivatives(volatility):
     """One step ahead the forecast is linear in the coefficients, so its two meanings agree."""

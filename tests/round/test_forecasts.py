@@ -160,6 +160,7 @@ def test_a_revision_is_the_chain_of_forecasts_between_two_rounds():
     assert published["new data"] == pytest.approx(levels()["c"]["1998Q3"]) and not published.iloc[1:].any()
 
 
+@pytest.mark.slow
 def test_an_updated_fit_has_no_re_estimation_and_agrees_with_news():
     fit, data = estimated("1998Q2"), levels()[:"1998Q3"]
     old, new = fit.forecast(6), fit.update(data).forecast(5)

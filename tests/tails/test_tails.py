@@ -30,6 +30,7 @@ def fit():
     return bv.fit(bv.BVAR(1, tails=bv.tails.Outliers()), simulated(30.0), **SHORT)
 
 
+@pytest.mark.slow
 def test_the_model_finds_the_date_and_the_series(fit):
     found = fit.draws("outlier_scale").median().to_pandas().stack()
     assert list(found[found > 1].index) == [(pd.Period(PLANTED), "b")]

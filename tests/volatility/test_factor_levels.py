@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import bvarjax as bv
 from bvarjax.core.marks import marked
@@ -10,6 +11,7 @@ from tests.joint import check_joint
 from tests.models.bvar.test_scaled_joint import AR, COUNT, DATES, LENGTH, MASK, N, triangular_errors
 
 
+@pytest.mark.slow
 def test_the_move_of_the_levels_keeps_the_joint_distribution(monkeypatch, x64):
     """The faults are a likelihood that is counted twice, and one without the factors."""
     volatility, rng = bv.volatility.Factor(2, 2.25, 0.5, triangular=True, **AR), np.random.default_rng(0)

@@ -4,6 +4,7 @@ The whole sampler's test has too few dates, and too short proposals, to notice a
 """
 
 import numpy as np
+import pytest
 from numpyro.distributions import Uniform
 
 import bvarjax as bv
@@ -17,6 +18,7 @@ from tests.volatility.primiceri_prior import scale_state
 COUNT, DATES, N, DF = 2000, 30, 2, 10
 
 
+@pytest.mark.slow
 def test_joint_distribution(monkeypatch):
     # Under Primiceri's n + 1 degrees of freedom, some paths this long would fall below the offset.
     law = Law(np.zeros(N), np.eye(N), np.sqrt(DF) * np.eye(N), np.asarray(1.0 * DF))

@@ -78,6 +78,7 @@ def with_burst():
     return pd.DataFrame(values, pd.period_range(end="2022Q2", periods=60, freq="Q"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_defaults_absorb_a_burst_and_earlier_samples_do_not_foresee_it():
     data, model = with_burst(), bv.BVAR(2, bv.priors.Conjugate(**FIXED | {"own_lag_mean": 0.5}), Pandemic())

@@ -75,6 +75,7 @@ def test_draws_have_the_dense_posteriors_moments():
     assert np.abs(z).max() < stats.norm.isf(1e-4 / 2 / len(z))
 
 
+@pytest.mark.slow
 def test_gradient_and_hessian_agree_with_finite_differences(x64):
     y = DATA.to_numpy()
 
@@ -111,6 +112,7 @@ def with_lag_var(value):
     return dataclasses.replace(MODEL, prior=dataclasses.replace(MODEL.prior, lag_var=value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_posterior_mode_equals_scipys(optimizer):
     def loss(value):
@@ -136,6 +138,7 @@ def test_an_unfinished_search_warns_by_name():
         bv.fit(with_lag_var(bv.Optimize(5.0)), DATA, optimizer=optax.sgd(1e-7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [False, True])
 def test_rescaling_rescales_the_results_and_nothing_else(levels):
     data = DATA.cumsum() / 4 + 800 if levels else DATA
@@ -197,6 +200,7 @@ def test_table_2(shared, optimised, kappa, log_ml):
     np.testing.assert_allclose(fit.hyperparameters[NAMES], kappa, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [bv.priors.Conjugate(*KAPPA, own_lag_mean=0.5), bv.priors.AsymmetricConjugate()])
 def test_the_gradient_in_the_data_with_more_regressors_than_dates(x64, prior):
     y, direction = np.random.default_rng(0).normal(size=(2, 16, 6))

@@ -21,6 +21,7 @@ short_runs = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @short_runs
 @pytest.mark.parametrize(
     ("prior", "volatility"),
@@ -28,8 +29,8 @@ slow = pytest.mark.slow
         (priors.SSVS(covariance=True), None),
         (priors.SteadyState(minnesota=FIXED), None),
         (priors.Horseshoe(), CogleySargent()),
-        pytest.param(priors.VariableSelection(), None, marks=slow),
-        pytest.param(priors.SSVS(scaling="minnesota", minnesota=FIXED), bv.volatility.Primiceri(), marks=slow),
+        (priors.VariableSelection(), None),
+        (priors.SSVS(scaling="minnesota", minnesota=FIXED), bv.volatility.Primiceri()),
     ],
     ids=lambda part: type(part).__name__,
 )
@@ -43,6 +44,7 @@ def test_rescaling_a_series_rescales_the_draws(prior, volatility):
     np.testing.assert_allclose(scaled.cov / np.outer(units, units), plain.cov, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_padding_leaves_the_draws_as_they_are():
     model, observations = bv.BVAR(1, priors.SteadyState(minnesota=FIXED)), observe(DATA, None)
     with runtime.computing():
@@ -60,6 +62,7 @@ def test_zeros_are_exact_and_other_coefficients_are_free():
     assert zero[zero > 0].to_dict() == {(name, "inflation"): 1 for name in ("const", "gdp_growth.l1", "gdp_growth.l2")}
 
 
+@pytest.mark.slow
 def test_variable_selection_finds_a_sparse_var():
     coefs, y = np.array([[0.5, 0, 0], [0.4, 0.3, 0], [0, 0, -0.5]]), np.random.default_rng(0).standard_normal((600, 3))
     for date in range(1, len(y)):
@@ -79,6 +82,7 @@ def test_steady_state_is_the_long_run_mean():
     np.testing.assert_allclose(mean[:, 1], 2.0, atol=0.05)
 
 
+@pytest.mark.slow
 def test_univariate_stochastic_volatility_is_recovered_and_forecast():
     rng, log_vol = np.random.default_rng(0), np.zeros(500)
     for date in range(1, len(log_vol)):
@@ -99,6 +103,7 @@ def test_univariate_stochastic_volatility_is_recovered_and_forecast():
     np.testing.assert_allclose([standard.mean(), standard.std()], [0, 1], atol=4 / np.sqrt(len(standard)))
 
 
+@pytest.mark.slow
 @short_runs
 def test_large_models_rebuild_the_covariances_from_their_factors(monkeypatch):
     model = bv.BVAR(1, priors.IndependentNormalWishart(var=1.0), CogleySargent(0.1))

@@ -168,9 +168,9 @@ def primiceri(rng, anchor):
     return state, primiceri_prior.error_roots, statistics
 
 
-def case(draw_prior, draw_errors, prior, volatility=None, *, by_equation=False, marks=()):
+def case(draw_prior, draw_errors, prior, volatility=None, *, by_equation=False):
     name = f"{draw_prior.__name__}-{draw_errors.__name__}-{'by equation' if by_equation else 'at once'}"
-    return pytest.param(SimpleNamespace(**locals()), id=name, marks=marks)
+    return pytest.param(SimpleNamespace(**locals()), id=name)
 
 
 STEP_SD, SCALE = bv.Sample(Uniform(0.1, 0.5), 0.3), bv.Sample(Gamma(4, 16), 0.25)
@@ -187,20 +187,20 @@ CASES = [
     case(variable_selection, wishart, EXACT_ZEROS),
     case(steady_state, wishart, STEADY),
     case(horseshoe, stationary_cogley, HORSESHOE, STATIONARY, by_equation=True),
-    case(steady_state, cogley, STEADY, bv.volatility.CogleySargent(STEP_SD), by_equation=True, marks=pytest.mark.slow),
-    case(variable_selection, wishart, EXACT_ZEROS, by_equation=True, marks=pytest.mark.slow),
-    case(minnesota, cogley_with_own_priors, MINNESOTA, OWN_PRIORS, marks=pytest.mark.slow),
+    case(steady_state, cogley, STEADY, bv.volatility.CogleySargent(STEP_SD), by_equation=True),
+    case(variable_selection, wishart, EXACT_ZEROS, by_equation=True),
+    case(minnesota, cogley_with_own_priors, MINNESOTA, OWN_PRIORS),
     case(
         ssvs,
         primiceri,
         dataclasses.replace(SELECTING, covariance=False),
         bv.volatility.Primiceri(0.3, 0.1),
         by_equation=True,
-        marks=pytest.mark.slow,
     ),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_joint_distribution(case, monkeypatch, x64):
     monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", 0 if case.by_equation else K * N)

@@ -166,19 +166,17 @@ def student(common=False):
     return bv.tails.StudentT(bv.Sample(Uniform(2.5, 12.0), 6.0), common)
 
 
-SLOW = pytest.mark.slow
 INVARIANT = bv.volatility.OrderInvariant(0.49, **AR)
 FACTOR = bv.volatility.Factor(2, 2.25, 0.5, **AR)
 GIBBS = [
     pytest.param(invariant_errors, INVARIANT, outliers(), ["relation_var", "power", "probability"], id="invariant"),
-    pytest.param(factor_errors, FACTOR, student(), ["loading_var", "power"], id="factor", marks=SLOW),
-    pytest.param(common_errors, bv.volatility.Common(**AR), outliers(True), ["probability"], id="common", marks=SLOW),
-    pytest.param(
-        triangular_errors, dataclasses.replace(FACTOR, triangular=True), outliers(), ["level_sd"], id="unit", marks=SLOW
-    ),
+    pytest.param(factor_errors, FACTOR, student(), ["loading_var", "power"], id="factor"),
+    pytest.param(common_errors, bv.volatility.Common(**AR), outliers(True), ["probability"], id="common"),
+    pytest.param(triangular_errors, dataclasses.replace(FACTOR, triangular=True), outliers(), ["level_sd"], id="unit"),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("draw_errors", "volatility", "tails", "faults"), GIBBS)
 def test_with_a_conditionally_normal_prior(draw_errors, volatility, tails, faults, monkeypatch, x64):
     if volatility is FACTOR:  # Its equations are drawn apart. The triangular factors keep the joint block.
@@ -204,12 +202,13 @@ def test_with_a_conditionally_normal_prior(draw_errors, volatility, tails, fault
 
 
 CLOSED = [
-    pytest.param(student(True), False, ["lag_var", "power"], id="shared", marks=SLOW),
+    pytest.param(student(True), False, ["lag_var", "power"], id="shared"),
     pytest.param(outliers(), False, ["lag_var", "cov_scale"], id="by series"),
-    pytest.param(outliers(), True, ["cov_scale"], id="sampled shrinkage", marks=SLOW),
+    pytest.param(outliers(), True, ["cov_scale"], id="sampled shrinkage"),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("tails", "sampled", "faults"), CLOSED)
 def test_with_the_conjugate_prior_and_a_common_volatility(tails, sampled, faults, monkeypatch, x64):
     monkeypatch.setattr(likelihood, "LARGEST_JOINT_BLOCK", 0)

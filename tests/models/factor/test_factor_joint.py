@@ -139,6 +139,7 @@ def with_wrong_variance_prior(broken):
     return mock.patch.object(noise, "VAR_SCALE", noise.VAR_SCALE * (1 + broken))
 
 
+@pytest.mark.slow
 def test_the_rotation_alone():
     """In a whole sweep the other blocks would repair a small error. Here a Jacobian wrong by one power shows."""
     rng, dates, count, sd = np.random.default_rng(3), 12, 2 * COUNT, 0.7
@@ -163,6 +164,7 @@ def test_the_rotation_alone():
     check_joint(sweep, (design, slopes), panel, statistics, sweeps=40)
 
 
+@pytest.mark.slow
 def test_latent_favar_with_autoregressive_errors():
     rng = np.random.default_rng(0)
     var, var_data, coefs, cov = conjugate(rng, 3)

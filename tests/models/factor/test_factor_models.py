@@ -95,6 +95,7 @@ def test_a_forecast_carries_the_last_seen_noise_forward(dfm, name, gap):
     assert abs(surprise.var() - 1) < 4 * (2 / len(surprise)) ** 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [DFM, FAVAR], ids=["dfm", "favar"])
 def test_rescaling_series_rescales_the_forecasts(model):
     factor = pd.Series(np.geomspace(1e-3, 1e3, PANEL.shape[1]), PANEL.columns)

@@ -116,6 +116,7 @@ def largest_z(ours, theirs):
     return np.abs((moments[0].mean(0) - moments[1].mean(0)) / error).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varying", ["coefs", "cov"])
 def test_the_padded_chain_matches_the_textbook_sampler_and_not_a_wrong_one(varying):
     model, observations = bv.KernelVAR(1, PRIOR, varying=varying), observe(DATA)

@@ -45,6 +45,7 @@ def reference(prior_at, x, y, kernel, varying="both", first=0):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varying", ["both", "coefs", "cov"])
 def test_the_objective_sums_student_densities_of_the_past_and_ignores_padding(varying):
     ours = evaluate(bv.KernelVAR(1, PRIOR, bandwidth=7, varying=varying), DATA, padding=5)
@@ -60,6 +61,7 @@ def test_an_improper_prior_learns_before_it_is_scored():
         bv.fit(bv.KernelVAR(1, bv.priors.Diffuse(), bandwidth=bv.Optimize(7)), DATA[:14])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "lags", "rows"), [(2, 1, 41), (6, 4, 24)], ids=["by regressors", "by rows"])
 def test_gradients_match_differences_of_the_formulas(size, lags, rows):
     """With a kernel that reaches zero, and a later prior that borrows lag_var from the first."""

@@ -20,6 +20,7 @@ BOOM.iloc[-5:, 0] = 2.0 * 1.6 ** np.arange(5)
 pytestmark = pytest.mark.filterwarnings("ignore:.*Run longer")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varying", ["both", "coefs", "cov"])
 def test_stable_draws_are_the_free_ones_that_are_stable(varying, tmp_path):
     model = bv.KernelVAR(1, PRIOR, 8.0, varying=varying)

@@ -55,6 +55,7 @@ def test_two_censored_dates_match_quadrature(x64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [128, 32])
 def test_a_spell_of_84_months_mixes_and_matches_the_exact_draw(window, x64, monkeypatch):
     """A persistent, smooth rate whose mean is above its floor."""

@@ -33,6 +33,7 @@ def test_the_shipped_panel_is_the_simulated_one():
     pd.testing.assert_frame_equal(LONG, shipped())
 
 
+@pytest.mark.slow
 def test_the_data_choose_the_tightness_and_pooling_beats_least_squares(fit):
     low, high = fit.draws("unit_sd").quantile([0.025, 0.975])
     assert low < 0.1 < high < 0.2 and fit.hyperparameters["unit_sd"] > 0.04

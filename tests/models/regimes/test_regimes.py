@@ -31,6 +31,7 @@ def fit():
     return bv.fit(bv.RegimeVAR(1), simulated(), **SHORT)
 
 
+@pytest.mark.slow
 def test_regimes_and_their_parameters_are_found(fit):
     chances = fit.regime_probabilities()
     assert chances.index.equals(DATES[1:]) and np.allclose(chances.sum(axis=1), 1)

@@ -48,12 +48,13 @@ def from_prior(rng, count, model, sample, shift_var):
     return coefs, inverse_wishart(rng, scales, size + 2), weights / weights.sum(axis=-1, keepdims=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("regimes", "switches", "tails"),
     [
         (3, ("intercept", "lags", "cov"), None),
-        pytest.param(2, ("intercept",), None, marks=pytest.mark.slow),
-        pytest.param(2, ("lags", "cov"), bv.tails.StudentT(5.0), marks=pytest.mark.slow),
+        (2, ("intercept",), None),
+        (2, ("lags", "cov"), bv.tails.StudentT(5.0)),
     ],
 )
 def test_joint_distribution(regimes, switches, tails, monkeypatch, x64):

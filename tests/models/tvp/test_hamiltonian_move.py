@@ -219,6 +219,7 @@ def test_a_chart_from_another_point_is_the_same_one_shifted(kind, x64):
     assert abs(rise) > 0.1 and float(rise) == pytest.approx(float(rise_seen_from_there))
 
 
+@pytest.mark.slow
 def test_the_charts_density_is_the_prior_times_the_jacobian(x64):
     """Under Minnesota with a k_q for each equation. The other series' lags do not drift, and lie amid those that do."""
     rng, key = np.random.default_rng(0), random.key(0)

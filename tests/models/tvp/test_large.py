@@ -31,6 +31,7 @@ def started(model, data):
     return chain, jax.jit(chains.start)(chain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_either_smoother_makes_the_same_move(name, x64, monkeypatch):
     """The move of k_q and the path. These whiteners are triangular, so the two use their noise in the same way."""

@@ -35,6 +35,7 @@ def test_labels_and_seeds():
     assert (posterior.coefs[0] != posterior.coefs[1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [False, True])
 def test_rescaling_rescales_the_draws(levels):
     data, factors = DATA.cumsum() / 4 + 800 if levels else DATA, np.array([0.01, 1e3])
@@ -97,6 +98,7 @@ def test_kalman_likelihood_and_its_gradient_equal_the_dense_gaussians(x64):
     assert gradient.prior.k_q[0] == pytest.approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_drift_scale_is_optimised_on_that_likelihood():
     best = optimize.minimize_scalar(lambda k: -dense_likelihood(k), bounds=(0.001, 3), options={"xatol": 1e-7})
     fit = bv.fit(homoskedastic(bv.Optimize(0.05)), DATA, **SHORT)

@@ -45,9 +45,8 @@ def cogley_sargent(rng):
     return bv.volatility.CogleySargent(bv.Sample(Uniform(0.1, 0.5), [0.3] * N)), anchor, *cogley(rng, anchor)
 
 
-@pytest.mark.parametrize(
-    "draw_errors", [primiceri, homoskedastic, pytest.param(cogley_sargent, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("draw_errors", [primiceri, homoskedastic, cogley_sargent])
 def test_joint_distribution(draw_errors, monkeypatch):
     """The homoskedastic case has two groups in k_q. The log volatilities are sheared, as in a larger model."""
     monkeypatch.setattr("bvarjax.volatility.primiceri.FEWEST_SHEARED", N)
