@@ -18,7 +18,6 @@ FIXED = priors.Minnesota(0.2, 0.1, 50.0, 2.0, 1.0)
 DATA = bv.datasets.us_macro().iloc[:80, :2]
 SHORT = {"num_samples": 20, "num_warmup": 0, "num_chains": 1}
 short_runs = pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
-slow = pytest.mark.slow
 
 
 @pytest.mark.slow
