@@ -197,6 +197,7 @@ def overlapping(generator, count, overlap, replicas, bias=0.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("count", "overlap"), [(100, 1), (40, 4), (100, 4), (100, 8)])
+@pytest.mark.study
 def test_the_calibration_test_has_its_size_and_some_power(count, overlap):
     generator, replicas = np.random.default_rng(1), 600
     for statistic in calibration.STATISTICS:

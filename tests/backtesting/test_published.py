@@ -13,7 +13,7 @@ CONFIGS = Path(__file__).parents[2] / "configs"
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_chan_jacobi_and_zhus_table_3_from_one_compilation(shared):
     config = read_config(CONFIGS / "chan_jacobi_zhu_forecasts.toml", shared / "data" / "us_eighteen_variables.csv")
     four = ["GDPC1", "PCECTPI", "FEDFUNDS", "UNRATE"]
@@ -30,7 +30,7 @@ def test_chan_jacobi_and_zhus_table_3_from_one_compilation(shared):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("paper", "models"), [("korobilis", 9), ("petrova", 9)])
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_configs_for_fred_qd_suit_its_series_and_dates(tmp_path, paper, models):
     levels = 100 * np.exp(0.01 * simulated(0, 230, ["GDPC1", "GDPCTPI", "TB3MS", "UNRATE"]).cumsum())
     levels.shift(-164, freq="Q").rename_axis("date").to_csv(tmp_path / "data.csv")

@@ -169,6 +169,7 @@ def test_a_stable_chain_stays_stable_and_warns_when_it_is_stuck():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, "equation"])
+@pytest.mark.study
 def test_a_simulated_break_is_located_at_default_settings(groups):
     fit = bv.fit(bv.TVPVAR(1, drift=bv.drift.MixtureInnovation(groups=groups)), simulated(200, shift=4), progress=False)
     chances = fit.mean("breaks")

@@ -71,6 +71,7 @@ def test_a_proxy_recovers_the_true_impact():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The instrument is weak")
+@pytest.mark.study
 def test_proxy_bands_cover_the_truth_as_often_as_they_say():
     covered = []
     for seed in range(120):

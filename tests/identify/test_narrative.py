@@ -158,7 +158,7 @@ def test_events_print_and_save_as_they_were_given():
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_october_1979(shared):
     """Antolín-Díaz and Rubio-Ramírez keep 931 of 10,116 draws, find a shock of 2 to 5, and 11% of negative ones."""
     data = bv.read(shared / "data/uhlig_monetary.csv")

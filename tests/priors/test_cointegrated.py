@@ -143,6 +143,7 @@ def test_evidence_is_the_average_likelihood_over_the_prior(rank, gap):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_compare_chooses_the_rank(fit):
     fits = {rank: bv.fit(bv.BVAR(2, bv.priors.Cointegrated(rank)), simulated(), num_samples=1000) for rank in (0, 2)}
     assert bv.compare(fits | {1: fit})["probability"][1] > 0.95
@@ -193,6 +194,7 @@ def test_mistakes_are_named(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_german_interest_rate_and_inflation(shared):
     """The published means come from 5,000 draws of another sampler, so they are held to a fraction of their spread."""
     data = bv.read(shared / "data/luetkepohl_e6.csv")
@@ -228,6 +230,7 @@ def test_german_interest_rate_and_inflation(shared):
     ids=["pandemic", "factor"],
 )
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+@pytest.mark.study
 def test_other_laws_of_the_errors_find_the_same_relation(volatility, tails):
     model = bv.BVAR(2, bv.priors.Cointegrated(1), volatility, tails=tails)
     fit = bv.fit(model, simulated(), num_samples=200, num_warmup=200)

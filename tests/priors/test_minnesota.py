@@ -57,6 +57,7 @@ def test_evidence_stays_accurate_on_log_levels(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_default_is_the_posterior_mode_with_or_without_stochastic_volatility(x64):
     data, model = bv.datasets.us_macro().iloc[:, :2], bv.BVAR(1, bv.priors.Minnesota())
     values = bv.fit(model, data).hyperparameters

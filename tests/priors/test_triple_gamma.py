@@ -34,6 +34,7 @@ def drifting():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_it_finds_the_one_coefficient_that_drifts(drifting):
     chance, own = drifting.mean("drifting").to_series(), {"regressor": "a.l1", "equation": "a"}
     assert chance["a.l1", "a"] > 0.9 and chance.drop(("a.l1", "a")).max() < 0.5

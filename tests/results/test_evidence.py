@@ -58,6 +58,7 @@ def test_a_volatility_that_vanishes_leaves_the_closed_form_and_its_gradient(clos
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_spread_across_seeds_matches_the_standard_errors(moving):
     """Under honest errors the sum of squares is about χ², and the bounds are its 0.1% and 99.9% points."""
     tables = [moving.evidence(seed=seed, effort=0.05).to_frame() for seed in range(20)]
@@ -145,6 +146,7 @@ num_samples = 300
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.* items gave a warning:bvarjax.ConvergenceWarning")
+@pytest.mark.study
 def test_a_config_a_batch_and_a_backtest_find_the_same_exact_optimum(tmp_path):
     """They have the same seed, and in the last two the sample is padded."""
     origin, longer, names = str(DATA.index[-1]), bv.datasets.us_macro()[DATA.columns][:43], ["lag_var", "vol_sd"]
@@ -242,6 +244,7 @@ def test_a_sampled_hyperparameter_is_integrated_out_under_its_truncated_prior(x6
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_drift_that_vanishes_leaves_the_constant_var_whose_lags_can_be_chosen():
     def minnesota(**more):
         return P.Minnesota(0.2, 0.05, 4.0, 2.0, **more)
@@ -254,6 +257,7 @@ def test_drift_that_vanishes_leaves_the_constant_var_whose_lags_can_be_chosen():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_three_drift_scales_are_optimised_exactly():
     """Each has a log-normal hyperprior, whose slope in the logarithm the evidence's must cancel."""
     names, mark = ["k_q", "k_s", "k_w"], bv.Optimize(0.01, dist.LogNormal(-1.0, 1.0), exact=True)

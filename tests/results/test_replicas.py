@@ -58,7 +58,7 @@ def test_a_series_of_lower_frequency_is_replicated_as_it_is_observed():
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_loss_at_four_quarters_falls_below_that_of_the_marginal_likelihood_s_choice(x64):
     table = horizon_loss.compared(bv.datasets.us_macro()[list(DATA)])
     assert table.loc["RMSE at 4, to 1999"].is_monotonic_decreasing

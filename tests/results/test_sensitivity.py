@@ -93,6 +93,7 @@ def test_covariances_with_the_score_are_the_closed_form_s_derivatives(volatility
 
 @pytest.mark.slow
 @mixes_slowly
+@pytest.mark.study
 def test_the_posterior_s_derivative_by_a_drift_scale_is_that_of_refits():
     def fit_at(k_q, draws):
         model = bv.TVPVAR(1, bv.priors.Minnesota(0.2, 0.05, 4.0, k_q=k_q), None)
@@ -121,6 +122,7 @@ def test_a_kernel_var_is_fitted_again_with_the_same_random_numbers():
 
 @pytest.mark.slow
 @mixes_slowly
+@pytest.mark.study
 def test_a_factor_model_s_forecasts_move_as_those_of_refits_do():
     def fit_at(lag_var):
         prior = bv.priors.Conjugate(**VALUES | {"lag_var": lag_var})

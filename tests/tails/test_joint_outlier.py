@@ -13,6 +13,7 @@ DATA.loc["2015-01"] = [15, 13.5]
 PRIOR = bv.priors.Conjugate(lag_var=0.1)
 
 
+@pytest.mark.study
 def test_every_chain_finds_it_from_scales_of_one():
     fit = bv.fit(bv.BVAR(1, PRIOR, tails=bv.tails.Outliers()), DATA, num_chains=4, num_samples=300, num_warmup=300)
     assert (fit.posterior["outlier_scale"].sel(time="2015-01").median("draw") > 3).all()

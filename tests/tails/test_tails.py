@@ -115,6 +115,7 @@ def test_bad_arguments_are_refused_with_a_remedy(build, message, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_planted_error_of_ten_moves_the_scale_and_not_the_volatility():
     model = bv.BVAR(1, bv.priors.Minnesota(), bv.volatility.OrderInvariant(), tails=bv.tails.Outliers())
     clean, planted = (bv.fit(model, simulated(size), **SHORT) for size in (0.0, 10.0))
@@ -145,6 +146,7 @@ def test_without_outliers_the_separate_scales_give_the_closed_form():
     ],
     ids=["TVPVAR", "FAVAR"],
 )
+@pytest.mark.study
 def test_other_families_find_the_outlier(model):
     data = simulated(30.0)
     data[["d", "e", "f"]] = data[["c"]].to_numpy() + np.random.default_rng(1).standard_normal((len(data), 3))
@@ -154,6 +156,7 @@ def test_other_families_find_the_outlier(model):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_dynamic_factor_model_finds_an_outlier_in_its_factor():
     rng = np.random.default_rng(1)
     panel = simulated(30.0)[["b"] * 6] * rng.uniform(0.5, 1.5, 6) + 0.3 * rng.standard_normal((160, 6))

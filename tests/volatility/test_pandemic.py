@@ -141,7 +141,7 @@ def test_sampled_factors_reach_the_covariance_draw_by_draw():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::bvarjax.ConvergenceWarning")
-@pytest.mark.replication
+@pytest.mark.study
 def test_bands_on_fred_qd_are_of_the_order_of_those_before_2020(shared):
     columns = ["GDPC1", "PCECC96", "INDPRO", "PAYEMS", "UNRATE", "PCECTPI", "FEDFUNDS"]
     data = bv.read(shared / "data/fred_qd_2025.csv", transform=True, columns=columns).dropna()

@@ -27,7 +27,7 @@ def agrees(draws, published):
     return abs(draws.mean() - published) < min(4 * error, MOST_ERROR * published)
 
 
-@pytest.mark.replication
+@pytest.mark.study
 def test_common_volatility(data):
     prior = bv.priors.Conjugate(SHRINKAGE, 2, 100, 2, 1, own_lag_mean=0)
     posterior = bv.fit(bv.BVAR(4, prior, bv.volatility.Common(**VOLATILITY)), data, progress=False).posterior
@@ -36,7 +36,7 @@ def test_common_volatility(data):
     assert agrees(np.exp(posterior.log_vol.sel(time="2020Q2")), 10.81)
 
 
-@pytest.mark.replication
+@pytest.mark.study
 def test_cholesky_volatility_with_outliers(data, x64):
     s2 = np.asarray(scales(lagged(data.to_numpy(), 4, True)).residual_var)
     model = bv.BVAR(

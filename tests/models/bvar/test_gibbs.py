@@ -143,7 +143,7 @@ def test_bad_arguments_name_the_remedy(build, message):
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_koop_and_korobilis_tables_1_to_3(shared):
     tables = koop_korobilis_var.tables(shared / "data" / "us_three_variables.csv", draws=10_000)
     means = tables["Table 3, mean"]

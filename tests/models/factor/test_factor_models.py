@@ -170,6 +170,7 @@ def test_the_static_model_forecasts_the_mean_whatever_came_last():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_tvp_favar_finds_drifting_loadings_and_volatilities():
     rng, dates = np.random.default_rng(2), 100
     factor, rate, ramp = *rng.standard_normal((2, dates)), np.linspace(-1, 1, dates)[:, None]
@@ -196,7 +197,7 @@ def test_a_tvp_favar_finds_drifting_loadings_and_volatilities():
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_fred_md_config_uses_every_series_and_date(shared, tmp_path):
     data = shared / "data/fred_md_2024.csv"
     assert main(["run", str(CONFIGS / "fred_md_favar.toml"), "--data", str(data), "--out", str(tmp_path)]) == 0

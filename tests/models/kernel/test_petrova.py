@@ -14,7 +14,7 @@ def test_the_simulated_errors_have_the_stated_covariances():
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_dgp_one_has_the_papers_error_and_coverage():
     _, rmse, coverage, _, _, cov_coverage = petrova_monte_carlo.scores("I", "QBLL-TV", 500, 200)
     assert 0.10 < rmse < 0.115
@@ -24,14 +24,14 @@ def test_dgp_one_has_the_papers_error_and_coverage():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_optimised_bandwidth_is_wide_only_when_the_truth_is_constant():
     constant, drifting = (np.median(petrova_monte_carlo.bandwidths(dgp, 500, 5)) for dgp in ("I", "IV"))
     assert drifting < 125 < 250 < constant
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_core_inflation_and_volatility_peak_in_the_great_inflation(shared):
     data = petrova_inflation.series(shared / "data" / "fred_qd_2025.csv")
     table = petrova_inflation.medians(petrova_inflation.results(data))

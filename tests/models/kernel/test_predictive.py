@@ -86,6 +86,7 @@ def test_gradients_match_differences_of_the_formulas(size, lags, rows):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_default_model_converges_and_ignores_units_and_order():
     data = bv.datasets.us_macro().iloc[:, :3]
     units = np.array([1e-4, 1.0, 1e5])

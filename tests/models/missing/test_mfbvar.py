@@ -11,7 +11,7 @@ LEVELS = np.array([0.1, 0.5, 0.9])
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_gdp_forecast_is_mfbvars(shared):
     ours = vignette(bv.read(shared / "data" / "mf_usa.csv"))
     reference = bv.read(shared / "reference" / "mf_usa_mfbvar_forecast.csv")

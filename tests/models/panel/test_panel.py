@@ -34,6 +34,7 @@ def test_the_shipped_panel_is_the_simulated_one():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_data_choose_the_tightness_and_pooling_beats_least_squares(fit):
     low, high = fit.draws("unit_sd").quantile([0.025, 0.975])
     assert low < 0.1 < high < 0.2 and fit.hyperparameters["unit_sd"] > 0.04
@@ -217,7 +218,7 @@ def test_a_backtest_scores_every_unit_as_its_own_var(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_it_converges_on_the_gvar_countries_at_the_default_settings(shared):
     options = {"unit_column": "country", "columns": ["y", "Dp", "r"], "start": "1995Q1"}
     data = bv.read(shared / "data/gvar_panel.csv", transform={"y": "diff", "Dp": "level", "r": "level"}, **options)

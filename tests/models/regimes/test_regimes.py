@@ -132,6 +132,7 @@ def test_mistakes_are_named(fit):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bvarjax.ConvergenceWarning")
+@pytest.mark.study
 def test_a_spare_regime_does_no_harm_and_the_evidence_counts_against_it():
     """The sample ends within a spell: a new spell's first date could as well open a new regime."""
     fits = {count: bv.fit(bv.RegimeVAR(1, count), simulated()[:230], **SHORT) for count in (1, 2, 3)}
@@ -164,6 +165,7 @@ def test_it_takes_gaps_tails_regressors_scenarios_and_backtests():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_hamiltons_recessions_are_found_at_the_default_settings(shared):
     fit = bv.fit(bv.RegimeVAR(4), bv.read(shared / "data/hamilton_gnp.csv"))
     recession = fit.regime_probabilities()[0]

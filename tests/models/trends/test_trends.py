@@ -240,6 +240,7 @@ def test_what_does_not_go_with_trends_says_so():
         {"prior": PRIOR, "volatility": bv.volatility.Common(), "tails": bv.tails.Outliers()},
     ],
 )
+@pytest.mark.study
 def test_a_known_trend_is_found_under_other_parts_and_mixed_frequencies(arguments):
     rng = np.random.default_rng(3)
     truth = np.cumsum(0.1 * rng.normal(size=(240, 2)), axis=0) + np.linspace(0, 4, 240)[:, None]
@@ -279,7 +280,7 @@ def test_the_marginal_likelihood_is_the_mean_of_the_likelihood_over_the_prior():
 
 
 @pytest.mark.slow
-@pytest.mark.replication
+@pytest.mark.study
 def test_the_published_r_star(shared):
     fit = bv.fit(r_star.model(), r_star.sample(shared / "data/rstar_data.csv"), progress=False)
     table = r_star.compared(fit, shared / "reference/rstar_published_trends.csv")

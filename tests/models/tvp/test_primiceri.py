@@ -143,6 +143,7 @@ def test_agrees_with_bvarsv(shared):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_default_chains_mix(shared):
     with warnings.catch_warnings():
         warnings.simplefilter("error", bv.ConvergenceWarning)
