@@ -7,6 +7,7 @@ import pytest
 from numpyro.distributions import HalfCauchy
 
 import bvarjax as bv
+from bvarjax.core import runtime
 from bvarjax.data.panels import observe_for
 from tests.models.panel.simulated import COMMON, shipped, simulated
 
@@ -99,7 +100,7 @@ def test_rescaling_one_series_of_one_unit_changes_nothing_else(fit):
     expected = fit.forecast(2).draws
     expected.loc[{"unit": "C"}] = expected.sel(unit="C") * [1, 1000, 1] + [0, 0, 50]
     np.testing.assert_allclose(other.forecast(2).draws, expected, rtol=1e-6, atol=1e-8)
-    with pytest.warns(bv.DataWarning, match="unit 'C', 'inflation' is .* standardize=True"):
+    with runtime.computing(), pytest.warns(bv.DataWarning, match="unit 'C', 'inflation' is .* standardize=True"):
         bv.PanelVAR(1, "full").prepare(other._estimate.observations)
 
 
