@@ -61,6 +61,13 @@ def test_links_resolve(path):
     assert not broken
 
 
+def test_each_command_names_a_module_of_the_project():
+    text = "\n".join(page.read_text("utf-8") for page in PAGES)
+    paths = {module: ROOT.joinpath(*module.split(".")) for module in re.findall(r"python -m\s+(\w+(?:\.\w+)*)", text)}
+    found = {module for module, path in paths.items() if path.with_suffix(".py").exists() or path.is_dir()}
+    assert found and found == set(paths)
+
+
 def test_each_picture_is_drawn_by_an_example():
     """But for two, which the quickstart and a replication of many minutes draw."""
     drawn = set().union(*map(pictures, PAGES))
